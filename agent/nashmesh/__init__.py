@@ -1,0 +1,1 @@
+"""Generalized Nash equilibria, found by independent agents."""

@@ -1,0 +1,3 @@
+from nashmesh.cli import main
+
+main()

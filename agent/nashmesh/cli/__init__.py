@@ -1,0 +1,64 @@
+"""The `nashmesh` command. Each subcommand is imported only when it is asked for."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from nashmesh.errors import NashmeshError
+
+COMMANDS = (
+    *("run", "simulate", "split", "agent", "example", "check"),
+    *("verify", "compare", "watch", "report"),
+)
+INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"nashmesh.cli.{cmd_name}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except NashmeshError as error:
+            message, code = str(error), error.exit_code
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            message, code = f"{place}{error.strerror or error}", 2
+        except KeyboardInterrupt:
+            message, code = "interrupted", INTERRUPTED
+        from nashmesh.logs import report_failure
+
+        report_failure(message)
+        ctx.exit(code)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="nashmesh")
+def cli() -> None:
+    """Find the equilibrium of players who share limited capacity, with no coordinator.
+
+    \b
+    Try:  nashmesh example market > market.toml
+          nashmesh run market.toml
+    """
+
+
+def main() -> None:
+    # Before NumPy loads: a thread pool in each agent only costs memory and changes rounding.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli(prog_name="nashmesh")

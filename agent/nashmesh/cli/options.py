@@ -1,0 +1,106 @@
+"""Options that several commands share. A flag beats the environment, which beats the file."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+from pydantic import ValidationError
+
+from nashmesh import logs
+from nashmesh.errors import InputError
+from nashmesh.settings import ALGORITHM_NAMES, Table
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+Overrides = dict[str, Any]
+T = TypeVar("T", bound=Table)
+
+
+class Seconds(click.FloatRange):
+    name = "seconds"
+
+    def __init__(self) -> None:
+        super().__init__(min=0, min_open=True)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        seconds = super().convert(value, param, ctx)
+        if math.isnan(seconds):
+            self.fail("nan is not a time", param, ctx)
+        return seconds
+
+
+def option(flag: str, *names: str, **settings: Any) -> Decorator:
+    """An option that its NASHMESH_ environment variable sets too."""
+    variable = "NASHMESH_" + flag.partition("/")[0].lstrip("-").replace("-", "_").upper()
+    return click.option(flag, *names, envvar=variable, **settings)
+
+
+def bundle(argument: str, **options: Decorator) -> Decorator:
+    """Several options, handed to the command as one dictionary named `argument`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def bundled(*args: Any, **values: Any) -> Any:
+            together = {name: values.pop(name) for name in options}
+            return command(*args, **values, **{argument: together})
+
+        decorated: Command = bundled
+        for add in reversed(options.values()):
+            decorated = add(decorated)
+        return decorated
+
+    return decorate
+
+
+def overridden(table: T, overrides: Overrides) -> T:
+    """A file's table with the flags on top."""
+    try:
+        return table.overridden(**overrides)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        flag = str(problem["loc"][0]).replace("_", "-")
+        raise InputError(f"--{flag}: {problem['msg'].lower()}") from error
+
+
+solver_options = bundle(
+    "solver",
+    algorithm=option(
+        "--algorithm", type=click.Choice(ALGORITHM_NAMES), help="The default is spprg-edge."
+    ),
+    tolerance=option(
+        "--tolerance", type=float, help="Relative error to stop at (0.001); 0 never stops early."
+    ),
+    max_iterations=option("--max-iterations", type=int, help="Give up after this many (100000)."),
+    seed=option("--seed", type=int, help="Seed of the samples (0)."),
+    exact=option("--exact/--sampled", default=None, help="Use expected values and draw nothing."),
+)
+
+broker_options = bundle(
+    "broker",
+    url=option("--broker", "url", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT."),
+    run_id=option("--run-id", metavar="ID", help="Keeps runs on one broker apart."),
+    username=option("--username", metavar="NAME", help="Log in to the broker as this user."),
+    password_file=option("--password-file", metavar="FILE", help="Or set NASHMESH_PASSWORD."),
+    ca_file=option("--ca-file", metavar="FILE", help="Trust this authority, not the system's."),
+    cert_file=option("--cert-file", metavar="FILE", help="Our client certificate."),
+    key_file=option("--key-file", metavar="FILE", help="Its private key."),
+)
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print only the result, as JSON, on standard output."
+)
+
+log_option = option(
+    "--log-format",
+    type=click.Choice(["text", "json"]),
+    default="text",
+    expose_value=False,
+    callback=lambda _context, _option, style: logs.configure(style),
+    help="How to write logs on standard error.",
+)
+
+
+def timeout_option(default: float | None, help: str) -> Decorator:
+    return option("--timeout", type=Seconds(), default=default, show_default=True, help=help)

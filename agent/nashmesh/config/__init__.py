@@ -1,0 +1,1 @@
+"""Game files and player files: reading, checking and splitting them."""

@@ -1,0 +1,1 @@
+"""The files that a deployment needs: compose files, units and credentials."""

@@ -1,0 +1,1 @@
+"""What one player knows: its cost, local set, share of the constraints and samples."""

@@ -1,0 +1,13 @@
+"""The array types used throughout. Arrays are never changed in place once they are shared."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+def ratio(top: Array | float, bottom: Array, otherwise: float = 0.0) -> Array:
+    """top / bottom where bottom is positive, and `otherwise` elsewhere."""
+    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    return np.divide(top, bottom, out=out, where=bottom > 0)

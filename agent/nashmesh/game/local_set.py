@@ -1,0 +1,128 @@
+"""A player's own feasible set, a box cut by linear rows, and projected steps within it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from nashmesh.errors import InputError
+from nashmesh.game.arrays import Array, ratio
+
+Descent = Callable[[Array, Array], Array]
+"""(x, g) ↦ the v in the set that minimises gᵀv + ½ (v − x)ᵀP(v − x), for a fixed metric P."""
+
+_EQUALITY = 5  # DAQP's mark for a constraint that always holds with equality
+_NO_BOUND = 1e30
+
+
+class EmptySetError(InputError):
+    """No point meets a player's own limits."""
+
+
+@dataclass(frozen=True)
+class LocalSet:
+    """{x : lower ≤ x ≤ upper, row_lower ≤ rows @ x ≤ row_upper}. Bounds may be infinite."""
+
+    lower: Array
+    upper: Array
+    rows: Array
+    row_lower: Array
+    row_upper: Array
+
+    @classmethod
+    def box(cls, lower: Array, upper: Array) -> "LocalSet":
+        return cls(lower, upper, np.zeros((0, len(lower))), np.zeros(0), np.zeros(0))
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def meets_rows(self, x: Array) -> bool:
+        values = self.rows @ x
+        return bool(((self.row_lower <= values) & (values <= self.row_upper)).all())
+
+    def project(self, x: Array, weights: Array | None = None) -> Array:
+        """The nearest point of the set. Raises EmptySetError if there is none."""
+        return self.descent(np.ones(len(x)) if weights is None else weights)(x, np.zeros(len(x)))
+
+    def descent(self, metric: Array) -> Descent:
+        """The projected step in a metric, given as its diagonal or as a whole matrix."""
+        if metric.ndim == 2:
+            return _QuadraticProgram(self, metric).solve
+        if not len(self.rows):
+            return lambda x, gradient: self.clip(x - gradient / metric)
+        program = _QuadraticProgram(self, np.diag(metric))
+
+        def step(x: Array, gradient: Array) -> Array:
+            clipped = self.clip(x - gradient / metric)
+            return clipped if self.meets_rows(clipped) else program.solve(x, gradient)
+
+        return step
+
+    def lowest(self, direction: Array, near: Array, reach: Array) -> float:
+        """A lower bound on directionᵀx, with each missing bound put at `near` ± `reach`."""
+        lower = np.where(np.isfinite(self.lower), self.lower, near - reach)
+        upper = np.where(np.isfinite(self.upper), self.upper, near + reach)
+        offset = 0.0
+        if len(self.rows) and direction.any():
+            # Any prices on the rows give a bound, by weak duality. Those of a nearly linear
+            # program give a nearly tight one.
+            width = np.where(upper > lower, upper - lower, reach)
+            metric = np.diag(1e-7 * np.abs(direction * width).max() / width**2)
+            boxed = LocalSet(lower, upper, self.rows, self.row_lower, self.row_upper)
+            prices = _QuadraticProgram(boxed, metric).row_prices(near, direction)
+            bounds = np.where(prices > 0, self.row_upper, self.row_lower)
+            prices, bounds = (np.where(np.isfinite(bounds), v, 0.0) for v in (prices, bounds))
+            direction, offset = direction + prices @ self.rows, float(prices @ bounds)
+        return float(direction @ np.where(direction > 0, lower, upper)) - offset
+
+
+class _QuadraticProgram:
+    """A projected step by DAQP, rescaled so that its absolute tolerances act as relative ones.
+
+    Every solve starts cold, so that a restarted agent gets the same bits.
+    """
+
+    def __init__(self, local: LocalSet, metric: Array) -> None:
+        self._local = local
+        self._root = np.sqrt(np.diag(metric))
+        self._hessian = metric / np.outer(self._root, self._root)
+        rows = local.rows / self._root
+        self._row_scale = ratio(1.0, np.linalg.norm(rows, axis=1), 1.0)
+        self._rows = rows * self._row_scale[:, None]
+        self._lower = np.concatenate([local.lower * self._root, local.row_lower * self._row_scale])
+        self._upper = np.concatenate([local.upper * self._root, local.row_upper * self._row_scale])
+        self._sense = np.where(self._lower == self._upper, _EQUALITY, 0).astype(np.intc)
+        self._least = float(np.max([self._lower, -self._upper], initial=0.0))
+
+    def solve(self, x: Array, gradient: Array) -> Array:
+        point, _ = self._solve(x, gradient)
+        return self._local.clip(point / self._root)
+
+    def row_prices(self, x: Array, gradient: Array) -> Array:
+        try:
+            _, prices = self._solve(x, gradient)
+        except EmptySetError:
+            return np.zeros(len(self._rows))
+        return prices[len(x) :] * self._row_scale
+
+    def _solve(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        linear = gradient / self._root - self._hessian @ (x * self._root)
+        size = max(float(np.abs(linear).max()), self._least) or 1.0
+        if not size < np.inf:  # a diverging run, which its caller reports
+            return np.full(len(x), np.nan), np.zeros(len(self._lower))
+        upper = np.minimum(self._upper / size, _NO_BOUND)
+        lower = np.maximum(self._lower / size, -_NO_BOUND)
+        for tolerance in (1e-14, 1e-12, 1e-9):
+            point, _, flag, info = daqp.solve(
+                self._hessian,
+                linear / size,
+                self._rows,
+                upper,
+                lower,
+                self._sense.copy(),
+                primal_tol=tolerance,
+            )
+            if flag > 0:
+                return point * size, info["lam"] * size
+        raise EmptySetError("no point meets both its bounds and its local rows")

@@ -1,0 +1,72 @@
+"""Everything that one player knows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+from nashmesh.game.arrays import Array
+from nashmesh.game.costs import AffineCost, CodeCost
+from nashmesh.game.local_set import LocalSet
+
+Sense = Literal["at_most", "at_least", "equals"]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A shared constraint that this player uses: Σ row·x over all users, against `bound`."""
+
+    sense: Sense
+    bound: float
+    row: Array
+
+    @property
+    def sign(self) -> float:
+        """The factor that turns it into the form ≤ (or =)."""
+        return -1.0 if self.sense == "at_least" else 1.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The part of another player's decision that enters this player's cost."""
+
+    labels: tuple[str, ...] | None = None
+    """Which of its variables; None for all of them."""
+    size: int | None = None
+    """How many variables it has in all, where this player's file implies that."""
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The expected price line of each market that a Cournot company sells in."""
+
+    intercept: Array
+    slope: Array
+
+
+@dataclass(frozen=True)
+class Player:
+    name: str
+    labels: tuple[str, ...]
+    """A name for each variable: a company's markets, or else "1", "2", ..."""
+    cost: AffineCost | CodeCost
+    local: LocalSet
+    constraints: Mapping[str, Constraint] = field(default_factory=dict)
+    reads: Mapping[str, Reading] = field(default_factory=dict)
+    """Whose decisions enter the cost. Joined in this order, they make the vector `others`."""
+    offers: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """Who may read which of this player's variables."""
+    dual: Mapping[str, float] = field(default_factory=dict)
+    """Neighbours in the dual graph, with weights."""
+    demand: Demand | None = None
+    share_decisions: bool = False
+    """Whether an observer may see x."""
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def neighbours(self) -> tuple[str, ...]:
+        """Everybody it talks to, in the fixed order in which their terms are summed."""
+        return tuple(sorted({*self.reads, *self.offers, *self.dual}))

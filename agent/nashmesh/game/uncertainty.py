@@ -1,0 +1,81 @@
+"""Random vectors, and how to draw samples and batch means of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nashmesh.game.arrays import Array, Indices
+
+_BIT_VALUES = 0.5 ** np.arange(1, 54)
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Independent normal noise around zero, on the given entries."""
+
+    entries: Indices
+    std: Array
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self.std * rng.standard_normal((count, len(self.std)))
+
+    def draw_mean(self, rng: np.random.Generator, count: int) -> Array:
+        return self.std * rng.standard_normal(len(self.std)) * float(count**-0.5)
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """Independent uniform noise on ±width/2, on the given entries."""
+
+    entries: Indices
+    width: Array
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self.width * (rng.random((count, len(self.width))) - 0.5)
+
+    def draw_mean(self, rng: np.random.Generator, count: int) -> Array:
+        # Each bit of a uniform number is a fair coin, so a sum needs one binomial per bit.
+        ones = rng.binomial(count, 0.5, (len(self.width), len(_BIT_VALUES)))
+        return self.width * ((ones / count - 0.5) @ _BIT_VALUES)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A random row of a table whose columns have mean zero, one column for each entry."""
+
+    entries: Indices
+    table: Array
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self.table[rng.integers(len(self.table), size=count)]
+
+    def draw_mean(self, rng: np.random.Generator, count: int) -> Array:
+        rows = len(self.table)
+        if count < rows:
+            return np.asarray(self.draw(rng, count).mean(axis=0))
+        return (rng.multinomial(count, np.full(rows, 1 / rows)) / count) @ self.table
+
+
+Noise = Normal | Uniform | Rows
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """A random vector: its mean plus independent sources of zero-mean noise."""
+
+    mean: Array
+    noise: tuple[Noise, ...] = ()
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """`count` samples, one to a row."""
+        samples = np.tile(self.mean, (count, 1))
+        for source in self.noise:
+            samples[:, source.entries] += source.draw(rng, count)
+        return samples
+
+    def draw_mean(self, rng: np.random.Generator, count: int) -> Array:
+        """The mean of `count` samples, from its exact law and at a cost that does not grow."""
+        mean = self.mean.copy()
+        for source in self.noise:
+            mean[source.entries] += source.draw_mean(rng, count)
+        return mean

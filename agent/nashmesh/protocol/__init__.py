@@ -1,0 +1,1 @@
+"""What agents say to each other and when. No sockets, clock or disk."""

@@ -1,0 +1,1 @@
+"""What drives the protocol: MQTT, checkpoints, processes and the simulated network."""
