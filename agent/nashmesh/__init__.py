@@ -1,1 +1,52 @@
-"""Generalized Nash equilibria, found by independent agents."""
+"""Generalized Nash equilibria under uncertainty, found by independent agents.
+
+game = nashmesh.load("market.toml")
+solution = nashmesh.solve(game)
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from nashmesh.errors import InputError, NashmeshError, UnreachableError
+
+if TYPE_CHECKING:
+    from nashmesh.analysis.properties import check
+    from nashmesh.analysis.verification import verify
+    from nashmesh.api import load, solve, solve_async
+    from nashmesh.config.game import Game
+    from nashmesh.results import Solution
+    from nashmesh.settings import BrokerSettings
+
+__all__ = [
+    "BrokerSettings",
+    "Game",
+    "InputError",
+    "NashmeshError",
+    "Solution",
+    "UnreachableError",
+    "check",
+    "load",
+    "solve",
+    "solve_async",
+    "verify",
+]
+
+# Imported on first use, so that an agent pays for none of it.
+_HOMES = {
+    "BrokerSettings": "settings",
+    "Game": "config.game",
+    "Solution": "results",
+    "check": "analysis.properties",
+    "verify": "analysis.verification",
+    **dict.fromkeys(("load", "solve", "solve_async"), "api"),
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nashmesh' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"nashmesh.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

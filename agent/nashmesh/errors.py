@@ -2,12 +2,37 @@
 
 import importlib
 from types import ModuleType
+from typing import Self, TypeVar
 
 
 class NashmeshError(Exception):
     """Base of every error that nashmesh raises on purpose."""
 
     exit_code = 2
+
+    def __init__(self, message: str, private: str = "") -> None:
+        """`private` ends the message locally, but is never told to neighbours or observers."""
+        super().__init__(message + private)
+        self.public, self.private = message, private
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _rebuilt, (type(self), self.public, self.private)
+
+    def about(self, player: str) -> Self:
+        """The same error, with the player's name in front."""
+        if self.public.startswith(f"{player}: "):
+            return self
+        return _rebuilt(type(self), f"{player}: {self.public}", self.private)
+
+
+E = TypeVar("E", bound=NashmeshError)
+
+
+def _rebuilt(kind: type[E], message: str, private: str) -> E:
+    """An error of that kind, whatever its own constructor takes."""
+    error = kind.__new__(kind)
+    NashmeshError.__init__(error, message, private)
+    return error
 
 
 class InputError(NashmeshError):

@@ -63,6 +63,8 @@ class History(Record):
     iterations: list[int]
     residual: list[float | None]
     players: dict[str, PlayerHistory]
+    multipliers: dict[str, list[float | None]] = Field(default_factory=dict)
+    """Only in an observer's history, which has no players: the mean of their copies."""
 
 
 class _Statuses(Record):

@@ -1,6 +1,7 @@
 """The `[solver]` and `[broker]` tables, which flags and environment variables override."""
 
 import math
+import os
 from typing import Annotated, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -54,6 +55,10 @@ class Settings(Table):
     exact: bool = False
     batch: Batch = Field(default_factory=Batch)
     steps: StepSizes = Field(default_factory=StepSizes)
+
+
+def new_run_id() -> str:
+    return f"run-{os.urandom(4).hex()}"
 
 
 class BrokerSettings(Table):

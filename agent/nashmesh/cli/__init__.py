@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import traceback
 
 import click
 
@@ -12,7 +13,7 @@ COMMANDS = (
     *("run", "simulate", "split", "agent", "example", "check"),
     *("verify", "compare", "watch", "report"),
 )
-INTERRUPTED = 130
+CRASHED, INTERRUPTED = 70, 130
 
 
 class _Commands(click.Group):
@@ -37,10 +38,14 @@ class _Commands(click.Group):
             message, code = f"{place}{error.strerror or error}", 2
         except KeyboardInterrupt:
             message, code = "interrupted", INTERRUPTED
+        except (click.ClickException, click.exceptions.Exit, click.Abort):
+            raise
+        except Exception:  # a bug: Python's own exit code, 1, would read as a finished run
+            message, code = f"nashmesh has crashed\n{traceback.format_exc()}", CRASHED
         from nashmesh.logs import report_failure
 
         report_failure(message)
-        ctx.exit(code)
+        raise click.exceptions.Exit(code)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

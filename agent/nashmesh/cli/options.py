@@ -102,5 +102,9 @@ log_option = option(
 )
 
 
+def share_option(help: str) -> Decorator:
+    return option("--share/--no-share", default=None, help=help)
+
+
 def timeout_option(default: float | None, help: str) -> Decorator:
     return option("--timeout", type=Seconds(), default=default, show_default=True, help=help)

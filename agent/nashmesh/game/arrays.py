@@ -10,4 +10,5 @@ Indices = NDArray[np.intp]
 def ratio(top: Array | float, bottom: Array, otherwise: float = 0.0) -> Array:
     """top / bottom where bottom is positive, and `otherwise` elsewhere."""
     out = np.full(np.broadcast(top, bottom).shape, otherwise)
-    return np.divide(top, bottom, out=out, where=bottom > 0)
+    np.divide(top, bottom, out=out, where=bottom > 0)
+    return out

@@ -33,8 +33,8 @@ class UserCodeError(InputError):
     """A user's gradient raised an exception or returned something that is no gradient."""
 
 
-class NotFiniteError(UserCodeError):
-    """A user's gradient returned NaN or infinity, or overflowed."""
+class InfiniteError(UserCodeError):
+    """A user's gradient overflowed or returned infinity, which a shorter step may avoid."""
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ class CodeCost:
                     x.copy(), copies, None if xi is None else xi.copy(), **self.params
                 )
         except (Exception, SystemExit) as error:
-            kind = NotFiniteError if isinstance(error, ArithmeticError) else UserCodeError
+            kind = InfiniteError if isinstance(error, OverflowError) else UserCodeError
             raise kind(
-                f"{self.source} raised {type(error).__name__}{self._place(error)}: {error}"
+                f"{self.source} raised {type(error).__name__}{self._place(error)}", f": {error}"
             ) from error
         return self._checked(value, x)
 
@@ -72,16 +72,19 @@ class CodeCost:
         except ValueError:
             gradient = np.array([None])
         if gradient.dtype.kind not in "fiu":
-            raise UserCodeError(f"{self.source} returned {value!r:.60}, not real numbers")
+            raise UserCodeError(
+                f"{self.source} did not return real numbers", f", but {value!r:.60}"
+            )
         if gradient.shape != x.shape:
             raise UserCodeError(
                 f"{self.source} returned shape {gradient.shape}, not {x.shape}: "
                 "it must return the batch's mean gradient, one number for each variable"
             )
         if not np.isfinite(gradient).all():
-            what = "NaN" if np.isnan(gradient).any() else "infinity"
             where = np.array2string(x, threshold=8, precision=6, separator=", ")
-            raise NotFiniteError(f"{self.source} returned {what} at x = {where}")
+            if np.isnan(gradient).any():
+                raise UserCodeError(f"{self.source} returned NaN", f" at x = {where}")
+            raise InfiniteError(f"{self.source} returned infinity", f" at x = {where}")
         return gradient.astype(np.float64)
 
     def _place(self, error: BaseException) -> str:

@@ -37,6 +37,12 @@ class LocalSet:
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
+    def widths(self) -> Array:
+        """How far each variable can range, roughly; infinite where nothing holds it."""
+        sides = np.abs([self.row_lower, self.row_upper])
+        side = np.where(np.isfinite(sides), sides, 0.0).max(axis=0, initial=0.0)
+        return np.minimum(self.upper - self.lower, room(self.rows, side))
+
     def meets_rows(self, x: Array) -> bool:
         values = self.rows @ x
         return bool(((self.row_lower <= values) & (values <= self.row_upper)).all())
@@ -77,6 +83,12 @@ class LocalSet:
         return float(direction @ np.where(direction > 0, lower, upper)) - offset
 
 
+def room(rows: Array, bounds: Array) -> Array:
+    """How large each variable is when it alone uses up the tightest row; infinite if none."""
+    sizes = ratio(np.abs(bounds)[:, None], np.abs(rows))
+    return np.asarray(np.where(sizes > 0, sizes, np.inf).min(axis=0, initial=np.inf))
+
+
 class _QuadraticProgram:
     """A projected step by DAQP, rescaled so that its absolute tolerances act as relative ones.
 
@@ -93,11 +105,14 @@ class _QuadraticProgram:
         self._lower = np.concatenate([local.lower * self._root, local.row_lower * self._row_scale])
         self._upper = np.concatenate([local.upper * self._root, local.row_upper * self._row_scale])
         self._sense = np.where(self._lower == self._upper, _EQUALITY, 0).astype(np.intc)
-        self._least = float(np.max([self._lower, -self._upper], initial=0.0))
 
     def solve(self, x: Array, gradient: Array) -> Array:
-        point, _ = self._solve(x, gradient)
-        return self._local.clip(point / self._root)
+        move, prices = self._solve(x, gradient)
+        held, local = prices[: len(x)], self._local  # a bound that holds is met to the last bit
+        point = np.where(
+            held > 0, local.upper, np.where(held < 0, local.lower, x + move / self._root)
+        )
+        return local.clip(point)
 
     def row_prices(self, x: Array, gradient: Array) -> Array:
         try:
@@ -107,14 +122,16 @@ class _QuadraticProgram:
         return prices[len(x) :] * self._row_scale
 
     def _solve(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        linear = gradient / self._root - self._hessian @ (x * self._root)
-        size = max(float(np.abs(linear).max()), self._least) or 1.0
+        """The scaled move away from x, which keeps more digits than the new point would."""
+        linear, here = gradient / self._root, x * self._root
+        levels = np.concatenate([here, self._rows @ here])
+        lower, upper = self._lower - levels, self._upper - levels
+        size = float(np.concatenate([abs(linear), abs(here), lower, -upper]).max()) or 1.0
         if not size < np.inf:  # a diverging run, which its caller reports
-            return np.full(len(x), np.nan), np.zeros(len(self._lower))
-        upper = np.minimum(self._upper / size, _NO_BOUND)
-        lower = np.maximum(self._lower / size, -_NO_BOUND)
+            return np.full(len(x), np.nan), np.zeros(len(levels))
+        lower, upper = np.maximum(lower / size, -_NO_BOUND), np.minimum(upper / size, _NO_BOUND)
         for tolerance in (1e-14, 1e-12, 1e-9):
-            point, _, flag, info = daqp.solve(
+            move, _, flag, info = daqp.solve(
                 self._hessian,
                 linear / size,
                 self._rows,
@@ -124,5 +141,5 @@ class _QuadraticProgram:
                 primal_tol=tolerance,
             )
             if flag > 0:
-                return point * size, info["lam"] * size
+                return move * size, info["lam"] * size
         raise EmptySetError("no point meets both its bounds and its local rows")

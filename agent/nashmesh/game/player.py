@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
+
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import AffineCost, CodeCost
-from nashmesh.game.local_set import LocalSet
+from nashmesh.game.local_set import LocalSet, room
 
 Sense = Literal["at_most", "at_least", "equals"]
 
@@ -65,6 +67,28 @@ class Player:
     @property
     def size(self) -> int:
         return len(self.labels)
+
+    @cached_property
+    def widths(self) -> Array:
+        """How far each variable can range, going by the local and the shared constraints."""
+        shared = self.constraints.values()
+        rows = np.array([one.row for one in shared]).reshape(-1, self.size)
+        sizes = room(rows, np.array([one.bound for one in shared]))
+        return np.minimum(self.local.widths(), sizes)
+
+    def start(self) -> Array:
+        """The first iterate. User code starts off the bounds, where it is often undefined."""
+        guess = np.zeros(self.size)
+        if isinstance(self.cost, CodeCost):
+            lower, upper = self.local.lower, self.local.upper
+            with np.errstate(invalid="ignore"):
+                guess = np.select(
+                    [np.isfinite(lower) & np.isfinite(upper), lower >= 0, upper <= 0],
+                    [(lower + upper) / 2, 2 * lower + (lower == 0), 2 * upper - (upper == 0)],
+                )
+            guess = guess if self.cost.start is None else self.cost.start
+        usable = np.isfinite(self.widths) & (self.widths > 0)
+        return self.local.project(guess, np.where(usable, self.widths, 1.0) ** -2)
 
     @cached_property
     def neighbours(self) -> tuple[str, ...]:

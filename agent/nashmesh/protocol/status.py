@@ -45,7 +45,11 @@ class Status(Record):
     state: State
     instance: str = ""
     """New with every start of the agent's process."""
+    time: float = 0.0
+    """By the agent's own clock. Observers use it only to pick the latest of several runs."""
     uptime: float = 0.0
+    twin: str | None = None
+    """Another instance that was last seen under this player's name."""
     session: int | None = None
     """The same for all players of one run once set-up is over, and new for the next run."""
     players: int | None = None

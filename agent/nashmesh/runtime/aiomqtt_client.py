@@ -12,7 +12,13 @@ from aiomqtt.exceptions import MqttConnectError
 
 from nashmesh.errors import RefusedError
 from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.transport import KEEPALIVE, Session, acknowledge_at_once, refusal
+from nashmesh.runtime.transport import (
+    KEEPALIVE,
+    Session,
+    acknowledge_at_once,
+    finishes_before,
+    refusal,
+)
 
 _quiet = logging.getLogger("nashmesh.paho")
 _quiet.setLevel(logging.CRITICAL)  # we report its failures ourselves
@@ -61,38 +67,38 @@ class AiomqttClient:
 
     async def _enter(self) -> None:
         """Connect. aiomqtt alone would wait out its timeout if the broker just hangs up."""
-        hung_up: asyncio.Future[OSError] = asyncio.get_running_loop().create_future()
+        loop = asyncio.get_running_loop()
+        hung_up = asyncio.Event()
         errors: list[OSError] = [ConnectionResetError()]
         receive, on_disconnect = self._paho._sock_recv, self._paho.on_disconnect
 
         def remember_alert(size: int) -> bytes:
             try:
                 return receive(size)
+            except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+                raise
             except ssl.SSLError as error:
                 errors.append(error)
                 raise
 
+        def notice(*_: object) -> None:
+            loop.call_soon_threadsafe(hung_up.set)
+
         self._paho._sock_recv = remember_alert  # type: ignore[method-assign, assignment]
-        self._paho.on_disconnect = lambda *_: hung_up.get_loop().call_soon_threadsafe(
-            lambda: hung_up.done() or hung_up.set_result(errors[-1])
-        )
-        entering = asyncio.create_task(self._client.__aenter__())
+        self._paho.on_disconnect = notice
         try:
-            await asyncio.wait([entering, hung_up], return_when=asyncio.FIRST_COMPLETED)
-            if not entering.done():
-                await asyncio.wait([entering], timeout=0.05)  # a refusal may be about to surface
-            if entering.done():
-                entering.result()
-            if hung_up.done():
-                raise hung_up.result()
+            if not await finishes_before(self._client.__aenter__(), hung_up) or hung_up.is_set():
+                raise errors[-1]
         finally:
-            entering.cancel()
             self._paho._sock_recv = receive  # type: ignore[method-assign]
             self._paho.on_disconnect = on_disconnect
 
     def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool = False) -> None:
         for topic, payload in messages:
             self._paho.publish(topic, payload, retain=retain)
+        asyncio.get_running_loop().call_soon(self._write)  # inside a callback, paho would deadlock
+
+    def _write(self) -> None:
         if isinstance(sock := self._paho.socket(), socket.socket):
             self._paho.loop_write()
             acknowledge_at_once(sock)

@@ -13,7 +13,13 @@ from gmqtt.mqtt.utils import pack_variable_byte_integer
 
 from nashmesh.errors import RefusedError
 from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.transport import KEEPALIVE, Session, acknowledge_at_once, refusal
+from nashmesh.runtime.transport import (
+    KEEPALIVE,
+    Session,
+    acknowledge_at_once,
+    finishes_before,
+    refusal,
+)
 
 logging.getLogger("gmqtt").setLevel(logging.CRITICAL)  # we report its failures ourselves
 _MOST_QUEUED = 16 * 2**20
@@ -38,18 +44,9 @@ class GmqttClient:
         self._client.on_message = self._on_message
 
     async def open(self) -> None:
-        opening, lost = asyncio.create_task(self._open()), asyncio.create_task(self.lost())
-        try:
-            await asyncio.wait([opening, lost], return_when=asyncio.FIRST_COMPLETED)
-            if not opening.done():
-                await asyncio.wait([opening], timeout=0.05)  # a refusal may be about to surface
-            if opening.done():
-                return opening.result()
+        if not await finishes_before(self._open(), self._lost):
             await self._client._connection._protocol.closed  # raises the TLS alert, if any
             raise ConnectionResetError
-        finally:
-            opening.cancel()
-            lost.cancel()
 
     async def _open(self) -> None:
         broker = self._broker

@@ -7,7 +7,7 @@ import os
 import socket
 import ssl
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NoReturn, Protocol
@@ -87,6 +87,21 @@ def acknowledge_at_once(sock: socket.socket) -> None:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
 
+async def finishes_before(work: Awaitable[object], hung_up: asyncio.Event) -> bool:
+    """Await `work`, and raise what it raises; or give up on it once the broker has hung up."""
+    task, waiting = asyncio.ensure_future(work), asyncio.ensure_future(hung_up.wait())
+    try:
+        await asyncio.wait([task, waiting], return_when=asyncio.FIRST_COMPLETED)
+        if not task.done():
+            await asyncio.wait([task], timeout=0.05)  # a refusal may be about to surface
+        if task.done():
+            task.result()
+        return task.done()
+    finally:
+        task.cancel()
+        waiting.cancel()
+
+
 async def connect(broker: Broker, session: Session, seconds: float = CONNECT_SECONDS) -> Client:
     """One attempt. Raises RefusedError, or UnreachableError where another attempt may work."""
     client = client_class()(broker, session)
@@ -147,7 +162,6 @@ class Connection:
         self._session = session
         self._on_connect = on_connect
         self._client: Client | None = None
-        self.connections = 0
         self.problem: str | None = None
         """Why the last attempt failed, while there is no connection."""
 
@@ -159,11 +173,14 @@ class Connection:
         if self._client is not None:
             self._client.publish(messages, retain)
 
+    async def reach(self, timeout: float) -> None:
+        """Make the first connection now, to fail early. `maintain` carries on with it."""
+        self._client = await self._reconnect(timeout)
+
     async def maintain(self, timeout: float) -> NoReturn:
         """Run until cancelled, refused, or without a broker for `timeout` seconds."""
         while True:
-            client = self._client = await self._reconnect(timeout)
-            self.connections += 1
+            client = self._client = self._client or await self._reconnect(timeout)
             try:
                 self._on_connect()
                 await client.lost()

@@ -1,0 +1,96 @@
+"""Bounds on how fast a player's gradient changes, which do not depend on anybody's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nashmesh.game.arrays import Array, ratio
+from nashmesh.game.player import Player
+
+_TILT = 0.1  # how much of |F| / width counts as stiffness
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """A player's gradient at one point, and its rows of the Jacobian M there."""
+
+    gradient: Array
+    own: Array
+    others: Array
+    lipschitz: float = 0.0
+    """A bound that the user gave. It replaces `own` and `others`, which are then zero."""
+
+    def tilt(self, player: Player) -> Array:
+        """A stiffness for variables whose cost is nearly linear: slope over room to move."""
+        return _TILT * ratio(np.abs(self.gradient), player.widths)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """|uᵀMv| ≤ ½(uᵀRu + vᵀRv) holds for the block-diagonal R made of every player's `bound`."""
+
+    bound: Array
+    """This player's block of R, built on its own Hessian."""
+    diagonal_bound: Array
+    """A diagonal R that does the same, more loosely."""
+    stiffness: Array
+    """`diagonal_bound` plus the tilt: the price change that moves a variable by one unit."""
+    own: Array
+    """The diagonal of the player's own Hessian."""
+    scale: Array
+    others_scale: Array
+
+
+def probe_steps(player: Player, x: Array) -> Array:
+    """For each variable, a tiny signed move that stays within its bounds."""
+    room_up, room_down = player.local.upper - x, x - player.local.lower
+    width = np.where(np.isfinite(player.widths), player.widths, 1.0)
+    step = np.minimum(1e-6 * np.maximum(np.abs(x), 1e-2 * width), np.maximum(room_up, room_down))
+    return np.where(step <= room_up, step, -step)
+
+
+def differences(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
+    """A Jacobian by one-sided differences."""
+    here = function(at)
+    jacobian = np.zeros((len(here), len(at)))
+    for index in np.flatnonzero(steps):
+        moved = at.copy()
+        moved[index] += steps[index]
+        jacobian[:, index] = (function(moved) - here) / steps[index]
+    return jacobian
+
+
+def first_scale(slopes: Slopes, tilt: Array) -> Array:
+    """A natural unit for each variable; zero where only the neighbours can tell."""
+    return ratio(1.0, np.sqrt(np.abs(np.diag(slopes.own)) + slopes.lipschitz + tilt))
+
+
+def better_scale(slopes: Slopes, tilt: Array, scale: Array, theirs: Array, column: Array) -> Array:
+    """One step of Sinkhorn's balancing, towards equal row sums of diag(s) |M| diag(s).
+
+    `theirs` holds the scales of `others`, and `column` is Σₗ |Mₗₖ| sₗ over the neighbours' rows.
+    """
+    total = _sums(slopes.own, slopes.others, scale, theirs, column)
+    total = total + (tilt + slopes.lipschitz) * scale
+    return np.where(scale > 0, np.sqrt(ratio(scale, total)), ratio(1.0, total))
+
+
+def curvature(
+    slopes: Slopes, tilt: Array, scale: Array, theirs: Array, column: Array, flat: Array
+) -> Curvature:
+    """Schur's test, which holds for any positive scales. `flat` sums given Lipschitz constants."""
+    symmetric = (slopes.own + slopes.own.T) / 2
+    diagonal = _sums(slopes.own, slopes.others, scale, theirs, column) / scale + flat
+    rest = _sums(slopes.own - symmetric, slopes.others, scale, theirs, column) / scale + flat
+    values, vectors = np.linalg.eigh(symmetric * np.outer(scale, scale))
+    if values[0] < 0:  # not convex here, or only by rounding: |Q| bounds it all the same
+        symmetric = (vectors * np.abs(values)) @ vectors.T / np.outer(scale, scale)
+    own = np.abs(np.diag(slopes.own)) + slopes.lipschitz
+    return Curvature(symmetric + np.diag(rest), diagonal, diagonal + tilt, own, scale, theirs)
+
+
+def _sums(own: Array, others: Array, scale: Array, theirs: Array, column: Array) -> Array:
+    """The larger of the scaled row sum and column sum of |M|, for each variable."""
+    own = np.abs(own)
+    return np.maximum(own @ scale + np.abs(others) @ theirs, scale @ own + column)

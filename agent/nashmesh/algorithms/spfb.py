@@ -1,0 +1,12 @@
+"""Preconditioned forward-backward: SpPRG without reflection. It needs a cocoercive game."""
+
+from nashmesh.algorithms.iteration import Agent, Iterate, Iteration, Say, Step, reflect
+
+
+def iterate(me: Agent, now: Iterate, before: Iterate) -> Iteration:
+    others, (Llam,) = yield Say(now.x, (now.lam,))
+    x = me.descend(now.x, me.oracle.gradient(now.x, others) + now.lam @ me.A)
+    z = now.z - me.nu * Llam
+
+    _, (inflow,) = yield Say(None, (reflect(z, now.z) - me.gain * now.lam,))
+    return Step(Iterate(x, z, me.ascend(now.lam, me.A @ reflect(x, now.x) - me.b + inflow)))

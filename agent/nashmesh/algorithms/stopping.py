@@ -1,0 +1,167 @@
+"""When to stop: what each agent measures, and what all conclude from the largest measurements.
+
+A small step does not show that the solution is near, so the test looks at three things: the
+residual, how far the iterates have moved in the last quarter of the run and how fast that motion
+dies away, and the error that sampling leaves.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nashmesh.algorithms.iteration import Iterate
+from nashmesh.algorithms.steps import Steps
+from nashmesh.game.arrays import Array, ratio
+from nashmesh.game.local_set import LocalSet
+
+_ROUNDING = 2e-14
+_MARGIN = 1e-3  # without noise the residual must be this far below the tolerance
+_LARGE = 1e6
+
+
+class Snapshot(NamedTuple):
+    iteration: int
+    x: Array
+    lam: Array
+    residual: float
+
+
+class Gauge(NamedTuple):
+    """One agent's measurements, or the largest of everybody's. The first four have no units."""
+
+    residual: float = 0.0
+    recent: float = 0.0
+    """The relative motion in the last quarter of the run."""
+    earlier: float = 0.0
+    """The same for the quarter before."""
+    sampling: float = 0.0
+    size: float = 0.0
+    """The largest variable, in the unit √cost that all variables share."""
+    raw_size: float = 0.0
+    """The largest |x|, in the game's own units."""
+    unbounded_size: float = 0.0
+    """`size`, among variables with no bound on the side where they are."""
+    overflowed: float = 0.0
+
+
+class Verdict(NamedTuple):
+    """The gauge that all agents agreed on, for one iteration."""
+
+    iteration: int
+    gauge: Gauge
+
+
+class Yardstick:
+    """What "relative" means for one agent's x and λ, given the sizes that all last agreed on."""
+
+    def __init__(self, steps: Steps, now: Iterate, verdicts: Sequence[Verdict]) -> None:
+        self.steps = steps
+        root, soft = np.sqrt(steps.stiffness), np.sqrt(steps.softness)
+        self.weighted = root * np.abs(now.x)
+        self.size = float(max(self.weighted.max(), 1e-3 * (soft * np.abs(now.lam)).max(initial=0)))
+        self.raw_size = float(np.abs(now.x).max())
+        agreed = verdicts[-1].gauge if verdicts else Gauge()
+        peak = max((verdict.gauge.size for verdict in verdicts), default=0.0)
+        size = max(self.size, agreed.size, 1e-9 * peak, 1e-150)
+        typical = size / root
+        raw = np.maximum(max(self.raw_size, agreed.raw_size), 1e-4 * typical)
+        self.x = np.maximum(np.abs(now.x), np.minimum(typical, raw))
+        self.lam = np.maximum(np.abs(now.lam), 0.05 * size / soft)
+        self._use = size * soft
+
+    def residual(self, now: Iterate, trial: Iterate, degree: Array, shortened: float) -> float:
+        """Stationarity, the agent's share of each constraint, and disagreement about λ."""
+        steps, move = self.steps, _beyond_rounding(trial.x - now.x, self.x)
+        force = steps.metric @ move if steps.metric.ndim == 2 else steps.metric * move
+        return _largest(
+            force / (shortened * steps.stiffness * self.x),
+            _beyond_rounding(trial.lam - now.lam, self.lam) / (steps.sigma * self._use),
+            ratio(trial.z - now.z, steps.nu * degree * self.lam),
+        )
+
+    def motion(self, window: Sequence[Snapshot]) -> float:
+        """How far any snapshot of the window lies from its last."""
+        last = window[-1]
+        return _largest(
+            (np.array([one.x for one in window]) - last.x) / self.x,
+            (np.array([one.lam for one in window]) - last.lam) / self.lam,
+        )
+
+
+def _beyond_rounding(change: Array, size: Array) -> Array:
+    return np.where(np.abs(change) > _ROUNDING * size, change, 0.0)
+
+
+def _largest(*arrays: Array) -> float:
+    return min(_LARGE, *[max(float(np.abs(array).max(initial=0.0)) for array in arrays)])
+
+
+def _since(history: Sequence[Snapshot], iteration: float) -> int:
+    """The index of the last snapshot at or before an iteration."""
+    return max((at for at, one in enumerate(history) if one.iteration <= iteration), default=0)
+
+
+def later_half(history: Sequence[Snapshot]) -> Sequence[Snapshot]:
+    return history[_since(history, history[-1].iteration / 2) :]
+
+
+def sampling_error(
+    history: Sequence[Snapshot], yardstick: Yardstick, noise: Array, own: Array
+) -> Array:
+    """How far the gradient's standard error moves each variable that is not held at a bound."""
+    path = np.array([one.x for one in later_half(history)])
+    free = np.ptp(path, axis=0) > 1e-11 * yardstick.x
+    stiffness = yardstick.steps.stiffness
+    return np.asarray(free * noise / np.where(own > 0.01 * stiffness, own, stiffness))
+
+
+def remaining_error(history: Sequence[Snapshot], direct: Array) -> Array:
+    """`sampling_error`, or more if x has wandered more: rivals' replies can magnify the noise."""
+    path = np.array([one.x for one in later_half(history)])
+    return np.asarray(np.maximum(direct, np.sqrt(((path - path[-1]) ** 2).mean(axis=0))))
+
+
+def measure(
+    history: Sequence[Snapshot], yardstick: Yardstick, x_error: Array, local: LocalSet
+) -> Gauge:
+    now = history[-1]
+    window = later_half(history)
+    middle = _since(window, 0.75 * now.iteration)
+    earlier, recent = window[: middle + 1], window[middle:]
+    spans = [max(1, part[-1].iteration - part[0].iteration) for part in (earlier, recent)]
+    unbounded = np.isinf(np.where(now.x > 0, local.upper, local.lower))
+    return Gauge(
+        residual=now.residual,
+        recent=yardstick.motion(recent),
+        earlier=yardstick.motion(earlier) * spans[1] / spans[0],
+        sampling=_largest(x_error / yardstick.x),
+        size=yardstick.size,
+        raw_size=yardstick.raw_size,
+        unbounded_size=float((yardstick.weighted * unbounded).max()),
+    )
+
+
+def judge(verdicts: Sequence[Verdict], tolerance: float) -> Literal["converged", "diverged"] | None:
+    """Every agent calls this on the same numbers, so all stop together."""
+    iteration, gauge = verdicts[-1]
+    before = max((v.gauge.size for v in verdicts if v.iteration <= iteration / 2), default=0.0)
+    exploding = iteration >= 40 and gauge.size > 1e9 * before > 0
+    escaping = iteration >= 10_000 and gauge.unbounded_size > 1.9 * before > 0
+    if gauge.overflowed or exploding or escaping:
+        return "diverged"
+    if tolerance == 0 or iteration < 8:
+        return None
+    noise_allowance = min(3 * tolerance, gauge.sampling / _MARGIN)
+    stationary = gauge.residual <= max(_MARGIN * tolerance, noise_allowance, _ROUNDING)
+    return "converged" if stationary and _distance_left(gauge) <= 2 * tolerance else None
+
+
+def _distance_left(gauge: Gauge) -> float:
+    if gauge.recent <= 20 * gauge.sampling:  # the motion is noise, and leads nowhere
+        return max(gauge.recent, gauge.earlier if gauge.sampling else 0.0, gauge.sampling)
+    if gauge.residual <= _ROUNDING:
+        return gauge.recent
+    # If each quarter moves q times as far as the one before, q / (1 − q) quarters' worth is left.
+    slowing = max(gauge.earlier - gauge.recent, 1e-4 * gauge.recent)
+    return gauge.recent * max(1.0, gauge.recent / slowing)

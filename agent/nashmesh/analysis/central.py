@@ -1,0 +1,160 @@
+"""The whole game as one variational inequality. It is for checking: no agent ever has this."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+from scipy import sparse
+
+from nashmesh.algorithms.curvature import differences, probe_steps
+from nashmesh.analysis.interior_point import Matrix, NoSolutionError, Polyhedron, solve
+from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.costs import AffineCost, CodeCost
+from nashmesh.game.local_set import LocalSet
+from nashmesh.game.player import Player
+
+_EXPECTATION_SAMPLES = 2**17
+_LARGEST_DENSE = 400
+
+
+class CentralGame:
+    """With `exact`, user code gets the mean of its uncertainty; else one large, fixed batch."""
+
+    def __init__(self, players: Sequence[Player], *, exact: bool = False) -> None:
+        self.players = {player.name: player for player in players}
+        ends = [0, *accumulate(player.size for player in players)]
+        self.at = {one.name: slice(ends[k], ends[k + 1]) for k, one in enumerate(players)}
+        self.size = ends[-1]
+        self.constraints = {name: one for p in players for name, one in p.constraints.items()}
+        self.affine = all(isinstance(player.cost, AffineCost) for player in players)
+        self._batches = {one.name: _batch(one, exact) for one in players}
+        self.start = self.join({player.name: player.start() for player in players})
+
+    def join(self, x: Mapping[str, Array]) -> Array:
+        return np.concatenate([x[name] for name in self.players])
+
+    def split(self, x: Array) -> dict[str, Array]:
+        return {name: x[at] for name, at in self.at.items()}
+
+    @cached_property
+    def columns(self) -> dict[str, Indices]:
+        """For each player, where its own variables and then its `others` lie in x."""
+        columns = {}
+        for name, player in self.players.items():
+            own = list(range(self.at[name].start, self.at[name].stop))
+            for other, reading in player.reads.items():
+                labels = self.players[other].labels
+                own += [self.at[other].start + labels.index(k) for k in reading.labels or labels]
+            columns[name] = np.array(own)
+        return columns
+
+    def own_gradient(self, name: str, x: Array) -> Array:
+        player = self.players[name]
+        if isinstance(cost := player.cost, AffineCost):
+            return np.hstack([cost.Q, cost.C]) @ x[self.columns[name]] + cost.c.mean
+        others = {other: x[self.at[other]] for other in player.reads}
+        return cost.gradient(x[self.at[name]], others, self._batches[name])
+
+    def gradient(self, x: Array) -> Array:
+        return np.concatenate([self.own_gradient(name, x) for name in self.players])
+
+    def own_jacobian(self, name: str, x: Array) -> Array:
+        """A player's rows of the Jacobian, in the order of its `columns`."""
+        if isinstance(cost := self.players[name].cost, AffineCost):
+            return np.hstack([cost.Q, cost.C])
+        steps = self.join({key: probe_steps(p, x[self.at[key]]) for key, p in self.players.items()})
+        wanted = np.isin(np.arange(self.size), self.columns[name])
+        return differences(lambda at: self.own_gradient(name, at), x, steps * wanted)[
+            :, self.columns[name]
+        ]
+
+    def jacobian(self, x: Array) -> Matrix:
+        blocks = [
+            self._widened(self.own_jacobian(name, x), self.columns[name]) for name in self.players
+        ]
+        return Matrix(sparse.vstack(blocks))
+
+    def _widened(self, block: Array, columns: Indices) -> Matrix:
+        rows, places = np.nonzero(block)
+        return Matrix((block[rows, places], (rows, columns[places])), (len(block), self.size))
+
+    @cached_property
+    def region(self) -> Polyhedron:
+        """The shared constraints come first among its rows, in the form ≤."""
+        index = {name: j for j, name in enumerate(self.constraints)}
+        shared = sparse.lil_array((len(index), self.size))
+        bounds = [one.sign * one.bound for one in self.constraints.values()]
+        equal = [one.sense == "equals" for one in self.constraints.values()]
+        blocks = []
+        for name, player in self.players.items():
+            for key, one in player.constraints.items():
+                shared[[index[key]], self.at[name]] = one.sign * one.row
+            local = player.local
+            sign = np.where(np.isfinite(local.row_upper), 1.0, -1.0)
+            blocks.append(self._widened(sign[:, None] * local.rows, self.columns[name]))
+            bounds += np.where(sign > 0, local.row_upper, -local.row_lower).tolist()
+            equal += (local.row_lower == local.row_upper).tolist()
+        return Polyhedron(
+            self.join({name: player.local.lower for name, player in self.players.items()}),
+            self.join({name: player.local.upper for name, player in self.players.items()}),
+            Matrix(sparse.vstack([shared, *blocks])),
+            np.array(bounds),
+            np.array(equal, dtype=bool),
+        )
+
+    @cached_property
+    def unit(self) -> Array:
+        """A typical size for each variable: its room, or the move that its cost asks for."""
+        widths = self.join({name: player.widths for name, player in self.players.items()})
+        curvature = np.abs(self.jacobian(self.start).diagonal())
+        with np.errstate(all="ignore"):
+            wish = np.abs(self.gradient(self.start)) / curvature
+        candidates = np.array([widths, wish])
+        smallest = np.where(candidates > 0, candidates, np.inf).min(axis=0)
+        return np.asarray(
+            np.maximum(np.where(np.isfinite(smallest), smallest, 1.0), 1e-3 * np.abs(self.start))
+        )
+
+    @cached_property
+    def feasible(self) -> bool:
+        return not self.region.is_empty(self.unit)
+
+    def equilibrium(self, near: Array | None = None) -> tuple[Array, dict[str, float]]:
+        """The variational equilibrium; where there are many, about the nearest to `near`."""
+        if not self.feasible:
+            raise NoSolutionError("the game is infeasible: no point meets all its constraints")
+        gradient: Callable[[Array], Array] = self.gradient
+        jacobian: Callable[[Array], Matrix] = self.jacobian
+        if near is not None:
+            cost = np.abs(self.unit * self.gradient(near)) + self.unit * (
+                abs(self.jacobian(near)) @ self.unit
+            )
+            pull = 1e-7 * (float(np.median(cost)) or 1.0) / self.unit**2
+            gradient = lambda x: self.gradient(x) + pull * (x - near)  # noqa: E731
+            jacobian = lambda x: Matrix(self.jacobian(x) + sparse.diags_array(pull))  # noqa: E731
+        x, multipliers = solve(gradient, jacobian, self.region, self.start, self.unit)
+        return x, dict(zip(self.constraints, multipliers.tolist(), strict=False))
+
+    def residual(self, x: Array) -> float:
+        """The paper's measure, ‖x − proj(x − F(x))‖, in the game's own units."""
+        target, region = x - self.gradient(x), self.region
+        if self.size <= _LARGEST_DENSE:
+            floor = np.where(region.equal, region.bounds, -np.inf)
+            joint = LocalSet(
+                region.lower, region.upper, region.rows.toarray(), floor, region.bounds
+            )
+            return float(np.linalg.norm(x - joint.project(target)))
+        identity = Matrix(sparse.eye_array(self.size))
+        nearest, _ = solve(lambda v: v - target, lambda _: identity, region, self.start, self.unit)
+        return float(np.linalg.norm(x - nearest))
+
+
+def _batch(player: Player, exact: bool) -> Array | None:
+    if not isinstance(player.cost, CodeCost) or (law := player.cost.uncertainty) is None:
+        return None
+    if exact or not law.noise:
+        return law.mean[None, :]
+    count = max(1024, min(_EXPECTATION_SAMPLES, 2**22 // len(law.mean)))
+    samples = law.draw(np.random.default_rng(0), count)
+    return np.asarray(samples - samples.mean(axis=0) + law.mean)

@@ -1,0 +1,143 @@
+"""A primal-dual interior-point method for monotone variational inequalities on a polyhedron.
+
+It shares no arithmetic with the agents' first-order methods, so it can check them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse.linalg import splu
+
+from nashmesh.errors import NashmeshError
+from nashmesh.game.arrays import Array, ratio
+
+Matrix = sparse.csr_array
+
+
+class NoSolutionError(NashmeshError):
+    """The central solver found no equilibrium."""
+
+    exit_code = 1
+
+
+@dataclass(frozen=True)
+class Polyhedron:
+    """lower ≤ x ≤ upper, and rows @ x ≤ bounds, with equality where `equal` is set."""
+
+    lower: Array
+    upper: Array
+    rows: Matrix
+    bounds: Array
+    equal: np.ndarray[tuple[int], np.dtype[np.bool_]]
+
+    def scaled(self, unit: Array) -> tuple["Polyhedron", Array]:
+        """The same set for x / unit, with rows of size 1; and what each row was divided by."""
+        rows = self.rows @ sparse.diags_array(unit)
+        norms = np.sqrt(np.asarray(rows.power(2).sum(axis=1)))
+        norms = np.where(norms > 0, norms, 1.0)
+        rows = Matrix(sparse.diags_array(1 / norms) @ rows) if len(norms) else self.rows
+        lower, upper = self.lower / unit, self.upper / unit
+        return replace(self, lower=lower, upper=upper, rows=rows, bounds=self.bounds / norms), norms
+
+    def is_empty(self, unit: Array) -> bool:
+        own, _ = self.scaled(unit)
+        rows = LinearConstraint(own.rows, np.where(own.equal, own.bounds, -np.inf), own.bounds)
+        found = milp(np.zeros(len(unit)), bounds=Bounds(own.lower, own.upper), constraints=rows)
+        return bool(found.status == 2)
+
+
+def solve(
+    gradient: Callable[[Array], Array],
+    jacobian: Callable[[Array], Matrix],
+    region: Polyhedron,
+    start: Array,
+    unit: Array,
+) -> tuple[Array, Array]:
+    """The solution and the rows' multipliers. `unit` is a typical size of each variable."""
+    scaled, norms = region.scaled(unit)
+    weigh = sparse.diags_array(unit)
+    cost = float(np.abs(unit * gradient(start)).max()) or 1.0
+    cost = max(cost, float(abs(weigh @ jacobian(start) @ weigh).max()))
+
+    def unscaled(u: Array) -> Array:
+        return np.clip(u * unit, region.lower, region.upper)
+
+    u, multipliers = _follow_path(
+        lambda u: unit * gradient(unscaled(u)) / cost,
+        lambda u: Matrix(weigh @ jacobian(unscaled(u)) @ weigh / cost),
+        scaled,
+        start / unit,
+    )
+    return unscaled(u), multipliers * cost / norms
+
+
+def _follow_path(
+    gradient: Callable[[Array], Array],
+    jacobian: Callable[[Array], Matrix],
+    region: Polyhedron,
+    x: Array,
+) -> tuple[Array, Array]:
+    """Newton's method on F + Gᵀy = 0, Gx + s = h and sy = μ, as μ falls. Equalities have s = 0."""
+    size, identity = len(x), Matrix(sparse.eye_array(len(x)))
+    fixed = region.lower == region.upper
+    low, high = (
+        np.flatnonzero(np.isfinite(region.lower) & ~fixed),
+        np.flatnonzero(np.isfinite(region.upper)),
+    )
+    G = Matrix(sparse.vstack([region.rows, -identity[low], identity[high]]))
+    h = np.concatenate([region.bounds, -region.lower[low], region.upper[high]])
+    free = ~np.concatenate([region.equal, np.zeros(len(low), bool), fixed[high]])
+    margin = np.minimum(0.1, (region.upper - region.lower) / 4)
+    x = np.clip(x, region.lower + margin, region.upper - margin)
+    s = h - G @ x  # exact for the bounds, so that every iterate stays inside them
+    s[: len(region.bounds)] = np.maximum(np.abs(s[: len(region.bounds)]), 1.0)
+    s = s * free
+    y = ratio(1.0, np.maximum(s, 1.0)) * free
+
+    def residual(x: Array, s: Array, y: Array) -> Array:
+        return np.concatenate([gradient(x) + G.T @ y, G @ x + s - h])
+
+    sizes = np.concatenate([np.ones(size), np.maximum(1.0, np.abs(h))])
+    best, length = (np.inf, x, y), 1.0
+    for _ in range(300):
+        now = residual(x, s, y)
+        error = max(np.abs(now / sizes).max(), np.minimum(s, np.abs(y)).max(initial=0.0))
+        error /= max(1.0, np.abs(x).max())
+        best = min(best, (error, x, y), key=lambda one: one[0])
+        if error < 1e-13 or np.abs(x).max() > 1e12:
+            break
+        target = (s @ y) / max(free.sum(), 1) * max(0.1, (1 - length) * 0.8)
+        softness = np.where(free, ratio(s, y), 0.0) + 1e-14
+        blocks: list[list[Any]] = [
+            [jacobian(x) + 1e-14 * identity, G.T],
+            [G, sparse.diags_array(-softness)],
+        ]
+        right = -now
+        right[size:] -= (ratio(target, y) - s) * free
+        try:
+            move = splu(
+                sparse.block_array(blocks if len(h) else [blocks[0][:1]], format="csc")
+            ).solve(right)
+        except RuntimeError:
+            break
+        dx, dy = move[:size], move[size:]
+        ds = (ratio(target, y) - s - ratio(s, y) * dy) * free
+        limits = np.concatenate([ratio(s, -ds, np.inf)[free], ratio(y, -dy, np.inf)[free]])
+        length = min(1.0, 0.99 * limits.min(initial=np.inf))
+        allowed = max(np.linalg.norm(now / sizes), target, 1e-12)
+        while length > 1e-10:
+            after = x + length * dx, s + length * ds, y + length * dy
+            if np.linalg.norm(residual(*after) / sizes) <= allowed:
+                break
+            length /= 2
+        x, s, y = x + length * dx, s + length * ds, y + length * dy
+    error, x, y = best
+    if error > 1e-7 or np.abs(x).max() > 1e8:
+        raise NoSolutionError(
+            "the central solver found no equilibrium; the game may have none, or not be monotone"
+        )
+    return x, np.where(free & (y < h - G @ x), 0.0, y)[: len(region.bounds)]

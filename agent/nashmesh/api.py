@@ -1,0 +1,105 @@
+"""Solving a game from Python."""
+
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TypedDict, Unpack
+
+from nashmesh.config.documents import plain, validated
+from nashmesh.config.game import Game
+from nashmesh.results import Solution
+from nashmesh.runtime import loop
+from nashmesh.runtime.broker import Broker
+from nashmesh.runtime.in_process import solve_over
+from nashmesh.runtime.local_broker import LocalBroker
+from nashmesh.runtime.lockstep import Lockstep
+from nashmesh.settings import AlgorithmName, BrokerSettings, Settings, new_run_id
+
+
+class SolverOptions(TypedDict, total=False):
+    """The keys of `[solver]`. Each one that is given beats the game's own."""
+
+    algorithm: AlgorithmName
+    tolerance: float
+    max_iterations: int
+    seed: int
+    exact: bool
+    batch: dict[str, float]
+    steps: dict[str, float]
+
+
+def load(path: str | Path) -> Game:
+    """Read and check a TOML or JSON game file."""
+    return Game.load(path)
+
+
+def solve(
+    game: Game,
+    *,
+    broker: str | BrokerSettings | bool | None = None,
+    timeout: float = 60.0,
+    **options: Unpack[SolverOptions],
+) -> Solution:
+    """Find the game's equilibrium. Look at the solution's `status`: it may not have converged.
+
+    `broker` is a URL, or True for a private broker on loopback; without one, the agents talk in
+    memory. The numbers are the same either way. It may be called while an event loop runs.
+    """
+    if not broker:
+        return Lockstep(game.players, _settings(game, options)).run()
+    interrupted = threading.Event()
+
+    async def until_interrupted() -> Solution:
+        task = asyncio.create_task(solve_async(game, broker=broker, timeout=timeout, **options))
+        while not task.done():
+            await asyncio.wait([task], timeout=0.1)
+            if interrupted.is_set():
+                task.cancel()
+                await asyncio.wait([task])
+        return task.result()
+
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(loop.run, until_interrupted()).result()
+        finally:
+            interrupted.set()
+
+
+async def solve_async(
+    game: Game,
+    *,
+    broker: str | BrokerSettings | bool | None = None,
+    timeout: float = 60.0,
+    **options: Unpack[SolverOptions],
+) -> Solution:
+    """As `solve`, without holding up the event loop. It can be cancelled."""
+    settings = _settings(game, options)
+    if not broker:
+        return await _in_thread(Lockstep(game.players, settings))
+    with ExitStack() as stack:
+        if broker is True:
+            broker = stack.enter_context(LocalBroker()).url
+        where = BrokerSettings(url=broker) if isinstance(broker, str) else broker
+        run_id = where.run_id if "run_id" in where.model_fields_set else new_run_id()
+        return await solve_over(
+            Broker.from_settings(where), game.players, settings, run_id, timeout
+        )
+
+
+def _settings(game: Game, options: SolverOptions) -> Settings:
+    return validated(Settings, plain(game.settings.model_dump()) | plain(options))
+
+
+async def _in_thread(lockstep: Lockstep) -> Solution:
+    cancelled = threading.Event()
+
+    def check(_: Lockstep) -> None:
+        if cancelled.is_set():
+            raise asyncio.CancelledError
+
+    try:
+        return await asyncio.to_thread(lockstep.run, check)
+    finally:
+        cancelled.set()

@@ -1,0 +1,179 @@
+"""What commands show in a terminal: live progress, and tables. Users' text is never markup."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from time import monotonic
+from typing import Self
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from nashmesh import logs
+from nashmesh.analysis.overview import Overview, PlayerRow, natural
+from nashmesh.protocol.status import Decisions
+
+log = logging.getLogger(__name__)
+
+_COLOURS = {
+    "running": "blue",
+    "waiting": "yellow",
+    "done": "green",
+    "offline": "red",
+    "failed": "red",
+}
+_SIGNS = {"at_most": "≤", "at_least": "≥", "equals": "=", None: ""}
+_LOG_SECONDS = 2.0
+_MOST_DOTS, _MOST_ENTRIES, _MOST_LIVE_ROWS = 400, 12, 12
+
+
+def console(stderr: bool = False) -> Console:
+    screen = Console(stderr=stderr, highlight=False, markup=False, emoji=False)
+    if not screen.is_terminal:
+        screen.width = 200
+    return screen
+
+
+def text(words: str, style: str = "") -> Text:
+    return Text(logs.printable(words), style)
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "-"
+    if value == 0 or not 1e-3 <= abs(value) < 1e9:
+        return f"{value + 0.0:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 9999.5 else f"{value:#.4g}".rstrip(".")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> Table:
+    """The first `left` columns are words, and the rest numbers."""
+    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, title in enumerate(header):
+        result.add_column(text(title), justify="left" if index < left else "right", overflow="fold")
+    for row in rows:
+        result.add_row(*map(text, row))
+    return result
+
+
+def shared_table(overview: Overview, most: int | None = None) -> Table:
+    rows = overview.shared[:most]
+    if overview.is_market:
+        header = ["market", "sales", "capacity", "price", "capacity price"]
+        return table(
+            header, ([r.name, *map(number, (r.use, r.bound, r.price, r.multiplier))] for r in rows)
+        )
+    return table(
+        ["constraint", "use", "bound", "multiplier"],
+        (
+            [r.name, number(r.use), f"{_SIGNS[r.sense]} {number(r.bound)}", number(r.multiplier)]
+            for r in rows
+        ),
+    )
+
+
+def _entries(own: Decisions | None) -> str:
+    if own is None:
+        return "not shared"
+    labels = [f"{label} " if own.prices else "" for label in own.labels]
+    parts = [label + number(x) for label, x in zip(labels, own.x, strict=False)]
+    return ", ".join(parts[:_MOST_ENTRIES] + ["..."] * (len(parts) > _MOST_ENTRIES))
+
+
+def _players_table(overview: Overview, profits: Mapping[str, float] | None) -> Table:
+    def money(player: PlayerRow) -> float | None:
+        if profits is not None:
+            return profits[player.name]
+        if (own := player.decisions) and own.prices:
+            return sum(price * x for price, x in zip(own.prices.values(), own.x, strict=False))
+        return None
+
+    players = sorted(overview.players, key=lambda player: natural(player.name))
+    if not overview.is_market:
+        return table(
+            ["player", "x"], ([one.name, _entries(one.decisions)] for one in players), left=2
+        )
+    header = ["company", "by market", "sales", "expected profit" if profits else "expected revenue"]
+    return table(
+        header,
+        (
+            [one.name, _entries(own), number(sum(own.x) if own else None), number(money(one))]
+            for one in players
+            for own in [one.decisions]
+        ),
+        left=2,
+    )
+
+
+def show_result(overview: Overview, profits: Mapping[str, float] | None = None) -> None:
+    screen = console()
+    if overview.shared:
+        screen.print(shared_table(overview), "")
+    screen.print(_players_table(overview, profits), "")
+    errors = [e for one in overview.players if one.decisions for e in one.decisions.x_error or ()]
+    if errors:
+        screen.print(
+            f"sampling leaves a standard error of at most {max(errors):.1g} in any decision"
+        )
+    style = "bold green" if overview.ending == "converged" else "bold red"
+    screen.print(text(overview.headline, style), soft_wrap=True)
+    if overview.ending in ("max_iterations", "diverged"):
+        screen.print(
+            "This is no equilibrium. `nashmesh check` says which algorithms suit the game.",
+            soft_wrap=True,
+        )
+
+
+class Progress:
+    """A live panel on a terminal, and a log line now and then anywhere else."""
+
+    def __init__(self) -> None:
+        screen = console(stderr=True)
+        self._live = None
+        if screen.is_terminal and not logs.json_wanted():
+            self._live = Live(
+                console=screen, auto_refresh=False, transient=True, redirect_stdout=False
+            )
+        self._logged = monotonic()
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def show_line(self, line: str, panel: RenderableType | None = None) -> None:
+        if self._live:
+            self._live.update(panel or text(line), refresh=True)
+        elif monotonic() >= self._logged + _LOG_SECONDS:
+            self._logged = monotonic()
+            log.info("%s", line)
+
+    def show(self, overview: Overview) -> None:
+        states = Counter(player.state for player in overview.players)
+        census = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
+        line = f"{overview.headline}; {census}" if states else "waiting for agents"
+        stuck = sorted(
+            (p for p in overview.players if p.reason),
+            key=lambda p: (p.state != "failed", p.iteration),
+        )
+        trouble = [overview.broker_problem] if overview.broker_problem else []
+        trouble += [f"{player.name}: {player.reason}" for player in stuck[:1]]
+        if not self._live:
+            self.show_line("; ".join([line, *trouble]))
+            return
+        dots = [
+            ("○" if p.state == "offline" else "●", _COLOURS.get(p.state, "dim"))
+            for p in overview.players
+        ]
+        parts: list[RenderableType] = [text(line, "bold"), Text.assemble(*dots[:_MOST_DOTS])]
+        parts += [text(one, "yellow") for one in trouble]
+        if overview.shared and overview.iteration:
+            parts += ["", shared_table(overview, _MOST_LIVE_ROWS)]
+        self.show_line(line, Group(*parts))

@@ -1,0 +1,55 @@
+"""`nashmesh simulate`"""
+
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from time import monotonic
+
+import click
+
+from nashmesh.cli.display import Progress
+from nashmesh.cli.options import Overrides, overridden
+from nashmesh.cli.solving import finish, prepare_folder, solving_options
+from nashmesh.config.game import Game
+from nashmesh.protocol.solver import Solver
+from nashmesh.runtime.faults import Faults
+from nashmesh.runtime.lockstep import Lockstep
+from nashmesh.runtime.virtual_network import VirtualNetwork, clean_seconds
+
+
+@click.command("simulate")
+@solving_options
+def command(
+    path: Path, solver: Overrides, fault_flags: Overrides, out: Path | None, as_json: bool
+) -> None:
+    """Solve GAME in one process, with the same numbers as `run`."""
+    game = Game.load(path)
+    settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
+    prepare_folder(out)
+    with redirect_stdout(sys.stderr), Progress() as progress:  # user code may print
+        show, report = _shower(progress), None
+        if faults.any:
+            network = VirtualNetwork(game.players, settings, faults, on_round=show)
+            solution = network.run()
+            report = network.report(clean_seconds(solution.result.rounds))
+        else:
+            solution = Lockstep(game.players, settings).run(lambda run: show(run.solvers[0]))
+    finish(game, solution, report, out, as_json)
+
+
+def _shower(progress: Progress) -> Callable[[Solver], None]:
+    shown = monotonic()
+
+    def show(solver: Solver) -> None:
+        nonlocal shown
+        if monotonic() < shown + 0.2:
+            return
+        shown, state = monotonic(), solver.progress
+        if state is None or not state.verdicts:
+            progress.show_line("setting up")
+        else:
+            residual = state.verdicts[-1].gauge.residual
+            progress.show_line(f"iteration {state.iteration:,}, residual {residual:.1e}")
+
+    return show

@@ -1,0 +1,83 @@
+"""What `run` and `simulate` have in common: their options, and how they end."""
+
+import os
+import sys
+from pathlib import Path
+
+import click
+
+from nashmesh.analysis.economics import expected_profits
+from nashmesh.analysis.exports import write_csv
+from nashmesh.analysis.overview import Overview
+from nashmesh.cli import display
+from nashmesh.cli.options import Command, bundle, json_option, log_option, option, solver_options
+from nashmesh.config.game import Game
+from nashmesh.errors import InputError
+from nashmesh.results import Solution
+from nashmesh.runtime.faults import FaultReport
+
+_fault_options = bundle(
+    "fault_flags",
+    loss=option("--loss", type=float, metavar="P", help="Inject: lose this share of messages."),
+    duplicate=option("--duplicate", type=float, metavar="P", help="Inject: send this share twice."),
+    delay=option(
+        "--delay", type=float, metavar="SECONDS", help="Inject: hold each for up to this."
+    ),
+    partitions=option("--partitions", type=int, metavar="N", help="Inject: cut the network."),
+    crashes=option("--crashes", type=int, metavar="N", help="Inject: kill an agent."),
+    broker_restarts=option(
+        "--broker-restarts", type=int, metavar="N", help="Inject: kill the broker."
+    ),
+    outage=option(
+        "--outage", type=float, metavar="SECONDS", help="How long each of those lasts (1)."
+    ),
+    fault_window=option(
+        "--fault-window",
+        type=int,
+        metavar="ROUNDS",
+        help="They begin within this many rounds (80).",
+    ),
+    fault_seed=option("--fault-seed", type=int, help="Seed of the faults (0)."),
+)
+
+
+def solving_options(command: Command) -> Command:
+    out = option(
+        "--out",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="Keep the result and history here.",
+    )
+    game = click.argument("path", metavar="GAME", type=click.Path(path_type=Path))
+    return game(solver_options(out(json_option(log_option(_fault_options(command))))))
+
+
+def prepare_folder(out: Path | None) -> None:
+    """Before the run, so that its result is not lost for want of a place."""
+    if out is None:
+        return
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out: {out} is a file, not a folder")
+    out.mkdir(parents=True, exist_ok=True)
+    if not os.access(out, os.W_OK):
+        raise InputError(f"--out: {out} is not writable")
+
+
+def finish(
+    game: Game, solution: Solution, faults: FaultReport | None, out: Path | None, as_json: bool
+) -> None:
+    overview = Overview.of_solution(solution)
+    if as_json:
+        print(solution.result.model_dump_json())
+    else:
+        display.show_result(overview, expected_profits(game, solution.result))
+    sys.stdout.flush()
+    if faults:
+        print(faults.summary(), file=sys.stderr)
+    if out:
+        solution.save(out)
+        write_csv(overview, out)
+        (out / "faults.json").unlink(missing_ok=True)
+        if faults:
+            (out / "faults.json").write_text(faults.model_dump_json(indent=1), encoding="utf-8")
+    sys.exit(solution.result.exit_code)

@@ -1,0 +1,155 @@
+"""`nashmesh watch`"""
+
+import asyncio
+import logging
+import math
+import sys
+from collections.abc import Awaitable
+from pathlib import Path
+from time import monotonic
+
+import click
+
+from nashmesh.analysis.exports import write_csv
+from nashmesh.analysis.observer import Board, Observer
+from nashmesh.analysis.overview import Overview
+from nashmesh.cli import display
+from nashmesh.cli.options import (
+    Overrides,
+    broker_options,
+    json_option,
+    log_option,
+    option,
+    overridden,
+    timeout_option,
+)
+from nashmesh.cli.solving import prepare_folder
+from nashmesh.errors import NashmeshError, UnreachableError, import_extra
+from nashmesh.results import Solution
+from nashmesh.runtime import loop
+from nashmesh.runtime.broker import Broker
+from nashmesh.settings import BrokerSettings
+
+log = logging.getLogger(__name__)
+
+_FIRST_CONTACT, _REFRESH = 10.0, 0.5
+
+
+@click.command("watch")
+@broker_options
+@click.option("--web", is_flag=True, help="Serve a live page, until stopped.")
+@option("--host", default="127.0.0.1", show_default=True, help="Where the page listens.")
+@option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=8080,
+    show_default=True,
+    help="0 picks a free one.",
+)
+@click.option("--live", is_flag=True, help="Ignore runs that have already ended.")
+@option(
+    "--out",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Keep the result here, for `report`.",
+)
+@timeout_option(None, "Give up after this long without a broker or progress.")
+@json_option
+@log_option
+def command(
+    broker: Overrides,
+    web: bool,
+    host: str,
+    port: int,
+    live: bool,
+    out: Path | None,
+    timeout: float | None,
+    as_json: bool,
+) -> None:
+    """Observe a run: the one with --run-id, or else the latest. No agent needs this.
+
+    In the terminal it ends with the run, prints the result and takes on its exit code.
+    """
+    if web:
+        import_extra("aiohttp", "web")
+    target = Broker.from_settings(overridden(BrokerSettings(), broker))
+    observer = Observer(target, broker["run_id"], live_only=live)
+    prepare_folder(out)
+    if web:
+        loop.run(_connected(observer, _serve(observer, host, port, out), timeout))
+        return
+    loop.run(_connected(observer, _follow(observer, timeout or math.inf), timeout))
+    solution = _keep(observer.board, out)
+    if as_json:
+        print(solution.result.model_dump_json())
+    else:
+        display.show_result(observer.overview())
+    sys.exit(solution.result.exit_code)
+
+
+async def _connected(observer: Observer, work: Awaitable[None], timeout: float | None) -> None:
+    async def listen() -> None:
+        await observer.connection.reach(timeout or _FIRST_CONTACT)
+        await observer.connection.maintain(timeout or math.inf)
+
+    stopped = asyncio.Event()
+    loop.on_termination(stopped.set)
+    tasks = [asyncio.ensure_future(one) for one in (work, listen(), stopped.wait())]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()
+    if stopped.is_set() and not observer.overview().ending:
+        raise KeyboardInterrupt
+
+
+async def _follow(observer: Observer, timeout: float) -> None:
+    with display.Progress() as progress:
+        while True:
+            await asyncio.sleep(_REFRESH)
+            overview, board = observer.overview(), observer.board
+            if overview.ending:
+                return
+            progress.show(overview)
+            _give_up_if_hopeless(board, overview, timeout)
+
+
+def _give_up_if_hopeless(board: Board, overview: Overview, timeout: float) -> None:
+    idle = monotonic() - board.progressed_at
+    failed = [status for status in board.current() if status.state == "failed"]
+    active = any(player.state in ("starting", "running", "waiting") for player in overview.players)
+    if failed and not active and idle > 2.0:
+        first = min(failed, key=lambda status: status.exit_code or 0)
+        kind = UnreachableError if first.exit_code == 3 else NashmeshError
+        raise kind(f"the run has failed. {first.player} says: {first.reason}")
+    if idle > timeout:
+        problem = overview.broker_problem or (
+            "the run has made no progress" if overview.players else "no agent has appeared"
+        )
+        raise UnreachableError(f"{problem} in {timeout:g} s")
+
+
+def _keep(board: Board, out: Path | None) -> Solution:
+    solution = board.solution()
+    if out:
+        solution.save(out)
+        write_csv(board.overview(), out)
+    return solution
+
+
+async def _serve(observer: Observer, host: str, port: int, out: Path | None) -> None:
+    from nashmesh.analysis.web import serving
+
+    latest, kept = observer.overview(), False
+    async with serving(lambda: latest.model_dump_json(), host, port) as url:
+        log.info("the page is at %s", url)
+        while True:
+            await asyncio.sleep(_REFRESH * (1 + (len(latest.players) > 100)))
+            latest = observer.overview()
+            if latest.ending and not kept:
+                _keep(observer.board, out)
+            kept = latest.ending is not None

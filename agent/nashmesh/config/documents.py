@@ -1,0 +1,211 @@
+"""From a file, however it was saved, to a checked table; and errors that say where."""
+
+import codecs
+import difflib
+import json
+import logging
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from nashmesh.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_FILE_MB = 32
+MAX_NESTING = 32
+LEGACY_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949")
+
+Document = dict[str, Any]
+Place = tuple[str | int, ...]
+M = TypeVar("M", bound=BaseModel)
+
+_DEEP_KEY = re.compile(
+    rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}""", re.M
+)
+_TOO_DEEP = f"nested more than {MAX_NESTING} levels deep"
+
+
+class Problem(InputError):
+    """Something wrong at a place in a document. Whoever knows the file's name adds it."""
+
+    def __init__(self, place: Place, message: str) -> None:
+        super().__init__(f"{_spell(place)}: {message}" if place else message)
+
+
+def quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
+    return f" (did you mean {quoted(close[0])}?)" if close else ""
+
+
+def require_known(place: Place, what: str, names: Iterable[str], known: Mapping[str, Any]) -> None:
+    for name in names:
+        if name not in known:
+            raise Problem(place, f"no {what} named {quoted(name)}{suggestion(name, known)}")
+
+
+def read_bytes(path: Path, megabytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = (
+                b"" if path.stat().st_size > megabytes << 20 else file.read((megabytes << 20) + 1)
+            )
+            if max(len(data), path.stat().st_size) > megabytes << 20:
+                raise InputError(f"{path}: larger than the limit of {megabytes} MB")
+            return data
+    except OSError as error:
+        raise InputError(f"{path}: {(error.strerror or 'cannot be read').lower()}") from error
+    except ValueError as error:
+        raise InputError(f"{str(path)!r} is no file name") from error
+
+
+def decodings(data: bytes) -> Iterator[tuple[str, str]]:
+    """The (encoding, text) pairs that the bytes could be: just one, if they are Unicode."""
+    head = data[:200]
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings: tuple[str, ...] = ("utf-32",)
+    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ("utf-16",)
+    elif head.count(0) > len(head) / 4:
+        encodings = ("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le",)
+    else:
+        encodings = ("utf-8", *LEGACY_CODE_PAGES)
+    for encoding in encodings:
+        try:
+            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            yield encoding, re.sub(r"\r+\n?", "\n", text)
+        if encoding == "utf-8":
+            return
+
+
+def read_document(path: Path) -> Document:
+    """A TOML or JSON file as plain tables."""
+    encoding, text = next(decodings(read_bytes(path, MAX_FILE_MB)), (None, None))
+    if text is None:
+        raise InputError(f"{path}: not a text file")
+    try:
+        document = plain(_parse(text, path.suffix.lower() == ".json"))
+    except RecursionError:
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
+    except (ValueError, Problem) as error:
+        raise InputError(f"{path}: {error}{_offending_line(text, str(error))}") from error
+    if not isinstance(document, dict) or not document:
+        raise InputError(f"{path}: holds no tables; `nashmesh example market` prints a game file")
+    if encoding in LEGACY_CODE_PAGES and not json.dumps(document, ensure_ascii=False).isascii():
+        log.warning("%s is not UTF-8, so names are read as %s: check them", path, encoding)
+    return document
+
+
+def _parse(text: str, is_json: bool) -> object:
+    if is_json or text.lstrip().startswith("{"):
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    if _DEEP_KEY.search(text):
+        raise RecursionError
+    return tomllib.loads(text)
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> Document:
+    table: Document = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {quoted(key)} is given twice")
+        table[key] = value
+    return table
+
+
+def _offending_line(text: str, message: str) -> str:
+    if not (match := re.search(r"line (\d+)", message)):
+        return ""
+    line = "".join(text.split("\n")[int(match[1]) - 1 : int(match[1])]).strip()
+    hint = "; write decimals with a point" if re.search(r"= *-?\d+,\d", line) else ""
+    return f": {line[:80]}{hint}"
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy in which arrays and tuples are lists, dates are text, and no key holds None."""
+    if depth > MAX_NESTING:
+        raise Problem((), _TOO_DEEP)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item, depth + 1) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [item if type(item) is float else plain(item, depth + 1) for item in value]
+    if isinstance(value, Path) or hasattr(value, "isoformat"):
+        return str(value)
+    return value
+
+
+def validated(model: type[M], document: Document) -> M:
+    try:
+        return model.model_validate(document)
+    except ValidationError as error:
+        problems = error.errors(include_url=False)
+        # A misspelt key is both unknown and missing, and the first is the more useful to hear.
+        first = next((one for one in problems if one["type"] == "extra_forbidden"), problems[0])
+        raise _explain(first, document, model) from error
+
+
+def _explain(error: ErrorDetails, document: Document, model: type[BaseModel]) -> Problem:
+    place, kind, value = _as_written(error["loc"], document), error["type"], error["input"]
+    if kind == "extra_forbidden":
+        key = str(place[-1])
+        return Problem(place[:-1], f"unknown key {quoted(key)}{suggestion(key, _keys(model))}")
+    if kind == "missing":
+        return Problem(place, f"the key {quoted(str(error['loc'][-1]))} is missing")
+    if kind == "value_error":
+        return Problem(place, str(error["ctx"]["error"]))
+    if kind in ("model_type", "dict_type"):
+        return Problem(place, f"must be a table, not {value!r:.40}")
+    if kind == "too_short":
+        return Problem(place, "must not be empty")
+    if kind == "too_long":
+        return Problem(place, f"has more than the limit of {error['ctx']['max_length']} entries")
+    rule = re.sub(r"^\w+ should", "must", error["msg"]).replace("a valid ", "a ")
+    return Problem(place, f"{rule}, not {value!r:.40}")
+
+
+def _as_written(location: Place, document: Any) -> Place:
+    """The parts of pydantic's location that the user wrote."""
+    place = []
+    for part in location:
+        in_table = isinstance(document, dict) and part in document
+        if in_table or (isinstance(document, list) and isinstance(part, int)):
+            place.append(part)
+            document = document[part]
+    return tuple(place)
+
+
+def _keys(model: type[BaseModel]) -> set[str]:
+    """Every key of the model and of the tables inside it."""
+    keys: set[str] = set()
+    pending: list[Any] = [model]
+    while pending:
+        kind = pending.pop()
+        if isinstance(kind, type) and issubclass(kind, BaseModel):
+            keys.update(kind.model_fields)
+            pending += [field.annotation for field in kind.model_fields.values()]
+        pending += getattr(kind, "__args__", ())
+    return keys
+
+
+def _spell(place: Place) -> str:
+    def part(key: str | int) -> str:
+        if isinstance(key, int):
+            return f"[{key}]"
+        return "." + (key if re.fullmatch(r"[\w-]+", key) else quoted(key))
+
+    return "".join(map(part, place)).removeprefix(".")

@@ -1,0 +1,84 @@
+"""The games that `nashmesh example` prints."""
+
+from importlib.resources import files
+
+import numpy as np
+
+from nashmesh.config.documents import quoted, suggestion
+from nashmesh.errors import InputError
+
+SUMMARIES = {
+    "market": "the paper's electricity market: 20 companies, 7 capped markets",
+    "cournot": "a random market of any size: --companies N --markets M --seed S",
+    "csv_market": "a market whose demand comes from a CSV file",
+    "river_basin": "three firms share two limits on pollution",
+    "ev_charging": "five cars behind one feeder, each with a fixed need for energy",
+    "dispatch": "six producers must meet a demand exactly",
+    "rotation": "monotone but not cocoercive: forward-backward fails here",
+    "oligopoly": "five firms with nonlinear costs, written in Python",
+}
+
+
+def canonical(name: str) -> str:
+    name = name.lower().replace("-", "_").removesuffix(".toml")
+    name = "market" if name == "electricity_market" else name
+    if name not in SUMMARIES:
+        known = ", ".join(SUMMARIES)
+        raise InputError(
+            f"no example named {quoted(name)}{suggestion(name, SUMMARIES)}; there are {known}"
+        )
+    return name
+
+
+def game_text(name: str) -> str:
+    return (files(__name__) / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def data_files(name: str) -> dict[str, str]:
+    """What an example needs beside its game file."""
+    return {"demand.csv": _demand()} if name == "csv_market" else {}
+
+
+def _demand() -> str:
+    """Four made-up weeks of hourly load in two areas, which share their weather."""
+    rng, hours = np.random.default_rng(0), np.arange(28 * 24)
+    daily = np.sin((hours % 24 - 9) * np.pi / 12)
+    weather = np.repeat(rng.normal(0, 1, 28), 24)
+    north = 900 + 220 * daily + 60 * weather + rng.normal(0, 25, len(hours))
+    south = 650 + 130 * daily + 45 * weather + rng.normal(0, 20, len(hours))
+    rows = (f"{hour},{a:.1f},{b:.1f}\n" for hour, a, b in zip(hours, north, south, strict=True))
+    return "hour,north,south\n" + "".join(rows)
+
+
+def random_market(companies: int, markets: int, seed: int) -> str:
+    """As in the paper: 1.6 markets for each company on average, and a ring with chords."""
+    rng = np.random.default_rng(seed)
+    names = [f"c{k + 1:0{max(2, len(str(companies)))}}" for k in range(companies)]
+    lines = [
+        f"# {companies} companies and {markets} markets, drawn with seed {seed} from the ranges of",
+        "# Franci and Grammatico. A market's price is intercept - slope * total sold there.",
+        'kind = "cournot"',
+    ]
+    for market in range(markets):
+        capacity, slope = rng.uniform(0.5, 1, 2)
+        lines += [
+            f"\n[markets.m{market + 1}]",
+            f"capacity = {capacity:.3f}",
+            f"slope = {slope:.3f}",
+        ]
+        lines.append("intercept = { mean = 3.0, std = 0.5 }")
+    for index, name in enumerate(names):
+        sold = {*range(index % markets, markets, companies)}  # so that every market has a seller
+        sold |= set(rng.integers(markets, size=rng.binomial(3, 0.2)).tolist())
+        limits = ", ".join(f"m{market + 1} = {rng.uniform(1, 1.5):.3f}" for market in sorted(sold))
+        lines += [f"\n[companies.{name}]", "unit_cost = 1.5", f"limits = {{ {limits} }}"]
+    pairs = [(k, (k + 1) % companies) for k in range(companies)]
+    pairs += rng.integers(companies, size=(companies // 10, 2)).tolist()
+    edges = sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
+    lines += [
+        "\n[graph]",
+        "edges = [",
+        *(f'  ["{names[a]}", "{names[b]}"],' for a, b in edges),
+        "]\n",
+    ]
+    return "\n".join(lines)

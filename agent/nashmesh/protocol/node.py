@@ -1,0 +1,456 @@
+"""One agent on a bad network. Frames and the time go in; frames and checkpoints come out.
+
+Whatever is lost, repeated, reordered or forgotten in a crash, the solver is given the same
+payloads in the same rounds, and so computes the same bits.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from nashmesh.errors import InputError, NashmeshError, StateError, UnreachableError
+from nashmesh.game.costs import UserCodeError
+from nashmesh.game.local_set import EmptySetError
+from nashmesh.game.player import Player
+from nashmesh.protocol import frames
+from nashmesh.protocol.frames import BadFrameError, Frame, Kind, Note, VersionError
+from nashmesh.protocol.hello import Hello, MismatchError
+from nashmesh.protocol.link import Link, Position, SavedLink
+from nashmesh.protocol.outcome import Traffic
+from nashmesh.protocol.patience import LONGEST, Patience
+from nashmesh.protocol.rounds import BadPayloadError, Round
+from nashmesh.protocol.solver import Progress, Solver
+from nashmesh.protocol.survey import greet
+from nashmesh.protocol.waiting import describe_wait, silent_players
+from nashmesh.settings import Settings
+
+CHECKPOINT_SECONDS = 3.0
+REPLAY_BYTES = 2**20
+"""Checkpoint early once neighbours hold this much for us, and pause at twice as much."""
+_ENTRY_OVERHEAD = 64
+_FAREWELL_SECONDS, _ABORT_SECONDS = 10.0, 2.5
+_MOST_REJECTIONS = 8
+_DATA, _PING = int(Kind.DATA), int(Kind.PING)
+
+
+class Stage(IntEnum):
+    """How far an agent's checkpoint has got."""
+
+    RUNNING = 0
+    FINISHED = 1
+    """It has its result, and needs nothing more from anybody."""
+    RELEASED = 2
+    """All its neighbours have finished too, so nobody needs anything from it."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    progress: Progress
+    traffic: Traffic
+    links: tuple[SavedLink, ...]
+    stage: int
+
+
+class _Boundary(NamedTuple):
+    """The end of an iteration: the only kind of moment that a checkpoint can hold."""
+
+    progress: Progress
+    traffic: tuple[int, int]
+    positions: list[tuple[int, int, int, int]]
+    used_bytes: int
+
+
+class Node:
+    """A driver feeds `receive` and `tick`, calls `advance` while `ready`, and sends `outgoing`.
+
+    It saves `checkpoint()` when that is due and then calls `saved`. Once `gone`, it stops.
+    """
+
+    def __init__(
+        self,
+        player: Player,
+        settings: Settings,
+        epoch: int,
+        checkpoint: Checkpoint | None,
+        *,
+        now: float,
+        timeout: float,
+    ) -> None:
+        self.solver = Solver(player, settings, checkpoint.progress if checkpoint else None)
+        self.epoch, self.timeout = epoch, timeout
+        saved = checkpoint.links if checkpoint else [None] * len(player.neighbours)
+        self.links = [Link(*pair, now) for pair in zip(player.neighbours, saved, strict=True)]
+        self.rounds, self.messages = checkpoint.traffic if checkpoint else Traffic()
+        self.stage = Stage(checkpoint.stage if checkpoint else 0)
+        self.outgoing: list[tuple[int, bytes]] = []
+        self.counters: Counter[str] = Counter()
+        self.failure: NashmeshError | None = None
+        self.gone = False
+
+        self._program = self.solver.run(epoch)
+        self._round: Round | None = Round((), (), lambda _: None)  # leads into the program
+        self._missing: set[int] = set()
+        self._patience = Patience()
+        self._patience.start_round(now)
+        self._boundary: _Boundary | None = None
+        self._saved = checkpoint.progress if checkpoint else None
+        self._saved_at = now if checkpoint else -np.inf
+        self._used_bytes = self._saved_bytes = self._offered_bytes = 0
+        self._leave_at = np.inf
+        if self.stage > Stage.RUNNING:  # there is nothing left to compute
+            self.post(None, now)
+            self._leave_at = now + (LONGEST if self.stage == Stage.RELEASED else timeout)
+
+    @property
+    def traffic(self) -> Traffic:
+        return Traffic(self.rounds, self.messages)
+
+    # Rounds. `advance` is `collect`, `compute` and `post`; only `compute` may take long.
+
+    @property
+    def ready(self) -> bool:
+        if self._missing or self._round is None or self.failure:
+            return False
+        return self._unsaved_bytes() <= 2 * REPLAY_BYTES
+
+    def advance(self, now: float) -> None:
+        if collected := self.collect(now):
+            self.post(self.compute(*collected), now)
+
+    def collect(self, now: float) -> tuple[object] | None:
+        """What the round's payloads say; or None if one is bad and must be sent again."""
+        assert self._round is not None
+        links = [self.links[index] for index in self._round.links]
+        try:
+            heard = self._round.read([link.peek() for link in links])
+        except BadPayloadError as error:
+            self.counters[f"dropped_{error.cause}"] += 1
+            links[error.position].reject()
+            self._missing.add(self._round.links[error.position])
+            return None
+        for link in links:
+            self._used_bytes += link.consume() + _ENTRY_OVERHEAD
+        self._round = None
+        self._patience.end_round(now)
+        return (heard,)
+
+    def compute(self, heard: object) -> Round | NashmeshError | None:
+        """Run the solver up to its next round. Safe in another thread while frames arrive."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._program.send(heard)
+        except StopIteration:
+            return None
+        except (UserCodeError, EmptySetError) as error:
+            return error.about(self.solver.player.name)
+        except NashmeshError as error:
+            return error
+
+    def post(self, outcome: Round | NashmeshError | None, now: float) -> None:
+        progress = self.solver.progress
+        if progress and (self._boundary is None or progress is not self._boundary.progress):
+            positions = [link.position() for link in self.links]
+            traffic = self.rounds, self.messages
+            self._boundary = _Boundary(progress, traffic, positions, self._used_bytes)
+        self._patience.start_round(now)
+        if isinstance(outcome, NashmeshError):
+            self._abort(outcome, now)
+            return
+        self._round = outcome
+        if outcome is None:
+            return
+        self.rounds += 1
+        self.messages += len(outcome.links)
+        for index, payload in zip(outcome.links, outcome.payloads, strict=True):
+            link = self.links[index]
+            number, entry = link.sent, link.push(payload)
+            if link.peer and number >= link.their_have:
+                frame = frames.encode(_DATA, self.epoch, link.peer, number, link.durable, entry)
+                self.outgoing.append((index, frame))
+            if not link.inbox:
+                self._missing.add(index)
+                if link.their_sent > link.have:
+                    self._ask_once(index, now)
+
+    # Frames
+
+    def connected(self, now: float) -> None:
+        """Anything may have been lost before now, so compare notes with everybody."""
+        for index in range(len(self.links)):
+            self._ask(index, now)
+
+    def receive(self, index: int, data: bytes, now: float) -> None:
+        link = self.links[index]
+        try:
+            kind, sender, receiver, number, durable, body = frame = frames.decode(data)
+            if kind >= _PING:
+                self._hear_ping(index, frame)
+                return
+            known = sender == link.peer and receiver == self.epoch and self.failure is None
+            if not (known or self._introduce(index, frame, now)):
+                return
+            link.heard_at, link.heard = now, True
+            if kind == _DATA:
+                link.accept(number, body)
+                link.release(durable)
+                if number > link.have:
+                    link.their_sent = number + 1
+                    self._patience.saw_loss()
+                    self._ask_once(index, now)
+            elif kind == Kind.ABORT:
+                self._hear_abort(link, body, now)
+            else:
+                self._compare_notes(index, frame, now)
+        except BadFrameError as error:
+            self.counters[f"dropped_{error}"] += 1
+        except VersionError as error:
+            self._other_version(index, error.args[0], now)
+        if link.inbox:
+            self._missing.discard(index)
+            if not link.used:
+                self._check_hello(link, now)
+
+    def _introduce(self, index: int, frame: Frame, now: float) -> bool:
+        """Deal with a frame from outside the run as we know it. True if it belongs after all."""
+        link = self.links[index]
+        if frame.receiver not in (0, self.epoch) or not (frame.receiver or frame.kind == Kind.ASK):
+            raise BadFrameError("stale")
+        if frame.kind == Kind.REFUSE:
+            self._refused(link)
+        elif link.peer not in (0, frame.sender):
+            link.impostor = True
+            self._send(index, Kind.REFUSE, b"", to=frame.sender)
+            raise BadFrameError("foreign")
+        elif self.failure and frame.kind != Kind.ABORT:
+            self._send(index, Kind.ABORT, self._abort_body(), to=frame.sender)
+        elif not frame.receiver:
+            # Only an echo of our epoch shows that a caller is alive now, and no old recording.
+            self._answer(index, Note.decode(frame.body), to=frame.sender)
+        else:
+            if not link.peer and not self.failure:
+                link.peer = frame.sender
+                self._ask(index, now, entries=link.entries_from(0) if not link.oldest else [])
+            return True
+        return False
+
+    def _compare_notes(self, index: int, frame: Frame, now: float) -> None:
+        link = self.links[index]
+        if frame.kind == Kind.REFUSE:
+            self._refused(link)
+            return
+        note = Note.decode(frame.body)
+        if note.oldest > link.have and self.stage == Stage.RUNNING:
+            self._quit(
+                StateError(
+                    f"{link.name} has dropped messages that our state still needs: the state "
+                    "folder is older than this player's last checkpoint. Put back the latest one"
+                )
+            )
+            return
+        link.release(frame.durable)
+        link.their_have, link.their_sent, link.their_silent = note.have, note.sent, note.silent
+        link.their_stage = max(link.their_stage, note.stage)
+        if frame.kind == Kind.ASK:
+            self._answer(index, note)
+        else:
+            self._patience.answered(now - note.stamp)
+        had = link.have
+        for number, entry in enumerate(note.entries, frame.number):
+            if number >= link.have:
+                link.accept(number, entry)
+        if link.have > had > 0:
+            self._patience.saw_loss()
+        if frame.kind == Kind.ASK and note.sent > link.have and not link.inbox:
+            self._ask_once(index, now)
+        self._consider_leaving(now)
+
+    def _hear_ping(self, index: int, frame: Frame) -> None:
+        if frame.kind == Kind.PING:
+            hello = Hello.to(self.links[index].name, self.solver.player, self.solver.settings)
+            self._send(index, Kind.PONG, hello.model_dump_json().encode(), to=frame.sender)
+
+    def _check_hello(self, link: Link, now: float) -> None:
+        """At once, since the round may never be complete."""
+        try:
+            greet(self.solver.player, self.solver.settings, link.name, link.peek())
+        except MismatchError as error:
+            self._abort(error, now)
+        except ValueError:
+            pass  # the round's own reading drops it
+
+    def _ask_once(self, index: int, now: float) -> None:
+        if self.links[index].asked_for != self.links[index].have:
+            self._ask(index, now)
+
+    def _ask(self, index: int, now: float, entries: list[bytes] | None = None) -> None:
+        link = self.links[index]
+        link.asked_for = link.have
+        self.counters["asked"] += 1
+        self._send(index, Kind.ASK, self._note(link, now, entries or [], now))
+
+    def _answer(self, index: int, ask: Note, to: int | None = None) -> None:
+        link = self.links[index]
+        entries = link.entries_from(ask.have)
+        self.counters["resent"] += len(entries) * bool(ask.have)
+        body = self._note(link, ask.stamp, entries, link.heard_at)
+        self._send(index, Kind.ANSWER, body, number=ask.have, to=to)
+
+    def _note(self, link: Link, stamp: float, entries: list[bytes], now: float) -> bytes:
+        silent = silent_players(self.awaited(), now, self.timeout)
+        return Note(
+            link.have, link.sent, link.oldest, int(self.stage), stamp, silent, entries
+        ).encode()
+
+    def _send(
+        self, index: int, kind: Kind, body: bytes, number: int = 0, to: int | None = None
+    ) -> None:
+        link = self.links[index]
+        frame = frames.encode(kind, self.epoch, to or link.peer, number, link.durable, body)
+        self.outgoing.append((index, frame))
+
+    # Time
+
+    @property
+    def deadline(self) -> float:
+        """When `tick` next has something to do."""
+        return min(self._patience.deadline, self._leave_at)
+
+    def awaited(self) -> list[Link]:
+        return [self.links[index] for index in self._awaited()]
+
+    def _awaited(self) -> list[int]:
+        if self.failure:
+            return [index for index, link in enumerate(self.links) if not link.aborted]
+        if self.stage > Stage.RUNNING:
+            return [index for index, link in enumerate(self.links) if link.their_stage < self.stage]
+        return sorted(self._missing)
+
+    def waited(self, now: float) -> float:
+        return now - self._patience.since if self._awaited() else 0.0
+
+    def describe_wait(self, now: float) -> str:
+        return describe_wait(self.awaited(), self.rounds, self.waited(now), now, self.timeout)
+
+    def tick(self, now: float) -> None:
+        if now >= self._leave_at:
+            self.gone = True
+        if now < self._patience.deadline or self.gone:
+            return
+        self._patience.back_off(now)
+        for index in self._awaited():
+            link = self.links[index]
+            if self.failure and link.peer:
+                self._send(index, Kind.ABORT, self._abort_body())
+            elif link.rejections >= _MOST_REJECTIONS and not self.failure:
+                reason = (
+                    f"{link.name}'s messages do not follow from those it sent before; after a "
+                    "restart it must have the same code, data, libraries and kind of CPU"
+                )
+                self._abort(StateError(reason), now)
+            else:
+                self._ask(index, now)
+        if self.stage == Stage.RUNNING and not self.failure and self.waited(now) >= self.timeout:
+            self._quit(UnreachableError(self.describe_wait(now)))
+
+    # Checkpoints
+
+    def _unsaved_bytes(self) -> int:
+        return self._boundary.used_bytes - self._saved_bytes if self._boundary else 0
+
+    def _stage_reached(self) -> Stage:
+        if self._boundary is None or self._boundary.progress.ending is None:
+            return Stage.RUNNING
+        released = self.stage == Stage.RELEASED or all(link.their_stage for link in self.links)
+        return Stage.RELEASED if released else Stage.FINISHED
+
+    @property
+    def unsaved(self) -> bool:
+        if self._boundary is None:
+            return False
+        return self._boundary.progress is not self._saved or self._stage_reached() > self.stage
+
+    def checkpoint_due(self, now: float) -> bool:
+        if self._boundary is None:
+            return False
+        if self._boundary.progress.ending:
+            return self.unsaved
+        old = now >= self._saved_at + CHECKPOINT_SECONDS
+        return (old or self._unsaved_bytes() > REPLAY_BYTES) and self.unsaved
+
+    def checkpoint(self) -> Checkpoint:
+        """One at a time: call `saved` before asking for the next."""
+        assert self._boundary is not None
+        progress, traffic, positions, self._offered_bytes = self._boundary
+        links = (link.saved(Position(*at)) for link, at in zip(self.links, positions, strict=True))
+        return Checkpoint(progress, Traffic(*traffic), tuple(links), int(self._stage_reached()))
+
+    def saved(self, checkpoint: Checkpoint, now: float) -> None:
+        """The checkpoint is on the disk, so neighbours may be told."""
+        self._saved, self._saved_at = checkpoint.progress, now
+        self._saved_bytes = self._offered_bytes
+        for link, saved in zip(self.links, checkpoint.links, strict=True):
+            link.durable = saved.position.used
+        if checkpoint.stage > self.stage:
+            self.stage = Stage(checkpoint.stage)
+            self._patience.start_round(now)
+            farewell = min(self.timeout, _FAREWELL_SECONDS)
+            self._leave_at = now + (farewell if self.stage == Stage.RELEASED else self.timeout)
+            self.connected(now)
+            self._consider_leaving(now)
+
+    # Ending
+
+    def _consider_leaving(self, now: float) -> None:
+        if (self.failure or self.stage == Stage.RELEASED) and not self._awaited() and not self.gone:
+            self.gone = True
+            for index, link in enumerate(self.links * (not self.failure)):
+                # Nobody can confirm the last message, so say it more than once.
+                for _ in range(2):
+                    self._send(index, Kind.ANSWER, self._note(link, -1e9, [], now), link.sent)
+
+    def _quit(self, error: NashmeshError) -> None:
+        """Leave alone. The others wait, since the run can go on once the cause is mended."""
+        if self.stage == Stage.RUNNING:
+            self.failure, self.gone = self.failure or error, True
+
+    def _refused(self, link: Link) -> None:
+        name = self.solver.player.name
+        self._quit(
+            StateError(
+                f"{link.name} is in a run with another {name}. Either two agents have this name, "
+                "or this one's state folder was lost, or its file or settings have changed. Put "
+                "them back; or start a new run, with an empty state folder for every player"
+            )
+        )
+
+    def _abort(self, error: NashmeshError, now: float) -> None:
+        """End the run for everybody, with the same reason."""
+        if self.failure or self.stage > Stage.RUNNING:
+            return
+        self.failure, self._leave_at = error, now + _ABORT_SECONDS
+        self._patience.start_round(now)
+        for index, link in enumerate(self.links):
+            if link.peer:
+                self._send(index, Kind.ABORT, self._abort_body())
+        self._consider_leaving(now)
+
+    def _abort_body(self) -> bytes:
+        assert self.failure is not None
+        return self.failure.public[:2000].encode(errors="replace")
+
+    def _hear_abort(self, link: Link, body: bytes, now: float) -> None:
+        link.aborted = True
+        self._abort(InputError(body[:8000].decode(errors="replace")), now)
+        self._consider_leaving(now)
+
+    def _other_version(self, index: int, version: int, now: float) -> None:
+        link, name = self.links[index], self.solver.player.name
+        if link.peer:
+            self.counters["dropped_foreign"] += 1
+        elif not self.failure:
+            self._ask(index, now)  # so that it sees our version too
+            versions = f"{name} speaks version {frames.VERSION}, {link.name} version {version}"
+            self._abort(MismatchError(f"the protocols differ: {versions}"), now)

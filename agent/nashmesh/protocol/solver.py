@@ -1,0 +1,246 @@
+"""One player's whole program: set up, iterate, and agree with the others on when to stop.
+
+It is written as if the network were perfect. `node` makes that true over a bad one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nashmesh.algorithms import ALGORITHMS, steps, stopping
+from nashmesh.algorithms.guard import Caution, Guard
+from nashmesh.algorithms.iteration import Agent, Iterate, Step
+from nashmesh.algorithms.oracle import AffineOracle, CodeOracle, Oracle, Tally
+from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict, Yardstick
+from nashmesh.errors import InputError
+from nashmesh.game.arrays import Array
+from nashmesh.game.costs import AffineCost, CodeCost
+from nashmesh.game.player import Player
+from nashmesh.protocol import tuning
+from nashmesh.protocol.infeasibility import proven_infeasible
+from nashmesh.protocol.rounds import Program
+from nashmesh.protocol.status import Ending
+from nashmesh.protocol.survey import Layout, survey
+from nashmesh.protocol.tuning import Tuning
+from nashmesh.protocol.wiring import Wiring
+from nashmesh.settings import Settings
+
+_OVERFLOW = 1e120  # for a sum of squares
+_SNAPSHOT_SPACING = 1.03
+_FIRST_RETUNING = {AffineCost: 16, CodeCost: 6}
+
+
+@dataclass
+class Progress:
+    """All that the program needs to go on from the end of an iteration.
+
+    Fields are replaced, never changed in place, so a shallow copy is a snapshot.
+    """
+
+    layout: Layout
+    tuning: Tuning
+    now: Iterate
+    before: Iterate
+    tally: Tally
+    caution: Caution
+    others: Array
+    x_error: Array
+    gauge: Array
+    """The largest measurements heard so far for the check that is under way."""
+    next_tuning: int
+    iteration: int = 0
+    history: tuple[Snapshot, ...] = ()
+    verdicts: tuple[Verdict, ...] = ()
+    checking: int | None = None
+    """The iteration whose measurements are spreading."""
+    last_inquest: int = 32
+    overflowed: bool = False
+    ending: Ending | None = None
+
+    def copy(self) -> "Progress":
+        return Progress(**vars(self))
+
+
+class Solver:
+    """`progress` is None during set-up, and after that a new object for each iteration."""
+
+    def __init__(
+        self, player: Player, settings: Settings, progress: Progress | None = None
+    ) -> None:
+        self.player, self.settings = player, settings
+        self.progress = progress
+        self._algorithm = ALGORITHMS[settings.algorithm]
+        self._wirings: dict[tuple[bool, int], Wiring] = {}
+        self._guard: Guard | None = None
+
+    def run(self, nonce: int = 0) -> Program[None]:
+        """`nonce` goes into the run's session number and nothing else."""
+        if self.progress is None:
+            self.progress = yield from self._set_up(nonce)
+        else:
+            self._prepare(self.progress.layout)
+            self._oracle.tally = self.progress.tally
+        self._equip(self.progress)
+        while self.progress.ending is None:
+            state = self.progress.copy()
+            if state.iteration >= state.next_tuning:
+                yield from self._retune(state)
+            step = yield from self._iterate(state)
+            self._accept(state, step)
+            yield from self._check(state)
+            self.progress = state
+
+    def _prepare(self, layout: Layout) -> None:
+        player, cost = self.player, self.player.cost
+        self._A, self._degree = np.zeros((len(layout.held), player.size)), layout.degree
+        for row, name in zip(self._A, layout.held, strict=True):
+            if constraint := player.constraints.get(name):
+                row[:] = constraint.sign * constraint.row
+        self._oracle: Oracle
+        if isinstance(cost, AffineCost):
+            self._oracle = AffineOracle(player, cost, self.settings, pool=self._algorithm.on_edges)
+        else:
+            edges = zip(player.neighbours, layout.edges, strict=True)
+            sizes = {name: edge.takes for name, edge in edges if name in player.reads}
+            self._oracle = CodeOracle(player, cost, self.settings, sizes)
+
+    def _set_up(self, nonce: int) -> Program[Progress]:
+        player, settings = self.player, self.settings
+        layout = yield from survey(player, settings, nonce)
+        self._prepare(layout)
+        zeros = np.zeros(len(layout.held))
+        start = Iterate(player.start(), zeros, zeros)
+        bounds = yield from tuning.measure_curvature(player, layout, self._oracle, start.x)
+        tuned = yield from tuning.choose_steps(player, settings, layout, self._A, bounds, zeros + 1)
+        retunes = isinstance(player.cost, CodeCost) or (
+            self._algorithm.on_edges and layout.constraints
+        )
+        return Progress(
+            layout=layout,
+            tuning=tuned,
+            now=start,
+            before=start,
+            tally=self._oracle.tally,
+            caution=Caution(),
+            others=np.zeros(0),
+            x_error=np.zeros(player.size),
+            gauge=np.array(Gauge()),
+            next_tuning=_FIRST_RETUNING[type(player.cost)] + 2 * layout.widest
+            if retunes
+            else settings.max_iterations,
+            history=(Snapshot(0, start.x, start.lam, 1.0),),
+        )
+
+    def _equip(self, state: Progress) -> None:
+        """Build what the algorithm works with from the present step sizes."""
+        chosen, bounds = state.tuning.steps, state.tuning.curvature
+        descend = self.player.local.descent(chosen.metric)
+        if isinstance(self._oracle, CodeOracle) and self.settings.steps.alpha is None:
+            scales = bounds.scale, bounds.others_scale
+            self._guard = Guard(self._oracle, descend, chosen.metric, scales, state.caution)
+            descend = self._guard.descend
+        floor = np.where(state.layout.equality > 0, -np.inf, 0.0)
+        self._agent = Agent(
+            self._oracle,
+            self._A,
+            state.layout.share,
+            floor,
+            descend,
+            chosen.nu,
+            chosen.sigma,
+            chosen.gain,
+        )
+
+    def _retune(self, state: Progress) -> Program[None]:
+        """Estimate the steps again. This happens ever more rarely, at the same time everywhere."""
+        player, layout, old = self.player, state.layout, state.tuning
+        bounds, adaptation = old.curvature, old.adaptation
+        if isinstance(player.cost, CodeCost):
+            bounds = yield from tuning.measure_curvature(player, layout, self._oracle, state.now.x)
+        if self._algorithm.on_edges:
+            window = stopping.later_half(state.history)
+            use = np.ptp([self._A @ one.x for one in window], axis=0)
+            price = np.ptp([one.lam for one in window], axis=0)
+            adaptation = steps.adapted(adaptation, old.response, use, price)
+        state.tuning = yield from tuning.choose_steps(
+            player, self.settings, layout, self._A, bounds, adaptation
+        )
+        state.caution, state.next_tuning = Caution(), 2 * state.iteration
+        self._equip(state)
+
+    def _iterate(self, state: Progress) -> Program[Step]:
+        self._oracle.begin(state.iteration)
+        iteration = self._algorithm.iterate(self._agent, state.now, state.before)
+        say = next(iteration)
+        while True:
+            shape = say.x is None, len(say.duals)
+            if (wiring := self._wirings.get(shape)) is None:
+                wiring = self._wirings[shape] = Wiring(state.layout, say, len(state.gauge))
+            values = yield wiring.round(say, state.gauge)
+            if state.checking is not None:
+                state.gauge = wiring.largest_gauge(values, state.gauge)
+            try:
+                say = iteration.send(wiring.heard(values))
+            except StopIteration as done:
+                step: Step = done.value
+                return step
+
+    def _accept(self, state: Progress, step: Step) -> None:
+        """Take the step, unless it overflows: messages must stay finite until all have heard."""
+        x, z, lam = step.after
+        if state.overflowed or not x @ x + z @ z + lam @ lam < _OVERFLOW:
+            state.overflowed, step = True, Step(state.now)
+        state.before, state.now, self._trial = state.now, step.after, step.trial or step.after
+        state.iteration += 1
+        state.tally, state.others = self._oracle.tally, self._oracle.others
+        if self._guard:
+            state.caution = self._guard.caution
+
+    def _check(self, state: Progress) -> Program[None]:
+        """Measure now and then. One diameter later, everybody holds the same largest values."""
+        last_iteration = state.iteration >= self.settings.max_iterations
+        due = last_iteration or state.iteration >= _SNAPSHOT_SPACING * state.history[-1].iteration
+        if state.checking is not None and state.iteration >= state.checking + state.layout.diameter:
+            state.verdicts += (Verdict(state.checking, Gauge(*state.gauge.tolist())),)
+            state.checking = None
+            state.ending = yield from self._conclude(state)
+        if last_iteration and state.ending is None:
+            state.ending = "max_iterations"
+        if due or state.ending:
+            self._measure(state)
+
+    def _measure(self, state: Progress) -> None:
+        chosen, now = state.tuning.steps, state.now
+        yardstick = Yardstick(chosen, now, state.verdicts)
+        residual = yardstick.residual(state.before, self._trial, self._degree, state.caution.factor)
+        state.history += (Snapshot(state.iteration, now.x, now.lam, residual),)
+        if state.checking is None or state.ending:
+            noise = self._oracle.standard_error()
+            direct = stopping.sampling_error(
+                state.history, yardstick, noise, state.tuning.curvature.own
+            )
+            state.x_error = stopping.remaining_error(state.history, direct)
+            gauge = stopping.measure(state.history, yardstick, direct, self.player.local)
+            state.gauge = np.array(gauge._replace(overflowed=state.overflowed))
+            state.checking = state.iteration
+
+    def _conclude(self, state: Progress) -> Program[Ending | None]:
+        ending = stopping.judge(state.verdicts, self.settings.tolerance)
+        if ending == "converged" and not state.layout.all_convex:
+            raise InputError(
+                "a player's cost is not convex in its own decision (Q has a negative eigenvalue), "
+                "so the point reached need not be an equilibrium; `nashmesh check` names the player"
+            )
+        iteration, gauge = state.verdicts[-1]
+        if ending is None and state.layout.constraints and iteration >= 2 * state.last_inquest:
+            state.last_inquest = iteration
+            earlier = [v.gauge.residual for v in state.verdicts if v.iteration <= iteration / 2]
+            if earlier and gauge.residual > max(earlier[-1] / 10, 1e-10) and gauge.recent > 0.1:
+                size = Yardstick(state.tuning.steps, state.now, state.verdicts).x
+                if (
+                    yield from proven_infeasible(
+                        self.player, state.layout, self._A, state.history, size
+                    )
+                ):
+                    return "infeasible"
+        return ending

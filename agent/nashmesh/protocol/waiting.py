@@ -1,0 +1,47 @@
+"""Who an agent is waiting for, and why, in words."""
+
+from collections.abc import Sequence
+
+from nashmesh.protocol.link import Link
+
+_SILENCE = 3.0  # seconds; a live neighbour answers several questions in that time
+
+
+def _is_silent(link: Link, now: float, timeout: float) -> bool:
+    return not link.heard or now - link.heard_at >= min(_SILENCE, timeout / 2)
+
+
+def silent_players(awaited: Sequence[Link], now: float, timeout: float) -> list[str]:
+    """Those at the far end of each chain of waiting."""
+    names: set[str] = set()
+    for link in awaited:
+        names.update([link.name] if _is_silent(link, now, timeout) else link.their_silent)
+    return sorted(names)[:5]
+
+
+def listed(names: Sequence[str]) -> str:
+    names = [*names[:5], f"{len(names) - 5} more"] if len(names) > 6 else names
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def describe_wait(
+    awaited: Sequence[Link], round: int, seconds: float, now: float, timeout: float
+) -> str:
+    silent = [link for link in awaited if _is_silent(link, now, timeout)]
+    alive = [link for link in awaited if link not in silent]
+    names = listed([link.name for link in awaited])
+    parts = [f"still waiting for {names} in round {round} after {seconds:.0f} s"]
+    if strangers := [link.name for link in silent if link.impostor]:
+        parts.append(f"{listed(strangers)} came back with another state, file or settings")
+    if gone := [link.name for link in silent if link.heard and not link.impostor]:
+        parts.append(f"{listed(gone)} went offline")
+    if unheard := [link.name for link in silent if not link.heard and not link.impostor]:
+        parts.append(
+            f"no answer yet from {listed(unheard)} (not started, another --run-id, a file that "
+            "does not list us, or the broker's ACL)"
+        )
+    if beyond := sorted(set(silent_players(alive, now, timeout)) - {link.name for link in silent}):
+        parts.append(f"the run is held up by {listed(beyond)}")
+    elif alive and not silent:
+        parts.append("they are online, so some player is busy computing")
+    return "; ".join(parts)

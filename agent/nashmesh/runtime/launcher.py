@@ -1,0 +1,134 @@
+"""A local run: a process for each player, a broker if none is named, and the faults asked for."""
+
+import asyncio
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+from typing import IO, Any
+
+from nashmesh.errors import NashmeshError, UnreachableError
+from nashmesh.results import Solution
+from nashmesh.runtime.agents import Plan
+from nashmesh.runtime.faults import Event
+from nashmesh.runtime.local_broker import LocalBroker
+
+News = dict[str, Any]
+
+
+class AgentDiedError(NashmeshError):
+    exit_code = 3
+
+
+def allow_many_files() -> None:
+    """Each player needs a few descriptors, and the usual soft limit is low."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 65536 if hard == resource.RLIM_INFINITY else min(hard, 65536)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def pack(players: int, workers: int | None) -> list[list[int]]:
+    """Players' numbers, in runs of nearly equal length."""
+    count = min(workers or players, players)
+    return [list(range(k * players // count, (k + 1) * players // count)) for k in range(count)]
+
+
+class Launcher:
+    def __init__(self, plan: Plan, names: Sequence[str], broker: LocalBroker | None) -> None:
+        self._plan, self._names, self._broker = plan, names, broker
+        self._news: asyncio.Queue[News | None] = asyncio.Queue()
+        self._restarts: list[asyncio.Task[None]] = []
+        self._restarting = asyncio.Lock()
+        self.happened: list[Event] = []
+        self.seconds = 0.0
+
+    async def run(self) -> Solution:
+        """However this ends, no agent's process is left."""
+        started = monotonic()
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "nashmesh.runtime.agents"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        assert process.stdin and process.stdout
+        listen = process.stdout, asyncio.get_running_loop()
+        threading.Thread(target=self._listen, args=listen, daemon=True).start()
+        try:
+            process.stdin.write(self._plan.model_dump_json().encode() + b"\n")
+            process.stdin.flush()
+            await self._until_solved()
+            self.seconds = monotonic() - started
+            with suppress(TimeoutError):  # let them take leave of each other
+                async with asyncio.timeout(1.0):
+                    while await self._news.get():
+                        pass
+        finally:
+            for task in self._restarts:
+                task.cancel()
+            _end(process)
+        folder = Path(self._plan.folder)
+        return Solution.joined(Solution.load(folder / str(k)) for k in range(len(self._names)))
+
+    def _listen(self, lines: IO[bytes], loop: asyncio.AbstractEventLoop) -> None:
+        with lines, suppress(RuntimeError):  # the loop may have closed
+            for line in lines:
+                loop.call_soon_threadsafe(self._news.put_nowait, json.loads(line))
+            loop.call_soon_threadsafe(self._news.put_nowait, None)
+
+    async def _until_solved(self) -> None:
+        solved: set[int] = set()
+        while len(solved) < len(self._names):
+            match await self._news.get():
+                case {"solved": number}:
+                    solved.add(number)
+                case {"event": fields}:
+                    self.happened.append(event := Event.model_validate(fields))
+                    if event.kind == "broker_restart":
+                        self._restarts.append(asyncio.create_task(self._restart_broker(event)))
+                case {"error": message, **rest}:
+                    raise await self._best_account({"error": message, **rest})
+                case {"died": number, "code": code}:
+                    how = f"signal {-code}, again and again" if code < 0 else f"exit code {code}"
+                    raise AgentDiedError(f"the process of {self._names[number]} died with {how}")
+                case _:
+                    raise AgentDiedError("the agents' processes ended before the run did")
+
+    async def _best_account(self, news: News) -> NashmeshError:
+        """Neighbours pass an error on without its private details, so wait for the original."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(0.5):
+                while not news["first_hand"] and (later := await self._news.get()):
+                    news = later if later.get("first_hand") else news
+        return (UnreachableError if news["exit_code"] == 3 else NashmeshError)(news["error"])
+
+    async def _restart_broker(self, event: Event) -> None:
+        assert self._broker is not None
+        async with self._restarting:
+            self._broker.kill()
+            await asyncio.sleep(event.seconds)
+            self._broker.start()
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    assert process.stdin
+    try:
+        with suppress(OSError):
+            process.stdin.close()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(4)
+    finally:
+        if os.name == "posix":
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)  # the session that we made for it
+        process.kill()
+        process.wait()

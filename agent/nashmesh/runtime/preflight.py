@@ -1,0 +1,106 @@
+"""`agent --check`: try the broker and every edge, without starting or disturbing a run."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from time import monotonic
+from typing import NamedTuple
+
+from nashmesh.errors import NashmeshError, RefusedError, UnreachableError
+from nashmesh.game.player import Player
+from nashmesh.protocol import frames, topics
+from nashmesh.protocol.frames import BadFrameError, Kind, VersionError
+from nashmesh.protocol.hello import Hello, MismatchError
+from nashmesh.protocol.survey import greet
+from nashmesh.runtime.broker import Broker
+from nashmesh.runtime.permissions import require_write_access
+from nashmesh.runtime.transport import Client, Session, connect
+from nashmesh.settings import Settings
+
+_PING_SECONDS = 0.25
+
+
+class Finding(NamedTuple):
+    subject: str
+    text: str
+    exit_code: int = 0
+
+    @classmethod
+    def failed(cls, subject: str, error: NashmeshError) -> "Finding":
+        return cls(subject, str(error), error.exit_code)
+
+
+class Preflight:
+    """Neighbours answer if they are running, or are being checked at the same time."""
+
+    def __init__(self, player: Player, settings: Settings, broker: Broker, run_id: str) -> None:
+        self._player, self._settings, self._broker = player, settings, broker
+        self._filter = topics.edges_to(run_id, player.name)
+        self._out = {name: topics.edge(run_id, player.name, name) for name in player.neighbours}
+        self._in = {topics.edge(run_id, name, player.name): name for name in player.neighbours}
+        self._nonce = int.from_bytes(os.urandom(7)) + 1
+        self._answers: dict[str, Finding] = {}
+        self._client: Client | None = None
+
+    async def findings(self, seconds: float) -> AsyncIterator[Finding]:
+        broker = self._broker
+        session = Session(f"nm{self._nonce:x}", [self._filter], self._on_message)
+        try:
+            self._client = await connect(broker, session, seconds)
+        except UnreachableError as error:
+            refused = isinstance(error, RefusedError)
+            if refused:
+                yield Finding("broker", f"{broker.url} answers")
+            about_tls = "certificate" in str(error) or "TLS" in str(error)
+            yield Finding.failed("TLS" if about_tls else "login" if refused else "broker", error)
+            return
+        try:
+            yield Finding("broker", f"{broker.url} answers")
+            yield Finding("TLS", "its certificate is trusted" if broker.tls else "not in use")
+            yield Finding("login", f"accepted as {broker.username or 'anonymous'}")
+            try:
+                await require_write_access(broker, list(self._out.values()))
+            except RefusedError as error:
+                yield Finding.failed("ACL", error)
+                return
+            await self._ping(seconds)
+        finally:
+            await self._client.close()
+        silence = UnreachableError(
+            "no answer: not started, another --run-id, or kept out by the ACL"
+        )
+        for name in self._player.neighbours:
+            yield self._answers.get(name) or Finding.failed(f"neighbour {name}", silence)
+
+    async def _ping(self, seconds: float) -> None:
+        deadline = monotonic() + seconds
+        while (silent := self._out.keys() - self._answers.keys()) and monotonic() < deadline:
+            for name in silent:
+                self._send(name, Kind.PING, 0)
+            await asyncio.sleep(_PING_SECONDS)
+        await asyncio.sleep(2 * _PING_SECONDS)  # a neighbour's own check may still be asking
+
+    def _send(self, name: str, kind: Kind, to: int) -> None:
+        hello = Hello.to(name, self._player, self._settings).model_dump_json().encode()
+        if self._client:
+            self._client.publish(
+                [(self._out[name], frames.encode(kind, self._nonce, to, 0, 0, hello))]
+            )
+
+    def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        if (name := self._in.get(topic)) is None:
+            return
+        subject = f"neighbour {name}"
+        with suppress(BadFrameError, ValueError):
+            try:
+                frame = frames.decode(payload)
+                if frame.kind == Kind.PING:
+                    self._send(name, Kind.PONG, frame.sender)
+                elif frame.kind == Kind.PONG and frame.receiver == self._nonce:
+                    greet(self._player, self._settings, name, frame.body)
+                    self._answers[name] = Finding(subject, "answers, and its settings agree")
+            except MismatchError as error:
+                self._answers[name] = Finding.failed(subject, error)
+            except VersionError as error:
+                self._answers[name] = Finding(subject, f"speaks protocol version {error}", 2)
