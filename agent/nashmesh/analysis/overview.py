@@ -109,7 +109,7 @@ class Overview(Record):
             "converged": f"converged after {course}",
             "max_iterations": f"NOT converged: reached max_iterations after {course}",
             "diverged": f"NOT converged: diverged after {course}",
-            "infeasible": f"infeasible: the shared constraints cannot be met; proven after {course}",
+            "infeasible": f"infeasible: the constraints cannot all be met; proven after {course}",
             None: f"iteration {self.iteration:,}{residual}" if self.iteration else "setting up",
         }[self.ending]
 

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 _UNSAFE_IN_FILES = re.compile(r'[/\\:*?"<>|%]|^[.\- ]|[. ]$')
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)
-_TAKEN = {"broker", "observer", "authority"}  # the other folders and services of a deployment
+_TAKEN = {"broker", "observer", "web"}  # the other services of a deployment
 
 
 def _tag(name: str) -> str:

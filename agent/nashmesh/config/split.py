@@ -14,7 +14,20 @@ from nashmesh.config.sources import Sources
 from nashmesh.config.tables import FORMAT, Coded, Law
 from nashmesh.errors import InputError
 
-_HEADER = "# One player's private file. It holds nothing of any other player's costs or limits.\n"
+MARK = "# Written by `nashmesh split`, which may replace it."
+_HEADER = f"{MARK}\n# One player's private file: it holds no other player's costs or limits.\n"
+
+
+def is_generated(path: Path) -> bool:
+    with path.open("rb") as file:
+        return MARK.encode() in file.read(200)
+
+
+def refuse_to_replace(path: Path) -> None:
+    if path.exists() and not is_generated(path):
+        raise InputError(
+            f"{path} was not written by `nashmesh split`: move it, or use another --out"
+        )
 
 
 def write_player(
@@ -24,6 +37,7 @@ def write_player(
 
     Without `copy_code` it refers to the code where it is, so that errors name the user's own file.
     """
+    refuse_to_replace(path)
     document = file.model_dump(exclude_defaults=True, exclude_none=True, exclude={"solver"})
     folder = path.with_suffix(".files")
     wanted = _copy_data(list(_csv_laws(file, document)), sources, folder)

@@ -31,7 +31,10 @@ def canonical(name: str) -> str:
 
 
 def game_text(name: str) -> str:
-    return (files(__name__) / f"{name}.toml").read_text(encoding="utf-8")
+    file = files(__name__) / f"{name}.toml"
+    if not file.is_file():
+        raise InputError("this nashmesh was installed for a node, without the example games")
+    return file.read_text(encoding="utf-8")
 
 
 def data_files(name: str) -> dict[str, str]:

@@ -7,21 +7,25 @@ def level(text: str) -> str:
     return quote(text, safe="")
 
 
-def edge(run: str, sender: str, receiver: str) -> str:
-    return f"nashmesh/{level(run)}/edge/{level(sender)}/{level(receiver)}"
+def _root(run: str | None) -> str:
+    """A run of None makes a filter that matches every run."""
+    return f"nashmesh/{'+' if run is None else level(run)}"
+
+
+def edge(run: str | None, sender: str, receiver: str) -> str:
+    return f"{_root(run)}/edge/{level(sender)}/{level(receiver)}"
 
 
 def edges_to(run: str, receiver: str) -> str:
-    return f"nashmesh/{level(run)}/edge/+/{level(receiver)}"
+    return f"{_root(run)}/edge/+/{level(receiver)}"
 
 
-def status(run: str, player: str) -> str:
-    return f"nashmesh/{level(run)}/status/{level(player)}"
+def status(run: str | None, player: str) -> str:
+    return f"{_root(run)}/status/{level(player)}"
 
 
 def statuses(run: str | None) -> str:
-    """The filter for every status of one run, or of all runs."""
-    return f"nashmesh/{'+' if run is None else level(run)}/status/+"
+    return f"{_root(run)}/status/+"
 
 
 def parse_status(topic: str) -> tuple[str, str]:

@@ -29,7 +29,9 @@ class Wiring:
         self._shape = len(say.duals), held
         self._links: list[int] = []
         self._lengths: list[int] = []
-        send, gauge, others, duals, targets, weights = ([] for _ in range(6))
+        parts: list[list[Indices]] = [[], [], [], [], []]
+        send, gauge, others, duals, targets = parts
+        weights: list[float] = []
         read = 0
         for link, edge in enumerate(layout.edges):
             slots = _joined([edge.slots + held * k for k in range(len(say.duals)) if edge.weight])
@@ -64,7 +66,7 @@ class Wiring:
         """Terms are summed in the order of the neighbours' names, never in order of arrival."""
         terms = self._weights * (self._said[self._own] - values[self._duals])
         sums = np.bincount(self._targets, terms, self._shape[0] * self._shape[1])
-        return Heard(values[self._others], tuple(sums.reshape(self._shape)))  # type: ignore[arg-type]
+        return Heard(values[self._others], tuple(sums.reshape(self._shape)))
 
     def largest_gauge(self, values: Array, own: Array) -> Array:
         return np.maximum(own, values[self._gauge].max(axis=0)) if self._gauge.size else own

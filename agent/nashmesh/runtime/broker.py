@@ -1,6 +1,7 @@
 """A broker's address and credentials, checked and ready to connect with."""
 
 import os
+import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -49,8 +50,9 @@ def parse_url(url: str) -> tuple[str, str, int]:
         )
     try:
         parts = urlsplit(url)
-        if parts.hostname and parts.path in ("", "/") and parts.port != 0:
-            parts.hostname.encode("idna")
+        if parts.hostname and url.rstrip("/").endswith(f"//{parts.netloc}") and parts.port != 0:
+            if not re.fullmatch(r"[\w.:%-]+", parts.hostname.encode("idna").decode()):
+                raise ValueError
             usual_port = _PORTS[parts.scheme]
             return parts.scheme, parts.hostname, parts.port or usual_port
     except (KeyError, ValueError):

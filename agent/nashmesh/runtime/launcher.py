@@ -88,15 +88,15 @@ class Launcher:
     async def _until_solved(self) -> None:
         solved: set[int] = set()
         while len(solved) < len(self._names):
-            match await self._news.get():
+            match news := await self._news.get() or {}:
                 case {"solved": number}:
                     solved.add(number)
                 case {"event": fields}:
                     self.happened.append(event := Event.model_validate(fields))
                     if event.kind == "broker_restart":
                         self._restarts.append(asyncio.create_task(self._restart_broker(event)))
-                case {"error": message, **rest}:
-                    raise await self._best_account({"error": message, **rest})
+                case {"error": _}:
+                    raise await self._best_account(news)
                 case {"died": number, "code": code}:
                     how = f"signal {-code}, again and again" if code < 0 else f"exit code {code}"
                     raise AgentDiedError(f"the process of {self._names[number]} died with {how}")

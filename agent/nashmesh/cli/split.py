@@ -1,0 +1,82 @@
+"""`nashmesh split`"""
+
+import shlex
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import click
+
+from nashmesh.cli.options import Overrides, option, overridden, share_option, solver_options
+from nashmesh.config.game import Game
+from nashmesh.deploy.bundle import Bundle, Wishes
+from nashmesh.errors import InputError
+from nashmesh.logs import printable
+from nashmesh.settings import BrokerSettings
+
+
+@click.command("split")
+@click.argument("path", metavar="GAME", type=click.Path(path_type=Path))
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Where the files go.",
+)
+@click.option(
+    "--compose", is_flag=True, help="Add a compose file; with --systemd, one for each host."
+)
+@click.option("--systemd", is_flag=True, help="Add a folder for each node, and one for the broker.")
+@click.option("--secure", is_flag=True, help="Add passwords, certificates and Mosquitto's ACL.")
+@option("--broker", "url", metavar="URL", help="Where the nodes will find the broker.")
+@option("--run-id", metavar="ID", help="Keeps runs on one broker apart.")
+@share_option("Show decisions to observers. It is the default only for --compose on one machine.")
+@solver_options
+@click.option("--checkout", type=click.Path(path_type=Path), hidden=True)
+def command(
+    path: Path,
+    out: Path,
+    compose: bool,
+    systemd: bool,
+    secure: bool,
+    url: str | None,
+    run_id: str | None,
+    share: bool | None,
+    solver: Overrides,
+    checkout: Path | None,
+) -> None:
+    """Write one private file for each player of GAME, and what a deployment needs."""
+    game = Game.load(path)
+    overridden(BrokerSettings(), {"run_id": run_id})
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out: {out} is a file, not a folder")
+    files = game.files_for(
+        overridden(game.settings, solver), share=share, usually=compose and not systemd
+    )
+    wishes = Wishes(compose, systemd, secure, url, run_id, checkout)
+    bundle = Bundle(files, game.sources, out, wishes)
+    with redirect_stdout(sys.stderr):  # user code may print
+        bundle.write(game.players)
+    lines = [f"Wrote {len(files)} player file(s) to {out}", *_next_steps(out, wishes)]
+    lines += [f"{left} is left from another game: remove it" for left in bundle.leftovers()]
+    print(printable("\n".join(lines)))
+
+
+def _next_steps(out: Path, wishes: Wishes) -> list[str]:
+    folder, url = shlex.quote(str(out)), wishes.broker_url
+    if wishes.systemd:
+        steps = [
+            f"The nodes will look for the broker at {url} (--broker changes that).",
+            f"1. Copy {folder}/broker to that host, and run  sudo ./install.sh  in it.",
+            f"2. Copy each folder of {folder}/nodes to its node, and do the same.",
+            f"3. Watch with  {folder}/observer/watch.sh --web",
+        ]
+        return steps + ["Without --secure, anybody on the network can join in."] * (
+            not wishes.secure
+        )
+    if wishes.compose:
+        return [f"Next:  cd {shlex.quote(str(wishes.checkout or out))} && docker compose up"]
+    broker = [f"Start the broker:  mosquitto -c {folder}/broker/mosquitto.conf"] * wishes.secure
+    where = "" if url else " --broker mqtt://HOST:1883"
+    return [*broker, f"Start each player:  nashmesh agent {folder}/PLAYER.toml --state DIR{where}"]

@@ -1,0 +1,147 @@
+"""Compose files: one for a whole game on one machine, or one for each host."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from nashmesh.deploy.mosquitto import HEALTH_PORT, OBSERVER
+from nashmesh.deploy.yaml_text import Alias, Verbatim, block
+
+IMAGE_USER = 10001
+SECRETS_IN_BROKER = "/tmp/nashmesh"
+_SOLVER_VARIABLES = ("ALGORITHM", "TOLERANCE", "MAX_ITERATIONS", "SEED", "EXACT", "LOG_FORMAT")
+_HARDENING = {"cap_drop": ["ALL"], "security_opt": ["no-new-privileges:true"]}
+# Mosquitto runs as uid 1883, which cannot read the host's 0600 files where they are mounted.
+_START_SECURE_BROKER = (
+    f"mkdir -p {SECRETS_IN_BROKER} && cp /secrets/* {SECRETS_IN_BROKER} "
+    f"&& chown -R 1883:1883 {SECRETS_IN_BROKER} "
+    f"&& exec mosquitto -c {SECRETS_IN_BROKER}/container.conf"
+)
+
+Service = dict[str, object]
+
+
+@dataclass(frozen=True)
+class Project:
+    folder: Path
+    """Where the compose file goes. Its paths are relative to this."""
+    image: str
+    build: Mapping[str, str]
+    secure: bool
+
+    def _path(self, path: Path) -> str:
+        return "./" + Path(os.path.relpath(path, self.folder)).as_posix()
+
+    def _mount(self, source: Path, target: str) -> Mapping[str, object]:
+        return {"type": "bind", "source": self._path(source), "target": target, "read_only": True}
+
+    def _nashmesh(self, command: Sequence[str], mounts: Mapping[str, Path]) -> Service:
+        service: Service = {"command": list(command)}
+        if mounts:
+            service["volumes"] = [self._mount(source, target) for target, source in mounts.items()]
+        return service
+
+    def common(self) -> Service:
+        service: Service = {"image": self.image, **_HARDENING}
+        if self.secure:  # whoever owns the credentials
+            service["user"] = Verbatim(f"${{NASHMESH_UID:-{credentials_owner()}}}")
+        return service
+
+    def agent(self, files: Sequence[Path]) -> Service:
+        """The first of the files is the player's own. It sees no others."""
+        command = ["agent", f"/player/{files[0].name}", "--state", "/state/agent", "--container"]
+        return self._nashmesh(command, {f"/player/{file.name}": file for file in files})
+
+    def observer(self, options: Sequence[str], secrets: Path | None) -> Service:
+        login = observer_login("/secrets") if secrets else []
+        return self._nashmesh(["watch", *options, *login], {"/secrets": secrets} if secrets else {})
+
+    def broker(self, folder: Path, port: int) -> Service:
+        service: Service = {"image": "eclipse-mosquitto:2", "restart": "unless-stopped"}
+        if self.secure:
+            service["command"] = ["sh", "-c", _START_SECURE_BROKER]
+            service["volumes"] = [self._mount(folder, "/secrets")]
+        else:
+            service["volumes"] = [
+                self._mount(folder / "mosquitto.conf", "/mosquitto/config/mosquitto.conf")
+            ]
+        probe = [
+            "mosquitto_sub",
+            "-h",
+            "127.0.0.1",
+            "-p",
+            str(HEALTH_PORT if self.secure else port),
+        ]
+        test = ["CMD", *probe, "-t", "health", "-E"]
+        return service | {
+            "healthcheck": {"test": test, "interval": "2s", "timeout": "5s", "retries": 30}
+        }
+
+
+def credentials_owner() -> int:
+    """Ourselves; or the image's user, if we are root and can hand the files over."""
+    return getattr(os, "geteuid", lambda: 0)() or IMAGE_USER
+
+
+def observer_login(folder: str) -> list[str]:
+    files = {"password": "password", "ca": "ca.pem", "cert": "cert.pem", "key": "key.pem"}
+    return [
+        f"--username={OBSERVER}",
+        *(f"--{key}-file={folder}/{name}" for key, name in files.items()),
+    ]
+
+
+def _environment(url: str | None) -> Mapping[str, object]:
+    """A variable without a value is passed on from the shell, if it is set there."""
+    passed = dict.fromkeys(f"NASHMESH_{name}" for name in _SOLVER_VARIABLES)
+    return {"NASHMESH_BROKER": url, **passed}
+
+
+def whole_game(
+    project: Project, players: Mapping[str, Sequence[Path]], broker: Path, observer: Path | None
+) -> str:
+    port = 8883 if project.secure else 1883
+    url = f"{'mqtts' if project.secure else 'mqtt'}://broker:{port}"
+    common = project.common() | {
+        "pull_policy": "never",
+        "environment": _environment(url),
+        "depends_on": {"broker": {"condition": "service_healthy"}},
+    }
+    inherit: Service = {"<<": Alias("*nashmesh")}
+    services = {"broker": project.broker(broker, port)}
+    for index, (name, files) in enumerate(players.items()):
+        build = {} if index else {"build": project.build, "pull_policy": "build"}
+        services[name] = inherit | build | {"restart": "on-failure:20"} | project.agent(files)
+    services["observer"] = inherit | project.observer(
+        ["--live", "--out=/results", "--timeout=300"], observer
+    )
+    services["web"] = (
+        inherit
+        | project.observer(["--web", "--host=0.0.0.0"], observer)
+        | {
+            "profiles": ["web"],
+            "networks": ["default", "outside"],
+            "ports": [Verbatim("127.0.0.1:${NASHMESH_PORT:-8080}:8080")],
+        }
+    )
+    networks = {"default": {"internal": True}, "outside": {}}
+    return (
+        "#   docker compose up                          solve; the observer prints the result\n"
+        "#   NASHMESH_ALGORITHM=sprg docker compose up  with another algorithm\n"
+        "#   docker compose --profile web up            with a live page on 127.0.0.1:8080\n\n"
+        f"x-nashmesh: &nashmesh\n{block(common, 1)}\n{block({'services': services})}\n"
+        f"{block({'networks': networks})}"
+    )
+
+
+def one_agent(project: Project, name: str, files: Sequence[Path]) -> str:
+    extras = {"build": project.build, "restart": "on-failure:20", "environment": _environment(None)}
+    # The host's network, so that the broker's name means what it means on the host.
+    service = project.common() | extras | {"network_mode": "host"} | project.agent(files)
+    return block({"services": {name: service}})
+
+
+def one_broker(project: Project, port: int) -> str:
+    service = project.broker(project.folder, port) | {"ports": [f"{port}:{port}"]}
+    return block({"services": {"broker": service}})

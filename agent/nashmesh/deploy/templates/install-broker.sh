@@ -1,0 +1,28 @@
+#!/bin/sh
+# Installs Mosquitto for this game as a systemd service and starts it:  sudo ./install.sh [--no-start]
+set -eu
+cd "$(dirname "$0")"
+[ "$(id -u)" = 0 ] || { echo "run this as root: sudo ./install.sh" >&2; exit 2; }
+if ! command -v mosquitto >/dev/null; then
+    apt-get update -qq
+    apt-get install -y -qq mosquitto
+    # The package starts a broker of its own, which might take our port.
+    systemctl disable --now mosquitto 2>/dev/null || true
+fi
+
+home=/etc/nashmesh/broker
+rm -rf "$home"
+install -d -m 755 /etc/nashmesh
+install -d -m 700 -o mosquitto -g mosquitto "$home"
+for file in acl passwords ca.pem cert.pem key.pem; do
+    if [ -f "$file" ]; then install -m 600 -o mosquitto -g mosquitto "$file" "$home"; fi
+done
+install -m 644 installed.conf "$home/mosquitto.conf"
+install -m 644 nashmesh-broker.service /etc/systemd/system/
+
+if [ "${1:-}" != --no-start ]; then
+    systemctl daemon-reload
+    systemctl enable nashmesh-broker
+    systemctl restart nashmesh-broker
+    echo "The broker is at @URL@"
+fi
