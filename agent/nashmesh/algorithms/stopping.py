@@ -16,7 +16,7 @@ from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.local_set import LocalSet
 
 _ROUNDING = 2e-14
-_MARGIN = 1e-3  # without noise the residual must be this far below the tolerance
+_FEWEST_SAMPLED = 200  # iterations, for a slow drift to show above the noise
 _LARGE = 1e6
 
 
@@ -152,16 +152,43 @@ def judge(verdicts: Sequence[Verdict], tolerance: float) -> Literal["converged",
         return "diverged"
     if tolerance == 0 or iteration < 8:
         return None
-    noise_allowance = min(3 * tolerance, gauge.sampling / _MARGIN)
-    stationary = gauge.residual <= max(_MARGIN * tolerance, noise_allowance, _ROUNDING)
-    return "converged" if stationary and _distance_left(gauge) <= 2 * tolerance else None
+    return (
+        "converged" if _settled(gauge, tolerance) or _noise_is_left(verdicts, tolerance) else None
+    )
+
+
+def _settled(gauge: Gauge, tolerance: float) -> bool:
+    """The residual is so small that even a very slow mode cannot be hiding a large error."""
+    enough = max(1e-5 * tolerance, min(1e-3 * tolerance, 1e-11), _ROUNDING)
+    left = gauge.recent if gauge.residual <= _ROUNDING else _distance_left(gauge)
+    return gauge.residual <= enough and max(left, gauge.sampling) <= 2 * tolerance
+
+
+def _noise_is_left(verdicts: Sequence[Verdict], tolerance: float) -> bool:
+    """With samples the residual stays large, so the motion must show that all else is gone."""
+    iteration, gauge = verdicts[-1]
+
+    def small(one: Gauge) -> bool:
+        return max(one.recent, one.earlier, one.sampling) <= 2 * tolerance
+
+    if not (gauge.sampling and iteration >= _FEWEST_SAMPLED and small(gauge)):
+        return False
+    if gauge.residual > 3 * tolerance:
+        return False
+    if max(gauge.recent, gauge.earlier) <= 10 * gauge.sampling:
+        return True
+    # More motion than the noise explains: it must be dying away steadily, and have done so for a
+    # while. While a fast mode is still fading, a slow one may lie beneath it.
+    lately = [one for k, one in verdicts if k >= iteration / 2]
+    steady = [
+        0.2 * one.earlier <= one.recent <= 0.92 * one.earlier
+        and _distance_left(one) <= 5 * tolerance
+        for one in lately
+    ]
+    return steady[-1] and 2 * sum(steady) > len(steady)
 
 
 def _distance_left(gauge: Gauge) -> float:
-    if gauge.recent <= 20 * gauge.sampling:  # the motion is noise, and leads nowhere
-        return max(gauge.recent, gauge.earlier if gauge.sampling else 0.0, gauge.sampling)
-    if gauge.residual <= _ROUNDING:
-        return gauge.recent
-    # If each quarter moves q times as far as the one before, q / (1 − q) quarters' worth is left.
-    slowing = max(gauge.earlier - gauge.recent, 1e-4 * gauge.recent)
+    """If each quarter moves q times as far as the one before, q / (1 − q) quarters are left."""
+    slowing = max(gauge.earlier - gauge.recent, 1e-4 * gauge.recent, 1e-300)
     return gauge.recent * max(1.0, gauge.recent / slowing)

@@ -25,7 +25,7 @@ from nashmesh.game.arrays import Array
 from nashmesh.game.costs import AffineCost
 from nashmesh.settings import ALGORITHM_NAMES, Settings
 
-_MAX_ITERATIONS = 10_000
+_MAX_ITERATIONS = 20_000
 
 
 @click.command("compare")
@@ -58,7 +58,7 @@ def command(
 ) -> None:
     """Run all six algorithms on GAME, for a table and the paper's figure.
 
-    Each run stops when it has converged, or after --max-iterations (10000). --algorithm limits
+    Each run stops when it has converged, or after --max-iterations (20000). --algorithm limits
     the comparison to that one.
     """
     game = Game.load(path)

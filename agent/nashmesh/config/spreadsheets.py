@@ -70,17 +70,20 @@ def _fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _layouts(path: Path, column: str) -> Iterator[_Layout]:
+def _layouts(path: Path, column: str) -> list[_Layout]:
     """Each way to read the file in which the column has a header. There is at least one."""
-    found = False
     headers: list[str] = []
+    layouts: list[_Layout] = []
     for _, text in decodings(read_bytes(path, MAX_CSV_MB)):
         for delimiter in ",;\t|":
             head = list(islice(_rows(text, delimiter), _HEAD_ROWS))
             if not head:
                 raise InputError(f"{path}: the file is empty")
+            found = False
             width = Counter(len(cells) for _, cells in reversed(head)).most_common(1)[0][0]
             for line, cells in head:
+                if found and any(map(_is_number, cells)) and _fold(column) not in map(_fold, cells):
+                    break  # the data has begun, so what matched before was no mere title
                 positions = [at for at, cell in enumerate(cells) if cell == column.strip()] or [
                     at for at, cell in enumerate(cells) if _fold(cell) == _fold(column)
                 ]
@@ -88,12 +91,12 @@ def _layouts(path: Path, column: str) -> Iterator[_Layout]:
                     raise InputError(f"{path}: line {line} has the column {quoted(column)} twice")
                 if positions:
                     found = True
-                    yield _Layout(text, delimiter, line, cells, positions[0])
+                    layouts.append(_Layout(text, delimiter, line, cells, positions[0]))
                 if len(cells) >= width and _is_number(column):
                     break  # further down, a match would be data and no header
             headers += next(cells for _, cells in head if len(cells) >= width)
-        if found:
-            return
+        if layouts:
+            return layouts
     if not headers:
         raise InputError(f"{path}: not a text file; save it as CSV")
     raise InputError(f"{path}: no column named {quoted(column)}{suggestion(column, headers)}")

@@ -132,7 +132,7 @@ class Bundle:
     def _write_watch_script(self) -> None:
         login = [f'"{option}"' for option in compose.observer_login("$here")] * self._wishes.secure
         options = " \\\n    ".join([shlex.quote(f"--broker={self._url}"), *login, '"$@"'])
-        script = f'#!/bin/sh\n# Watch the run. Try --web.\nhere=$(dirname "$0")\nexec nashmesh watch {options}\n'
+        script = template("watch.sh", options=options)
         write_generated(self._observer / "watch.sh", script)
 
     def _project(self, folder: Path, wheel: Path) -> compose.Project:

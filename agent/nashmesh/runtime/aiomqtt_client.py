@@ -50,11 +50,13 @@ class AiomqttClient:
         self._paho = self._client._client
         self._paho.connect_timeout = 3.0
         self._open = False
+        self._loop = asyncio.get_running_loop()
 
     async def open(self) -> None:
         try:
             await self._enter()
             self._open = True
+            self._paho.on_socket_register_write = self._wants_to_write
             granted = await self._client.subscribe([(topic, 0) for topic in self._session.filters])
         except MqttConnectError as error:
             raise refusal(self._broker, getattr(error.rc, "value", 0)) from error
@@ -67,7 +69,6 @@ class AiomqttClient:
 
     async def _enter(self) -> None:
         """Connect. aiomqtt alone would wait out its timeout if the broker just hangs up."""
-        loop = asyncio.get_running_loop()
         hung_up = asyncio.Event()
         errors: list[OSError] = [ConnectionResetError()]
         receive, on_disconnect = self._paho._sock_recv, self._paho.on_disconnect
@@ -82,7 +83,7 @@ class AiomqttClient:
                 raise
 
         def notice(*_: object) -> None:
-            loop.call_soon_threadsafe(hung_up.set)
+            self._loop.call_soon_threadsafe(hung_up.set)
 
         self._paho._sock_recv = remember_alert  # type: ignore[method-assign, assignment]
         self._paho.on_disconnect = notice
@@ -96,12 +97,17 @@ class AiomqttClient:
     def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool = False) -> None:
         for topic, payload in messages:
             self._paho.publish(topic, payload, retain=retain)
-        asyncio.get_running_loop().call_soon(self._write)  # inside a callback, paho would deadlock
+
+    def _wants_to_write(self, *_: object) -> None:
+        """In place of aiomqtt's own, which may register a socket that has closed meanwhile."""
+        self._loop.call_soon(self._write)  # inside one of its callbacks, paho would deadlock
 
     def _write(self) -> None:
+        self._paho.loop_write()
         if isinstance(sock := self._paho.socket(), socket.socket):
-            self._paho.loop_write()
             acknowledge_at_once(sock)
+            if self._paho.want_write():
+                self._loop.add_writer(sock.fileno(), self._write)
 
     async def lost(self) -> None:
         with suppress(aiomqtt.MqttError):

@@ -1,0 +1,39 @@
+"""Every benchmark, or those that are named. Prints the tables of docs/benchmarks.md.
+
+python benchmarks/run.py [NAME ...]
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import argparse
+
+import convergence
+import recovery
+import rounds
+import scale
+
+BENCHMARKS = {
+    "iterations": convergence.iterations,
+    "answer": convergence.answer,
+    "rounds": rounds.market,
+    "ring": rounds.ring,
+    "memory": rounds.memory,
+    "watching": rounds.watching,
+    "loss": recovery.loss,
+    "crash": recovery.crash,
+    "scale": scale.over_a_broker,
+    "thousand": scale.simulated,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names
+    if unknown := set(names) - BENCHMARKS.keys():
+        parser.error(f"no benchmark named {', '.join(unknown)}")
+    for name in names or BENCHMARKS:
+        BENCHMARKS[name]()

@@ -1,0 +1,222 @@
+"""The package as a whole: its layers, its installation, its examples, its stored formats."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+import nashmesh
+from nashmesh import examples
+from nashmesh.deploy.files import write_wheel
+from support import GAMES, ROOT, cli, errors, expected, need, read_result, simulated, write
+
+PACKAGE = ROOT / "agent" / "nashmesh"
+STORED = ROOT / "tests" / "stored"
+MAY_IMPORT = {
+    "game": {"game"},
+    "algorithms": {"game", "algorithms"},
+    "protocol": {"game", "algorithms", "protocol"},
+    "config": {"game", "config"},
+    "runtime": {"game", "algorithms", "protocol", "config", "runtime"},
+}
+
+
+def imports(layer):
+    for path in (PACKAGE / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                yield from (
+                    f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
+                    for alias in node.names
+                )
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_one_way(layer):
+    ours = {name.split(".")[1] for name in imports(layer) if name.startswith("nashmesh.")}
+    assert ours - {"errors", "settings", "results", "logs"} <= MAY_IMPORT[layer]
+
+
+def test_the_protocol_has_no_sockets_clock_or_disk():
+    used = {
+        name.split(".")[0]
+        for layer in ("game", "algorithms", "protocol")
+        for name in imports(layer)
+    }
+    assert "numpy" in used
+    assert not used & {"asyncio", "socket", "time", "os", "pathlib", "pickle", "threading"}
+
+
+def without(modules, *arguments, code):
+    script = f"import sys; sys.modules.update(dict.fromkeys({modules})); from nashmesh.cli import main; main()"
+    done = subprocess.run(
+        [sys.executable, "-c", script, *map(str, arguments)], capture_output=True, text=True
+    )
+    assert done.returncode == code, done.stderr
+    return done.stderr
+
+
+def test_an_agent_needs_nothing_heavy(tmp_path, broker):
+    solo = 'kind = "quadratic"\nname = "solo"\n[player]\nQ = [[1]]\nc = [-2]\n'
+    heavy = [
+        "scipy",
+        "rich",
+        "matplotlib",
+        "aiohttp",
+        "cryptography",
+        "gmqtt",
+        "uvloop",
+        "nashmesh.analysis",
+    ]
+    without(
+        heavy,
+        "agent",
+        write(tmp_path / "solo.toml", solo),
+        "--broker",
+        broker.url,
+        "--state",
+        tmp_path,
+        code=0,
+    )
+    assert read_result(tmp_path).players["solo"].x == [pytest.approx(2)]
+
+
+def test_a_missing_extra_names_the_command_that_installs_it(tmp_path):
+    game, out = GAMES["rotation"], ("--out", tmp_path)
+    assert 'pip install ".[web]"' in without(["aiohttp"], "watch", "--web", code=2)
+    assert 'pip install ".[secure]"' in without(
+        ["cryptography"], "split", game, *out, "--secure", code=2
+    )
+    assert 'pip install ".[plot]"' in without(
+        ["matplotlib"], "compare", game, *out, "--max-iterations", 9, code=0
+    )
+
+
+def built_wheel(folder):
+    subprocess.run(
+        [sys.executable, "-m", "build", "-nw", "-o", folder, ROOT], check=True, capture_output=True
+    )
+    return next(folder.glob("*.whl"))
+
+
+def git_url(folder):
+    need(shutil.which("git"), "git")
+    shutil.copytree(ROOT / "agent", folder / "agent")
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, folder)
+    for command in (
+        "init -q",
+        "add -A",
+        "-c user.name=test -c user.email=test@localhost commit -qm test",
+    ):
+        subprocess.run(["git", *command.split()], cwd=folder, check=True)
+    return f"git+{folder.as_uri()}"
+
+
+@pytest.mark.parametrize("source", [built_wheel, git_url, write_wheel])
+def test_installed_elsewhere_it_solves_the_market(tmp_path, source):
+    """The new environment borrows our libraries, but not our nashmesh."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
+    (packages,) = tmp_path.glob("env/lib/python*/site-packages")
+    pip = [
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        tmp_path / "env" / "bin" / "python",
+        "install",
+        "-q",
+    ]
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    options = "--no-deps", "--no-build-isolation", "--no-index", "--ignore-installed"
+    subprocess.run([*pip, *options, source(tmp_path / "source")], check=True)
+    assert (packages / "nashmesh" / "py.typed").exists()
+    shutil.copy(GAMES["electricity_market"], tmp_path / "market.toml")
+    for arguments in ("run market.toml --exact --out out", "report out"):
+        subprocess.run(
+            [tmp_path / "env" / "bin" / "nashmesh", *arguments.split()], cwd=tmp_path, check=True
+        )
+    assert max(errors(read_result(tmp_path / "out"), expected("electricity_market"))) < 1e-4
+
+
+@pytest.mark.parametrize("name", examples.SUMMARIES)
+def test_every_example_solves_and_verifies(tmp_path, name):
+    game = nashmesh.load(write(tmp_path / "game.toml", cli("example", name, cwd=tmp_path).stdout))
+    solution = nashmesh.solve(game)
+    assert solution.converged
+    assert nashmesh.verify(game, solution).problems == []
+
+
+@pytest.mark.parametrize(("companies", "markets"), [(1, 1), (2, 9), (60, 3)])
+def test_a_random_market_has_the_size_that_was_asked_for(tmp_path, companies, markets):
+    file = nashmesh.load(
+        write(tmp_path / "g.toml", examples.random_market(companies, markets, 5))
+    ).file
+    assert (len(file.companies), len(file.markets)) == (companies, markets)
+    assert all(file.sellers.values())
+
+
+async def test_files_and_checkpoints_of_format_1_resume(agents, broker):
+    """stored/ is a run of two players that was stopped part of the way."""
+    agents.split(broker.url, game=STORED / "game.toml")
+    shutil.copytree(STORED, agents.folder / "state")
+    shutil.copytree(STORED, agents.folder / "players", dirs_exist_ok=True)
+    await agents.start(flags=["--broker", broker.url])
+    assert await agents.codes() == [0, 0]
+    assert "resuming from iteration" in agents.log("a")
+    stored = nashmesh.Solution.load(STORED / "finished")
+    for result in (agents.result(), simulated(STORED / "game.toml")):
+        assert result.multipliers == pytest.approx(stored.multipliers, rel=1e-2)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
+
+
+def test_the_python_in_the_docs_runs(tmp_path):
+    shutil.copy(GAMES["electricity_market"], tmp_path / "market.toml")
+    script = "\n".join(blocks("docs/python.md", "python"))
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "converged" in done.stdout
+
+
+async def test_the_hand_written_player_files_in_the_docs_solve_their_game(agents, broker, tmp_path):
+    files = [
+        text
+        for text in blocks("docs/files.md", "toml")
+        if re.search(r'^name = "(ash|birch)"', text, re.M)
+    ]
+    runs = [
+        await agents.spawn(
+            "agent",
+            write(tmp_path / f"{k}.toml", text),
+            "--broker",
+            broker.url,
+            "--state",
+            tmp_path / str(k),
+            log=str(k),
+        )
+        for k, text in enumerate(files)
+    ]
+    assert [await run.wait() for run in runs] == [0, 0]
+    # With capacity 1 binding: 2a + b + λ = 3 − 1 and a + 2b + λ = 3 − 1.2
+    assert read_result(tmp_path / "0").players["ash"].x == [pytest.approx(0.6, rel=1e-2)]
+
+
+def test_links_in_the_docs_lead_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [
+        (page, link)
+        for page in pages
+        for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert len(links) > 10
+    assert [link for page, link in links if not (page.parent / Path(link)).exists()] == []
