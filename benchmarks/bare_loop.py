@@ -5,6 +5,7 @@ Arguments: the broker's port, this node's name, and JSON that maps each neighbou
 
 import asyncio
 import json
+import os
 import sys
 import time
 
@@ -47,4 +48,5 @@ async def main(port: int, name: str, sizes: dict[str, int]) -> None:
 
 
 if __name__ == "__main__":
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # as the agents do
     uvloop.run(main(int(sys.argv[1]), sys.argv[2], json.loads(sys.argv[3])))

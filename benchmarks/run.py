@@ -8,8 +8,10 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse
+import compileall
 
 import convergence
+import nashmesh
 import recovery
 import rounds
 import scale
@@ -35,5 +37,6 @@ if __name__ == "__main__":
     names = parser.parse_args().names
     if unknown := set(names) - BENCHMARKS.keys():
         parser.error(f"no benchmark named {', '.join(unknown)}")
+    compileall.compile_dir(nashmesh.__path__[0], quiet=1)  # as pip does; compiling costs memory
     for name in names or BENCHMARKS:
         BENCHMARKS[name]()

@@ -31,7 +31,7 @@ def over_a_broker() -> None:
                 speed, memory = fleet.speed(15), fleet.peak_memory()
                 messages = sum(len(player.neighbours) for player in fleet.players)
             seconds, text = timed("run", game, "--out", out, "--json")
-            result = json.loads(text)
+            result, start_up = json.loads(text), timed("run", game, "--max-iterations", 1)[0]
             columns.append(
                 {
                     "messages a round": f"{messages:,}",
@@ -39,7 +39,7 @@ def over_a_broker() -> None:
                     "CPU per message": f"{speed.microseconds_per_message:.0f} µs",
                     "largest agent": f"{memory:.1f} MB",
                     "`split`": f"{timed('split', game, '--out', folder / str(companies))[0]:.2f} s",
-                    "`run` for one iteration": f"{timed('run', game, '--max-iterations', 1)[0]:.1f} s",
+                    "`run` for one iteration": f"{start_up:.1f} s",
                     "`run`": f"{seconds:.1f} s",
                     "`run --workers 2`": f"{timed('run', game, '--workers', 2)[0]:.1f} s",
                     "result": f"{result['status']}, {result['iterations']} iterations",

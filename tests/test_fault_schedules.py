@@ -48,7 +48,7 @@ def test_announcing_a_checkpoint_before_it_is_written_fails(monkeypatch):
     "forget",
     [
         lambda progress: {"before": progress.now},
-        lambda progress: {"tally": progress.tally._replace(previous=None)},
+        lambda progress: {"previous": None},
         lambda progress: {"gauge": 0 * progress.gauge},
         lambda progress: {"next_tuning": 10**9},
     ],

@@ -19,16 +19,14 @@ LAWS = [
 @pytest.mark.parametrize(("noise", "variance"), LAWS)
 def test_a_batch_mean_has_the_right_mean_and_variance(noise, variance, count):
     law, rng = Uncertain(np.array([5.0]), (noise,)), np.random.default_rng(0)
-    scores = (np.concatenate([law.draw_mean(rng, count) for _ in range(4000)]) - 5) / (
-        variance / count
-    ) ** 0.5
+    scores = (law.draw_means(rng, [count] * 4000) - 5) / (variance / count) ** 0.5
     assert scores.mean() == pytest.approx(0, abs=0.06)
     assert scores.var() == pytest.approx(1, abs=0.08)
 
 
 def test_the_mean_of_one_uniform_sample_stays_in_its_range():
     rng = np.random.default_rng(0)
-    draws = np.concatenate([LAWS[1][0].draw_mean(rng, 1) for _ in range(2000)])
+    draws = LAWS[1][0].draw_means(rng, [1] * 2000)
     assert 2.9 < np.abs(draws).max() <= 3
 
 

@@ -16,6 +16,8 @@ class Algorithm:
     """The paper's 𝒜 + ℬ with Φ, its 𝒞 + 𝒟 with Ψ, or the latter on the incidence matrix."""
     reach: float
     """Step size times Lipschitz constant, within what the method's theory allows."""
+    evaluations: int = 1
+    """Of the gradient, in each iteration."""
 
     @property
     def on_edges(self) -> bool:
@@ -27,6 +29,8 @@ ALGORITHMS: dict[AlgorithmName, Algorithm] = {
     "sprg": Algorithm(sprg.iterate, "plain", 0.41),  # below √2 − 1
     "spprg": Algorithm(spprg.iterate, "preconditioned", 0.41),
     "spfb": Algorithm(spfb.iterate, "preconditioned", 1.0),  # below 2, if the game is symmetric
-    "sfbf": Algorithm(two_step.forward_backward_forward, "plain", 0.7),  # below 1, less for noise
-    "seg": Algorithm(two_step.extragradient, "plain", 0.7),
+    "sfbf": Algorithm(
+        two_step.forward_backward_forward, "plain", 0.7, 2
+    ),  # below 1, less for noise
+    "seg": Algorithm(two_step.extragradient, "plain", 0.7, 2),
 }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nashmesh.game.arrays import Array, ratio
+from nashmesh.game.arrays import Array, is_diagonal, ratio
 from nashmesh.game.player import Player
 
 _TILT = 0.1  # how much of |F| / width counts as stiffness
@@ -83,11 +83,18 @@ def curvature(
     symmetric = (slopes.own + slopes.own.T) / 2
     diagonal = _sums(slopes.own, slopes.others, scale, theirs, column) / scale + flat
     rest = _sums(slopes.own - symmetric, slopes.others, scale, theirs, column) / scale + flat
-    values, vectors = np.linalg.eigh(symmetric * np.outer(scale, scale))
-    if values[0] < 0:  # not convex here, or only by rounding: |Q| bounds it all the same
-        symmetric = (vectors * np.abs(values)) @ vectors.T / np.outer(scale, scale)
     own = np.abs(np.diag(slopes.own)) + slopes.lipschitz
-    return Curvature(symmetric + np.diag(rest), diagonal, diagonal + tilt, own, scale, theirs)
+    return Curvature(
+        _absolute(symmetric, scale) + np.diag(rest), diagonal, diagonal + tilt, own, scale, theirs
+    )
+
+
+def _absolute(Q: Array, scale: Array) -> Array:
+    """Q itself if it is convex. If not, or only by rounding, |Q| bounds it all the same."""
+    if is_diagonal(Q):
+        return np.abs(Q)
+    values, vectors = np.linalg.eigh(Q * np.outer(scale, scale))
+    return Q if values[0] >= 0 else (vectors * np.abs(values)) @ vectors.T / np.outer(scale, scale)
 
 
 def _sums(own: Array, others: Array, scale: Array, theirs: Array, column: Array) -> Array:

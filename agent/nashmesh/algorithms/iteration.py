@@ -1,6 +1,6 @@
 """The terms in which an algorithm is written: what an agent has, says and hears."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Say(NamedTuple):
 class Heard(NamedTuple):
     others: Array
     """The neighbours' decisions that enter our cost."""
-    laplacians: tuple[Array, ...]
+    laplacians: Sequence[Array]
     """(Lv)ᵢ = Σⱼ wᵢⱼ(vᵢ − vⱼ), for each v in `duals`."""
 
 

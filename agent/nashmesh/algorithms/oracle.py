@@ -3,6 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +15,19 @@ from nashmesh.settings import Settings
 
 _CHUNK = 2**16  # numbers drawn at a time for a user's function
 _PROBE_SAMPLES = 64
+_BLOCK = 32  # iterations
 
 
 class Tally(NamedTuple):
-    """What an oracle remembers from one evaluation to the next."""
+    """The samples so far. Under an affine cost, those before the present block."""
 
     samples: int
     pooled: Array
-    """The mean of every sample so far."""
+    """Their mean."""
     scatter: Array
     """Σ N (batch mean − overall mean)², which over `freedom` estimates one sample's variance."""
     freedom: float
-    previous: Array | None = None
-    """The last value that was reflected."""
+    block: int = 0
 
 
 class Draws:
@@ -45,8 +46,13 @@ class Draws:
 
 
 class Oracle(ABC):
+    """Its memory is `tally`, `samples` and `previous`, which a checkpoint keeps."""
+
     def __init__(self, player: Player, settings: Settings) -> None:
         self.tally = Tally(0, np.zeros(player.size), np.zeros(player.size), 0.0)
+        self.samples = 0
+        self.previous: Array | None = None
+        """The last value that was reflected."""
         self.others = np.zeros(0)
         """The neighbours' decisions at the last evaluation."""
         self._batch = settings.batch
@@ -56,13 +62,8 @@ class Oracle(ABC):
     def begin(self, iteration: int) -> None:
         self._iteration, self._evaluation = iteration, 0
 
-    def _next_batch(self) -> tuple[np.random.Generator, int]:
-        self._evaluation += 1
-        return self._draws.at(self._iteration, self._evaluation), self._batch.size(self._iteration)
-
     def _reflect(self, value: Array) -> Array:
-        samples, pooled, scatter, freedom, previous = self.tally
-        self.tally = Tally(samples, pooled, scatter, freedom, value)
+        previous, self.previous = self.previous, value
         return value if previous is None else value + (value - previous)
 
     @abstractmethod
@@ -73,28 +74,43 @@ class Oracle(ABC):
     def reflected(self, x: Array, others: Array) -> Array:
         """2F(xᵏ) − F(xᵏ⁻¹). That is F(2xᵏ − xᵏ⁻¹) for affine F, from feasible points only."""
 
+    @abstractmethod
     def standard_error(self) -> Array:
         """Of the last gradient, estimated from the batches themselves."""
-        variance = self.tally.scatter / max(self.tally.freedom, 1.0)
-        return np.sqrt(np.maximum(variance, 0.0) / max(self._samples_in_use(), 1))
 
-    def _samples_in_use(self) -> int:
-        return self._batch.size(self._iteration)
+
+def _standard_error(tally: Tally, samples: int) -> Array:
+    return np.sqrt(tally.scatter / (max(tally.freedom, 1.0) * max(samples, 1)))
+
+
+class _Block(NamedTuple):
+    """The batches of several iterations, drawn at once because each call to NumPy is dear."""
+
+    constants: list[Array]
+    samples: list[int]
+    after: Tally
 
 
 class AffineOracle(Oracle):
     """With `pool`, every sample so far counts, which is the statistical limit."""
 
-    def __init__(self, player: Player, cost: AffineCost, settings: Settings, pool: bool) -> None:
+    def __init__(
+        self, player: Player, cost: AffineCost, settings: Settings, *, pool: bool, evaluations: int
+    ) -> None:
         super().__init__(player, settings)
-        self._cost, self._pool = cost, pool
+        self._cost, self._pool, self._evaluations = cost, pool, evaluations
         self._exact = settings.exact or not cost.c.noise
+        self._block: _Block | None = None
 
     def gradient(self, x: Array, others: Array) -> Array:
         return self._linear(x, others) + self._constant()
 
     def reflected(self, x: Array, others: Array) -> Array:
         return self._reflect(self._linear(x, others)) + self._constant()
+
+    def standard_error(self) -> Array:
+        in_use = self.samples if self._pool else self._batch.size(self._iteration)
+        return _standard_error(self._block.after if self._block else self.tally, in_use)
 
     def _linear(self, x: Array, others: Array) -> Array:
         self.others = others
@@ -103,17 +119,30 @@ class AffineOracle(Oracle):
     def _constant(self) -> Array:
         if self._exact:
             return self._cost.c.mean
-        rng, count = self._next_batch()
-        mean = self._cost.c.draw_mean(rng, count)
-        samples, pooled, scatter, freedom, previous = self.tally
-        surprise, weight = mean - pooled, count / (samples + count)
-        pooled = pooled + weight * surprise
-        scatter = scatter + samples * weight * surprise * surprise
-        self.tally = Tally(samples + count, pooled, scatter, freedom + (samples > 0), previous)
-        return pooled if self._pool else mean
+        number, offset = divmod(self._iteration, _BLOCK)
+        block = self._block = self._block or self._draw_block()
+        if number > self.tally.block:
+            self.tally = block.after
+            block = self._block = self._draw_block()
+        row = offset * self._evaluations + self._evaluation
+        self._evaluation += 1
+        self.samples = block.samples[row]
+        return block.constants[row]
 
-    def _samples_in_use(self) -> int:
-        return self.tally.samples if self._pool else super()._samples_in_use()
+    def _draw_block(self) -> _Block:
+        samples, pooled, scatter, freedom, number = self.tally
+        iterations = range(number * _BLOCK, (number + 1) * _BLOCK)
+        counts = [self._batch.size(k) for k in iterations for _ in range(self._evaluations)]
+        means = self._cost.c.draw_means(self._draws.at(iterations[0], 1), counts)
+        totals = list(accumulate(counts, initial=samples))[1:]
+        weights, divisors = np.array([counts, totals], dtype=float)[:, :, None]
+        running = pooled + np.cumsum(weights * (means - pooled), axis=0) / divisors
+        scatter = scatter + float(samples) * (pooled - running[-1]) ** 2
+        scatter = scatter + (weights * (means - running[-1]) ** 2).sum(axis=0)
+        after = Tally(
+            totals[-1], running[-1], scatter, freedom + len(counts) - (not samples), number + 1
+        )
+        return _Block(list(running if self._pool else means), totals, after)
 
 
 class CodeOracle(Oracle):
@@ -140,7 +169,9 @@ class CodeOracle(Oracle):
         self.others = others
         if self._law is None:
             return self.probe(x, others)
-        rng, count = self._next_batch()
+        self._evaluation += 1
+        rng = self._draws.at(self._iteration, self._evaluation)
+        count = self._batch.size(self._iteration)
         chunks = min(count, max(2, -(-count * len(self._law.mean) // _CHUNK)))
         mean, scatter, drawn = np.zeros(len(x)), np.zeros(len(x)), 0
         for chunk in range(chunks):
@@ -149,9 +180,9 @@ class CodeOracle(Oracle):
             mean = mean + surprise * (size / (drawn + size))
             scatter = scatter + surprise**2 * (drawn * size / (drawn + size))
             drawn += size
+        self.samples += count
         old = self.tally  # the variance may depend on x, so old batches fade
         self.tally = old._replace(
-            samples=old.samples + count,
             scatter=0.95 * old.scatter + scatter,
             freedom=0.95 * old.freedom + chunks - 1,
         )
@@ -159,6 +190,9 @@ class CodeOracle(Oracle):
 
     def reflected(self, x: Array, others: Array) -> Array:
         return self._reflect(self.gradient(x, others))
+
+    def standard_error(self) -> Array:
+        return _standard_error(self.tally, self._batch.size(self._iteration))
 
     def _call(self, x: Array, others: Array, xi: Array | None) -> Array:
         return self._cost.gradient(x, {name: others[at] for name, at in self._slices.items()}, xi)

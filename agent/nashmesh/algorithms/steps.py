@@ -6,7 +6,7 @@ import numpy as np
 
 from nashmesh.algorithms import Algorithm
 from nashmesh.algorithms.curvature import Curvature
-from nashmesh.game.arrays import Array, ratio
+from nashmesh.game.arrays import Array, is_diagonal, ratio
 from nashmesh.settings import StepSizes
 
 _LARGEST_BLOCK = 64  # variables; beyond it a dense metric makes each projection too slow
@@ -100,7 +100,7 @@ def edge_steps(
     metric = curvature.bound / algorithm.reach + A.T @ ratio(A, response[:, None])
     tilt = stiffness - curvature.diagonal_bound
     metric = metric + np.diag(1e-3 * tilt + 1e-8 * stiffness)
-    if len(metric) > _LARGEST_BLOCK or not (metric - np.diag(np.diag(metric))).any():
+    if len(metric) > _LARGEST_BLOCK or is_diagonal(metric):
         root = np.sqrt(stiffness)
         metric = root * (np.abs(metric) @ (1 / root))
     rho = 0.7 * typical * np.maximum(1.0, 0.6 * diameter)  # the last factor stands for 1/√λ₂

@@ -51,7 +51,7 @@ def trace(game: Game, settings: Settings, solution: Array) -> Trace:
     def record(lockstep: Lockstep) -> None:
         progress = lockstep.solvers[0].progress
         if progress and progress.history[-1].iteration not in spent:
-            samples = sum(one.progress.tally.samples for one in lockstep.solvers if one.progress)
+            samples = sum(one.progress.samples for one in lockstep.solvers if one.progress)
             spent[progress.history[-1].iteration] = sum(lockstep.messages), samples
 
     run = Lockstep(game.players, settings).run(record)

@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 import traceback
+from types import ModuleType
 
 import click
 
@@ -59,7 +60,16 @@ def cli() -> None:
     """
 
 
+def _without_pydantic_plugins() -> None:
+    """A plugin would see every player's costs, and just looking for one costs an agent 3 MB."""
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    loader = ModuleType("pydantic.plugin._loader")
+    vars(loader)["get_plugins"] = tuple
+    sys.modules.setdefault(loader.__name__, loader)
+
+
 def main() -> None:
+    _without_pydantic_plugins()
     # Before NumPy loads: a thread pool in each agent only costs memory and changes rounding.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")

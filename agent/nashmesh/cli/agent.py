@@ -1,5 +1,6 @@
 """`nashmesh agent`. What it imports stays in every agent's memory, so it imports little."""
 
+import gc
 import logging
 import sys
 from contextlib import redirect_stdout
@@ -105,6 +106,8 @@ def command(
                 folder.forget()
             return solution
 
+        gc.collect()  # what loading left behind, before the run takes new memory
+        loop.yield_to_the_broker()
         with StateFolder(state, player, settings, where.run_id) as folder:
             try:
                 solution = loop.run(play(folder))

@@ -1,7 +1,6 @@
 """From a file, however it was saved, to a checked table; and errors that say where."""
 
 import codecs
-import difflib
 import json
 import logging
 import re
@@ -44,6 +43,8 @@ def quoted(text: str) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
+    import difflib
+
     close = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
     return f" (did you mean {quoted(close[0])}?)" if close else ""
 

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from nashmesh.config.documents import quoted, suggestion
-from nashmesh.config.spreadsheets import read_column
 from nashmesh.config.tables import Coded, Law
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
@@ -35,6 +34,8 @@ class Sources:
 
     def column(self, law: Law, index: int) -> Array:
         """The unscaled column behind one entry of a CSV law."""
+        from nashmesh.config.spreadsheets import read_column
+
         key = self.path(law.entry("csv", index)), law.entry("column", index), law.decimal
         if key not in self._columns:
             self._columns[key] = read_column(*key)

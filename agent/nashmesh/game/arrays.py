@@ -12,3 +12,7 @@ def ratio(top: Array | float, bottom: Array, otherwise: float = 0.0) -> Array:
     out = np.full(np.broadcast(top, bottom).shape, otherwise)
     np.divide(top, bottom, out=out, where=bottom > 0)
     return out
+
+
+def is_diagonal(matrix: Array) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
+from nashmesh.game.arrays import Array, is_diagonal
 from nashmesh.game.uncertainty import Uncertain
 
 
@@ -22,6 +22,8 @@ class AffineCost:
 
     @property
     def convex(self) -> bool:
+        if is_diagonal(self.Q):
+            return bool((np.diag(self.Q) >= 0).all())
         scale = np.sqrt(np.abs(np.diag(self.Q)))
         if self.Q[scale == 0].any():
             return False

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import daqp
 import numpy as np
 
 from nashmesh.errors import InputError
@@ -123,6 +122,8 @@ class _QuadraticProgram:
 
     def _solve(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """The scaled move away from x, which keeps more digits than the new point would."""
+        import daqp  # here, since an agent with a plain box never needs it
+
         linear, here = gradient / self._root, x * self._root
         levels = np.concatenate([here, self._rows @ here])
         lower, upper = self._lower - levels, self._upper - levels

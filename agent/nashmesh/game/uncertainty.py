@@ -1,5 +1,6 @@
 """Random vectors, and how to draw samples and batch means of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +20,9 @@ class Normal:
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.std * rng.standard_normal((count, len(self.std)))
 
-    def draw_mean(self, rng: np.random.Generator, count: int) -> Array:
-        return self.std * rng.standard_normal(len(self.std)) * float(count**-0.5)
+    def draw_means(self, rng: np.random.Generator, counts: Sequence[int]) -> Array:
+        roots: Array = np.sqrt(np.array(counts, dtype=float))
+        return self.draw(rng, len(counts)) / roots[:, None]
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,10 @@ class Uniform:
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.width * (rng.random((count, len(self.width))) - 0.5)
 
-    def draw_mean(self, rng: np.random.Generator, count: int) -> Array:
+    def draw_means(self, rng: np.random.Generator, counts: Sequence[int]) -> Array:
+        return np.array([self._draw_mean(rng, count) for count in counts])
+
+    def _draw_mean(self, rng: np.random.Generator, count: int) -> Array:
         # Each bit of a uniform number is a fair coin, so a sum needs one binomial per bit.
         ones = rng.binomial(count, 0.5, (len(self.width), len(_BIT_VALUES)))
         return self.width * ((ones / count - 0.5) @ _BIT_VALUES)
@@ -49,7 +54,10 @@ class Rows:
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.table[rng.integers(len(self.table), size=count)]
 
-    def draw_mean(self, rng: np.random.Generator, count: int) -> Array:
+    def draw_means(self, rng: np.random.Generator, counts: Sequence[int]) -> Array:
+        return np.array([self._draw_mean(rng, count) for count in counts])
+
+    def _draw_mean(self, rng: np.random.Generator, count: int) -> Array:
         rows = len(self.table)
         if count < rows:
             return np.asarray(self.draw(rng, count).mean(axis=0))
@@ -73,9 +81,9 @@ class Uncertain:
             samples[:, source.entries] += source.draw(rng, count)
         return samples
 
-    def draw_mean(self, rng: np.random.Generator, count: int) -> Array:
-        """The mean of `count` samples, from its exact law and at a cost that does not grow."""
-        mean = self.mean.copy()
+    def draw_means(self, rng: np.random.Generator, counts: Sequence[int]) -> Array:
+        """The mean of a batch of each size, from its exact law and at a cost that does not grow."""
+        means = np.tile(self.mean, (len(counts), 1))
         for source in self.noise:
-            mean[source.entries] += source.draw_mean(rng, count)
-        return mean
+            means[:, source.entries] += source.draw_means(rng, counts)
+        return means

@@ -5,6 +5,7 @@ payloads in the same rounds, and so computes the same bits.
 """
 
 from collections import Counter
+from contextvars import Context
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -28,9 +29,9 @@ from nashmesh.protocol.waiting import describe_wait, silent_players
 from nashmesh.settings import Settings
 
 CHECKPOINT_SECONDS = 3.0
-REPLAY_BYTES = 2**20
+REPLAY_BYTES = 3 * 2**18
 """Checkpoint early once neighbours hold this much for us, and pause at twice as much."""
-_ENTRY_OVERHEAD = 64
+_ENTRY_OVERHEAD = 100
 _FAREWELL_SECONDS, _ABORT_SECONDS = 10.0, 2.5
 _MOST_REJECTIONS = 8
 _DATA, _PING = int(Kind.DATA), int(Kind.PING)
@@ -91,6 +92,8 @@ class Node:
         self.gone = False
 
         self._program = self.solver.run(epoch)
+        self._quietly = Context()  # overflow is the solver's to report, not NumPy's
+        self._quietly.run(np.seterr, all="ignore")
         self._round: Round | None = Round((), (), lambda _: None)  # leads into the program
         self._missing: set[int] = set()
         self._patience = Patience()
@@ -140,8 +143,7 @@ class Node:
     def compute(self, heard: object) -> Round | NashmeshError | None:
         """Run the solver up to its next round. Safe in another thread while frames arrive."""
         try:
-            with np.errstate(all="ignore"):
-                return self._program.send(heard)
+            return self._quietly.run(self._program.send, heard)
         except StopIteration:
             return None
         except (UserCodeError, EmptySetError) as error:

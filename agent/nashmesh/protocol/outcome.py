@@ -110,6 +110,6 @@ def _decisions(solver: Solver, progress: Progress) -> Decisions:
         x=(x + 0.0).tolist(),
         use={name: float(one.row @ x) for name, one in player.constraints.items()},
         prices=prices,
-        samples=progress.tally.samples,
-        x_error=progress.x_error.tolist() if progress.tally.samples else None,
+        samples=progress.samples,
+        x_error=progress.x_error.tolist() if progress.samples else None,
     )

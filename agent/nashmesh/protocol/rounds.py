@@ -39,16 +39,16 @@ def encode(values: Array) -> bytes:
 
 def decode(payloads: Sequence[bytes], lengths: list[int]) -> Array:
     """All of a round's numbers in one array. `lengths` has each payload's size in bytes."""
-    if list(map(len, payloads)) == lengths:
-        values = np.frombuffer(b"".join(payloads), WIRE_FLOAT)
-        if np.isfinite(values).all():
-            return values
-    for position, (payload, length) in enumerate(zip(payloads, lengths, strict=True)):
-        if len(payload) != length:
-            raise BadPayloadError(position, "malformed")
-        if not np.isfinite(np.frombuffer(payload, WIRE_FLOAT)).all():
-            raise BadPayloadError(position, "non_finite")
-    raise AssertionError("one of the payloads was bad")
+    data = b"".join(payloads)
+    # The usual case, without NumPy: no float is infinite or NaN if none has its top byte full.
+    top_bytes = data[7::8]
+    if list(map(len, payloads)) != lengths or 0x7F in top_bytes or 0xFF in top_bytes:
+        for position, (payload, length) in enumerate(zip(payloads, lengths, strict=True)):
+            if len(payload) != length:
+                raise BadPayloadError(position, "malformed")
+            if not np.isfinite(np.frombuffer(payload, WIRE_FLOAT)).all():
+                raise BadPayloadError(position, "non_finite")
+    return np.frombuffer(data, WIRE_FLOAT)
 
 
 def swap(outgoing: Sequence[Array], sizes: Sequence[int]) -> Program[list[Array]]:

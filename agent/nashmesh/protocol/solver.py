@@ -4,6 +4,7 @@ It is written as if the network were perfect. `node` makes that true over a bad 
 """
 
 from dataclasses import dataclass
+from math import hypot
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from nashmesh.protocol.tuning import Tuning
 from nashmesh.protocol.wiring import Wiring
 from nashmesh.settings import Settings
 
-_OVERFLOW = 1e120  # for a sum of squares
+_OVERFLOW = 1e60
 _SNAPSHOT_SPACING = 1.03
 _FIRST_RETUNING = {AffineCost: 16, CodeCost: 6}
 
@@ -49,6 +50,8 @@ class Progress:
     """The largest measurements heard so far for the check that is under way."""
     next_tuning: int
     iteration: int = 0
+    samples: int = 0
+    previous: Array | None = None
     history: tuple[Snapshot, ...] = ()
     verdicts: tuple[Verdict, ...] = ()
     checking: int | None = None
@@ -58,7 +61,9 @@ class Progress:
     ending: Ending | None = None
 
     def copy(self) -> "Progress":
-        return Progress(**vars(self))
+        twin = Progress.__new__(Progress)
+        twin.__dict__ = self.__dict__.copy()
+        return twin
 
 
 class Solver:
@@ -79,7 +84,12 @@ class Solver:
             self.progress = yield from self._set_up(nonce)
         else:
             self._prepare(self.progress.layout)
-            self._oracle.tally = self.progress.tally
+            oracle, state = self._oracle, self.progress
+            oracle.tally, oracle.samples, oracle.previous = (
+                state.tally,
+                state.samples,
+                state.previous,
+            )
         self._equip(self.progress)
         while self.progress.ending is None:
             state = self.progress.copy()
@@ -98,7 +108,13 @@ class Solver:
                 row[:] = constraint.sign * constraint.row
         self._oracle: Oracle
         if isinstance(cost, AffineCost):
-            self._oracle = AffineOracle(player, cost, self.settings, pool=self._algorithm.on_edges)
+            self._oracle = AffineOracle(
+                player,
+                cost,
+                self.settings,
+                pool=self._algorithm.on_edges,
+                evaluations=self._algorithm.evaluations,
+            )
         else:
             edges = zip(player.neighbours, layout.edges, strict=True)
             sizes = {name: edge.takes for name, edge in edges if name in player.reads}
@@ -188,11 +204,13 @@ class Solver:
     def _accept(self, state: Progress, step: Step) -> None:
         """Take the step, unless it overflows: messages must stay finite until all have heard."""
         x, z, lam = step.after
-        if state.overflowed or not x @ x + z @ z + lam @ lam < _OVERFLOW:
+        if state.overflowed or not hypot(*x.tolist(), *z.tolist(), *lam.tolist()) < _OVERFLOW:
             state.overflowed, step = True, Step(state.now)
         state.before, state.now, self._trial = state.now, step.after, step.trial or step.after
         state.iteration += 1
-        state.tally, state.others = self._oracle.tally, self._oracle.others
+        oracle = self._oracle
+        state.tally, state.samples = oracle.tally, oracle.samples
+        state.previous, state.others = oracle.previous, oracle.others
         if self._guard:
             state.caution = self._guard.caution
 

@@ -26,7 +26,8 @@ class Wiring:
         held, full = len(layout.held), say.x is not None
         gauge_size *= full
         self._head = gauge_size + (0 if say.x is None else len(say.x))
-        self._shape = len(say.duals), held
+        self._slots = len(say.duals) * held
+        self._parts = [slice(k * held, (k + 1) * held) for k in range(len(say.duals))]
         self._links: list[int] = []
         self._lengths: list[int] = []
         parts: list[list[Indices]] = [[], [], [], [], []]
@@ -65,8 +66,8 @@ class Wiring:
     def heard(self, values: Array) -> Heard:
         """Terms are summed in the order of the neighbours' names, never in order of arrival."""
         terms = self._weights * (self._said[self._own] - values[self._duals])
-        sums = np.bincount(self._targets, terms, self._shape[0] * self._shape[1])
-        return Heard(values[self._others], tuple(sums.reshape(self._shape)))
+        sums: Array = np.bincount(self._targets, terms, self._slots)  # type: ignore[assignment]
+        return Heard(values[self._others], [sums[part] for part in self._parts])
 
     def largest_gauge(self, values: Array, own: Array) -> Array:
         return np.maximum(own, values[self._gauge].max(axis=0)) if self._gauge.size else own

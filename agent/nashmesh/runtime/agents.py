@@ -28,8 +28,8 @@ from nashmesh.protocol.hello import Hello
 from nashmesh.protocol.status import Status
 from nashmesh.runtime import loop
 from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.faults import Event, Faults, Saboteur
-from nashmesh.runtime.service import Injection, Service
+from nashmesh.runtime.faults import Event, Faults, Injection, Saboteur
+from nashmesh.runtime.service import Service
 from nashmesh.runtime.state_folder import StateFolder
 from nashmesh.runtime.transport import client_class
 from nashmesh.settings import BrokerSettings, Table
@@ -167,6 +167,7 @@ def main() -> None:
     for model in (player_file.CompanyFile, player_file.QuadraticFile, Status, Hello):
         model.model_rebuild()
     gc.freeze()
+    loop.yield_to_the_broker()
     _supervise(plan, channel)
 
 

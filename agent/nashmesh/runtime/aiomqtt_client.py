@@ -6,6 +6,7 @@ import socket
 import ssl
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import cast
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -14,8 +15,8 @@ from nashmesh.errors import RefusedError
 from nashmesh.runtime.broker import Broker
 from nashmesh.runtime.transport import (
     KEEPALIVE,
+    Acknowledger,
     Session,
-    acknowledge_at_once,
     finishes_before,
     refusal,
 )
@@ -56,6 +57,7 @@ class AiomqttClient:
         try:
             await self._enter()
             self._open = True
+            self._acknowledger = Acknowledger(cast(socket.socket, self._paho.socket()))
             self._paho.on_socket_register_write = self._wants_to_write
             granted = await self._client.subscribe([(topic, 0) for topic in self._session.filters])
         except MqttConnectError as error:
@@ -105,7 +107,7 @@ class AiomqttClient:
     def _write(self) -> None:
         self._paho.loop_write()
         if isinstance(sock := self._paho.socket(), socket.socket):
-            acknowledge_at_once(sock)
+            self._acknowledger.after_writing()
             if self._paho.want_write():
                 self._loop.add_writer(sock.fileno(), self._write)
 

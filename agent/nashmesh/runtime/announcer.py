@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+from collections import Counter
 from time import monotonic, time
 from typing import Any, NoReturn
 
@@ -10,7 +11,6 @@ from nashmesh.errors import NashmeshError, StateError
 from nashmesh.protocol import outcome, topics
 from nashmesh.protocol.node import Node
 from nashmesh.protocol.status import State, Status
-from nashmesh.runtime.faults import Saboteur
 from nashmesh.runtime.transport import Connection
 
 STATUS_SECONDS = 0.5
@@ -25,9 +25,9 @@ class Announcer:
         node: Node,
         run_id: str,
         log: "logging.LoggerAdapter[logging.Logger]",
-        saboteur: Saboteur | None,
+        injected: Counter[str],
     ) -> None:
-        self._node, self._log, self._saboteur = node, log, saboteur
+        self._node, self._log, self._injected = node, log, injected
         name = node.solver.player.name
         self.instance = os.urandom(8).hex()
         self.topic = topics.status(run_id, name)
@@ -37,7 +37,7 @@ class Announcer:
         self._twin: str | None = None
 
     def counters(self) -> dict[str, int]:
-        return dict(+self._node.counters) | (+self._saboteur.counters if self._saboteur else {})
+        return dict(self._node.counters + self._injected)
 
     async def repeat(self, connection: Connection) -> NoReturn:
         while True:

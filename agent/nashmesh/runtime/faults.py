@@ -2,8 +2,8 @@
 
 import random
 from collections import Counter
-from collections.abc import Sequence
-from typing import Annotated, Literal
+from collections.abc import Callable, Sequence
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -93,6 +93,13 @@ class Saboteur:
         self.counters["injected_duplicate"] += copies - 1
         self.counters["injected_delay"] += faults.delay > 0
         return [faults.delay * rng.random() for _ in range(copies)]
+
+
+class Injection(NamedTuple):
+    """What a service needs in order to inject faults: crashes are up to its owner."""
+
+    saboteur: Saboteur
+    on_event: Callable[[Event], None]
 
 
 class FaultReport(Table):

@@ -4,30 +4,76 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import gmqtt
 from gmqtt.mqtt.constants import MQTTv311
 from gmqtt.mqtt.handler import MQTTConnectError
+from gmqtt.mqtt.package import Package
 from gmqtt.mqtt.utils import pack_variable_byte_integer
 
 from nashmesh.errors import RefusedError
 from nashmesh.runtime.broker import Broker
 from nashmesh.runtime.transport import (
     KEEPALIVE,
+    OVERSIZED,
+    Acknowledger,
+    Handler,
     Session,
-    acknowledge_at_once,
     finishes_before,
     refusal,
 )
 
 logging.getLogger("gmqtt").setLevel(logging.CRITICAL)  # we report its failures ourselves
-_MOST_QUEUED = 16 * 2**20
+_MOST_QUEUED, _LARGEST_PACKET = 16 * 2**20, 5 * 2**20
+_PUBLISH = 0x30
 
 
 class _OneConnection(gmqtt.Client):  # type: ignore[misc]
     async def reconnect(self, delay: bool = False) -> None:
         """Do nothing: `Connection` makes a new client for each attempt."""
+
+
+@lru_cache(maxsize=1024)
+def _packet_head(topic: str, size: int, retain: bool) -> bytes:
+    """A PUBLISH packet at QoS 0, up to its payload."""
+    name = topic.encode()
+    length = pack_variable_byte_integer(2 + len(name) + size)
+    return bytes([_PUBLISH | retain, *length]) + len(name).to_bytes(2) + name
+
+
+class _Shortcut(asyncio.Protocol):
+    """Hands messages straight on, and every other packet to gmqtt, whose own path is long."""
+
+    def __init__(self, wire: Any, on_message: Handler) -> None:
+        self._wire, self._on_message = wire, on_message
+        self._rest = b""
+        self._skip = 0
+
+    def data_received(self, data: bytes) -> None:
+        data, at = self._rest + data, self._skip
+        while at + 1 < len(data):
+            start, length, shift = at + 2, data[at + 1] & 0x7F, 7
+            while data[start - 1] & 0x80 and start < len(data) and shift < 28:
+                length |= (data[start] & 0x7F) << shift
+                start, shift = start + 1, shift + 7
+            end, kind = start + length, data[at]
+            if data[start - 1] & 0x80 or (length <= _LARGEST_PACKET and end > len(data)):
+                break  # the rest is still to come
+            if length > _LARGEST_PACKET:
+                self._on_message(OVERSIZED, b"", False)  # it is skipped as it comes, never held
+            elif kind & ~1 == _PUBLISH:
+                body = start + 2 + int.from_bytes(data[start : start + 2])
+                topic = data[start + 2 : body].decode(errors="replace")
+                self._on_message(topic, data[body:end], kind != _PUBLISH)
+            else:
+                self._wire.put_package(Package(kind, data[start:end]))
+            at = end
+        self._rest, self._skip = data[at:], max(0, at - len(data))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._wire._protocol.connection_lost(exc)
 
 
 class GmqttClient:
@@ -41,7 +87,6 @@ class GmqttClient:
         self._granted: asyncio.Future[Sequence[int]] = asyncio.get_running_loop().create_future()
         self._client.on_disconnect = lambda *_: self._lost.set()
         self._client.on_subscribe = lambda _, __, granted, ___: self._granted.set_result(granted)
-        self._client.on_message = self._on_message
 
     async def open(self) -> None:
         if not await finishes_before(self._open(), self._lost):
@@ -55,27 +100,23 @@ class GmqttClient:
         except MQTTConnectError as error:
             raise refusal(broker, error._code) from error
         self._wire = self._client._connection
-        self._socket = self._wire._transport.get_extra_info("socket")
+        self._transport = self._wire._transport
+        self._acknowledger = Acknowledger(self._transport.get_extra_info("socket"))
+        self._transport.set_protocol(_Shortcut(self._wire, self._session.on_message))
         self._client.subscribe([gmqtt.Subscription(topic) for topic in self._session.filters])
         for topic, granted in zip(self._session.filters, await self._granted, strict=False):
             if granted >= 0x80:
                 raise RefusedError(f"the broker at {broker.url} does not let us read {topic}")
 
-    def _on_message(self, _: Any, topic: str, payload: bytes, __: int, flags: Any) -> None:
-        self._session.on_message(topic, payload, flags["retain"])
-
     def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool = False) -> None:
         # gmqtt's own publish makes a system call per message. A round needs only one.
-        if self._wire.is_closing() or self._wire._transport.get_write_buffer_size() > _MOST_QUEUED:
+        if self._transport.is_closing() or self._transport.get_write_buffer_size() > _MOST_QUEUED:
             return
-        packets = bytearray()
+        parts: list[bytes] = []
         for topic, payload in messages:
-            name = topic.encode()
-            packets.append(0x30 | retain)
-            packets += pack_variable_byte_integer(2 + len(name) + len(payload))
-            packets += len(name).to_bytes(2) + name + payload
-        self._wire.send_package(packets)
-        acknowledge_at_once(self._socket)
+            parts += _packet_head(topic, len(payload), retain), payload
+        self._transport.write(b"".join(parts))
+        self._acknowledger.after_writing()
 
     async def lost(self) -> None:
         await self._lost.wait()

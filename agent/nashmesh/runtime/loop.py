@@ -1,6 +1,7 @@
 """The event loop: uvloop where the `fast` extra has brought it, and one that aiomqtt can use."""
 
 import asyncio
+import os
 import signal
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
@@ -23,6 +24,16 @@ def loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:
 def run(main: Coroutine[Any, Any, T]) -> T:
     with asyncio.Runner(loop_factory=loop_factory()) as runner:
         return runner.run(main)
+
+
+def yield_to_the_broker() -> None:
+    """On a shared machine, a message's arrival then does not interrupt whoever is running.
+
+    That keeps caches warm. It does not lower the process's share of the CPU.
+    """
+    with suppress(AttributeError, OSError):  # Linux only
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def on_termination(action: Callable[[], object]) -> None:

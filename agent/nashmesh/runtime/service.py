@@ -4,10 +4,11 @@ import asyncio
 import logging
 import math
 import threading
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from time import monotonic
+from typing import TYPE_CHECKING
 
 from nashmesh.errors import NashmeshError, UnreachableError
 from nashmesh.game.costs import CodeCost
@@ -17,10 +18,12 @@ from nashmesh.protocol.node import Node, Stage
 from nashmesh.results import Solution
 from nashmesh.runtime.announcer import Announcer
 from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.faults import Event, Saboteur
 from nashmesh.runtime.state_folder import StateFolder
-from nashmesh.runtime.transport import Connection, Session
+from nashmesh.runtime.transport import OVERSIZED, Connection, Session
 from nashmesh.settings import Settings
+
+if TYPE_CHECKING:
+    from nashmesh.runtime.faults import Injection
 
 _ROUNDS_AT_A_TIME = 50  # before the event loop gets a turn, when catching up or playing alone
 
@@ -29,12 +32,6 @@ class StoppedError(NashmeshError):
     """The service was asked to stop before the run ended."""
 
     exit_code = 143
-
-
-@dataclass(frozen=True)
-class Injection:
-    saboteur: Saboteur
-    on_event: Callable[[Event], None]
 
 
 class Service:
@@ -47,7 +44,7 @@ class Service:
         *,
         run_id: str,
         timeout: float,
-        injection: Injection | None = None,
+        injection: "Injection | None" = None,
     ) -> None:
         self._folder, self._injection = folder, injection
         self._loop = asyncio.get_running_loop()
@@ -60,7 +57,7 @@ class Service:
             topics.edge(run_id, name, player.name): k for k, name in enumerate(player.neighbours)
         }
         self._announcer = announcer = Announcer(
-            node, run_id, self._log, injection.saboteur if injection else None
+            node, run_id, self._log, injection.saboteur.counters if injection else Counter()
         )
         filters = [topics.edges_to(run_id, player.name), announcer.topic]
         session = Session(f"nm{announcer.instance}", filters, self._on_message, announcer.will)
@@ -170,7 +167,7 @@ class Service:
             if link is None and topic == self._announcer.topic:
                 self._announcer.heard_own_topic(payload, retained, self._connection)
             elif link is None or retained:
-                node.counters["dropped_foreign"] += 1
+                node.counters["dropped_oversized" if topic == OVERSIZED else "dropped_foreign"] += 1
             elif not (
                 self._injection
                 and self._injection.saboteur.cut_off(node.links[link].name, monotonic())
@@ -238,7 +235,7 @@ class Service:
             else:
                 self._loop.call_soon_threadsafe(post)
 
-    def _inject(self, injection: Injection) -> None:
+    def _inject(self, injection: "Injection") -> None:
         for event in injection.saboteur.reached(self.node.rounds, monotonic()):
             self._announcer.publish(self._connection)
             injection.on_event(event)

@@ -21,6 +21,9 @@ KEEPALIVE = 10
 CONNECT_SECONDS = 10.0
 _LOGIN_REFUSALS = {4, 5, 134, 135}  # in MQTT 3.1.1, and as paho renumbers them
 
+OVERSIZED = "#"
+"""Given as the topic of a message that was too large to read. No real topic can be this."""
+
 Handler = Callable[[str, bytes, bool], None]
 """Called with a topic, its payload, and whether the broker had retained it."""
 
@@ -80,11 +83,24 @@ def refusal(broker: Broker, code: int) -> Exception:
     )
 
 
-def acknowledge_at_once(sock: socket.socket) -> None:
-    """Brokers without TCP_NODELAY hold each message until we acknowledge the one before."""
-    if hasattr(socket, "TCP_QUICKACK"):
-        with suppress(OSError):
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+class Acknowledger:
+    """A broker without TCP_NODELAY holds each message until we acknowledge the one before.
+
+    Linux delays that by 40 ms. Asking it not to costs packets, so we ask only after such a pause.
+    """
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket, self._written_at, self._eager = sock, 0.0, 0
+
+    def after_writing(self) -> None:
+        now = time.monotonic()
+        if now > self._written_at + 0.035 and hasattr(socket, "TCP_QUICKACK"):
+            self._eager = 100
+        self._written_at = now
+        if self._eager:
+            self._eager -= 1
+            with suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
 
 async def finishes_before(work: Awaitable[object], hung_up: asyncio.Event) -> bool:
