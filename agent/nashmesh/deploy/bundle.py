@@ -8,6 +8,7 @@ import shutil
 import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 
 from nashmesh.config.names import file_stems, slug
@@ -136,9 +137,12 @@ class Bundle:
         write_generated(self._observer / "watch.sh", script)
 
     def _project(self, folder: Path, wheel: Path) -> compose.Project:
-        write_generated(wheel.parent / "Dockerfile", template("Dockerfile", wheel=wheel.name))
+        pins = " ".join(f"{name}=={metadata.version(name)}" for name in ("numpy", "daqp"))
+        write_generated(
+            wheel.parent / "Dockerfile", template("Dockerfile", wheel=wheel.name, pins=pins)
+        )
         write_generated(wheel.parent / ".dockerignore", "*\n!Dockerfile\n!*.whl\n")
-        tag = hashlib.sha256(wheel.read_bytes()).hexdigest()[:12]
+        tag = hashlib.sha256(wheel.read_bytes() + pins.encode()).hexdigest()[:12]
         context = "./" + wheel.parent.relative_to(folder).as_posix()
         return compose.Project(folder, f"nashmesh:{tag}", {"context": context}, self._wishes.secure)
 

@@ -1,5 +1,6 @@
 """Set-up, part two: neighbours trade scales, and each agent works out its own step sizes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -127,7 +128,7 @@ def choose_steps(
             A,
             stiffness,
             softness,
-            degree=sum(edge.weight for edge in layout.edges),
+            degree=math.fsum(edge.weight for edge in layout.edges),
             heaviest=layout.heaviest,
             players=layout.players,
         )

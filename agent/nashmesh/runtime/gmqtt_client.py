@@ -50,9 +50,10 @@ class _Shortcut(asyncio.Protocol):
         self._wire, self._on_message = wire, on_message
         self._rest = b""
         self._skip = 0
+        self.heard = False
 
     def data_received(self, data: bytes) -> None:
-        data, at = self._rest + data, self._skip
+        data, at, self.heard = self._rest + data, self._skip, True
         while at + 1 < len(data):
             start, length, shift = at + 2, data[at + 1] & 0x7F, 7
             while data[start - 1] & 0x80 and start < len(data) and shift < 28:
@@ -102,7 +103,9 @@ class GmqttClient:
         self._wire = self._client._connection
         self._transport = self._wire._transport
         self._acknowledger = Acknowledger(self._transport.get_extra_info("socket"))
-        self._transport.set_protocol(_Shortcut(self._wire, self._session.on_message))
+        self._shortcut = _Shortcut(self._wire, self._session.on_message)
+        self._transport.set_protocol(self._shortcut)
+        self._wire._keep_connection_callback.cancel()  # see `lost`
         self._client.subscribe([gmqtt.Subscription(topic) for topic in self._session.filters])
         for topic, granted in zip(self._session.filters, await self._granted, strict=False):
             if granted >= 0x80:
@@ -119,7 +122,15 @@ class GmqttClient:
         self._acknowledger.after_writing()
 
     async def lost(self) -> None:
-        await self._lost.wait()
+        """This is the keep-alive too. gmqtt's own would spend 30 s on closing a dead TLS link."""
+        quiet = 0
+        while quiet < 3 and not self._lost.is_set():
+            self._shortcut.heard = False
+            self._wire._send_ping_request()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(KEEPALIVE / 2):
+                    await self._lost.wait()
+            quiet = 0 if self._shortcut.heard else quiet + 1
 
     async def close(self) -> None:
         if (wire := self._client._connection) is None:

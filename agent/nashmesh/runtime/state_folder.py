@@ -66,8 +66,10 @@ class StateFolder:
         digest = hashlib.sha256(self._salt + json.dumps(facts).encode()).digest()
         return int.from_bytes(digest[:8]) or 1
 
-    def save(self, checkpoint: Checkpoint | None) -> None:
-        data = checkpoints.encode(SavedState(self._salt, self._fingerprint, checkpoint))
+    def encode(self, checkpoint: Checkpoint | None) -> bytes:
+        return checkpoints.encode(SavedState(self._salt, self._fingerprint, checkpoint))
+
+    def save(self, data: bytes) -> None:
         with self._reporting("save a checkpoint in"):
             write_atomically(self._file, data)
 
@@ -96,7 +98,7 @@ class StateFolder:
     def _load(self) -> None:
         if not self._file.exists():
             self._salt = os.urandom(16)
-            self.save(None)
+            self.save(self.encode(None))
             with self._reporting("clear"):  # an earlier run's result must not pass for this one's
                 (self.path / "result.json").unlink(missing_ok=True)
             return
