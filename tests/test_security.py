@@ -78,6 +78,11 @@ def test_a_wrong_password_is_refused(client, secured, monkeypatch):
     complaint = refusal(secured)
     assert "refused user 'a': wrong username or password" in complaint
     assert "hunter2" not in complaint
+    right = "--password-file", login_of(secured, "a").password_file  # a flag beats the environment
+    assert (
+        "ok   login"
+        in cli("agent", secured.file("a"), "--check", "--timeout", 1, *right, code=3).stdout
+    )
 
 
 def test_certificates_of_another_authority_are_refused_either_way(client, secured, tmp_path):

@@ -74,11 +74,11 @@ def first_response(A: Array, stiffness: Array, movable: Array) -> Array:
 
 def adapted(adaptation: Array, response: Array, use_moved: Array, price_moved: Array) -> Array:
     """Move h part of the way to the response that was seen, within limits in case of a fluke."""
-    unmoved = np.where(use_moved > 0, np.inf, 1.0)
-    seen = np.where(
-        price_moved * response > 0, ratio(1.5 * use_moved, price_moved * response), unmoved
-    )
-    return np.asarray(np.clip(adaptation * np.sqrt(np.clip(seen, 1 / 64, 64)), 1e-6, 100))
+    # While the price stands still we learn little, and it may yet have to move.
+    unpriced = np.where((use_moved > 0) & (adaptation < 100), np.inf, 1.0)
+    expected = price_moved * response
+    seen = np.where(expected > 0, ratio(1.5 * use_moved, expected), unpriced)
+    return np.asarray(np.clip(adaptation * np.sqrt(np.clip(seen, 1e-3, 100)), 1e-10, 1e8))
 
 
 def edge_steps(
@@ -99,7 +99,7 @@ def edge_steps(
     response = np.maximum(response, 0.2 * typical * (degree + 1)) * A.any(axis=1)
     metric = curvature.bound / algorithm.reach + A.T @ ratio(A, response[:, None])
     tilt = stiffness - curvature.diagonal_bound
-    metric = metric + np.diag(1e-3 * tilt + 1e-8 * stiffness)
+    metric = metric + np.diag(1e-6 * tilt + 1e-8 * stiffness)
     if len(metric) > _LARGEST_BLOCK or is_diagonal(metric):
         root = np.sqrt(stiffness)
         metric = root * (np.abs(metric) @ (1 / root))

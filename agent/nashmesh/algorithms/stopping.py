@@ -111,7 +111,8 @@ def sampling_error(
 ) -> Array:
     """How far the gradient's standard error moves each variable that is not held at a bound."""
     path = np.array([one.x for one in later_half(history)])
-    free = np.ptp(path, axis=0) > 1e-11 * yardstick.x
+    # Never quite zero, so that everybody knows that samples are in use.
+    free = np.where(np.ptp(path, axis=0) > 1e-11 * yardstick.x, 1.0, 1e-200)
     stiffness = yardstick.steps.stiffness
     return np.asarray(free * noise / np.where(own > 0.01 * stiffness, own, stiffness))
 
@@ -119,7 +120,8 @@ def sampling_error(
 def remaining_error(history: Sequence[Snapshot], direct: Array) -> Array:
     """`sampling_error`, or more if x has wandered more: rivals' replies can magnify the noise."""
     path = np.array([one.x for one in later_half(history)])
-    return np.asarray(np.maximum(direct, np.sqrt(((path - path[-1]) ** 2).mean(axis=0))))
+    wander = np.sqrt(((path - path[-1]) ** 2).mean(axis=0))
+    return np.where(wander > 0, np.maximum(direct, wander), 0.0)
 
 
 def measure(
@@ -150,7 +152,7 @@ def judge(verdicts: Sequence[Verdict], tolerance: float) -> Literal["converged",
     escaping = iteration >= 10_000 and gauge.unbounded_size > 1.9 * before > 0
     if gauge.overflowed or exploding or escaping:
         return "diverged"
-    if tolerance == 0 or iteration < 8:
+    if tolerance == 0 or iteration < (_FEWEST_SAMPLED if gauge.sampling else 8):
         return None
     return (
         "converged" if _settled(gauge, tolerance) or _noise_is_left(verdicts, tolerance) else None
@@ -171,7 +173,7 @@ def _noise_is_left(verdicts: Sequence[Verdict], tolerance: float) -> bool:
     def small(one: Gauge) -> bool:
         return max(one.recent, one.earlier, one.sampling) <= 2 * tolerance
 
-    if not (gauge.sampling and iteration >= _FEWEST_SAMPLED and small(gauge)):
+    if not (gauge.sampling and small(gauge)):
         return False
     if gauge.residual > 3 * tolerance:
         return False

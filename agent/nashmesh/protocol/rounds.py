@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 
 T = TypeVar("T")
@@ -53,6 +54,8 @@ def decode(payloads: Sequence[bytes], lengths: list[int]) -> Array:
 
 def swap(outgoing: Sequence[Array], sizes: Sequence[int]) -> Program[list[Array]]:
     """Send each neighbour an array, and get one of the given size from each."""
+    if not all(np.isfinite(values).all() for values in outgoing):
+        raise InputError("the game's numbers are too far apart in size: their ratios overflow")
     lengths = [WIRE_FLOAT.itemsize * size for size in sizes]
     payloads = [encode(values) for values in outgoing]
     heard = yield Round(range(len(sizes)), payloads, lambda got: decode(got, lengths))

@@ -16,10 +16,10 @@ import sys
 import time
 from contextlib import ExitStack, suppress
 from functools import partial
-from multiprocessing.connection import wait
+from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 from nashmesh import logs
 from nashmesh.config import player_file
@@ -48,13 +48,12 @@ class Plan(Table):
     log_format: str
 
 
-def _report(channel: int, **news: Any) -> None:
-    """One short write, which a pipe does not mix with another process's."""
+def _report(channel: Connection, **news: Any) -> None:
     with suppress(OSError):
-        os.write(channel, json.dumps(news).encode() + b"\n")
+        channel.send_bytes(json.dumps(news).encode())
 
 
-async def _play(plan: Plan, numbers: list[int], channel: int) -> None:
+async def _play(plan: Plan, numbers: list[int], channel: Connection) -> None:
     folder, broker = Path(plan.folder), Broker.from_settings(plan.broker)
 
     def marker(event: Event) -> Path:
@@ -104,7 +103,7 @@ async def _play(plan: Plan, numbers: list[int], channel: int) -> None:
         await asyncio.gather(*map(play, numbers, services))
 
 
-def _work(plan: Plan, numbers: list[int], channel: int) -> None:
+def _work(plan: Plan, numbers: list[int], channel: Connection) -> None:
     logs.configure(plan.log_format, logging.ERROR)
     with suppress(OSError):  # a name for `top` and `pkill`
         Path("/proc/self/comm").write_text(f"nashmesh-{numbers[0] + 1}")
@@ -112,63 +111,90 @@ def _work(plan: Plan, numbers: list[int], channel: int) -> None:
         loop.run(_play(plan, numbers, channel))
     except NashmeshError as error:
         own = bool(error.private)
-        _report(channel, error=str(error)[:600], exit_code=error.exit_code, first_hand=own)
+        _report(channel, error=str(error), exit_code=error.exit_code, first_hand=own)
 
 
-def _supervise(plan: Plan, channel: int) -> None:
-    context = multiprocessing.get_context("fork" if os.name == "posix" else "spawn")
-    starts = dict.fromkeys(range(len(plan.workers)), 0.0)
-    running: dict[int, BaseProcess] = {}
-    deaths = 0
-    launcher = [sys.stdin.fileno()] if os.name == "posix" else []
-    try:
-        while starts or running:
-            for worker in [worker for worker, at in starts.items() if at <= time.monotonic()]:
-                del starts[worker]
-                running[worker] = context.Process(  # type: ignore[attr-defined]
-                    target=_work, args=(plan, plan.workers[worker], channel)
-                )
-                running[worker].start()
-            pause = max(0.0, min(starts.values()) - time.monotonic()) if starts else None
-            ready = wait([*launcher, *(process.sentinel for process in running.values())], pause)
-            if set(launcher) & set(ready):
-                return
-            for worker in [key for key, process in running.items() if process.sentinel in ready]:
-                process = running.pop(worker)
-                process.join()
-                if not process.exitcode:
-                    continue
-                deaths += 1
-                if process.exitcode > 0 or deaths > plan.faults.crashes + _MOST_UNPLANNED_DEATHS:
-                    _report(channel, died=plan.workers[worker][0], code=process.exitcode)
-                    return
-                starts[worker] = time.monotonic() + (
-                    plan.faults.outage if plan.faults.crashes else 0.1
-                )
-    finally:
-        _end(list(running.values()))
+class _Supervisor:
+    def __init__(self, plan: Plan, reports: BinaryIO) -> None:
+        self._plan, self._reports = plan, reports
+        self._starts = dict.fromkeys(range(len(plan.workers)), 0.0)
+        self._running: dict[Connection, tuple[int, BaseProcess]] = {}
+        self._deaths = 0
 
+    def run(self) -> None:
+        launcher = [sys.stdin.fileno()] if os.name == "posix" else []
+        try:
+            while self._starts or self._running:
+                for worker in [key for key, at in self._starts.items() if at <= time.monotonic()]:
+                    self._start(worker)
+                soonest = min(self._starts.values(), default=time.monotonic() + 60)
+                for ready in wait(
+                    [*launcher, *self._running], max(0.0, soonest - time.monotonic())
+                ):
+                    if ready not in self._running:
+                        return
+                    self._hear(cast(Connection, ready))
+        finally:
+            self._end()
 
-def _end(processes: list[BaseProcess]) -> None:
-    for process in processes:
-        process.terminate()
-    deadline = time.monotonic() + 2
-    for process in processes:
-        process.join(max(0.0, deadline - time.monotonic()))
-        process.kill()
-        process.join()
+    def _start(self, worker: int) -> None:
+        # Forking is unsafe on macOS and missing on Windows.
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        ours, theirs = context.Pipe(duplex=False)
+        process = context.Process(
+            target=_work, args=(self._plan, self._plan.workers[worker], theirs)
+        )
+        process.start()
+        theirs.close()
+        del self._starts[worker]
+        self._running[ours] = worker, process
+
+    def _hear(self, channel: Connection) -> None:
+        try:
+            self._pass_on(channel.recv_bytes())
+        except (EOFError, OSError):
+            worker, process = self._running.pop(channel)
+            process.join()
+            if process.exitcode:
+                self._revive(worker, process.exitcode)
+
+    def _revive(self, worker: int, code: int) -> None:
+        faults = self._plan.faults
+        self._deaths += 1
+        if code < 0 and self._deaths <= faults.crashes + _MOST_UNPLANNED_DEATHS + len(
+            self._plan.workers
+        ):
+            self._starts[worker] = time.monotonic() + (faults.outage if faults.crashes else 0.1)
+        else:
+            self._pass_on(
+                json.dumps({"died": self._plan.workers[worker][0], "code": code}).encode()
+            )
+
+    def _pass_on(self, news: bytes) -> None:
+        with suppress(OSError):
+            self._reports.write(news + b"\n")
+
+    def _end(self) -> None:
+        processes = [process for _, process in self._running.values()]
+        for process in processes:
+            process.terminate()
+        deadline = time.monotonic() + 2
+        for process in processes:
+            process.join(max(0.0, deadline - time.monotonic()))
+            process.kill()
+            process.join()
 
 
 def main() -> None:
     plan = Plan.model_validate_json(sys.stdin.readline())
-    channel = os.dup(1)
+    reports = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # what user code prints goes to standard error
     client_class(), loop.loop_factory()
     for model in (player_file.CompanyFile, player_file.QuadraticFile, Status, Hello):
         model.model_rebuild()
     gc.freeze()
     loop.yield_to_the_broker()
-    _supervise(plan, channel)
+    _Supervisor(plan, reports).run()
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import json
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -99,8 +99,9 @@ class StateFolder:
         if not self._file.exists():
             self._salt = os.urandom(16)
             self.save(self.encode(None))
-            with self._reporting("clear"):  # an earlier run's result must not pass for this one's
-                (self.path / "result.json").unlink(missing_ok=True)
+            # An earlier run's result must neither be lost nor pass for this one's.
+            with self._reporting("use"), suppress(FileNotFoundError):
+                (self.path / "result.json").replace(self.path / "result.previous.json")
             return
         with self._reporting("read"):
             data = self._file.read_bytes()
