@@ -15,7 +15,7 @@ import random
 
 import nashmesh
 from nashmesh.examples import oligopoly
-from nashmesh.protocol.node import Stage
+from nashmesh.protocol.ledger import Stage
 from nashmesh.runtime.faults import Event, Faults
 from nashmesh.runtime.lockstep import Lockstep
 from nashmesh.runtime.virtual_network import VirtualNetwork

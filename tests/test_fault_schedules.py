@@ -5,8 +5,8 @@ import dataclasses
 import pytest
 
 import fault_schedules
+from nashmesh.protocol.ledger import Ledger
 from nashmesh.protocol.link import Link, SavedLink
-from nashmesh.protocol.node import Node
 from nashmesh.runtime import checkpoints
 
 
@@ -33,14 +33,14 @@ def test_without_a_saved_outbox_a_schedule_fails(monkeypatch):
 
 
 def test_announcing_a_checkpoint_before_it_is_written_fails(monkeypatch):
-    take = Node.checkpoint
+    take = Ledger.checkpoint
 
-    def hasty(node):
-        for link in node.links:
+    def hasty(ledger):
+        for link in ledger._links:
             link.durable = link.used
-        return take(node)
+        return take(ledger)
 
-    monkeypatch.setattr(Node, "checkpoint", hasty)
+    monkeypatch.setattr(Ledger, "checkpoint", hasty)
     assert some_schedule_fails()
 
 

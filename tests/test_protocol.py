@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 import nashmesh
-from nashmesh.protocol import frames, node
+from nashmesh.protocol import frames, ledger, node
 from nashmesh.protocol.frames import Kind
 from nashmesh.protocol.link import WINDOW
 from nashmesh.runtime.faults import Event, Faults
@@ -100,7 +100,7 @@ def test_a_recording_of_an_earlier_run_changes_nothing(game, monkeypatch):
 
 
 def test_memory_for_replay_is_bounded_even_when_a_disk_stalls(game, monkeypatch):
-    monkeypatch.setattr(node, "REPLAY_BYTES", 20_000)
+    monkeypatch.setattr(ledger, "REPLAY_BYTES", 20_000)
     monkeypatch.setattr("nashmesh.runtime.virtual_network.DISK_SECONDS", 5.0)
     network, held = network_of(game, iterations=1500), []
 
@@ -131,6 +131,18 @@ def test_a_neighbour_that_stays_away_is_named_by_all_and_the_run_resumes_later(g
     assert {error.exit_code for error in seen.values()} == {3}
     assert "a went offline" in str(seen["b"])
     assert "held up by a" in str(seen["c"])
+
+
+def test_nobody_is_blamed_for_having_started_late(game):
+    network = network_of(game, events=[Event(kind="crash", round=60, players=["d"], seconds=9.0)])
+    reasons = []
+    for moment in range(5, 12):
+        network.at(
+            moment, lambda: reasons.append(network.hosts["b"].node.describe_wait(network.now))
+        )
+    network.run(start_times=[0, 0, 4, 0])
+    assert not any("held up by" in reason for reason in reasons)
+    assert reasons[-1].endswith("d went offline")
 
 
 def test_an_agent_that_lost_its_state_is_refused(game):

@@ -34,8 +34,10 @@ class Guard:
         descent: Descent,
         metric: Array,
         scales: tuple[Array, Array],
+        reach: float,
         caution: Caution,
     ) -> None:
+        self._limit = 1.25 * reach  # the estimate itself gives `reach`, and must not trip it
         self._oracle, self._descent = oracle, descent
         self._metric = np.diag(metric) if metric.ndim == 1 else metric
         self._inverse = np.linalg.inv(self._metric)
@@ -63,7 +65,9 @@ class Guard:
     def _gentle(self, x: Array, move: Array, change: Array) -> bool:
         if (np.abs(move) <= _NEGLIGIBLE * np.abs(x)).all():
             return True
-        return bool(change @ self._inverse @ change <= move @ self._metric @ move)
+        return bool(
+            change @ self._inverse @ change <= self._limit**2 * (move @ self._metric @ move)
+        )
 
     def _allowed_by_neighbours(self, x: Array, others: Array, gradient: Array) -> float:
         _, last_x, last_others, last_gradient = self.caution
@@ -73,4 +77,4 @@ class Guard:
         if (move <= _NEGLIGIBLE * np.abs(others)).all():
             return 1.0
         answer = np.abs(self._inverse @ (gradient - last_gradient)) / self._scale
-        return 1 / max(1.0, float(answer.max() / (move / self._others_scale).max()))
+        return 1 / max(1.0, float(answer.max() / (move / self._others_scale).max()) / self._limit)

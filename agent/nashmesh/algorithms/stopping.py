@@ -111,10 +111,14 @@ def sampling_error(
 ) -> Array:
     """How far the gradient's standard error moves each variable that is not held at a bound."""
     path = np.array([one.x for one in later_half(history)])
+    free = np.ptp(path, axis=0) > 1e-11 * yardstick.x
+    stiffness, metric = yardstick.steps.stiffness, yardstick.steps.metric
+    error = noise / np.where(own > 0.01 * stiffness, own, stiffness)
+    if metric.ndim == 2 and noise.any():  # a flat direction of the player's own cost magnifies it
+        reply = np.linalg.inv(metric[np.ix_(free, free)]) * noise[free]
+        error[free] = np.maximum(error[free], np.linalg.norm(reply, axis=1))
     # Never quite zero, so that everybody knows that samples are in use.
-    free = np.where(np.ptp(path, axis=0) > 1e-11 * yardstick.x, 1.0, 1e-200)
-    stiffness = yardstick.steps.stiffness
-    return np.asarray(free * noise / np.where(own > 0.01 * stiffness, own, stiffness))
+    return np.where(free, error, 1e-200 * error)
 
 
 def remaining_error(history: Sequence[Snapshot], direct: Array) -> Array:
@@ -154,9 +158,8 @@ def judge(verdicts: Sequence[Verdict], tolerance: float) -> Literal["converged",
         return "diverged"
     if tolerance == 0 or iteration < (_FEWEST_SAMPLED if gauge.sampling else 8):
         return None
-    return (
-        "converged" if _settled(gauge, tolerance) or _noise_is_left(verdicts, tolerance) else None
-    )
+    near = _settled(gauge, tolerance) or _only_noise_is_left(iteration, gauge, tolerance)
+    return "converged" if near else None
 
 
 def _settled(gauge: Gauge, tolerance: float) -> bool:
@@ -166,28 +169,15 @@ def _settled(gauge: Gauge, tolerance: float) -> bool:
     return gauge.residual <= enough and max(left, gauge.sampling) <= 2 * tolerance
 
 
-def _noise_is_left(verdicts: Sequence[Verdict], tolerance: float) -> bool:
-    """With samples the residual stays large, so the motion must show that all else is gone."""
-    iteration, gauge = verdicts[-1]
+def _only_noise_is_left(iteration: int, gauge: Gauge, tolerance: float) -> bool:
+    """With samples the residual stays large, so the motion must show that all else is gone.
 
-    def small(one: Gauge) -> bool:
-        return max(one.recent, one.earlier, one.sampling) <= 2 * tolerance
-
-    if not (gauge.sampling and small(gauge)):
-        return False
-    if gauge.residual > 3 * tolerance:
-        return False
-    if max(gauge.recent, gauge.earlier) <= 10 * gauge.sampling:
-        return True
-    # More motion than the noise explains: it must be dying away steadily, and have done so for a
-    # while. While a fast mode is still fading, a slow one may lie beneath it.
-    lately = [one for k, one in verdicts if k >= iteration / 2]
-    steady = [
-        0.2 * one.earlier <= one.recent <= 0.92 * one.earlier
-        and _distance_left(one) <= 5 * tolerance
-        for one in lately
-    ]
-    return steady[-1] and 2 * sum(steady) > len(steady)
+    Players' replies to each other can magnify the noise, but only over many iterations. Motion
+    beyond that is a drift, however small.
+    """
+    motion = max(gauge.recent, gauge.earlier)
+    small = max(motion, gauge.sampling) <= 2 * tolerance and gauge.residual <= 3 * tolerance
+    return small and 0 < motion <= max(10, 0.03 * iteration) * gauge.sampling
 
 
 def _distance_left(gauge: Gauge) -> float:

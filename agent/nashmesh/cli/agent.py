@@ -23,7 +23,7 @@ from nashmesh.config.player_file import load_player
 from nashmesh.errors import InputError, NashmeshError
 from nashmesh.game.player import Player
 from nashmesh.logs import printable
-from nashmesh.protocol.node import Stage
+from nashmesh.protocol.ledger import Stage
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
 from nashmesh.runtime.broker import Broker

@@ -5,6 +5,7 @@ entries again, and the running sum shows if they differ from those that it sent 
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -54,7 +55,7 @@ class Link:
 
         # What the neighbour last said of itself.
         self.their_have = self.their_sent = self.their_stage = 0
-        self.their_silent: list[str] = []
+        self.their_silent: Sequence[str] = ()
         self.heard_at = now
         self.heard = self.impostor = self.aborted = False
 

@@ -6,9 +6,6 @@ payloads in the same rounds, and so computes the same bits.
 
 from collections import Counter
 from contextvars import Context
-from dataclasses import dataclass
-from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,55 +16,27 @@ from nashmesh.game.player import Player
 from nashmesh.protocol import frames
 from nashmesh.protocol.frames import BadFrameError, Frame, Kind, Note, VersionError
 from nashmesh.protocol.hello import Hello, MismatchError
-from nashmesh.protocol.link import Link, Position, SavedLink
+from nashmesh.protocol.ledger import Checkpoint, Ledger, Stage
+from nashmesh.protocol.link import Link
 from nashmesh.protocol.outcome import Traffic
 from nashmesh.protocol.patience import LONGEST, Patience
 from nashmesh.protocol.rounds import BadPayloadError, Round
-from nashmesh.protocol.solver import Progress, Solver
+from nashmesh.protocol.solver import Solver
 from nashmesh.protocol.survey import greet
 from nashmesh.protocol.waiting import describe_wait, silent_players
 from nashmesh.settings import Settings
 
-CHECKPOINT_SECONDS = 3.0
-REPLAY_BYTES = 3 * 2**18
-"""Checkpoint early once neighbours hold this much for us, and pause at twice as much."""
-_ENTRY_OVERHEAD = 100
+_ENTRY_OVERHEAD = 100  # bytes that Python spends on keeping an entry
 _FAREWELL_SECONDS, _ABORT_SECONDS = 10.0, 2.5
 _MOST_REJECTIONS = 8
+_UNASKED = -1e9  # a stamp that no round trip can have
 _DATA, _PING = int(Kind.DATA), int(Kind.PING)
-
-
-class Stage(IntEnum):
-    """How far an agent's checkpoint has got."""
-
-    RUNNING = 0
-    FINISHED = 1
-    """It has its result, and needs nothing more from anybody."""
-    RELEASED = 2
-    """All its neighbours have finished too, so nobody needs anything from it."""
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    progress: Progress
-    traffic: Traffic
-    links: tuple[SavedLink, ...]
-    stage: int
-
-
-class _Boundary(NamedTuple):
-    """The end of an iteration: the only kind of moment that a checkpoint can hold."""
-
-    progress: Progress
-    traffic: tuple[int, int]
-    positions: list[tuple[int, int, int, int]]
-    used_bytes: int
 
 
 class Node:
     """A driver feeds `receive` and `tick`, calls `advance` while `ready`, and sends `outgoing`.
 
-    It saves `checkpoint()` when that is due and then calls `saved`. Once `gone`, it stops.
+    It saves the ledger's checkpoint when due and then calls `saved`. Once `gone`, it stops.
     """
 
     def __init__(
@@ -85,7 +54,8 @@ class Node:
         saved = checkpoint.links if checkpoint else [None] * len(player.neighbours)
         self.links = [Link(*pair, now) for pair in zip(player.neighbours, saved, strict=True)]
         self.rounds, self.messages = checkpoint.traffic if checkpoint else Traffic()
-        self.stage = Stage(checkpoint.stage if checkpoint else 0)
+        self.ledger = Ledger(self.links, checkpoint, now)
+        self.stage = self.ledger.stage
         self.outgoing: list[tuple[int, bytes]] = []
         self.counters: Counter[str] = Counter()
         self.failure: NashmeshError | None = None
@@ -98,10 +68,6 @@ class Node:
         self._missing: set[int] = set()
         self._patience = Patience()
         self._patience.start_round(now)
-        self._boundary: _Boundary | None = None
-        self._saved = checkpoint.progress if checkpoint else None
-        self._saved_at = now if checkpoint else -np.inf
-        self._used_bytes = self._saved_bytes = self._offered_bytes = 0
         self._leave_at = np.inf
         if self.stage > Stage.RUNNING:  # there is nothing left to compute
             self.post(None, now)
@@ -115,9 +81,7 @@ class Node:
 
     @property
     def ready(self) -> bool:
-        if self._missing or self._round is None or self.failure:
-            return False
-        return self._unsaved_bytes() <= 2 * REPLAY_BYTES
+        return not (self._missing or self._round is None or self.failure or self.ledger.must_pause)
 
     def advance(self, now: float) -> None:
         if collected := self.collect(now):
@@ -135,7 +99,7 @@ class Node:
             self._missing.add(self._round.links[error.position])
             return None
         for link in links:
-            self._used_bytes += link.consume() + _ENTRY_OVERHEAD
+            self.ledger.used_bytes += link.consume() + _ENTRY_OVERHEAD
         self._round = None
         self._patience.end_round(now)
         return (heard,)
@@ -152,11 +116,7 @@ class Node:
             return error
 
     def post(self, outcome: Round | NashmeshError | None, now: float) -> None:
-        progress = self.solver.progress
-        if progress and (self._boundary is None or progress is not self._boundary.progress):
-            positions = [link.position() for link in self.links]
-            traffic = self.rounds, self.messages
-            self._boundary = _Boundary(progress, traffic, positions, self._used_bytes)
+        self.ledger.mark(self.solver.progress, (self.rounds, self.messages))
         self._patience.start_round(now)
         if isinstance(outcome, NashmeshError):
             self._abort(outcome, now)
@@ -198,6 +158,7 @@ class Node:
             if kind == _DATA:
                 link.accept(number, body)
                 link.release(durable)
+                link.their_silent = ()
                 if number > link.have:
                     link.their_sent = number + 1
                     self._patience.saw_loss()
@@ -230,7 +191,7 @@ class Node:
             self._send(index, Kind.ABORT, self._abort_body(), to=frame.sender)
         elif not frame.receiver:
             # Only an echo of our epoch shows that a caller is alive now, and no old recording.
-            self._answer(index, Note.decode(frame.body), to=frame.sender)
+            self._answer(index, Note.decode(frame.body), now, to=frame.sender)
         else:
             if not link.peer and not self.failure:
                 link.peer = frame.sender
@@ -256,7 +217,7 @@ class Node:
         link.their_have, link.their_sent, link.their_silent = note.have, note.sent, note.silent
         link.their_stage = max(link.their_stage, note.stage)
         if frame.kind == Kind.ASK:
-            self._answer(index, note)
+            self._answer(index, note, now)
         else:
             self._patience.answered(now - note.stamp)
         had = link.have
@@ -293,11 +254,11 @@ class Node:
         self.counters["asked"] += 1
         self._send(index, Kind.ASK, self._note(link, now, entries or [], now))
 
-    def _answer(self, index: int, ask: Note, to: int | None = None) -> None:
+    def _answer(self, index: int, ask: Note, now: float, to: int | None = None) -> None:
         link = self.links[index]
         entries = link.entries_from(ask.have)
         self.counters["resent"] += len(entries) * bool(ask.have)
-        body = self._note(link, ask.stamp, entries, link.heard_at)
+        body = self._note(link, ask.stamp, entries, now)
         self._send(index, Kind.ANSWER, body, number=ask.have, to=to)
 
     def _note(self, link: Link, stamp: float, entries: list[bytes], now: float) -> bytes:
@@ -357,44 +318,11 @@ class Node:
         if self.stage == Stage.RUNNING and not self.failure and self.waited(now) >= self.timeout:
             self._quit(UnreachableError(self.describe_wait(now)))
 
-    # Checkpoints
-
-    def _unsaved_bytes(self) -> int:
-        return self._boundary.used_bytes - self._saved_bytes if self._boundary else 0
-
-    def _stage_reached(self) -> Stage:
-        if self._boundary is None or self._boundary.progress.ending is None:
-            return Stage.RUNNING
-        released = self.stage == Stage.RELEASED or all(link.their_stage for link in self.links)
-        return Stage.RELEASED if released else Stage.FINISHED
-
-    @property
-    def unsaved(self) -> bool:
-        if self._boundary is None:
-            return False
-        return self._boundary.progress is not self._saved or self._stage_reached() > self.stage
-
-    def checkpoint_due(self, now: float) -> bool:
-        if self._boundary is None:
-            return False
-        if self._boundary.progress.ending:
-            return self.unsaved
-        old = now >= self._saved_at + CHECKPOINT_SECONDS
-        return (old or self._unsaved_bytes() > REPLAY_BYTES) and self.unsaved
-
-    def checkpoint(self) -> Checkpoint:
-        """One at a time: call `saved` before asking for the next."""
-        assert self._boundary is not None
-        progress, traffic, positions, self._offered_bytes = self._boundary
-        links = (link.saved(Position(*at)) for link, at in zip(self.links, positions, strict=True))
-        return Checkpoint(progress, Traffic(*traffic), tuple(links), int(self._stage_reached()))
+    # Ending
 
     def saved(self, checkpoint: Checkpoint, now: float) -> None:
-        """The checkpoint is on the disk, so neighbours may be told."""
-        self._saved, self._saved_at = checkpoint.progress, now
-        self._saved_bytes = self._offered_bytes
-        for link, saved in zip(self.links, checkpoint.links, strict=True):
-            link.durable = saved.position.used
+        """The ledger's checkpoint is on the disk."""
+        self.ledger.saved(checkpoint, now)
         if checkpoint.stage > self.stage:
             self.stage = Stage(checkpoint.stage)
             self._patience.start_round(now)
@@ -403,15 +331,12 @@ class Node:
             self.connected(now)
             self._consider_leaving(now)
 
-    # Ending
-
     def _consider_leaving(self, now: float) -> None:
         if (self.failure or self.stage == Stage.RELEASED) and not self._awaited() and not self.gone:
             self.gone = True
-            for index, link in enumerate(self.links * (not self.failure)):
-                # Nobody can confirm the last message, so say it more than once.
-                for _ in range(2):
-                    self._send(index, Kind.ANSWER, self._note(link, -1e9, [], now), link.sent)
+            # Nobody can confirm the last message, so say it more than once.
+            for index, link in [] if self.failure else 2 * list(enumerate(self.links)):
+                self._send(index, Kind.ANSWER, self._note(link, _UNASKED, [], now), link.sent)
 
     def _quit(self, error: NashmeshError) -> None:
         """Leave alone. The others wait, since the run can go on once the cause is mended."""

@@ -153,7 +153,9 @@ class Solver:
         descend = self.player.local.descent(chosen.metric)
         if isinstance(self._oracle, CodeOracle) and self.settings.steps.alpha is None:
             scales = bounds.scale, bounds.others_scale
-            self._guard = Guard(self._oracle, descend, chosen.metric, scales, state.caution)
+            self._guard = Guard(
+                self._oracle, descend, chosen.metric, scales, self._algorithm.reach, state.caution
+            )
             descend = self._guard.descend
         floor = np.where(state.layout.equality > 0, -np.inf, 0.0)
         self._agent = Agent(

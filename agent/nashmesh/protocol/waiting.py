@@ -42,6 +42,6 @@ def describe_wait(
         )
     if beyond := sorted(set(silent_players(alive, now, timeout)) - {link.name for link in silent}):
         parts.append(f"the run is held up by {listed(beyond)}")
-    elif alive and not silent:
+    elif alive and not silent and seconds > min(_SILENCE + 1, timeout / 2):
         parts.append("they are online, so some player is busy computing")
     return "; ".join(parts)

@@ -19,7 +19,7 @@ from functools import partial
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO
 
 from nashmesh import logs
 from nashmesh.config import player_file
@@ -133,7 +133,7 @@ class _Supervisor:
                 ):
                     if ready not in self._running:
                         return
-                    self._hear(cast(Connection, ready))
+                    self._hear(ready)
         finally:
             self._end()
 

@@ -15,8 +15,8 @@ from nashmesh.algorithms.oracle import Tally
 from nashmesh.algorithms.steps import Steps
 from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict
 from nashmesh.errors import StateError
+from nashmesh.protocol.ledger import Checkpoint
 from nashmesh.protocol.link import Position, SavedLink
-from nashmesh.protocol.node import Checkpoint
 from nashmesh.protocol.outcome import Traffic
 from nashmesh.protocol.solver import Progress
 from nashmesh.protocol.survey import Edge, Layout

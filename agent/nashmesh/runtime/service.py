@@ -14,7 +14,8 @@ from nashmesh.errors import NashmeshError, UnreachableError
 from nashmesh.game.costs import CodeCost
 from nashmesh.game.player import Player
 from nashmesh.protocol import outcome, topics
-from nashmesh.protocol.node import Node, Stage
+from nashmesh.protocol.ledger import Stage
+from nashmesh.protocol.node import Node
 from nashmesh.results import Solution
 from nashmesh.runtime.announcer import Announcer
 from nashmesh.runtime.broker import Broker
@@ -116,7 +117,7 @@ class Service:
         finally:
             if self._saving:
                 await asyncio.wait([self._saving])
-        if self.node.unsaved:
+        if self.node.ledger.unsaved:
             try:
                 await self._save()
             except NashmeshError as error:
@@ -198,7 +199,7 @@ class Service:
                 )
             self._end(failure)
             return
-        if self._saving is None and node.checkpoint_due(now):
+        if self._saving is None and node.ledger.due(now):
             self._saving = asyncio.create_task(self._save())
             self._saving.add_done_callback(self._after_saving)
         if node.deadline < self._alarm_at:
@@ -265,7 +266,7 @@ class Service:
         self._work()
 
     async def _save(self) -> None:
-        checkpoint = self.node.checkpoint()
+        checkpoint = self.node.ledger.checkpoint()
         if checkpoint.stage > Stage.RUNNING and self._solution is None:
             await self._publish_solution()
         await asyncio.to_thread(self._folder.save, self._folder.encode(checkpoint))

@@ -15,7 +15,7 @@ import numpy as np
 from nashmesh.errors import StateError
 from nashmesh.game.costs import CodeCost
 from nashmesh.game.player import Player
-from nashmesh.protocol.node import Checkpoint, Stage
+from nashmesh.protocol.ledger import Checkpoint, Stage
 from nashmesh.results import Solution, write_atomically
 from nashmesh.runtime import checkpoints
 from nashmesh.runtime.checkpoints import SavedState

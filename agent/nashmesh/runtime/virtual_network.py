@@ -9,7 +9,8 @@ from functools import partial
 
 from nashmesh.game.player import Player
 from nashmesh.protocol import outcome
-from nashmesh.protocol.node import Checkpoint, Node, Stage
+from nashmesh.protocol.ledger import Checkpoint, Stage
+from nashmesh.protocol.node import Node
 from nashmesh.protocol.solver import Solver
 from nashmesh.results import Solution
 from nashmesh.runtime import checkpoints
@@ -129,8 +130,8 @@ class VirtualNetwork:
         node.outgoing.clear()
         if node.gone:
             return
-        if host.writing is None and node.checkpoint_due(self.now):
-            host.writing = node.checkpoint()
+        if host.writing is None and node.ledger.due(self.now):
+            host.writing = node.ledger.checkpoint()
             self.at(DISK_SECONDS, partial(self._written, host, node))
         if host.alarm is None or node.deadline < host.alarm:
             host.alarm = node.deadline
