@@ -127,7 +127,7 @@ class Fleet(ExitStack):
     def wait_for_iteration(self, iteration: int) -> None:
         deadline = time.monotonic() + 600
         while self.status.get("iteration", 0) < iteration:
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline or any(one.poll() for one in self.processes.values()):
                 raise TimeoutError("the agents do not get on")
             time.sleep(0.01)
 

@@ -140,7 +140,7 @@ def memory() -> None:
     for client in ("gmqtt", "aiomqtt"):
         with Fleet(MARKET) as fleet:
             fleet.start(client=client)
-            for seconds in (10, 50, 60):
+            for seconds in (10, 50):
                 time.sleep(seconds)
                 rows.append(
                     [client, f"{fleet.status['iteration']:,}", f"{fleet.peak_memory():.1f} MB"]
@@ -164,7 +164,7 @@ def watching() -> None:
     speeds: dict[str, list[float]] = {"nobody": [], "`watch`": [], "`watch --web`": []}
     with Fleet(MARKET) as fleet:
         fleet.start()
-        for _ in range(2 * REPEATS + 1):
+        for _ in range(5):
             for name, found in speeds.items():
                 watch, port = [*NASHMESH, "watch", "--broker", fleet.broker.url], free_port()
                 page = [

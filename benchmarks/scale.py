@@ -28,6 +28,7 @@ def over_a_broker() -> None:
             game, out = drawn(folder, companies), folder / "out"
             with Fleet(game) as fleet:
                 fleet.start()
+                fleet.wait_for_iteration(100)
                 speed, memory = fleet.speed(15), fleet.peak_memory()
                 messages = sum(len(player.neighbours) for player in fleet.players)
             seconds, text = timed("run", game, "--out", out, "--json")

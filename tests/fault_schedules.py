@@ -12,9 +12,11 @@ import argparse
 import functools
 import multiprocessing
 import random
+from unittest import mock
 
 import nashmesh
 from nashmesh.examples import oligopoly
+from nashmesh.protocol import ledger
 from nashmesh.protocol.ledger import Stage
 from nashmesh.runtime.faults import Event, Faults
 from nashmesh.runtime.lockstep import Lockstep
@@ -87,7 +89,9 @@ def check(seed):
             Event(kind=kind, round=when, players=who, seconds=rng.choice([0.01, 0.5, 4.0, 20.0]))
         )
     network = VirtualNetwork(players, settings, faults, events, timeout=200.0)
-    solution = network.run(start_times=[rng.choice([0.0, 0.0, 0.1, 5.0]) for _ in names])
+    seconds = rng.choice([ledger.CHECKPOINT_SECONDS, (0.1, 0.1)])  # so that short runs save too
+    with mock.patch.object(ledger, "CHECKPOINT_SECONDS", seconds):
+        solution = network.run(start_times=[rng.choice([0.0, 0.0, 0.1, 5.0]) for _ in names])
     assert all(
         host.node.gone and host.node.stage >= Stage.FINISHED for host in network.hosts.values()
     )

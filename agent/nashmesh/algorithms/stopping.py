@@ -24,7 +24,6 @@ class Snapshot(NamedTuple):
     iteration: int
     x: Array
     lam: Array
-    residual: float
 
 
 class Gauge(NamedTuple):
@@ -138,7 +137,6 @@ def measure(
     spans = [max(1, part[-1].iteration - part[0].iteration) for part in (earlier, recent)]
     unbounded = np.isinf(np.where(now.x > 0, local.upper, local.lower))
     return Gauge(
-        residual=now.residual,
         recent=yardstick.motion(recent),
         earlier=yardstick.motion(earlier) * spans[1] / spans[0],
         sampling=_largest(x_error / yardstick.x),

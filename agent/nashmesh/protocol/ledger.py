@@ -10,7 +10,9 @@ from nashmesh.protocol.link import Link, Position, SavedLink
 from nashmesh.protocol.outcome import Traffic
 from nashmesh.protocol.solver import Progress
 
-CHECKPOINT_SECONDS = 3.0
+CHECKPOINT_SECONDS = 3.0, 10.0
+"""Between checkpoints: the second while few iterations are at stake."""
+_FEW_ITERATIONS = 100
 REPLAY_BYTES = 3 * 2**18
 """Checkpoint early once neighbours hold this much for us, and pause at twice as much."""
 
@@ -80,8 +82,12 @@ class Ledger:
     def due(self, now: float) -> bool:
         if self._boundary is None:
             return False
-        old = now >= self._saved_at + CHECKPOINT_SECONDS
-        urgent = self._unsaved_bytes > REPLAY_BYTES or self._boundary.progress.ending is not None
+        progress = self._boundary.progress
+        few = (
+            self._saved is not None and progress.iteration < self._saved.iteration + _FEW_ITERATIONS
+        )
+        old = now >= self._saved_at + CHECKPOINT_SECONDS[few]
+        urgent = self._unsaved_bytes > REPLAY_BYTES or progress.ending is not None
         return (old or urgent) and self.unsaved
 
     def checkpoint(self) -> Checkpoint:

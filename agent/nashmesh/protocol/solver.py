@@ -13,12 +13,10 @@ from nashmesh.algorithms.guard import Caution, Guard
 from nashmesh.algorithms.iteration import Agent, Iterate, Step
 from nashmesh.algorithms.oracle import AffineOracle, CodeOracle, Oracle, Tally
 from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict, Yardstick
-from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import AffineCost, CodeCost
 from nashmesh.game.player import Player
 from nashmesh.protocol import tuning
-from nashmesh.protocol.infeasibility import proven_infeasible
 from nashmesh.protocol.rounds import Program
 from nashmesh.protocol.status import Ending
 from nashmesh.protocol.survey import Layout, survey
@@ -144,7 +142,7 @@ class Solver:
             next_tuning=_FIRST_RETUNING[type(player.cost)] + 2 * layout.widest
             if retunes
             else settings.max_iterations,
-            history=(Snapshot(0, start.x, start.lam, 1.0),),
+            history=(Snapshot(0, start.x, start.lam),),
         )
 
     def _equip(self, state: Progress) -> None:
@@ -230,19 +228,17 @@ class Solver:
             self._measure(state)
 
     def _measure(self, state: Progress) -> None:
-        chosen, now = state.tuning.steps, state.now
-        yardstick = Yardstick(chosen, now, state.verdicts)
+        now = state.now
+        state.history += (Snapshot(state.iteration, now.x, now.lam),)
+        if state.checking is not None and not state.ending:
+            return
+        history, yardstick = state.history, Yardstick(state.tuning.steps, now, state.verdicts)
         residual = yardstick.residual(state.before, self._trial, self._degree, state.caution.factor)
-        state.history += (Snapshot(state.iteration, now.x, now.lam, residual),)
-        if state.checking is None or state.ending:
-            noise = self._oracle.standard_error()
-            direct = stopping.sampling_error(
-                state.history, yardstick, noise, state.tuning.curvature.own
-            )
-            state.x_error = stopping.remaining_error(state.history, direct)
-            gauge = stopping.measure(state.history, yardstick, direct, self.player.local)
-            state.gauge = np.array(gauge._replace(overflowed=state.overflowed))
-            state.checking = state.iteration
+        noise, own = self._oracle.standard_error(), state.tuning.curvature.own
+        direct = stopping.sampling_error(history, yardstick, noise, own)
+        gauge = stopping.measure(history, yardstick, direct, self.player.local)
+        state.gauge = np.array(gauge._replace(residual=residual, overflowed=state.overflowed))
+        state.x_error, state.checking = stopping.remaining_error(history, direct), state.iteration
 
     def _conclude(self, state: Progress) -> Program[Ending | None]:
         ending = stopping.judge(state.verdicts, self.settings.tolerance)

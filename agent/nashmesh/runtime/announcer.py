@@ -13,7 +13,7 @@ from nashmesh.protocol.node import Node
 from nashmesh.protocol.status import State, Status
 from nashmesh.runtime.transport import Connection
 
-STATUS_SECONDS = 0.5
+_STATUS_SECONDS, _FEW_ROUNDS = 0.5, 12
 _LOG_SECONDS = 10.0
 _LONG_WAIT = 1.0
 _LARGEST_STATUS = 2**20
@@ -41,7 +41,10 @@ class Announcer:
 
     async def repeat(self, connection: Connection) -> NoReturn:
         while True:
-            await asyncio.sleep(STATUS_SECONDS)
+            rounds = self._node.rounds
+            await asyncio.sleep(_STATUS_SECONDS)
+            if 0 < self._node.rounds - rounds < _FEW_ROUNDS:  # slow rounds bring little news
+                await asyncio.sleep(3 * _STATUS_SECONDS)
             self.publish(connection)
             if monotonic() >= self._logged + _LOG_SECONDS:
                 self._logged = monotonic()
