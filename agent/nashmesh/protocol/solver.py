@@ -13,10 +13,12 @@ from nashmesh.algorithms.guard import Caution, Guard
 from nashmesh.algorithms.iteration import Agent, Iterate, Step
 from nashmesh.algorithms.oracle import AffineOracle, CodeOracle, Oracle, Tally
 from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict, Yardstick
+from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import AffineCost, CodeCost
 from nashmesh.game.player import Player
 from nashmesh.protocol import tuning
+from nashmesh.protocol.infeasibility import proven_infeasible
 from nashmesh.protocol.rounds import Program
 from nashmesh.protocol.status import Ending
 from nashmesh.protocol.survey import Layout, survey
