@@ -47,9 +47,12 @@ _RECORDS: dict[str, Any] = {
 
 
 def encode(state: SavedState) -> bytes:
-    body = msgpack.packb(state, default=_flatten, strict_types=True)
-    data: bytes = _MAGIC + FORMAT.to_bytes(2, "little") + body
-    return data + hashlib.sha256(data).digest()
+    packer = msgpack.Packer(default=_flatten, strict_types=True, autoreset=False)
+    packer.pack(state)
+    head, body = _MAGIC + FORMAT.to_bytes(2, "little"), packer.getbuffer()  # no copy: it is large
+    digest = hashlib.sha256(head)
+    digest.update(body)
+    return b"".join([head, body, digest.digest()])
 
 
 def decode(data: bytes) -> SavedState:
