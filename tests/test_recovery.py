@@ -4,9 +4,11 @@ import asyncio
 import functools
 import json
 import random
+import re
 import resource
 import shutil
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -82,7 +84,9 @@ async def test_an_agent_killed_as_it_finishes_comes_back(agents, mosquitto):
     agents.split(mosquitto.url)
     await agents.start(flags=["--timeout", 20])
     await until((agents.state("b") / "result.json").exists)
-    await agents.kill("b")
+    with suppress(ProcessLookupError):  # it has only moments left; the fault schedules hit each
+        agents.processes["b"].kill()
+    await agents.codes("b")
     await agents.start("b", flags=["--timeout", 20])
     await agents.finish_like(reference())
 
@@ -114,7 +118,11 @@ async def test_past_the_timeout_all_say_who_is_missing_and_can_resume(client, un
     await under_way.kill(*"abcd")
     await under_way.start(*"bcd", flags=["--timeout", 6])
     assert await under_way.codes(*"bcd") == [3, 3, 3]
-    assert "error: b: still waiting for a in round" in under_way.log("b")
+    for name in "bcd":  # whom each waits for depends on its checkpoint, but all must blame a
+        blame = (
+            rf"error: {name}: still waiting for .* in round .*(no answer yet from|held up by) a\b"
+        )
+        assert re.search(blame, under_way.log(name))
     await under_way.start()
     await under_way.finish_like(reference(*LONG))
 
