@@ -133,6 +133,17 @@ def test_a_neighbour_that_stays_away_is_named_by_all_and_the_run_resumes_later(g
     assert "held up by a" in str(seen["c"])
 
 
+def test_an_agent_that_has_timed_out_does_not_end_the_run_for_others(game):
+    leaving = node.Node(game.players[0], game.settings, 1, None, now=0.0, timeout=9.0)
+    leaving.advance(0.0)
+    leaving.tick(10.0)
+    assert leaving.failure.exit_code == 3
+    leaving.outgoing.clear()
+    call = frames.Note(0, 0, 0, 0, 0.0, [], []).encode()
+    leaving.receive(0, frames.encode(Kind.ASK, 2, 0, 0, 0, call), 10.0)
+    assert leaving.outgoing == []
+
+
 def test_nobody_is_blamed_for_having_started_late(game):
     network = network_of(game, events=[Event(kind="crash", round=60, players=["d"], seconds=9.0)])
     reasons = []

@@ -145,6 +145,8 @@ class Node:
             self._ask(index, now)
 
     def receive(self, index: int, data: bytes, now: float) -> None:
+        if self.gone and self.failure:
+            return  # on our way out: answering would pass our own trouble on as everybody's
         link = self.links[index]
         try:
             kind, sender, receiver, number, durable, body = frame = frames.decode(data)
