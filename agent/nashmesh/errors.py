@@ -1,6 +1,7 @@
 """The errors that users see: one line that names the cause, and an exit code."""
 
 import importlib
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Self, TypeVar
 
@@ -39,6 +40,13 @@ class InputError(NashmeshError):
     """A file, an option or a user's function is wrong, or two players' files disagree."""
 
 
+class RelayedError(InputError):
+    """Another player has ended the run. This is the public part of its reason."""
+
+    def about(self, player: str) -> Self:
+        return self
+
+
 class StateError(NashmeshError):
     """An agent's saved state is lost, damaged, in use, unwritable or from another run."""
 
@@ -51,6 +59,11 @@ class UnreachableError(NashmeshError):
 
 class RefusedError(UnreachableError):
     """The broker turned us away, or we did not trust it. Trying again will not help."""
+
+
+def best_account(errors: Iterable[NashmeshError]) -> NashmeshError:
+    """Of several players' errors, the cause rather than its effects, and at first hand."""
+    return min(errors, key=lambda error: (error.exit_code, isinstance(error, RelayedError)))
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -99,9 +99,11 @@ async def _launch(
     observer = Observer(Broker.from_settings(plan.broker), plan.broker.run_id, live_only=True)
     await observer.connection.reach(first_contact)
     kind = f" ({local.kind})" if local else ""
+    players = f"{len(names)} player{'s' * (len(names) > 1)}"
+    processes = f"{len(plan.workers)} process{'es' * (len(plan.workers) > 1)}"
     log.info(
-        "%d players in %d processes on %s%s, run id %s",
-        *(len(names), len(plan.workers), plan.broker.url, kind, plan.broker.run_id),
+        "%s in %s on %s%s, run id %s",
+        *(players, processes, plan.broker.url, kind, plan.broker.run_id),
     )
     launcher = Launcher(plan, names, local)
     solving = asyncio.create_task(launcher.run())

@@ -9,7 +9,7 @@ from contextvars import Context
 
 import numpy as np
 
-from nashmesh.errors import InputError, NashmeshError, StateError, UnreachableError
+from nashmesh.errors import NashmeshError, RelayedError, StateError, UnreachableError
 from nashmesh.game.costs import UserCodeError
 from nashmesh.game.local_set import EmptySetError
 from nashmesh.game.player import Player
@@ -55,10 +55,10 @@ class Node:
         self.links = [Link(*pair, now) for pair in zip(player.neighbours, saved, strict=True)]
         self.rounds, self.messages = checkpoint.traffic if checkpoint else Traffic()
         self.ledger = Ledger(self.links, checkpoint, now)
-        self.stage = self.ledger.stage
         self.outgoing: list[tuple[int, bytes]] = []
         self.counters: Counter[str] = Counter()
         self.failure: NashmeshError | None = None
+        """Why it cannot go on. While it has one and is not yet gone, it is aborting the run."""
         self.gone = False
 
         self._program = self.solver.run(epoch)
@@ -72,6 +72,10 @@ class Node:
         if self.stage > Stage.RUNNING:  # there is nothing left to compute
             self.post(None, now)
             self._leave_at = now + (LONGEST if self.stage == Stage.RELEASED else timeout)
+
+    @property
+    def stage(self) -> Stage:
+        return self.ledger.stage
 
     @property
     def traffic(self) -> Traffic:
@@ -324,9 +328,9 @@ class Node:
 
     def saved(self, checkpoint: Checkpoint, now: float) -> None:
         """The ledger's checkpoint is on the disk."""
+        before = self.stage
         self.ledger.saved(checkpoint, now)
-        if checkpoint.stage > self.stage:
-            self.stage = Stage(checkpoint.stage)
+        if self.stage > before:
             self._patience.start_round(now)
             farewell = min(self.timeout, _FAREWELL_SECONDS)
             self._leave_at = now + (farewell if self.stage == Stage.RELEASED else self.timeout)
@@ -372,7 +376,7 @@ class Node:
 
     def _hear_abort(self, link: Link, body: bytes, now: float) -> None:
         link.aborted = True
-        self._abort(InputError(body[:8000].decode(errors="replace")), now)
+        self._abort(RelayedError(body[:8000].decode(errors="replace")), now)
         self._consider_leaving(now)
 
     def _other_version(self, index: int, version: int, now: float) -> None:

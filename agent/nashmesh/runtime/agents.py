@@ -5,7 +5,6 @@ again any that is killed. It is given file names only, and never reads a game. I
 from standard input, reports on standard output, and ends everything when its input closes.
 """
 
-import asyncio
 import gc
 import json
 import logging
@@ -23,12 +22,13 @@ from typing import Any, BinaryIO
 
 from nashmesh import logs
 from nashmesh.config import player_file
-from nashmesh.errors import NashmeshError
+from nashmesh.errors import NashmeshError, RelayedError
 from nashmesh.protocol.hello import Hello
 from nashmesh.protocol.status import Status
 from nashmesh.runtime import loop
 from nashmesh.runtime.broker import Broker
 from nashmesh.runtime.faults import Event, Faults, Injection, Saboteur
+from nashmesh.runtime.in_process import play_together
 from nashmesh.runtime.service import Service
 from nashmesh.runtime.state_folder import StateFolder
 from nashmesh.runtime.transport import client_class
@@ -93,14 +93,7 @@ async def _play(plan: Plan, numbers: list[int], channel: Connection) -> None:
                 service.stop()
 
         loop.on_termination(stop)
-
-        async def play(number: int, service: Service) -> None:
-            try:
-                await service.run(lambda _: _report(channel, solved=number))
-            except NashmeshError as error:
-                raise error.about(service.node.solver.player.name) from None
-
-        await asyncio.gather(*map(play, numbers, services))
+        await play_together(services, lambda place: _report(channel, solved=numbers[place]))
 
 
 def _work(plan: Plan, numbers: list[int], channel: Connection) -> None:
@@ -110,8 +103,8 @@ def _work(plan: Plan, numbers: list[int], channel: Connection) -> None:
     try:
         loop.run(_play(plan, numbers, channel))
     except NashmeshError as error:
-        own = bool(error.private)
-        _report(channel, error=str(error), exit_code=error.exit_code, first_hand=own)
+        relayed = isinstance(error, RelayedError)
+        _report(channel, error=str(error), exit_code=error.exit_code, relayed=relayed)
 
 
 class _Supervisor:

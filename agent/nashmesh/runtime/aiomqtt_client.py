@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import socket
 import ssl
 from collections.abc import Sequence
@@ -114,6 +115,10 @@ class AiomqttClient:
     async def lost(self) -> None:
         with suppress(aiomqtt.MqttError):
             await anext(self._client.messages)  # `Direct` keeps it empty, so this only ever raises
+
+    async def unsubscribe(self) -> None:
+        with suppress(aiomqtt.MqttError):
+            await self._client.unsubscribe(list(self._session.filters), timeout=math.inf)
 
     async def close(self) -> None:
         if self._open:

@@ -132,6 +132,12 @@ class GmqttClient:
                     await self._lost.wait()
             quiet = 0 if self._shortcut.heard else quiet + 1
 
+    async def unsubscribe(self) -> None:
+        confirmed = asyncio.Event()
+        self._client.on_unsubscribe = lambda *_: confirmed.set()
+        self._client.unsubscribe(list(self._session.filters))
+        await confirmed.wait()
+
     async def close(self) -> None:
         if (wire := self._client._connection) is None:
             return

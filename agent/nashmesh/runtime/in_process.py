@@ -1,12 +1,12 @@
-"""Every player as a service in this process, each with its own connection to a broker."""
+"""Several players as services in one process, each with its own connection to a broker."""
 
 import asyncio
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from nashmesh.errors import NashmeshError
+from nashmesh.errors import NashmeshError, best_account
 from nashmesh.game.player import Player
 from nashmesh.results import Solution
 from nashmesh.runtime.broker import Broker
@@ -27,15 +27,31 @@ async def solve_over(
             services.append(
                 Service(player, settings, broker, folder, run_id=run_id, timeout=timeout)
             )
-        tasks = [asyncio.create_task(service.run()) for service in services]
+        return Solution.joined(await play_together(services))
+
+
+async def play_together(
+    services: Sequence[Service], on_solution: Callable[[int], None] = lambda _: None
+) -> list[Solution]:
+    """Run them all, reporting each solution by its place. If one fails, stop the rest."""
+
+    async def play(place: int, service: Service) -> Solution:
         try:
-            await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
-            first = [error for task in tasks if task.done() and (error := task.exception())]
-        finally:
-            for service in services:
-                service.stop()
-            ends = await asyncio.gather(*tasks, return_exceptions=True)
-    # The player whose code failed knows more than those that it told.
-    if errors := [end for end in ends if isinstance(end, NashmeshError) and end.private] + first:
-        raise errors[0]
-    return Solution.joined(task.result() for task in tasks)
+            return await service.run(lambda _: on_solution(place))
+        except NashmeshError as error:
+            raise error.about(service.node.solver.player.name) from error.__cause__
+
+    tasks = [asyncio.create_task(play(*pair)) for pair in enumerate(services)]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    finally:
+        for service in services:
+            service.stop()
+        ends = await asyncio.gather(*tasks, return_exceptions=True)
+    errors = [end for end in ends if isinstance(end, BaseException)]
+    for error in errors:
+        if not isinstance(error, NashmeshError):
+            raise error
+    if errors:
+        raise best_account(error for error in errors if isinstance(error, NashmeshError))
+    return [task.result() for task in tasks]

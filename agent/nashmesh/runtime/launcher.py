@@ -20,6 +20,7 @@ from nashmesh.runtime.faults import Event
 from nashmesh.runtime.local_broker import LocalBroker
 
 News = dict[str, Any]
+_ORIGINAL_SECONDS = 20.0  # well above what an agent takes to abort a run and leave
 
 
 class AgentDiedError(NashmeshError):
@@ -106,9 +107,9 @@ class Launcher:
     async def _best_account(self, news: News) -> NashmeshError:
         """Neighbours pass an error on without its private details, so wait for the original."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(0.5):
-                while not news["first_hand"] and (later := await self._news.get()):
-                    news = later if later.get("first_hand") else news
+            async with asyncio.timeout(_ORIGINAL_SECONDS):
+                while news["relayed"] and (later := await self._news.get()):
+                    news = later if later.get("exit_code") == news["exit_code"] else news
         return (UnreachableError if news["exit_code"] == 3 else NashmeshError)(news["error"])
 
     async def _restart_broker(self, event: Event) -> None:

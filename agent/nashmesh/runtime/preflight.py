@@ -15,7 +15,7 @@ from nashmesh.protocol.hello import Hello, MismatchError
 from nashmesh.protocol.survey import greet
 from nashmesh.runtime.broker import Broker
 from nashmesh.runtime.permissions import require_write_access
-from nashmesh.runtime.transport import Client, Session, connect
+from nashmesh.runtime.transport import Client, Session, connect, leave
 from nashmesh.settings import Settings
 
 _PING_SECONDS = 0.25
@@ -66,7 +66,7 @@ class Preflight:
                 return
             await self._ping(seconds)
         finally:
-            await self._client.close()
+            await leave(self._client)
         silence = UnreachableError(
             "no answer: not started, another --run-id, or kept out by the ACL"
         )

@@ -106,7 +106,8 @@ class Service:
     def stop(self) -> None:
         """Save and leave, as on SIGTERM."""
         self._stopping.set()
-        self._end(StoppedError("stopped; start it again with the same state folder to resume"))
+        stopped = StoppedError("stopped; start it again with the same state folder to resume")
+        self._end(self.node.failure or stopped)
 
     async def _until_gone(self, linger: float) -> None:
         failure = None

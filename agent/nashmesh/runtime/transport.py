@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 KEEPALIVE = 10
 CONNECT_SECONDS = 10.0
+LEAVE_SECONDS = 5.0
 _LOGIN_REFUSALS = {4, 5, 134, 135}  # in MQTT 3.1.1, and as paho renumbers them
 
 OVERSIZED = "#"
@@ -49,8 +50,11 @@ class Client(Protocol):
     async def lost(self) -> None:
         """Return when the connection has ended."""
 
+    async def unsubscribe(self) -> None:
+        """Return once the broker has confirmed it. It has then read all that we sent before."""
+
     async def close(self) -> None:
-        """Send what is queued and leave, without the will."""
+        """Hang up, asking the broker to send no will. See `leave` for the careful way."""
 
 
 def client_name() -> str:
@@ -142,6 +146,22 @@ async def connect(broker: Broker, session: Session, seconds: float = CONNECT_SEC
     return client
 
 
+async def leave(client: Client) -> None:
+    """Close once the broker has read everything from us and has nothing more for us.
+
+    If its write finds our socket closed, Mosquitto drops what it has not read and sends our will.
+    """
+    # In this order: `lost` may send a ping, and the confirmation must be the broker's last word.
+    ends = [asyncio.create_task(client.lost()), asyncio.create_task(client.unsubscribe())]
+    try:
+        await asyncio.wait(ends, timeout=LEAVE_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in ends:
+            task.cancel()
+        await asyncio.gather(*ends, return_exceptions=True)
+        await client.close()
+
+
 def _distrust(broker: Broker, error: ssl.SSLCertVerificationError) -> UnreachableError:
     problem = (
         f"the certificate of the broker at {broker.url} is not trusted: {error.verify_message}"
@@ -200,9 +220,12 @@ class Connection:
             try:
                 self._on_connect()
                 await client.lost()
-            finally:
+            except BaseException:
                 self._client = None
-                await client.close()
+                await leave(client)
+                raise
+            self._client = None
+            await client.close()
             log.info("lost the broker at %s; connecting again", self.broker.url)
             await asyncio.sleep(0.1)
 

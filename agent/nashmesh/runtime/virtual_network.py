@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from nashmesh.errors import best_account
 from nashmesh.game.player import Player
 from nashmesh.protocol import outcome
 from nashmesh.protocol.ledger import Checkpoint, Stage
@@ -75,7 +76,7 @@ class VirtualNetwork:
         self.play(start_times)
         nodes = [host.node for host in self.hosts.values() if host.node]
         if failures := [node.failure for node in nodes if node.failure]:
-            raise max(failures, key=lambda error: (bool(error.private), -error.exit_code))
+            raise best_account(failures)
         return Solution.joined(host.solution for host in self.hosts.values() if host.solution)
 
     def play(self, start_times: Sequence[float] = ()) -> None:
