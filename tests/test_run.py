@@ -121,11 +121,28 @@ async def test_however_the_launcher_ends_no_process_is_left(
     await until(lambda: len(agent_processes(launcher)) == 6)
     family = descendants(launcher.pid)
     launcher.send_signal(number)
-    assert await launcher.wait() == (-9 if number == signal.SIGKILL else 130)
+    assert await asyncio.wait_for(launcher.wait(), 30) == (-9 if number == signal.SIGKILL else 130)
     await until(lambda: not any(map(alive, family)), 20)
     assert number == signal.SIGKILL or (
         "interrupted" in agents.log("run") and not list(tmp_path.glob("nashmesh-*"))
     )
+
+
+@linux_only
+async def test_a_run_in_the_background_under_nohup_survives_a_hangup_and_obeys_sigterm(agents):
+    def as_a_shell_would():
+        for number in (signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, signal.SIG_IGN)
+
+    launcher = await agents.spawn(
+        "run", GAMES["dispatch"], *ENDLESS, log="run", preexec_fn=as_a_shell_would
+    )
+    await until(lambda: len(agent_processes(launcher)) == 6)
+    launcher.send_signal(signal.SIGHUP)
+    lines = agents.log("run").count("iteration")
+    await until(lambda: agents.log("run").count("iteration") > lines + 1, 30)
+    launcher.terminate()
+    assert await asyncio.wait_for(launcher.wait(), 30) == 130
 
 
 @linux_only

@@ -2,10 +2,9 @@
 
 import asyncio
 import logging
-import signal
 import sys
 import tempfile
-from contextlib import ExitStack, redirect_stdout, suppress
+from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 
 import click
@@ -72,9 +71,7 @@ def command(
         names = [player.name for player in game.players]  # bad data or code shows here, once
     prepare_folder(out)
     allow_many_files()
-    for name in ("SIGTERM", "SIGHUP"):
-        with suppress(AttributeError):
-            signal.signal(getattr(signal, name), lambda *_: signal.raise_signal(signal.SIGINT))
+    loop.interrupt_on_termination()
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="nashmesh-"))
         for number, file in enumerate(game.files_for(settings, share=share, usually=True)):

@@ -36,6 +36,15 @@ def yield_to_the_broker() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
+def interrupt_on_termination() -> None:
+    """Make SIGTERM and a hang-up act like Ctrl-C, so that what we started is cleaned up."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a script's `&` has it ignored
+    hangup = getattr(signal, "SIGHUP", None)
+    nohup = hangup is None or signal.getsignal(hangup) == signal.SIG_IGN
+    for number in filter(None, [signal.SIGTERM, None if nohup else hangup]):
+        signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
+
+
 def on_termination(action: Callable[[], object]) -> None:
     """Call `action` on SIGTERM or Ctrl-C, in place of ending the process."""
     with suppress(NotImplementedError):  # Windows, where Ctrl-C cancels the main task
