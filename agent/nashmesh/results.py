@@ -1,7 +1,7 @@
 """What a run leaves behind: result.json, history.json and status.json."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeVar
@@ -42,11 +42,16 @@ class Result(Record):
     @property
     def multipliers(self) -> dict[str, float]:
         """Each constraint's multiplier, averaged over its users' copies."""
-        copies: dict[str, list[float]] = {}
-        for player in self.players.values():
-            for name, value in player.multipliers.items():
-                copies.setdefault(name, []).append(value)
-        return {name: float(np.mean(values)) for name, values in copies.items()}
+        return averaged(player.multipliers for player in self.players.values())
+
+
+def averaged(copies: Iterable[Mapping[str, float]]) -> dict[str, float]:
+    """For each name, the mean over the copies that have it."""
+    values: dict[str, list[float]] = {}
+    for copy in copies:
+        for name, value in copy.items():
+            values.setdefault(name, []).append(value)
+    return {name: sum(one / len(some) for one in some) for name, some in values.items()}
 
 
 class PlayerHistory(Record):
@@ -57,7 +62,7 @@ class PlayerHistory(Record):
 
 
 class History(Record):
-    """Snapshots of a run: every iteration at first, then about 5% apart, and the last one."""
+    """Snapshots of a run: every iteration at first, then about 3% apart, and the last one."""
 
     format: Literal[1] = 1
     iterations: list[int]
@@ -65,6 +70,18 @@ class History(Record):
     players: dict[str, PlayerHistory]
     multipliers: dict[str, list[float | None]] = Field(default_factory=dict)
     """Only in an observer's history, which has no players: the mean of their copies."""
+
+    def mean_multipliers(self) -> dict[str, list[float | None]]:
+        """Each constraint's multiplier at each of `iterations`."""
+        paths = [player.multipliers for player in self.players.values()]
+        means = [
+            averaged(
+                {name: row[at] for name, row in path.items() if at < len(row)} for path in paths
+            )
+            for at in range(len(self.iterations))
+        ]
+        names = means[0] if means else {}
+        return self.multipliers or {name: [one.get(name) for one in means] for name in names}
 
 
 class _Statuses(Record):

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from nashmesh.game.player import Sense
 from nashmesh.protocol.status import Decisions, Ending, Record, State, Status
-from nashmesh.results import Solution
+from nashmesh.results import Solution, averaged
 
 
 class Series(Record):
@@ -88,15 +88,10 @@ class Overview(Record):
     @classmethod
     def of_solution(cls, solution: Solution) -> "Overview":
         history = solution.history
-        copies: dict[str, list[list[float]]] = {}
-        for player in history.players.values():
-            for name, values in player.multipliers.items():
-                copies.setdefault(name, []).append(values)
         series = Series(
             iterations=history.iterations,
             residual=history.residual,
-            multipliers=history.multipliers
-            or {name: list(map(_mean, zip(*rows, strict=False))) for name, rows in copies.items()},
+            multipliers=history.mean_multipliers(),
         )
         return cls.of(solution.statuses, series).model_copy(update={"ending": solution.status})
 
@@ -115,28 +110,22 @@ class Overview(Record):
 
 
 def multipliers_of(statuses: Sequence[Status]) -> dict[str, float]:
-    copies: dict[str, list[float]] = {}
-    for status in statuses:
-        for name, limit in status.constraints.items() if status.iteration else ():
-            copies.setdefault(name, []).append(limit.multiplier)
-    return {name: _mean(values) for name, values in copies.items()}
-
-
-def _mean(values: Sequence[float]) -> float:
-    return sum(value / len(values) for value in values)
+    return averaged(
+        {name: limit.multiplier for name, limit in status.constraints.items()}
+        for status in statuses
+        if status.iteration
+    )
 
 
 def _shared(statuses: Sequence[Status], complete: bool) -> list[SharedRow]:
     limits = {name: limit for status in statuses for name, limit in status.constraints.items()}
     uses: dict[str, list[float | None]] = {}
-    prices: dict[str, list[float]] = {}
+    prices = averaged(one.decisions.prices or {} for one in statuses if one.decisions)
     for status in statuses:
         own = status.decisions
         parts = {name: own.use.get(name) if own else None for name in status.constraints}
         if own and own.prices:
             parts |= dict(zip(own.labels, own.x, strict=False))
-            for name, price in own.prices.items():
-                prices.setdefault(name, []).append(price)
         for name, part in parts.items():
             uses.setdefault(name, []).append(part)
     multipliers, all_share = multipliers_of(statuses), all(status.decisions for status in statuses)
@@ -151,7 +140,7 @@ def _shared(statuses: Sequence[Status], complete: bool) -> list[SharedRow]:
                 bound=limit.bound if limit else None,
                 multiplier=multipliers.get(name),
                 use=sum(known) if whole and math.isfinite(sum(known)) else None,
-                price=_mean(prices[name]) if name in prices else None,
+                price=prices.get(name),
             )
         )
     return rows

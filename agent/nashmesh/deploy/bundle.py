@@ -22,12 +22,6 @@ from nashmesh.game.player import Player
 from nashmesh.runtime.broker import parse_url
 from nashmesh.settings import BrokerSettings
 
-_SECRETS = {
-    "password_file": "password",
-    "ca_file": "ca.pem",
-    "cert_file": "cert.pem",
-    "key_file": "key.pem",
-}
 _LOOPBACK = ("localhost", "127.0.0.1")
 
 
@@ -97,7 +91,7 @@ class Bundle:
         broker = BrokerSettings().overridden(url=self._url, run_id=self._wishes.run_id)
         secrets = path.with_suffix(".secrets")
         if self._wishes.secure:
-            files = {key: f"{secrets.name}/{file}" for key, file in _SECRETS.items()}
+            files = {key: f"{secrets.name}/{file}" for key, file in mosquitto.LOGIN_FILES.items()}
             broker = broker.overridden(username=mosquitto.username(name), **files)
         file = self._files[name].model_copy(update={"broker": broker})
         data = write_player(file, self._sources, path)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from nashmesh.deploy.mosquitto import HEALTH_PORT, OBSERVER
+from nashmesh.deploy.mosquitto import HEALTH_PORT, LOGIN_FILES, OBSERVER
 from nashmesh.deploy.yaml_text import Alias, Verbatim, block
 
 IMAGE_USER = 10001
@@ -85,11 +85,8 @@ def credentials_owner() -> int:
 
 
 def observer_login(folder: str) -> list[str]:
-    files = {"password": "password", "ca": "ca.pem", "cert": "cert.pem", "key": "key.pem"}
-    return [
-        f"--username={OBSERVER}",
-        *(f"--{key}-file={folder}/{name}" for key, name in files.items()),
-    ]
+    files = (f"--{key.replace('_', '-')}={folder}/{name}" for key, name in LOGIN_FILES.items())
+    return [f"--username={OBSERVER}", *files]
 
 
 def _environment(url: str | None) -> Mapping[str, object]:

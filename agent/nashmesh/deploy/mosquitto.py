@@ -9,6 +9,13 @@ from nashmesh.protocol import topics
 
 OBSERVER = "@observer"
 """No player's username can be this, since theirs are percent-encoded."""
+LOGIN_FILES = {
+    "password_file": "password",
+    "ca_file": "ca.pem",
+    "cert_file": "cert.pem",
+    "key_file": "key.pem",
+}
+"""A client's credentials: each one's key in `[broker]`, and its file."""
 HEALTH_PORT = 1880
 _HASH_ROUNDS = 1000  # the passwords are 192 random bits, so stretching adds nothing
 
