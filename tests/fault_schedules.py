@@ -26,7 +26,7 @@ from random_games import random_game
 
 
 def noisy_firm(x, others, xi, **params):
-    return oligopoly.gradient(x, others, None, **params) * xi.mean()
+    return oligopoly.gradient(x, others, None, **params) * xi.mean() - (20 * xi > x).mean()
 
 
 def game_number(number):

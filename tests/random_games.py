@@ -94,3 +94,41 @@ def random_units(tables, seed, spread=3.0):
 def random_game(seed, **options):
     tables = random_tables(seed, **options)
     return Game(**in_other_units(tables, *random_units(tables, seed)))
+
+
+SHAPES = [
+    np.tanh,
+    lambda t: np.logaddexp(0, t),
+    lambda t: t**3 / 10,
+    lambda t: np.maximum(t, 0),
+    lambda t: np.clip(t, -1, 1),
+    lambda t: np.exp(t / 4),
+]
+
+
+def random_nonlinear_game(seed):
+    """Strongly monotone: a weak pull, a rotation, and prices that rise with sums of all of x."""
+    rng = np.random.default_rng(seed)
+    count, size, prices = (int(rng.integers(*span)) for span in [(2, 7), (1, 4), (1, 4)])
+    names, total, shape = [f"p{k}" for k in range(count)], count * size, SHAPES[seed % len(SHAPES)]
+    W = rng.uniform(0.2, 1, (prices, total))
+    W *= rng.choice([-1, 1], W.shape) if seed % 2 else 1
+    middle = W @ rng.uniform(2, 8, total)
+    height, width = rng.uniform(1, 6, prices), rng.uniform(0.5, 4, prices)
+    pull, wish = rng.uniform(0.05, 0.5, total), rng.uniform(0, 10, total)
+    turn = rng.normal(size=(total, total)) * rng.choice([0, 0.2])
+    turn = (turn - turn.T) * np.kron(1 - np.eye(count), np.ones((size, size)))
+
+    def gradient(x, others, xi, place):
+        v = np.concatenate([others.get(name, x) for name in names])
+        F = pull * (v - wish) + turn @ (v - 5) + W.T @ (height * shape((W @ v - middle) / width))
+        return F.reshape(count, size)[place]
+
+    own = {"lower": [0] * size, "upper": [rng.choice([12, 40, np.inf])] * size}
+    own |= {"gradient": gradient, "uses": {"total": [1] * size}}
+    players = {
+        name: own | {"params": {"place": k}, "depends_on": names[:k] + names[k + 1 :]}
+        for k, name in enumerate(names)
+    }
+    limit = {"at_most": total * rng.uniform(3, 7)}
+    return Game(kind="python", constraints={"total": limit}, players=players)

@@ -1,6 +1,5 @@
 """Bounds on how fast a player's gradient changes, which do not depend on anybody's units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,25 +39,6 @@ class Curvature:
     """The diagonal of the player's own Hessian."""
     scale: Array
     others_scale: Array
-
-
-def probe_steps(player: Player, x: Array) -> Array:
-    """For each variable, a tiny signed move that stays within its bounds."""
-    room_up, room_down = player.local.upper - x, x - player.local.lower
-    width = np.where(np.isfinite(player.widths), player.widths, 1.0)
-    step = np.minimum(1e-6 * np.maximum(np.abs(x), 1e-2 * width), np.maximum(room_up, room_down))
-    return np.where(step <= room_up, step, -step)
-
-
-def differences(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
-    """A Jacobian by one-sided differences."""
-    here = function(at)
-    jacobian = np.zeros((len(here), len(at)))
-    for index in np.flatnonzero(steps):
-        moved = at.copy()
-        moved[index] += steps[index]
-        jacobian[:, index] = (function(moved) - here) / steps[index]
-    return jacobian
 
 
 def first_scale(slopes: Slopes, tilt: Array) -> Array:

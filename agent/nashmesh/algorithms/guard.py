@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nashmesh.algorithms.oracle import CodeOracle
+from nashmesh.algorithms.code_oracle import CodeOracle
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import InfiniteError, UserCodeError
 from nashmesh.game.local_set import Descent
@@ -16,14 +16,15 @@ _NEGLIGIBLE = 1e-7  # relative moves below this show rounding, not curvature
 class Caution(NamedTuple):
     factor: float = 1.0
     """On the step. It only falls, until the steps are next estimated."""
-    x: Array | None = None
     others: Array | None = None
-    gradient: Array | None = None
-    """The probe's value at the last step's `x` and `others`."""
+    evaluated: tuple[Array, Array] | None = None
+    """The x of the last gradient, and the probe's value at it and `others`."""
+    reached: tuple[Array, Array] | None = None
+    """The same for the x at which the last step ended."""
 
 
 class Guard:
-    """Backtracking on the player's own moves, and a secant check on its neighbours' moves.
+    """Backtracking on the player's own moves, and secant checks once its neighbours have moved too.
 
     A shorter primal step only makes Φ or Ψ larger, so no other agent needs to know.
     """
@@ -37,17 +38,22 @@ class Guard:
         reach: float,
         caution: Caution,
     ) -> None:
-        self._limit = 1.25 * reach  # the estimate itself gives `reach`, and must not trip it
+        self._limit = 1.15 * reach  # the estimate itself gives `reach`, and must not trip it
         self._oracle, self._descent = oracle, descent
         self._metric = np.diag(metric) if metric.ndim == 1 else metric
         self._inverse = np.linalg.inv(self._metric)
         self._scale, self._others_scale = scales
+        self._row_sums = np.abs(self._metric) @ self._scale
         self.caution = caution
 
     def descend(self, x: Array, gradient: Array) -> Array:
         others = self._oracle.others
         here = self._oracle.probe(x, others)
-        factor = min(self.caution.factor, self._allowed_by_neighbours(x, others, here))
+        at = self._oracle.x  # differs from x in the second step of a two-step method
+        evaluated = at, here if (at == x).all() else self._oracle.probe(at, others)
+        factor, steepness = self.caution.factor, self._steepness(*evaluated, others)
+        if factor * steepness > self._limit:  # well below it, or a cycle could ride on the limit
+            factor = self._limit / steepness / 2
         problem = UserCodeError("the gradient jumps, so no step is short enough")
         while factor > _SHORTEST:
             trial = self._descent(x, factor * gradient)
@@ -56,11 +62,16 @@ class Guard:
             except InfiniteError as error:
                 problem = error
             else:
-                if self._gentle(x, trial - x, factor * (there - here)):
-                    self.caution = Caution(factor, trial, others, there)
+                if self._gentle(x, trial - x, factor * self._change(here, there)):
+                    self.caution = Caution(factor, others, evaluated, (trial, there))
                     return trial
             factor /= 2
         raise problem
+
+    def _change(self, before: Array, after: Array) -> Array:
+        """Less what a few samples' jumps explain: no step is short enough to smooth those."""
+        change, grain = after - before, self._oracle.grain
+        return change - np.clip(change, -grain, grain)
 
     def _gentle(self, x: Array, move: Array, change: Array) -> bool:
         if (np.abs(move) <= _NEGLIGIBLE * np.abs(x)).all():
@@ -69,12 +80,23 @@ class Guard:
             change @ self._inverse @ change <= self._limit**2 * (move @ self._metric @ move)
         )
 
-    def _allowed_by_neighbours(self, x: Array, others: Array, gradient: Array) -> float:
-        _, last_x, last_others, last_gradient = self.caution
-        if last_x is None or last_others is None or last_gradient is None or (last_x != x).any():
-            return 1.0
-        move = np.abs(others - last_others)
-        if (move <= _NEGLIGIBLE * np.abs(others)).all():
-            return 1.0
-        answer = np.abs(self._inverse @ (gradient - last_gradient)) / self._scale
-        return 1 / max(1.0, float(answer.max() / (move / self._others_scale).max()) / self._limit)
+    def _steepness(self, x: Array, gradient: Array, others: Array) -> float:
+        """The step that the gradient's change asks for, over the largest move that caused it."""
+        _, last_others, evaluated, reached = self.caution
+        if last_others is None or evaluated is None or reached is None:
+            return 0.0
+        if not (theirs := _size(last_others, others, self._others_scale)):
+            return 0.0
+        # Our move and theirs may each be gentle, and the two together still too steep.
+        together = np.abs(self._change(evaluated[1], gradient)) / self._row_sums
+        steepness = float(together.max()) / max(theirs, _size(evaluated[0], x, self._scale))
+        if (reached[0] != x).any():
+            return steepness
+        answer = np.abs(self._inverse @ self._change(reached[1], gradient)) / self._scale
+        return max(steepness, float(answer.max()) / theirs)
+
+
+def _size(before: Array, after: Array, scale: Array) -> float:
+    """Of a move; zero if it is negligible."""
+    move = np.abs(after - before)
+    return 0.0 if (move <= _NEGLIGIBLE * np.abs(after)).all() else float((move / scale).max())

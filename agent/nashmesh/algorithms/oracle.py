@@ -2,19 +2,16 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from nashmesh.game.arrays import Array
-from nashmesh.game.costs import AffineCost, CodeCost
+from nashmesh.game.costs import AffineCost
 from nashmesh.game.player import Player
 from nashmesh.settings import Settings
 
-_CHUNK = 2**16  # numbers drawn at a time for a user's function
-_PROBE_SAMPLES = 64
 _BLOCK = 32  # iterations
 
 
@@ -28,6 +25,11 @@ class Tally(NamedTuple):
     """Σ N (batch mean − overall mean)², which over `freedom` estimates one sample's variance."""
     freedom: float
     block: int = 0
+    point: tuple[Array, Array] | None = None
+    """For a user's function, the x and `others` at which `pooled` holds."""
+
+    def standard_error(self, samples: int) -> Array:
+        return np.sqrt(self.scatter / (max(self.freedom, 1.0) * max(samples, 1)))
 
 
 class Draws:
@@ -79,10 +81,6 @@ class Oracle(ABC):
         """Of the last gradient, estimated from the batches themselves."""
 
 
-def _standard_error(tally: Tally, samples: int) -> Array:
-    return np.sqrt(tally.scatter / (max(tally.freedom, 1.0) * max(samples, 1)))
-
-
 class _Block(NamedTuple):
     """The batches of several iterations, drawn at once because each call to NumPy is dear."""
 
@@ -110,7 +108,7 @@ class AffineOracle(Oracle):
 
     def standard_error(self) -> Array:
         in_use = self.samples if self._pool else self._batch.size(self._iteration)
-        return _standard_error(self._block.after if self._block else self.tally, in_use)
+        return (self._block.after if self._block else self.tally).standard_error(in_use)
 
     def _linear(self, x: Array, others: Array) -> Array:
         self.others = others
@@ -130,7 +128,7 @@ class AffineOracle(Oracle):
         return block.constants[row]
 
     def _draw_block(self) -> _Block:
-        samples, pooled, scatter, freedom, number = self.tally
+        samples, pooled, scatter, freedom, number, _ = self.tally
         iterations = range(number * _BLOCK, (number + 1) * _BLOCK)
         counts = [self._batch.size(k) for k in iterations for _ in range(self._evaluations)]
         means = self._cost.c.draw_means(self._draws.at(iterations[0], 1), counts)
@@ -143,56 +141,3 @@ class AffineOracle(Oracle):
             totals[-1], running[-1], scatter, freedom + len(counts) - (not samples), number + 1
         )
         return _Block(list(running if self._pool else means), totals, after)
-
-
-class CodeOracle(Oracle):
-    """`sizes` says how `others` divides among the players that the cost depends on."""
-
-    def __init__(
-        self, player: Player, cost: CodeCost, settings: Settings, sizes: Mapping[str, int]
-    ) -> None:
-        super().__init__(player, settings)
-        self._cost = cost
-        ends = np.cumsum([0, *sizes.values()])
-        self._slices = {name: slice(ends[at], ends[at + 1]) for at, name in enumerate(sizes)}
-        law = cost.uncertainty
-        self._law = law if law and law.noise and not settings.exact else None
-        self._fixed = None if law is None else law.mean[None, :]
-        if self._law:
-            self._fixed = self._law.draw(self._draws.at(0, 0), _PROBE_SAMPLES)
-
-    def probe(self, x: Array, others: Array) -> Array:
-        """The gradient on one fixed batch, so that differences show curvature and not noise."""
-        return self._call(x, others, self._fixed)
-
-    def gradient(self, x: Array, others: Array) -> Array:
-        self.others = others
-        if self._law is None:
-            return self.probe(x, others)
-        self._evaluation += 1
-        rng = self._draws.at(self._iteration, self._evaluation)
-        count = self._batch.size(self._iteration)
-        chunks = min(count, max(2, -(-count * len(self._law.mean) // _CHUNK)))
-        mean, scatter, drawn = np.zeros(len(x)), np.zeros(len(x)), 0
-        for chunk in range(chunks):
-            size = (count - drawn) // (chunks - chunk)
-            surprise = self._call(x, others, self._law.draw(rng, size)) - mean
-            mean = mean + surprise * (size / (drawn + size))
-            scatter = scatter + surprise**2 * (drawn * size / (drawn + size))
-            drawn += size
-        self.samples += count
-        old = self.tally  # the variance may depend on x, so old batches fade
-        self.tally = old._replace(
-            scatter=0.95 * old.scatter + scatter,
-            freedom=0.95 * old.freedom + chunks - 1,
-        )
-        return mean
-
-    def reflected(self, x: Array, others: Array) -> Array:
-        return self._reflect(self.gradient(x, others))
-
-    def standard_error(self) -> Array:
-        return _standard_error(self.tally, self._batch.size(self._iteration))
-
-    def _call(self, x: Array, others: Array, xi: Array | None) -> Array:
-        return self._cost.gradient(x, {name: others[at] for name, at in self._slices.items()}, xi)

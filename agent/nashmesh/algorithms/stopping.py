@@ -54,15 +54,18 @@ class Verdict(NamedTuple):
 class Yardstick:
     """What "relative" means for one agent's x and λ, given the sizes that all last agreed on."""
 
-    def __init__(self, steps: Steps, now: Iterate, verdicts: Sequence[Verdict]) -> None:
-        self.steps = steps
+    def __init__(
+        self, steps: Steps, history: Sequence[Snapshot], verdicts: Sequence[Verdict]
+    ) -> None:
+        self.steps, now = steps, history[-1]
         root, soft = np.sqrt(steps.stiffness), np.sqrt(steps.softness)
         self.weighted = root * np.abs(now.x)
-        self.size = float(max(self.weighted.max(), 1e-3 * (soft * np.abs(now.lam)).max(initial=0)))
+        priced = (soft * np.abs(now.lam)).max(initial=0)
+        peak = (root * np.abs([one.x for one in history])).max()  # for a solution at the origin
+        self.size = float(max(self.weighted.max(), 1e-3 * priced, 1e-9 * peak))
         self.raw_size = float(np.abs(now.x).max())
         agreed = verdicts[-1].gauge if verdicts else Gauge()
-        peak = max((verdict.gauge.size for verdict in verdicts), default=0.0)
-        size = max(self.size, agreed.size, 1e-9 * peak, 1e-150)
+        size = max(self.size, agreed.size, 1e-150)
         typical = size / root
         raw = np.maximum(max(self.raw_size, agreed.raw_size), 1e-4 * typical)
         self.x = np.maximum(np.abs(now.x), np.minimum(typical, raw))
@@ -156,8 +159,20 @@ def judge(verdicts: Sequence[Verdict], tolerance: float) -> Literal["converged",
         return "diverged"
     if tolerance == 0 or iteration < (_FEWEST_SAMPLED if gauge.sampling else 8):
         return None
+    if not _measured_fairly(verdicts, tolerance):
+        return None
     near = _settled(gauge, tolerance) or _only_noise_is_left(iteration, gauge, tolerance)
     return "converged" if near else None
+
+
+def _measured_fairly(verdicts: Sequence[Verdict], tolerance: float) -> bool:
+    """The yardstick is made of the last agreed size, and of the curvature at the last tuning.
+
+    That lies in the run's second half, and says nothing of a point that has moved far since.
+    """
+    gauge = verdicts[-1].gauge
+    same_size = len(verdicts) > 1 and verdicts[-2].gauge.size <= 10 * gauge.size
+    return same_size and max(gauge.recent, gauge.earlier) <= max(0.05, 2 * tolerance)
 
 
 def _settled(gauge: Gauge, tolerance: float) -> bool:
@@ -180,5 +195,5 @@ def _only_noise_is_left(iteration: int, gauge: Gauge, tolerance: float) -> bool:
 
 def _distance_left(gauge: Gauge) -> float:
     """If each quarter moves q times as far as the one before, q / (1 − q) quarters are left."""
-    slowing = max(gauge.earlier - gauge.recent, 1e-4 * gauge.recent, 1e-300)
+    slowing = max(gauge.earlier - gauge.recent, 1e-8 * gauge.recent, 1e-300)
     return gauge.recent * max(1.0, gauge.recent / slowing)

@@ -1,35 +1,48 @@
 """The whole game as one variational inequality. It is for checking: no agent ever has this."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
 
-from nashmesh.algorithms.curvature import differences, probe_steps
-from nashmesh.analysis.interior_point import Matrix, NoSolutionError, Polyhedron, solve
+from nashmesh.algorithms.probing import TINY, differences, probe_steps
+from nashmesh.analysis.interior_point import ACCURACY, Matrix, NoSolutionError, Polyhedron, solve
+from nashmesh.analysis.strata import stratified
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.game.costs import AffineCost, CodeCost
 from nashmesh.game.local_set import LocalSet
 from nashmesh.game.player import Player
 
-_EXPECTATION_SAMPLES = 2**17
 _LARGEST_DENSE = 400
+_SAMPLED_STEP, _SAMPLED_ACCURACY = 3e-3, 1e-4  # a batch's mean is a staircase if samples jump
 
 
 class CentralGame:
     """With `exact`, user code gets the mean of its uncertainty; else one large, fixed batch."""
 
-    def __init__(self, players: Sequence[Player], *, exact: bool = False) -> None:
+    def __init__(
+        self, players: Sequence[Player], *, exact: bool = False, samples: int = 2**17
+    ) -> None:
         self.players = {player.name: player for player in players}
         ends = [0, *accumulate(player.size for player in players)]
         self.at = {one.name: slice(ends[k], ends[k + 1]) for k, one in enumerate(players)}
         self.size = ends[-1]
         self.constraints = {name: one for p in players for name, one in p.constraints.items()}
         self.affine = all(isinstance(player.cost, AffineCost) for player in players)
-        self._batches = {one.name: _batch(one, exact) for one in players}
+        self._batches = {one.name: _batch(one, exact, samples) for one in players}
+        self.sampled = any(xi is not None and len(xi) > 1 for xi in self._batches.values())
+        self.accuracy = _SAMPLED_ACCURACY if self.sampled else ACCURACY
         self.start = self.join({player.name: player.start() for player in players})
+
+    def starting_at(self, x: Array) -> "CentralGame":
+        """The same game, with its solver's start and units taken from another point."""
+        twin = copy(self)
+        twin.start = x
+        vars(twin).pop("unit", None)
+        return twin
 
     def join(self, x: Mapping[str, Array]) -> Array:
         return np.concatenate([x[name] for name in self.players])
@@ -59,19 +72,26 @@ class CentralGame:
     def gradient(self, x: Array) -> Array:
         return np.concatenate([self.own_gradient(name, x) for name in self.players])
 
-    def own_jacobian(self, name: str, x: Array) -> Array:
-        """A player's rows of the Jacobian, in the order of its `columns`."""
+    def own_jacobian(self, name: str, x: Array, stretch: float = 1.0) -> Array:
+        """A player's rows of the Jacobian, in the order of its `columns`.
+
+        User code is differenced, over steps that `stretch` makes longer.
+        """
         if isinstance(cost := self.players[name].cost, AffineCost):
             return np.hstack([cost.Q, cost.C])
-        steps = self.join({key: probe_steps(p, x[self.at[key]]) for key, p in self.players.items()})
+        relative = stretch * (_SAMPLED_STEP if self.sampled else TINY)
+        steps = self.join(
+            {key: probe_steps(p, x[self.at[key]], relative) for key, p in self.players.items()}
+        )
         wanted = np.isin(np.arange(self.size), self.columns[name])
         return differences(lambda at: self.own_gradient(name, at), x, steps * wanted)[
             :, self.columns[name]
         ]
 
-    def jacobian(self, x: Array) -> Matrix:
+    def jacobian(self, x: Array, stretch: float = 1.0) -> Matrix:
         blocks = [
-            self._widened(self.own_jacobian(name, x), self.columns[name]) for name in self.players
+            self._widened(self.own_jacobian(name, x, stretch), self.columns[name])
+            for name in self.players
         ]
         return Matrix(sparse.vstack(blocks))
 
@@ -133,7 +153,12 @@ class CentralGame:
             pull = 1e-7 * (float(np.median(cost)) or 1.0) / self.unit**2
             gradient = lambda x: self.gradient(x) + pull * (x - near)  # noqa: E731
             jacobian = lambda x: Matrix(self.jacobian(x) + sparse.diags_array(pull))  # noqa: E731
-        x, multipliers = solve(gradient, jacobian, self.region, self.start, self.unit)
+        x, multipliers = solve(
+            gradient, jacobian, self.region, self.start, self.unit, self.accuracy
+        )
+        if not self.affine and (np.abs(x) > 1e4 * self.unit).any():  # the start's units misled
+            unit = self.starting_at(x).unit
+            x, multipliers = solve(gradient, jacobian, self.region, x, unit, self.accuracy)
         return x, dict(zip(self.constraints, multipliers.tolist(), strict=False))
 
     def residual(self, x: Array) -> float:
@@ -150,11 +175,10 @@ class CentralGame:
         return float(np.linalg.norm(x - nearest))
 
 
-def _batch(player: Player, exact: bool) -> Array | None:
+def _batch(player: Player, exact: bool, most: int) -> Array | None:
     if not isinstance(player.cost, CodeCost) or (law := player.cost.uncertainty) is None:
         return None
     if exact or not law.noise:
         return law.mean[None, :]
-    count = max(1024, min(_EXPECTATION_SAMPLES, 2**22 // len(law.mean)))
-    samples = law.draw(np.random.default_rng(0), count)
-    return np.asarray(samples - samples.mean(axis=0) + law.mean)
+    count = max(1024, min(most, 2**22 // len(law.mean)))
+    return stratified(law, count)

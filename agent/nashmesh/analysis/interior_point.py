@@ -3,6 +3,7 @@
 It shares no arithmetic with the agents' first-order methods, so it can check them.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,9 +14,12 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.linalg import splu
 
 from nashmesh.errors import NashmeshError
-from nashmesh.game.arrays import Array, ratio
+from nashmesh.game.arrays import Array, Mask, ratio
+from nashmesh.game.costs import InfiniteError
 
 Matrix = sparse.csr_array
+ACCURACY = 1e-7
+_MOST_ATTEMPTS = 30
 
 
 class NoSolutionError(NashmeshError):
@@ -32,7 +36,7 @@ class Polyhedron:
     upper: Array
     rows: Matrix
     bounds: Array
-    equal: np.ndarray[tuple[int], np.dtype[np.bool_]]
+    equal: Mask
 
     def scaled(self, unit: Array) -> tuple["Polyhedron", Array]:
         """The same set for x / unit, with rows of size 1; and what each row was divided by."""
@@ -56,23 +60,45 @@ def solve(
     region: Polyhedron,
     start: Array,
     unit: Array,
+    accuracy: float = ACCURACY,
 ) -> tuple[Array, Array]:
-    """The solution and the rows' multipliers. `unit` is a typical size of each variable."""
+    """The solution and the rows' multipliers. `unit` is a typical size of each variable.
+
+    It goes as far as it can, and raises NoSolutionError if that is short of `accuracy`.
+    """
     scaled, norms = region.scaled(unit)
     weigh = sparse.diags_array(unit)
-    cost = float(np.abs(unit * gradient(start)).max()) or 1.0
-    cost = max(cost, float(abs(weigh @ jacobian(start) @ weigh).max()))
+
+    def cost_at(x: Array) -> float:
+        slope, curvature = np.abs(unit * gradient(x)), abs(weigh @ jacobian(x) @ weigh)
+        return float(max(slope.max(), curvature.max())) or 1.0
 
     def unscaled(u: Array) -> Array:
         return np.clip(u * unit, region.lower, region.upper)
 
-    u, multipliers = _follow_path(
-        lambda u: unit * gradient(unscaled(u)) / cost,
-        lambda u: Matrix(weigh @ jacobian(unscaled(u)) @ weigh / cost),
-        scaled,
-        start / unit,
-    )
-    return unscaled(u), multipliers * cost / norms
+    def attempt(start: Array, cost: float) -> tuple[float, Array, Array]:
+        error, u, multipliers = _follow_path(
+            lambda u: unit * gradient(unscaled(u)) / cost,
+            lambda u: Matrix(weigh @ jacobian(unscaled(u)) @ weigh / cost),
+            scaled,
+            start / unit,
+            accuracy,
+        )
+        return error, unscaled(u), multipliers * cost / norms
+
+    x, cost = start, cost_at(start)
+    for _ in range(_MOST_ATTEMPTS):
+        error, x, multipliers = attempt(x, cost)
+        # An error is small only beside the costs where it ended, not those where it began.
+        assumed, cost = cost, cost_at(x)
+        error *= max(1.0, 0.01 * assumed / cost)
+        if 0.01 < assumed / cost < 100 or not math.isfinite(error):
+            break
+    if not error <= accuracy:
+        raise NoSolutionError(
+            "the central solver found no equilibrium; the game may have none, or not be monotone"
+        )
+    return x, multipliers
 
 
 def _follow_path(
@@ -80,8 +106,12 @@ def _follow_path(
     jacobian: Callable[[Array], Matrix],
     region: Polyhedron,
     x: Array,
-) -> tuple[Array, Array]:
-    """Newton's method on F + Gᵀy = 0, Gx + s = h and sy = μ, as μ falls. Equalities have s = 0."""
+    accuracy: float,
+) -> tuple[float, Array, Array]:
+    """Newton's method on F + Gᵀy = 0, Gx + s = h and sy = μ, as μ falls. Equalities have s = 0.
+
+    It returns the smallest error that it saw, with that x and the rows' y.
+    """
     size, identity = len(x), Matrix(sparse.eye_array(len(x)))
     fixed = region.lower == region.upper
     low, high = (
@@ -100,6 +130,12 @@ def _follow_path(
 
     def residual(x: Array, s: Array, y: Array) -> Array:
         return np.concatenate([gradient(x) + G.T @ y, G @ x + s - h])
+
+    def misfit(x: Array, s: Array, y: Array) -> float:
+        try:
+            return math.hypot(*(residual(x, s, y) / sizes))
+        except InfiniteError:  # a step too long for a user's gradient
+            return math.inf
 
     sizes = np.concatenate([np.ones(size), np.maximum(1.0, np.abs(h))])
     best, length = (np.inf, x, y), 1.0
@@ -128,16 +164,14 @@ def _follow_path(
         ds = (ratio(target, y) - s - ratio(s, y) * dy) * free
         limits = np.concatenate([ratio(s, -ds, np.inf)[free], ratio(y, -dy, np.inf)[free]])
         length = min(1.0, 0.99 * limits.min(initial=np.inf))
-        allowed = max(np.linalg.norm(now / sizes), target, 1e-12)
+        allowed = max(math.hypot(*(now / sizes)), target, 1e-12)
         while length > 1e-10:
-            after = x + length * dx, s + length * ds, y + length * dy
-            if np.linalg.norm(residual(*after) / sizes) <= allowed:
+            if misfit(x + length * dx, s + length * ds, y + length * dy) <= allowed:
                 break
             length /= 2
+        if length < 1e-3 and best[0] < accuracy:
+            break  # only rounding or a sample's jump is left
         x, s, y = x + length * dx, s + length * ds, y + length * dy
     error, x, y = best
-    if error > 1e-7 or np.abs(x).max() > 1e8:
-        raise NoSolutionError(
-            "the central solver found no equilibrium; the game may have none, or not be monotone"
-        )
-    return x, np.where(free & (y < h - G @ x), 0.0, y)[: len(region.bounds)]
+    error = error if np.abs(x).max() <= 1e8 else math.inf
+    return error, x, np.where(free & (y < h - G @ x), 0.0, y)[: len(region.bounds)]

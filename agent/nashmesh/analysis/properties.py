@@ -12,7 +12,7 @@ from nashmesh.game.arrays import Array
 from nashmesh.settings import ALGORITHM_NAMES
 
 _LARGEST = 6000  # variables; the eigenvalues are dense
-_SAMPLE_POINTS = 20
+_SAMPLE_POINTS, _SAMPLES = 20, 2**14
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,15 @@ class Properties:
 
 
 def check(game: Game) -> Properties:
-    central = CentralGame(game.players)
+    central = CentralGame(game.players, samples=_SAMPLES)
     if central.size > _LARGEST:
         raise InputError(
             f"the file is valid, but only games of up to {_LARGEST} variables are analysed"
         )
-    precision = 1e-10 if central.affine else 1e-4
     not_convex: set[str] = set()
     monotone = strong = cocoercive = symmetric = True
     for x in _points(central):
-        M = _balanced(central.jacobian(x).toarray())
+        M, precision = _jacobian(central, x)
         S = (M + M.T) / 2
         values, vectors = np.linalg.eigh(S)
         monotone &= bool(values[0] >= -precision)
@@ -74,16 +73,26 @@ def check(game: Game) -> Properties:
     )
 
 
-def _balanced(M: Array) -> Array:
-    """diag(s) M diag(s), with entries of at most about 1: the same properties, free of units."""
-    sizes = np.abs(np.diag(M))
+def _jacobian(central: CentralGame, x: Array) -> tuple[Array, float]:
+    """diag(s) M diag(s), which has M's properties and no units; and how precisely it is known."""
+    M = central.jacobian(x).toarray()
+    weights = _balancing(M)
+    if not central.sampled:
+        return M / weights, 1e-10 if central.affine else 1e-4
+    doubt = (central.jacobian(x, stretch=2.0).toarray() - M) / weights
+    return M / weights, max(1e-4, 3 * float(np.linalg.norm(doubt, 2)))
+
+
+def _balancing(M: Array) -> Array:
+    """The symmetric divisors that leave M with entries of at most about 1."""
+    sizes, scale = np.abs(np.diag(M)), np.ones(len(M))
     for _ in range(30):
-        scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
-        M = M / np.outer(scale, scale)
-        sizes = np.maximum(np.abs(M).max(axis=0), np.abs(M).max(axis=1))
+        scale = scale * np.sqrt(np.where(sizes > 0, sizes, 1.0))
+        balanced = np.abs(M) / np.outer(scale, scale)
+        sizes = np.maximum(balanced.max(axis=0), balanced.max(axis=1))
         if ((sizes == 0) | (np.abs(sizes - 1) < 0.1)).all():
             break
-    return M
+    return np.outer(scale, scale)
 
 
 def _points(central: CentralGame) -> Iterator[Array]:

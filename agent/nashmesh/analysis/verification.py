@@ -47,11 +47,8 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
     if not (central.affine or result.exact) and any(one.samples for one in result.players.values()):
         limit = max(limit, _LOOSEST)  # the central solver has only samples too
     x = _decisions(central, result)
-    solution, multipliers = central.equilibrium()
-    if _distance(central, x, solution) > limit:  # it may be near another equilibrium
-        nearer = central.equilibrium(near=np.clip(x, central.region.lower, central.region.upper))
-        if _distance(central, x, nearer[0]) <= limit:
-            solution, multipliers = nearer
+    inside = np.clip(x, central.region.lower, central.region.upper)  # where gradients are defined
+    central, solution, multipliers = _reference(central, inside, limit)
     size = _size(central, solution)
     distance = _distance(central, x, solution)
     multiplier_error = _multiplier_error(central, solution, multipliers, result)
@@ -69,7 +66,6 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
         ]
     if multiplier_error > 3 * limit:
         problems.append(f"the multipliers are {multiplier_error:.2g} from the equilibrium's")
-    inside = np.clip(x, central.region.lower, central.region.upper)  # where gradients are defined
     return Verification(
         problems=problems,
         limit=limit,
@@ -82,6 +78,26 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
         x={name: values.tolist() for name, values in central.split(solution).items()},
         multipliers=multipliers,
     )
+
+
+def _reference(
+    central: CentralGame, x: Array, limit: float
+) -> tuple[CentralGame, Array, dict[str, float]]:
+    """The first central solution that is within the limit of x; or else the first of all."""
+    found, failures = [], []
+    # There may be other equilibria; and code may be too steep at the usual start to set out from.
+    for game in [central] if central.affine else [central, central.starting_at(x)]:
+        for near in (None, x):
+            try:
+                found.append((game, *game.equilibrium(near)))
+            except NoSolutionError as error:
+                failures.append(error)
+                break
+            if _distance(game, x, found[-1][1]) <= limit:
+                return found[-1]
+    if not found:
+        raise failures[0]
+    return found[0]
 
 
 def _decisions(central: CentralGame, result: Result) -> Array:
@@ -186,7 +202,7 @@ def _gain(central: CentralGame, name: str, x: Array) -> float:
         return Matrix(central.own_jacobian(name, alone(choice))[:, : len(own)])
 
     try:
-        reply, _ = solve(gradient, hessian, options, own, central.unit[at])
+        reply, _ = solve(gradient, hessian, options, own, central.unit[at], central.accuracy)
     except NoSolutionError:
         return float("nan")
     points, weights = np.polynomial.legendre.leggauss(2 if central.affine else 16)

@@ -81,10 +81,12 @@ class Player:
         guess = np.zeros(self.size)
         if isinstance(self.cost, CodeCost):
             lower, upper = self.local.lower, self.local.upper
+            nearest = self.local.clip(guess)
+            away = np.where(np.isfinite(self.widths), self.widths / 2, np.maximum(abs(nearest), 1))
             with np.errstate(invalid="ignore"):
                 guess = np.select(
-                    [np.isfinite(lower) & np.isfinite(upper), lower >= 0, upper <= 0],
-                    [(lower + upper) / 2, 2 * lower + (lower == 0), 2 * upper - (upper == 0)],
+                    [lower >= 0, upper <= 0, np.isfinite(upper - lower)],
+                    [lower + away, upper - away, (lower + upper) / 2],
                 )
             guess = guess if self.cost.start is None else self.cost.start
         usable = np.isfinite(self.widths) & (self.widths > 0)

@@ -9,12 +9,13 @@ from math import hypot
 import numpy as np
 
 from nashmesh.algorithms import ALGORITHMS, steps, stopping
+from nashmesh.algorithms.code_oracle import CodeOracle, PoolingCodeOracle
 from nashmesh.algorithms.guard import Caution, Guard
 from nashmesh.algorithms.iteration import Agent, Iterate, Step
-from nashmesh.algorithms.oracle import AffineOracle, CodeOracle, Oracle, Tally
+from nashmesh.algorithms.oracle import AffineOracle, Oracle, Tally
 from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict, Yardstick
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
+from nashmesh.game.arrays import Array, Mask
 from nashmesh.game.costs import AffineCost, CodeCost
 from nashmesh.game.player import Player
 from nashmesh.protocol import tuning
@@ -27,6 +28,7 @@ from nashmesh.protocol.wiring import Wiring
 from nashmesh.settings import Settings
 
 _OVERFLOW = 1e60
+_SOFTENING = 100
 _SNAPSHOT_SPACING = 1.03
 _FIRST_RETUNING = {AffineCost: 16, CodeCost: 6}
 
@@ -118,7 +120,8 @@ class Solver:
         else:
             edges = zip(player.neighbours, layout.edges, strict=True)
             sizes = {name: edge.takes for name, edge in edges if name in player.reads}
-            self._oracle = CodeOracle(player, cost, self.settings, sizes)
+            kind = PoolingCodeOracle if self._algorithm.on_edges else CodeOracle
+            self._oracle = kind(player, cost, self.settings, sizes)
 
     def _set_up(self, nonce: int) -> Program[Progress]:
         player, settings = self.player, self.settings
@@ -141,11 +144,12 @@ class Solver:
             others=np.zeros(0),
             x_error=np.zeros(player.size),
             gauge=np.array(Gauge()),
-            next_tuning=_FIRST_RETUNING[type(player.cost)] + 2 * layout.widest
-            if retunes
-            else settings.max_iterations,
+            next_tuning=self._first_retuning(layout) if retunes else settings.max_iterations,
             history=(Snapshot(0, start.x, start.lam),),
         )
+
+    def _first_retuning(self, layout: Layout) -> int:
+        return _FIRST_RETUNING[type(self.player.cost)] + 2 * layout.widest
 
     def _equip(self, state: Progress) -> None:
         """Build what the algorithm works with from the present step sizes."""
@@ -183,6 +187,9 @@ class Solver:
         state.tuning = yield from tuning.choose_steps(
             player, self.settings, layout, self._A, bounds, adaptation
         )
+        stale = state.tuning.steps.softness > _SOFTENING * old.steps.softness
+        if stale.any():
+            state.now, state.before = (_unpriced(one, stale) for one in (state.now, state.before))
         state.caution, state.next_tuning = Caution(), 2 * state.iteration
         self._equip(state)
 
@@ -234,7 +241,8 @@ class Solver:
         state.history += (Snapshot(state.iteration, now.x, now.lam),)
         if state.checking is not None and not state.ending:
             return
-        history, yardstick = state.history, Yardstick(state.tuning.steps, now, state.verdicts)
+        history = state.history
+        yardstick = Yardstick(state.tuning.steps, history, state.verdicts)
         residual = yardstick.residual(state.before, self._trial, self._degree, state.caution.factor)
         noise, own = self._oracle.standard_error(), state.tuning.curvature.own
         direct = stopping.sampling_error(history, yardstick, noise, own)
@@ -243,18 +251,21 @@ class Solver:
         state.x_error, state.checking = stopping.remaining_error(history, direct), state.iteration
 
     def _conclude(self, state: Progress) -> Program[Ending | None]:
+        iteration, gauge = state.verdicts[-1]
         ending = stopping.judge(state.verdicts, self.settings.tolerance)
+        coded = isinstance(self.player.cost, CodeCost)
+        if ending == "converged" and coded and iteration <= self._first_retuning(state.layout):
+            return None  # the only curvature that we know is that of the starting point
         if ending == "converged" and not state.layout.all_convex:
             raise InputError(
                 "a player's cost is not convex in its own decision (Q has a negative eigenvalue), "
                 "so the point reached need not be an equilibrium; `nashmesh check` names the player"
             )
-        iteration, gauge = state.verdicts[-1]
         if ending is None and state.layout.constraints and iteration >= 2 * state.last_inquest:
             state.last_inquest = iteration
             earlier = [v.gauge.residual for v in state.verdicts if v.iteration <= iteration / 2]
             if earlier and gauge.residual > max(earlier[-1] / 10, 1e-10) and gauge.recent > 0.1:
-                size = Yardstick(state.tuning.steps, state.now, state.verdicts).x
+                size = Yardstick(state.tuning.steps, state.history, state.verdicts).x
                 if (
                     yield from proven_infeasible(
                         self.player, state.layout, self._A, state.history, size
@@ -262,3 +273,8 @@ class Solver:
                 ):
                     return "infeasible"
         return ending
+
+
+def _unpriced(iterate: Iterate, stale: Mask) -> Iterate:
+    """Prices built up where costs were far steeper would take for ever to come down."""
+    return Iterate(iterate.x, np.where(stale, 0.0, iterate.z), np.where(stale, 0.0, iterate.lam))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nashmesh.algorithms import ALGORITHMS, curvature, steps
+from nashmesh.algorithms import ALGORITHMS, curvature, probing, steps
+from nashmesh.algorithms.code_oracle import CodeOracle
 from nashmesh.algorithms.curvature import Curvature, Slopes
-from nashmesh.algorithms.oracle import CodeOracle, Oracle
+from nashmesh.algorithms.oracle import Oracle
 from nashmesh.algorithms.steps import Steps
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import AffineCost
@@ -50,17 +51,18 @@ def _slopes(player: Player, layout: Layout, oracle: Oracle, x: Array) -> Program
     if isinstance(cost, AffineCost):
         return Slopes(cost.Q @ x + cost.c.mean, cost.Q, cost.C)
     assert isinstance(oracle, CodeOracle)
-    own = np.array([x, curvature.probe_steps(player, x)])
+    own = probing.offer(player, x)
     heard = yield from swap(
-        [own[:, edge.gives] for edge in layout.edges], [2 * edge.takes for edge in layout.edges]
+        [own[:, edge.gives] for edge in layout.edges],
+        [len(own) * edge.takes for edge in layout.edges],
     )
-    point, moves = np.hstack([own, *(values.reshape(2, -1) for values in heard)])
-
-    def probe(joined: Array) -> Array:
-        return oracle.probe(joined[: len(x)], joined[len(x) :])
-
-    jacobian = curvature.differences(probe, point, moves * (cost.lipschitz is None))
-    return Slopes(probe(point), jacobian[:, : len(x)], jacobian[:, len(x) :], cost.lipschitz or 0.0)
+    offers = np.hstack([own, *(values.reshape(len(own), -1) for values in heard)])
+    if cost.lipschitz is None:
+        jacobian = probing.jacobian(player, oracle, offers)
+    else:
+        jacobian = np.zeros((len(x), offers.shape[1]))
+    gradient = oracle.probe(x, offers[0, len(x) :])
+    return Slopes(gradient, jacobian[:, : len(x)], jacobian[:, len(x) :], cost.lipschitz or 0.0)
 
 
 def _trade_scales(
