@@ -13,7 +13,8 @@ import pytest
 
 import nashmesh
 from nashmesh.config.names import file_stems
-from nashmesh.protocol import topics
+from nashmesh.protocol import frames, topics
+from nashmesh.protocol.frames import Kind
 from nashmesh.results import Result, Solution, read_record
 from nashmesh.runtime.broker import Broker
 from nashmesh.runtime.transport import Connection, Session
@@ -194,15 +195,13 @@ class Agents:
         async with asyncio.timeout(200):
             return [await self.processes[name].wait() for name in names or self.names]
 
-    async def reach(self, iteration, where=None):
-        """Wait until every player says that it has got this far."""
-        async with listening(where or self.url, [topics.statuses(None)]) as (_, heard):
+    async def advance(self, rounds=100):
+        """Wait for this many more rounds. The edges tell at once, where statuses lag by seconds."""
+        async with listening(self.url, ["nashmesh/+/edge/#"]) as (_, heard):
 
             def far_enough():
-                statuses = latest_statuses(heard)
-                return all(
-                    statuses.get(name, {}).get("iteration", 0) >= iteration for name in self.names
-                )
+                seen = [frames.decode(payload) for topic, payload in heard if topic == heard[0][0]]
+                return len({one.number for one in seen if one.kind == Kind.DATA}) > rounds
 
             await until(far_enough)
 

@@ -39,7 +39,7 @@ async def under_way(agents, mosquitto):
     """Four agents in the middle of a long run, each with a checkpoint."""
     agents.split(mosquitto.url, *LONG)
     await agents.start()
-    await agents.reach(50)
+    await agents.advance()
     await until(lambda: all(saved_iteration(agents, name) >= 0 for name in agents.names))
     return agents
 
@@ -106,7 +106,7 @@ async def test_a_finished_agent_gives_its_result_again_even_without_a_broker(age
 
 async def test_sigterm_saves_the_latest_iteration(under_way):
     before = saved_iteration(under_way, "a")
-    await under_way.reach(before + 1)
+    await under_way.advance()
     under_way.processes["a"].terminate()
     assert await under_way.codes("a") == [143]
     assert saved_iteration(under_way, "a") > before

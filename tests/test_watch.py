@@ -61,7 +61,7 @@ async def serve(agents):
 async def test_the_page_joins_a_live_run_and_shows_an_agent_die_and_come_back(agents, broker, page):
     agents.split(broker.url, "--share", "--tolerance", 0, "--max-iterations", 10**7, game=HOSTILE)
     await agents.start()
-    await agents.reach(10)
+    await agents.advance()
     await page.goto(await serve(agents))
     await expect(page.locator("#graph .node.running")).to_have_count(4)
     await expect(page.locator("#shared tr").nth(1)).to_contain_text("<img src=x onerror=alert(2)>")
@@ -126,7 +126,7 @@ async def test_killing_the_observer_changes_nothing_and_a_later_one_gets_the_res
     agents.split(broker.url, "--share", *flags)
     observer = await agents.spawn("watch", "--broker", broker.url, log="watch")
     await agents.start()
-    await agents.reach(10)
+    await agents.advance()
     observer.kill()
     assert await observer.wait() == -9
     reference = simulated(agents.game, *flags, code=1)
