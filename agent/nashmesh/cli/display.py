@@ -122,7 +122,7 @@ def show_result(overview: Overview, profits: Mapping[str, float] | None = None) 
     screen.print(text(overview.headline, style), soft_wrap=True)
     if overview.ending in ("max_iterations", "diverged"):
         screen.print(
-            "Do not take this for an equilibrium. `nashmesh check` says which algorithms suit the game.",
+            "This may be no equilibrium. `nashmesh check` says which algorithms suit the game.",
             soft_wrap=True,
         )
 
