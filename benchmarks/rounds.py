@@ -140,7 +140,7 @@ def memory() -> None:
     for client in ("gmqtt", "aiomqtt"):
         with Fleet(MARKET) as fleet:
             fleet.start(client=client)
-            for seconds in (10, 50):
+            for seconds in (10, 50, 180):
                 time.sleep(seconds)
                 rows.append(
                     [client, f"{fleet.status['iteration']:,}", f"{fleet.peak_memory():.1f} MB"]

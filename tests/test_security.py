@@ -12,7 +12,10 @@ import pytest
 from nashmesh.config.player_file import load_player
 from nashmesh.deploy.credentials import Authority
 from nashmesh.deploy.mosquitto import OBSERVER
-from nashmesh.runtime.local_broker import find_mosquitto, free_port
+from nashmesh.errors import RefusedError
+from nashmesh.runtime.broker import Broker
+from nashmesh.runtime.local_broker import LocalBroker, find_mosquitto, free_port
+from nashmesh.runtime.permissions import require_write_access
 from support import SMALL_MARKET, cli, latest_statuses, listening, need, simulated, until, write
 
 
@@ -119,6 +122,20 @@ def test_a_certificate_for_another_host_is_not_trusted(client, agents):
 def test_an_agent_that_writes_as_another_player_is_told_so(client, secured):
     complaint = refusal(secured, *flags_of(login_of(secured, "c")))
     assert "does not authorise user 'c' to write to nashmesh/default/edge/a/b" in complaint
+
+
+async def test_the_broker_is_asked_about_each_topic_however_long(secured):
+    broker, run = Broker.from_settings(login_of(secured, "a")), "r" * 300
+    await require_write_access(broker, [f"nashmesh/{run}/edge/a/b"] * 30)
+    with pytest.raises(RefusedError, match=f"{run}/edge/a/c"):
+        await require_write_access(broker, [f"nashmesh/{run}/edge/a/{to}" for to in "bc"])
+
+
+async def test_a_broker_that_cannot_say_whether_we_may_write_does_not_stop_a_run(agents):
+    with LocalBroker("embedded") as broker:  # it speaks only MQTT 3.1.1
+        agents.split(broker.url)
+        await agents.start(flags=["--check", "--timeout", 30])
+        assert await agents.codes() == [0] * 4
 
 
 async def test_a_player_can_neither_read_nor_write_the_edges_of_others(secured):

@@ -19,6 +19,7 @@ from nashmesh.protocol.node import Node
 from nashmesh.results import Solution
 from nashmesh.runtime.announcer import Announcer
 from nashmesh.runtime.broker import Broker
+from nashmesh.runtime.permissions import require_write_access
 from nashmesh.runtime.state_folder import StateFolder
 from nashmesh.runtime.transport import OVERSIZED, Connection, Session
 from nashmesh.settings import Settings
@@ -153,8 +154,6 @@ class Service:
             topic for topic, link in zip(self._out, self.node.links, strict=True) if not link.heard
         ]
         if unheard and not self.node.stage:
-            from nashmesh.runtime.permissions import require_write_access
-
             await require_write_access(self._connection.broker, unheard)
 
     def _on_connect(self) -> None:
