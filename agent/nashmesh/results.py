@@ -181,12 +181,12 @@ def read_record(kind: type[R], path: Path) -> R:
         raise InputError(f"{path}: {place}{': ' if place else ''}{problem['msg']}") from error
 
 
-def write_atomically(path: Path, data: bytes) -> None:
+def write_atomically(path: Path, data: bytes | Iterable[bytes]) -> None:
     """Replace a file so that a power cut leaves the old content or the new, never a mix."""
     draft = path.with_name(path.name + ".part")
     try:
         with draft.open("wb") as file:
-            file.write(data)
+            file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import msgpack
@@ -47,12 +49,33 @@ _RECORDS: dict[str, Any] = {
 
 
 def encode(state: SavedState) -> bytes:
-    packer = msgpack.Packer(default=_flatten, strict_types=True, autoreset=False)
-    packer.pack(state)
-    head, body = _MAGIC + FORMAT.to_bytes(2, "little"), packer.getbuffer()  # no copy: it is large
-    digest = hashlib.sha256(head)
-    digest.update(body)
-    return b"".join([head, body, digest.digest()])
+    return b"".join(pieces(state))
+
+
+def pieces(state: SavedState) -> Iterator[bytes]:
+    """The bytes a link at a time, since all of them at once would be an agent's peak of memory."""
+    packer = msgpack.Packer(default=_flatten, strict_types=True)
+    digest = hashlib.sha256()
+    for piece in chain([_MAGIC, FORMAT.to_bytes(2, "little")], _packed(packer, state, depth=3)):
+        digest.update(piece)
+        yield piece
+    yield digest.digest()
+
+
+def _packed(packer: msgpack.Packer, value: Any, depth: int) -> Iterator[bytes]:
+    """What `packer.pack(value)` gives, with the outer levels taken apart."""
+    parts: Iterable[object]
+    if depth and type(value) is tuple:
+        yield packer.pack_array_header(len(value))
+        parts = value
+    elif depth and dataclasses.is_dataclass(value):
+        yield packer.pack_map_header(len(table := _table(value)))
+        parts = chain.from_iterable(table.items())
+    else:
+        yield packer.pack(value)
+        return
+    for part in parts:
+        yield from _packed(packer, part, depth - 1)
 
 
 def decode(data: bytes) -> SavedState:
@@ -83,6 +106,10 @@ def _flatten(value: Any) -> object:
         return list(value)
     if type(value) is int:  # too large for MessagePack, as a count of samples can be
         return {"": "int", "digits": str(value)}
+    return _table(value)
+
+
+def _table(value: Any) -> dict[str, object]:
     fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
     return {"": type(value).__name__, **fields}
 

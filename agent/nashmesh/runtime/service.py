@@ -269,7 +269,7 @@ class Service:
         checkpoint = self.node.ledger.checkpoint()
         if checkpoint.stage > Stage.RUNNING and self._solution is None:
             await self._publish_solution()
-        await asyncio.to_thread(self._folder.save, self._folder.encode(checkpoint))
+        await asyncio.to_thread(self._folder.save, checkpoint)
         self.node.saved(checkpoint, monotonic())
 
     def _after_saving(self, task: "asyncio.Task[None]") -> None:

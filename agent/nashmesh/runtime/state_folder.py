@@ -66,12 +66,10 @@ class StateFolder:
         digest = hashlib.sha256(self._salt + json.dumps(facts).encode()).digest()
         return int.from_bytes(digest[:8]) or 1
 
-    def encode(self, checkpoint: Checkpoint | None) -> bytes:
-        return checkpoints.encode(SavedState(self._salt, self._fingerprint, checkpoint))
-
-    def save(self, data: bytes) -> None:
+    def save(self, checkpoint: Checkpoint | None) -> None:
+        state = SavedState(self._salt, self._fingerprint, checkpoint)
         with self._reporting("save a checkpoint in"):
-            write_atomically(self._file, data)
+            write_atomically(self._file, checkpoints.pieces(state))
 
     def save_solution(self, solution: Solution) -> None:
         with self._reporting("write the result in"):
@@ -98,7 +96,7 @@ class StateFolder:
     def _load(self) -> None:
         if not self._file.exists():
             self._salt = os.urandom(16)
-            self.save(self.encode(None))
+            self.save(None)
             # An earlier run's result must neither be lost nor pass for this one's.
             with self._reporting("use"), suppress(FileNotFoundError):
                 (self.path / "result.json").replace(self.path / "result.previous.json")
