@@ -20,6 +20,12 @@ def client(request, monkeypatch, own_environment):
     return request.param
 
 
+@pytest.fixture(params=["mosquitto", "embedded"])
+def broker_kind(request):
+    need(request.param == "embedded" or find_mosquitto(), "Mosquitto")
+    return request.param
+
+
 @pytest.fixture
 def mosquitto():
     need(find_mosquitto(), "Mosquitto")

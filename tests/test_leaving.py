@@ -12,16 +12,15 @@ import pytest
 import nashmesh
 from nashmesh.protocol.node import Node
 from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.local_broker import LocalBroker, find_mosquitto
+from nashmesh.runtime.local_broker import LocalBroker
 from nashmesh.runtime.transport import Connection, Session
 from nashmesh.settings import BrokerSettings
-from support import listening, need, until, write
+from support import listening, until, write
 
 
-@pytest.fixture(params=["mosquitto", "embedded"])
-def either_broker(request):
-    need(request.param == "embedded" or find_mosquitto(), "Mosquitto")
-    with LocalBroker(request.param) as broker:
+@pytest.fixture
+def either_broker(broker_kind):
+    with LocalBroker(broker_kind) as broker:
         yield broker
 
 

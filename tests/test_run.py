@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from nashmesh.results import Result
-from nashmesh.runtime.local_broker import LocalBroker, find_mosquitto, free_port
+from nashmesh.runtime.local_broker import LocalBroker, free_port
 from support import (
     GAMES,
     MARKET,
@@ -20,7 +20,6 @@ from support import (
     cli,
     errors,
     expected,
-    need,
     read_result,
     simulated,
     until,
@@ -31,10 +30,10 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 ENDLESS = ("--tolerance", 0, "--max-iterations", 10**8)
 
 
-@pytest.mark.parametrize("kind", ["mosquitto", "embedded"])
-def test_run_and_simulate_agree_bit_for_bit_on_the_market(tmp_path, monkeypatch, client, kind):
-    need(kind == "embedded" or find_mosquitto(), "Mosquitto")
-    monkeypatch.setenv("NASHMESH_LOCAL_BROKER", kind)
+def test_run_and_simulate_agree_bit_for_bit_on_the_market(
+    tmp_path, monkeypatch, client, broker_kind
+):
+    monkeypatch.setenv("NASHMESH_LOCAL_BROKER", broker_kind)
     done = cli("run", MARKET, "--out", tmp_path / "run")
     cli("simulate", MARKET, "--out", tmp_path / "simulate")
     for name in ("result.json", "history.json", "decisions.csv"):
@@ -109,13 +108,11 @@ def agent_processes(launcher):
 
 
 @linux_only
-@pytest.mark.parametrize("kind", ["mosquitto", "embedded"])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 async def test_however_the_launcher_ends_no_process_is_left(
-    agents, monkeypatch, tmp_path, kind, number
+    agents, monkeypatch, tmp_path, broker_kind, number
 ):
-    need(kind == "embedded" or find_mosquitto(), "Mosquitto")
-    monkeypatch.setenv("NASHMESH_LOCAL_BROKER", kind)
+    monkeypatch.setenv("NASHMESH_LOCAL_BROKER", broker_kind)
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     launcher = await agents.spawn("run", GAMES["dispatch"], *ENDLESS, log="run")
     await until(lambda: len(agent_processes(launcher)) == 6)
@@ -156,10 +153,8 @@ async def test_an_agent_killed_from_outside_is_started_again(agents, tmp_path):
 
 
 @linux_only
-@pytest.mark.parametrize("kind", ["mosquitto", "embedded"])
-def test_the_private_broker_listens_on_loopback_only(kind):
-    need(kind == "embedded" or find_mosquitto(), "Mosquitto")
-    with LocalBroker(kind) as broker:
+def test_the_private_broker_listens_on_loopback_only(broker_kind):
+    with LocalBroker(broker_kind) as broker:
         sockets = {str(fd.readlink()) for fd in Path(f"/proc/{broker._process.pid}/fd").iterdir()}
         tables = [path for path in (Path("/proc/net/tcp"), Path("/proc/net/tcp6")) if path.exists()]
         rows = [line.split() for path in tables for line in path.read_text().splitlines()[1:]]

@@ -73,6 +73,8 @@ class History(Record):
 
     def mean_multipliers(self) -> dict[str, list[float | None]]:
         """Each constraint's multiplier at each of `iterations`."""
+        if self.multipliers:
+            return self.multipliers
         paths = [player.multipliers for player in self.players.values()]
         means = [
             averaged(
@@ -81,7 +83,7 @@ class History(Record):
             for at in range(len(self.iterations))
         ]
         names = means[0] if means else {}
-        return self.multipliers or {name: [one.get(name) for one in means] for name in names}
+        return {name: [one.get(name) for one in means] for name in names}
 
 
 class _Statuses(Record):

@@ -74,7 +74,7 @@ class Guard:
         return change - np.clip(change, -grain, grain)
 
     def _gentle(self, x: Array, move: Array, change: Array) -> bool:
-        if (np.abs(move) <= _NEGLIGIBLE * np.abs(x)).all():
+        if _negligible(move, x):
             return True
         return bool(
             change @ self._inverse @ change <= self._limit**2 * (move @ self._metric @ move)
@@ -98,5 +98,9 @@ class Guard:
 
 def _size(before: Array, after: Array, scale: Array) -> float:
     """Of a move; zero if it is negligible."""
-    move = np.abs(after - before)
-    return 0.0 if (move <= _NEGLIGIBLE * np.abs(after)).all() else float((move / scale).max())
+    move = after - before
+    return 0.0 if _negligible(move, after) else float((np.abs(move) / scale).max())
+
+
+def _negligible(move: Array, x: Array) -> bool:
+    return bool((np.abs(move) <= _NEGLIGIBLE * np.abs(x)).all())

@@ -55,8 +55,10 @@ def jacobian(player: Player, oracle: CodeOracle, offers: Array) -> Array:
         return differences(probe, point, steps)
     slopes = _between_jumps(probe, point, steps)
     x, own = point[:size], partial(oracle.probe, others=others)
-    grain = oracle.grain_at(x, others)
-    diagonal = [_over_jumps(player, own, x, k, slopes[k, k], grain[k]) for k in range(size)]
+    here, grain = own(x), oracle.grain_at(x, others)
+    diagonal = [
+        _over_jumps(player, own, x, k, here[k], slopes[k, k], grain[k]) for k in range(size)
+    ]
     if (jumpy := slopes.diagonal() != diagonal).any():
         slopes[jumpy] = differences(probe, point, wide_steps)[jumpy]
         np.fill_diagonal(slopes, diagonal)
@@ -71,10 +73,9 @@ def _between_jumps(function: Function, at: Array, steps: Array) -> Array:
 
 
 def _over_jumps(
-    player: Player, gradient: Function, x: Array, k: int, slope: float, grain: float
+    player: Player, gradient: Function, x: Array, k: int, here: float, slope: float, grain: float
 ) -> float:
     """Variable k's slope over a move that spans many jumps, if those are most of it."""
-    here = gradient(x)[k]
     try:
         for relative in _WIDER_AND_WIDER:
             far = player.local.project(_moved(x, k, probe_steps(player, x, relative)[k]))

@@ -340,8 +340,10 @@ class Node:
     def _consider_leaving(self, now: float) -> None:
         if (self.failure or self.stage == Stage.RELEASED) and not self._awaited() and not self.gone:
             self.gone = True
+            if self.failure:
+                return
             # Nobody can confirm the last message, so say it more than once.
-            for index, link in [] if self.failure else 2 * list(enumerate(self.links)):
+            for index, link in 2 * list(enumerate(self.links)):
                 self._send(index, Kind.ANSWER, self._note(link, _UNASKED, [], now), link.sent)
 
     def _quit(self, error: NashmeshError) -> None:
