@@ -16,7 +16,7 @@ from typing import Any
 import paho.mqtt.client as paho
 
 import nashmesh
-from nashmesh.runtime.local_broker import LocalBroker
+from nashmesh.mqtt.local_broker import LocalBroker
 
 HERE = Path(__file__).parent
 MARKET = HERE.parent / "coordinator_free_config" / "electricity_market.toml"

@@ -10,9 +10,9 @@ from statistics import median
 
 import nashmesh
 from harness import HERE, MARKET, NASHMESH, Fleet, Speed, scratch, table
+from nashmesh.mqtt.local_broker import free_port
 from nashmesh.protocol import frames
-from nashmesh.runtime.local_broker import free_port
-from nashmesh.runtime.lockstep import Lockstep
+from nashmesh.simulation.lockstep import Lockstep
 
 REPEATS, SECONDS = 3, 6
 

@@ -4,7 +4,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads, as the
 
 import pytest
 
-from nashmesh.runtime.local_broker import LocalBroker, find_mosquitto
+from nashmesh.mqtt.local_broker import LocalBroker, find_mosquitto
 from support import Agents, need
 
 

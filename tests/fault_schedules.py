@@ -18,10 +18,10 @@ import nashmesh
 from nashmesh.examples import oligopoly
 from nashmesh.protocol import ledger
 from nashmesh.protocol.ledger import Stage
-from nashmesh.runtime.faults import Event, Faults
-from nashmesh.runtime.lockstep import Lockstep
-from nashmesh.runtime.virtual_network import VirtualNetwork
 from nashmesh.settings import ALGORITHM_NAMES
+from nashmesh.simulation.faults import Event, Faults
+from nashmesh.simulation.lockstep import Lockstep
+from nashmesh.simulation.virtual_network import VirtualNetwork
 from random_games import random_game
 
 

@@ -13,11 +13,12 @@ import pytest
 
 import nashmesh
 from nashmesh.config.names import file_stems
-from nashmesh.protocol import frames, topics
+from nashmesh.mqtt import topics
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.transport import Connection, Session
+from nashmesh.protocol import frames
 from nashmesh.protocol.frames import Kind
 from nashmesh.results import Result, Solution, read_record
-from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.transport import Connection, Session
 from nashmesh.settings import BrokerSettings
 
 ROOT = Path(__file__).parent.parent

@@ -1,6 +1,5 @@
-"""The package as a whole: its layers, its installation, its examples, its stored formats."""
+"""The package as a whole: its installation, its examples and its docs."""
 
-import ast
 import re
 import shutil
 import subprocess
@@ -13,43 +12,7 @@ import pytest
 import nashmesh
 from nashmesh import examples
 from nashmesh.deploy.files import write_wheel
-from support import GAMES, ROOT, cli, errors, expected, need, read_result, simulated, write
-
-PACKAGE = ROOT / "agent" / "nashmesh"
-STORED = ROOT / "tests" / "stored"
-MAY_IMPORT = {
-    "game": {"game"},
-    "algorithms": {"game", "algorithms"},
-    "protocol": {"game", "algorithms", "protocol"},
-    "config": {"game", "config"},
-    "runtime": {"game", "algorithms", "protocol", "config", "runtime"},
-}
-
-
-def imports(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_bytes())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                yield from (
-                    f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
-                    for alias in node.names
-                )
-
-
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_one_way(layer):
-    ours = {name.split(".")[1] for name in imports(layer) if name.startswith("nashmesh.")}
-    assert ours - {"errors", "settings", "results", "logs"} <= MAY_IMPORT[layer]
-
-
-def test_the_protocol_has_no_sockets_clock_or_disk():
-    used = {
-        name.split(".")[0]
-        for layer in ("game", "algorithms", "protocol")
-        for name in imports(layer)
-    }
-    assert "numpy" in used
-    assert not used & {"asyncio", "socket", "time", "os", "pathlib", "pickle", "threading"}
+from support import GAMES, ROOT, cli, errors, expected, need, read_result, write
 
 
 def without(modules, *arguments, code):
@@ -89,9 +52,6 @@ def test_an_agent_needs_nothing_heavy(tmp_path, broker):
 def test_a_missing_extra_names_the_command_that_installs_it(tmp_path):
     game, out = GAMES["rotation"], ("--out", tmp_path)
     assert 'pip install ".[web]"' in without(["aiohttp"], "watch", "--web", code=2)
-    assert 'pip install ".[secure]"' in without(
-        ["cryptography"], "split", game, *out, "--secure", code=2
-    )
     assert 'pip install ".[plot]"' in without(
         ["matplotlib"], "compare", game, *out, "--max-iterations", 9, code=0
     )
@@ -159,19 +119,6 @@ def test_a_random_market_has_the_size_that_was_asked_for(tmp_path, companies, ma
     ).file
     assert (len(file.companies), len(file.markets)) == (companies, markets)
     assert all(file.sellers.values())
-
-
-async def test_files_and_checkpoints_of_format_1_resume(agents, broker):
-    """stored/ is a run of two players that was stopped part of the way."""
-    agents.split(broker.url, game=STORED / "game.toml")
-    shutil.copytree(STORED, agents.folder / "state")
-    shutil.copytree(STORED, agents.folder / "players", dirs_exist_ok=True)
-    await agents.start(flags=["--broker", broker.url])
-    assert await agents.codes() == [0, 0]
-    assert "resuming from iteration" in agents.log("a")
-    stored = nashmesh.Solution.load(STORED / "finished")
-    for result in (agents.result(), simulated(STORED / "game.toml")):
-        assert result.multipliers == pytest.approx(stored.multipliers, rel=1e-2)
 
 
 def blocks(page, language):

@@ -5,9 +5,13 @@ solution = nashmesh.solve(game)
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
 from nashmesh.errors import InputError, NashmeshError, UnreachableError
+from nashmesh.moved import Forwarder
+
+sys.meta_path.append(Forwarder())
 
 if TYPE_CHECKING:
     from nashmesh.analysis.properties import check

@@ -9,13 +9,13 @@ from typing import TypedDict, Unpack
 
 from nashmesh.config.documents import plain, validated
 from nashmesh.config.game import Game
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
-from nashmesh.runtime.broker import Broker
 from nashmesh.runtime.in_process import solve_over
-from nashmesh.runtime.local_broker import LocalBroker
-from nashmesh.runtime.lockstep import Lockstep
 from nashmesh.settings import AlgorithmName, BrokerSettings, Settings, new_run_id
+from nashmesh.simulation.lockstep import Lockstep
 
 
 class SolverOptions(TypedDict, total=False):
@@ -48,7 +48,8 @@ def solve(
     memory. The numbers are the same either way. It may be called while an event loop runs.
     """
     if not broker:
-        return Lockstep(game.players, _settings(game, options)).run()
+        settings = _settings(game, options)
+        return Lockstep(game.members(settings), settings).run()
     interrupted = threading.Event()
 
     async def until_interrupted() -> Solution:
@@ -77,14 +78,14 @@ async def solve_async(
     """As `solve`, without holding up the event loop. It can be cancelled."""
     settings = _settings(game, options)
     if not broker:
-        return await _in_thread(Lockstep(game.players, settings))
+        return await _in_thread(Lockstep(game.members(settings), settings))
     with ExitStack() as stack:
         if broker is True:
             broker = stack.enter_context(LocalBroker()).url
         where = BrokerSettings(url=broker) if isinstance(broker, str) else broker
         run_id = where.run_id if "run_id" in where.model_fields_set else new_run_id()
         return await solve_over(
-            Broker.from_settings(where), game.players, settings, run_id, timeout
+            Broker.from_settings(where), game.members(settings), settings, run_id, timeout
         )
 
 

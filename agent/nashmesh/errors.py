@@ -40,6 +40,10 @@ class InputError(NashmeshError):
     """A file, an option or a user's function is wrong, or two players' files disagree."""
 
 
+class MismatchError(InputError):
+    """Two players' files or flags do not describe the same run."""
+
+
 class RelayedError(InputError):
     """Another player has ended the run. This is the public part of its reason."""
 

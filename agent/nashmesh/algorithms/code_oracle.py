@@ -6,7 +6,7 @@ import numpy as np
 
 from nashmesh.algorithms.oracle import Oracle, Tally
 from nashmesh.game.arrays import Array, ratio
-from nashmesh.game.costs import CodeCost
+from nashmesh.game.costs import Cost
 from nashmesh.game.player import Player
 from nashmesh.settings import Settings
 
@@ -20,13 +20,13 @@ class CodeOracle(Oracle):
     """`sizes` says how `others` divides among the players that the cost depends on."""
 
     def __init__(
-        self, player: Player, cost: CodeCost, settings: Settings, sizes: Mapping[str, int]
+        self, player: Player, cost: Cost, settings: Settings, sizes: Mapping[str, int]
     ) -> None:
         super().__init__(player, settings)
         self._cost = cost
         ends = np.cumsum([0, *sizes.values()])
         self._slices = {name: slice(ends[at], ends[at + 1]) for at, name in enumerate(sizes)}
-        law = cost.uncertainty
+        law = cost.law
         self._law = law if law and law.noise and not settings.exact else None
         self._fixed = None if law is None else law.mean[None, :]
         if self._law:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nashmesh.game.arrays import Array
-from nashmesh.game.costs import AffineCost
 from nashmesh.game.player import Player
 from nashmesh.settings import Settings
 
@@ -92,12 +91,13 @@ class _Block(NamedTuple):
 class AffineOracle(Oracle):
     """With `pool`, every sample so far counts, which is the statistical limit."""
 
-    def __init__(
-        self, player: Player, cost: AffineCost, settings: Settings, *, pool: bool, evaluations: int
-    ) -> None:
+    def __init__(self, player: Player, settings: Settings, *, pool: bool, evaluations: int) -> None:
         super().__init__(player, settings)
-        self._cost, self._pool, self._evaluations = cost, pool, evaluations
-        self._exact = settings.exact or not cost.c.noise
+        slopes, law = player.cost.slopes, player.cost.law
+        assert slopes is not None and law is not None
+        (self._Q, self._C), self._law = slopes, law
+        self._pool, self._evaluations = pool, evaluations
+        self._exact = settings.exact or not law.noise
         self._block: _Block | None = None
 
     def gradient(self, x: Array, others: Array) -> Array:
@@ -112,11 +112,11 @@ class AffineOracle(Oracle):
 
     def _linear(self, x: Array, others: Array) -> Array:
         self.others = others
-        return self._cost.Q @ x + self._cost.C @ others
+        return self._Q @ x + self._C @ others
 
     def _constant(self) -> Array:
         if self._exact:
-            return self._cost.c.mean
+            return self._law.mean
         number, offset = divmod(self._iteration, _BLOCK)
         block = self._block = self._block or self._draw_block()
         if number > self.tally.block:
@@ -131,7 +131,7 @@ class AffineOracle(Oracle):
         samples, pooled, scatter, freedom, number, _ = self.tally
         iterations = range(number * _BLOCK, (number + 1) * _BLOCK)
         counts = [self._batch.size(k) for k in iterations for _ in range(self._evaluations)]
-        means = self._cost.c.draw_means(self._draws.at(iterations[0], 1), counts)
+        means = self._law.draw_means(self._draws.at(iterations[0], 1), counts)
         totals = list(accumulate(counts, initial=samples))[1:]
         weights, divisors = np.array([counts, totals], dtype=float)[:, :, None]
         running = pooled + np.cumsum(weights * (means - pooled), axis=0) / divisors

@@ -12,7 +12,6 @@ from nashmesh.algorithms.probing import TINY, differences, probe_steps
 from nashmesh.analysis.interior_point import ACCURACY, Matrix, NoSolutionError, Polyhedron, solve
 from nashmesh.analysis.strata import stratified
 from nashmesh.game.arrays import Array, Indices
-from nashmesh.game.costs import AffineCost, CodeCost
 from nashmesh.game.local_set import LocalSet
 from nashmesh.game.player import Player
 
@@ -31,7 +30,7 @@ class CentralGame:
         self.at = {one.name: slice(ends[k], ends[k + 1]) for k, one in enumerate(players)}
         self.size = ends[-1]
         self.constraints = {name: one for p in players for name, one in p.constraints.items()}
-        self.affine = all(isinstance(player.cost, AffineCost) for player in players)
+        self.affine = all(player.cost.slopes for player in players)
         self._batches = {one.name: _batch(one, exact, samples) for one in players}
         self.sampled = any(xi is not None and len(xi) > 1 for xi in self._batches.values())
         self.accuracy = _SAMPLED_ACCURACY if self.sampled else ACCURACY
@@ -64,8 +63,8 @@ class CentralGame:
 
     def own_gradient(self, name: str, x: Array) -> Array:
         player = self.players[name]
-        if isinstance(cost := player.cost, AffineCost):
-            return np.hstack([cost.Q, cost.C]) @ x[self.columns[name]] + cost.c.mean
+        if (cost := player.cost).slopes and cost.law:
+            return np.hstack(cost.slopes) @ x[self.columns[name]] + cost.law.mean
         others = {other: x[self.at[other]] for other in player.reads}
         return cost.gradient(x[self.at[name]], others, self._batches[name])
 
@@ -77,8 +76,8 @@ class CentralGame:
 
         User code is differenced, over steps that `stretch` makes longer.
         """
-        if isinstance(cost := self.players[name].cost, AffineCost):
-            return np.hstack([cost.Q, cost.C])
+        if slopes := self.players[name].cost.slopes:
+            return np.hstack(slopes)
         relative = stretch * (_SAMPLED_STEP if self.sampled else TINY)
         steps = self.join(
             {key: probe_steps(p, x[self.at[key]], relative) for key, p in self.players.items()}
@@ -176,7 +175,7 @@ class CentralGame:
 
 
 def _batch(player: Player, exact: bool, most: int) -> Array | None:
-    if not isinstance(player.cost, CodeCost) or (law := player.cost.uncertainty) is None:
+    if player.cost.slopes or (law := player.cost.law) is None:
         return None
     if exact or not law.noise:
         return law.mean[None, :]

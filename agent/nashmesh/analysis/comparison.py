@@ -11,8 +11,8 @@ from nashmesh.algorithms import ALGORITHMS
 from nashmesh.analysis.central import CentralGame
 from nashmesh.config.game import Game
 from nashmesh.game.arrays import Array
-from nashmesh.runtime.lockstep import Lockstep
 from nashmesh.settings import AlgorithmName, Settings, StepSizes
+from nashmesh.simulation.lockstep import Lockstep
 
 Budget = Literal["iterations", "messages", "samples"]
 BUDGETS: tuple[Budget, ...] = ("iterations", "messages", "samples")
@@ -50,11 +50,11 @@ def trace(game: Game, settings: Settings, solution: Array) -> Trace:
 
     def record(lockstep: Lockstep) -> None:
         progress = lockstep.solvers[0].progress
-        if progress and progress.history[-1].iteration not in spent:
+        if progress and progress.iteration not in spent:
             samples = sum(one.progress.samples for one in lockstep.solvers if one.progress)
-            spent[progress.history[-1].iteration] = sum(lockstep.messages), samples
+            spent[progress.iteration] = sum(lockstep.messages), samples
 
-    run = Lockstep(game.players, settings).run(record)
+    run = Lockstep(game.members(settings), settings).run(record)
     path = np.hstack([run.trajectory(name) for name in game.names])
     return Trace(
         algorithm=settings.algorithm,

@@ -1,7 +1,7 @@
 """Profits in a Cournot game. They need the costs, so only whoever has the game file sees them."""
 
 from nashmesh.config.game import Game
-from nashmesh.config.game_file import CournotGame
+from nashmesh.config.kinds.cournot import CournotGame
 from nashmesh.results import Result
 
 

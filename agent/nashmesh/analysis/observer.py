@@ -5,12 +5,12 @@ from collections import Counter
 from time import monotonic
 
 from nashmesh.analysis.overview import Overview, Series, multipliers_of
-from nashmesh.protocol import topics
-from nashmesh.protocol.outcome import result_of
-from nashmesh.protocol.status import Status
+from nashmesh.mqtt import topics
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.transport import Connection, Session
+from nashmesh.records.result import result_of
+from nashmesh.records.status import Status
 from nashmesh.results import History, Solution
-from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.transport import Connection, Session
 
 _QUIET_SECONDS = 8.0  # a power cut sends no will until the broker's keep-alive runs out
 _MOST_RUNS, _MOST_PLAYERS, _MOST_POINTS, _LARGEST_STATUS = 50, 10_000, 600, 2**20

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from pydantic import Field
 
 from nashmesh.game.player import Sense
-from nashmesh.protocol.status import Decisions, Ending, Record, State, Status
-from nashmesh.results import Solution, averaged
+from nashmesh.records.result import averaged
+from nashmesh.records.status import Decisions, Ending, Record, State, Status
+from nashmesh.results import Solution
 
 
 class Series(Record):

@@ -6,11 +6,11 @@ import numpy as np
 
 from nashmesh.analysis.central import CentralGame
 from nashmesh.analysis.interior_point import Matrix, NoSolutionError, solve
-from nashmesh.config.documents import quoted
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, ratio
 from nashmesh.results import Result, Solution
+from nashmesh.words import quoted
 
 _LOOSEST, _TIGHTEST = 1e-2, 1e-6
 

@@ -9,9 +9,9 @@ from typing import TextIO
 
 import click
 
+from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.options import (
     Overrides,
-    broker_options,
     json_option,
     log_option,
     option,
@@ -21,15 +21,16 @@ from nashmesh.cli.options import (
 )
 from nashmesh.config.player_file import load_player
 from nashmesh.errors import InputError, NashmeshError
-from nashmesh.game.player import Player
+from nashmesh.game.trader import Member
 from nashmesh.logs import printable
+from nashmesh.mqtt.broker import Broker
 from nashmesh.protocol.ledger import Stage
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
-from nashmesh.runtime.broker import Broker
 from nashmesh.runtime.service import Service
-from nashmesh.runtime.state_folder import StateFolder
 from nashmesh.settings import BrokerSettings, Settings
+from nashmesh.solver.choice import solver_for
+from nashmesh.storage.state_folder import StateFolder
 
 log = logging.getLogger(__name__)
 
@@ -74,8 +75,8 @@ def command(
     """
     results = sys.stdout
     with redirect_stdout(sys.stderr):  # user code may print
-        player, settings, where = load_player(path)
-        settings, where = overridden(settings, solver), overridden(where, broker)
+        player, settings, where = load_player(path, lambda own: overridden(own, solver))
+        where = overridden(where, broker)
         if check:
             sys.exit(loop.run(_check(player, settings, where, timeout or _CHECK_TIMEOUT, results)))
         if state is None:
@@ -116,7 +117,7 @@ def command(
     sys.exit(0 if container else solution.result.exit_code)
 
 
-def _summary(player: Player, solution: Solution) -> str:
+def _summary(player: Member, solution: Solution) -> str:
     own = solution.result.players[player.name]
     x = ", ".join(f"{value:.6g}" for value in own.x[:12]) + ", ..." * (len(own.x) > 12)
     ending = solution.status if solution.converged else f"NOT converged ({solution.status})"
@@ -124,7 +125,7 @@ def _summary(player: Player, solution: Solution) -> str:
 
 
 async def _check(
-    player: Player, settings: Settings, where: BrokerSettings, seconds: float, out: TextIO
+    player: Member, settings: Settings, where: BrokerSettings, seconds: float, out: TextIO
 ) -> int:
     from nashmesh.runtime.preflight import Finding, Preflight
 
@@ -142,7 +143,7 @@ async def _check(
         )
     )
     async for finding in Preflight(
-        player, settings, Broker.from_settings(where), where.run_id
+        solver_for(player, settings), Broker.from_settings(where), where.run_id
     ).findings(seconds):
         show(finding)
     return min(filter(None, codes), default=0)

@@ -14,7 +14,7 @@ from nashmesh.config.documents import read_document
 from nashmesh.config.game import Game
 from nashmesh.config.player_file import is_player_file, load_player
 from nashmesh.logs import printable
-from nashmesh.protocol.waiting import listed
+from nashmesh.words import listed
 
 
 @click.command("check")

@@ -22,7 +22,6 @@ from nashmesh.cli.solving import prepare_folder
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError, import_extra
 from nashmesh.game.arrays import Array
-from nashmesh.game.costs import AffineCost
 from nashmesh.settings import ALGORITHM_NAMES, Settings
 
 _MAX_ITERATIONS = 20_000
@@ -68,9 +67,7 @@ def command(
     with redirect_stdout(sys.stderr):  # user code may print
         central = CentralGame(game.players, exact=settings.exact)
         solution, _ = central.equilibrium()
-        laws = [
-            p.cost.c if isinstance(p.cost, AffineCost) else p.cost.uncertainty for p in game.players
-        ]
+        laws = [player.cost.law for player in game.players]
         sampled = not settings.exact and any(law and law.noise for law in laws)
         jobs = [
             settings.overridden(

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from nashmesh import logs
 from nashmesh.analysis.overview import Overview, PlayerRow, natural
-from nashmesh.protocol.status import Decisions
+from nashmesh.records.status import Decisions
 
 log = logging.getLogger(__name__)
 

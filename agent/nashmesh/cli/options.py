@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -65,14 +64,6 @@ def overridden(table: T, overrides: Overrides) -> T:
         raise InputError(f"--{flag}: {problem['msg'].lower()}") from error
 
 
-def _beat_the_environment(
-    context: click.Context, _: click.Parameter, file: str | None
-) -> str | None:
-    if context.get_parameter_source("password_file") is click.core.ParameterSource.COMMANDLINE:
-        os.environ.pop("NASHMESH_PASSWORD", None)
-    return file
-
-
 solver_options = bundle(
     "solver",
     algorithm=option(
@@ -84,22 +75,6 @@ solver_options = bundle(
     max_iterations=option("--max-iterations", type=int, help="Give up after this many (100000)."),
     seed=option("--seed", type=int, help="Seed of the samples (0)."),
     exact=option("--exact/--sampled", default=None, help="Use expected values and draw nothing."),
-)
-
-broker_options = bundle(
-    "broker",
-    url=option("--broker", "url", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT."),
-    run_id=option("--run-id", metavar="ID", help="Keeps runs on one broker apart."),
-    username=option("--username", metavar="NAME", help="Log in to the broker as this user."),
-    password_file=option(
-        "--password-file",
-        metavar="FILE",
-        callback=_beat_the_environment,
-        help="Or set NASHMESH_PASSWORD.",
-    ),
-    ca_file=option("--ca-file", metavar="FILE", help="Trust this authority, not the system's."),
-    cert_file=option("--cert-file", metavar="FILE", help="Our client certificate."),
-    key_file=option("--key-file", metavar="FILE", help="Its private key."),
 )
 
 json_option = click.option(

@@ -11,10 +11,10 @@ import click
 
 from nashmesh import logs
 from nashmesh.analysis.observer import Observer
+from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.display import Progress
 from nashmesh.cli.options import (
     Overrides,
-    broker_options,
     option,
     overridden,
     share_option,
@@ -24,14 +24,14 @@ from nashmesh.cli.solving import finish, prepare_folder, solving_options
 from nashmesh.config.game import Game
 from nashmesh.config.split import write_player
 from nashmesh.errors import InputError
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
 from nashmesh.runtime.agents import Plan
-from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.faults import FaultReport, Faults
 from nashmesh.runtime.launcher import Launcher, allow_many_files, pack
-from nashmesh.runtime.local_broker import LocalBroker
 from nashmesh.settings import BrokerSettings, new_run_id
+from nashmesh.simulation.faults import FaultReport, Faults
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +68,9 @@ def command(
     if where.url and faults.broker_restarts:
         raise InputError("--broker-restarts works only on the private broker: leave out --broker")
     with redirect_stdout(sys.stderr):
-        names = [player.name for player in game.players]  # bad data or code shows here, once
+        names = [
+            player.name for player in game.members(settings)
+        ]  # bad data or code shows here, once
     prepare_folder(out)
     allow_many_files()
     loop.interrupt_on_termination()

@@ -12,10 +12,10 @@ from nashmesh.cli.display import Progress
 from nashmesh.cli.options import Overrides, overridden
 from nashmesh.cli.solving import finish, prepare_folder, solving_options
 from nashmesh.config.game import Game
-from nashmesh.protocol.solver import Solver
-from nashmesh.runtime.faults import Faults
-from nashmesh.runtime.lockstep import Lockstep
-from nashmesh.runtime.virtual_network import VirtualNetwork, clean_seconds
+from nashmesh.simulation.faults import Faults
+from nashmesh.simulation.lockstep import Lockstep
+from nashmesh.simulation.virtual_network import VirtualNetwork, clean_seconds
+from nashmesh.solver.base import AnySolver
 
 
 @click.command("simulate")
@@ -30,26 +30,27 @@ def command(
     with redirect_stdout(sys.stderr), Progress() as progress:  # user code may print
         show, report = _shower(progress), None
         if faults.any:
-            network = VirtualNetwork(game.players, settings, faults, on_round=show)
+            network = VirtualNetwork(game.members(settings), settings, faults, on_round=show)
             solution = network.run()
             report = network.report(clean_seconds(solution.result.rounds))
         else:
-            solution = Lockstep(game.players, settings).run(lambda run: show(run.solvers[0]))
+            solution = Lockstep(game.members(settings), settings).run(
+                lambda run: show(run.solvers[0])
+            )
     finish(game, solution, report, out, as_json)
 
 
-def _shower(progress: Progress) -> Callable[[Solver], None]:
+def _shower(progress: Progress) -> Callable[[AnySolver], None]:
     shown = monotonic()
 
-    def show(solver: Solver) -> None:
+    def show(solver: AnySolver) -> None:
         nonlocal shown
         if monotonic() < shown + 0.2:
             return
         shown, state = monotonic(), solver.progress
-        if state is None or not state.verdicts:
+        if state is None or state.residual is None:
             progress.show_line("setting up")
         else:
-            residual = state.verdicts[-1].gauge.residual
-            progress.show_line(f"iteration {state.iteration:,}, residual {residual:.1e}")
+            progress.show_line(f"iteration {state.iteration:,}, residual {state.residual:.1e}")
 
     return show

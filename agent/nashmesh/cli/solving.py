@@ -14,7 +14,7 @@ from nashmesh.cli.options import Command, bundle, json_option, log_option, optio
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.results import Solution
-from nashmesh.runtime.faults import FaultReport
+from nashmesh.simulation.faults import FaultReport
 
 _fault_options = bundle(
     "fault_flags",

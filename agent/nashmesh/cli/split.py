@@ -51,13 +51,12 @@ def command(
     overridden(BrokerSettings(), {"run_id": run_id})
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file, not a folder")
-    files = game.files_for(
-        overridden(game.settings, solver), share=share, usually=compose and not systemd
-    )
+    settings = overridden(game.settings, solver)
+    files = game.files_for(settings, share=share, usually=compose and not systemd)
     wishes = Wishes(compose, systemd, secure, url, run_id, checkout)
     bundle = Bundle(files, game.sources, out, wishes)
     with redirect_stdout(sys.stderr):  # user code may print
-        bundle.write(game.players)
+        bundle.write(game.members(settings))
     lines = [f"Wrote {len(files)} player file(s) to {out}", *_next_steps(out, wishes)]
     lines += [f"{left} is left from another game: remove it" for left in bundle.leftovers()]
     print(printable("\n".join(lines)))

@@ -14,9 +14,9 @@ from nashmesh.analysis.exports import write_csv
 from nashmesh.analysis.observer import Board, Observer
 from nashmesh.analysis.overview import Overview
 from nashmesh.cli import display
+from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.options import (
     Overrides,
-    broker_options,
     json_option,
     log_option,
     option,
@@ -25,9 +25,9 @@ from nashmesh.cli.options import (
 )
 from nashmesh.cli.solving import prepare_folder
 from nashmesh.errors import NashmeshError, UnreachableError, import_extra
+from nashmesh.mqtt.broker import Broker
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
-from nashmesh.runtime.broker import Broker
 from nashmesh.settings import BrokerSettings
 
 log = logging.getLogger(__name__)

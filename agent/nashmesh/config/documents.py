@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from nashmesh.errors import InputError
+from nashmesh.words import quoted, suggestion
 
 log = logging.getLogger(__name__)
 
@@ -38,21 +39,16 @@ class Problem(InputError):
         super().__init__(f"{_spell(place)}: {message}" if place else message)
 
 
-def quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    import difflib
-
-    close = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
-    return f" (did you mean {quoted(close[0])}?)" if close else ""
-
-
 def require_known(place: Place, what: str, names: Iterable[str], known: Mapping[str, Any]) -> None:
     for name in names:
         if name not in known:
             raise Problem(place, f"no {what} named {quoted(name)}{suggestion(name, known)}")
+
+
+def local_path(folder: Path, name: str) -> Path:
+    if "://" in name or "\0" in name:
+        raise InputError(f"{quoted(name)} is not a local file; nothing is ever downloaded")
+    return (folder / name).resolve()
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:

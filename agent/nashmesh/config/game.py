@@ -1,16 +1,21 @@
 """A whole game, loaded from a file or built in Python."""
 
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from nashmesh.config.documents import Document, plain, read_document
 from nashmesh.config.game_file import parse_game
-from nashmesh.config.player_file import PlayerFile, is_player_file
+from nashmesh.config.kinds.base import PlayerFile
+from nashmesh.config.player_file import is_player_file
 from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError
 from nashmesh.game.player import Player
+from nashmesh.game.trader import Member, Trader
 from nashmesh.settings import Settings
+
+M = TypeVar("M", bound=Member)
 
 
 class Game:
@@ -41,7 +46,6 @@ class Game:
         self.sources = Sources(folder.resolve())
         try:
             self.file = parse_game(document)
-            self.player_files = self.file.player_files()
         except InputError as error:
             raise InputError(f"{prefix}{error}") from error
 
@@ -51,7 +55,17 @@ class Game:
 
     @property
     def names(self) -> list[str]:
-        return list(self.player_files)
+        return self.file.names
+
+    @cached_property
+    def player_files(self) -> dict[str, PlayerFile]:
+        """For the first-order algorithms."""
+        return self.file.player_files()
+
+    @cached_property
+    def trader_files(self) -> dict[str, PlayerFile]:
+        """For `newton`."""
+        return self.file.player_files(by_sums=True)
 
     def files_for(
         self, settings: Settings, *, share: bool | None, usually: bool
@@ -63,18 +77,33 @@ class Game:
         """
         share = next(one for one in (share, self.file.share_decisions, usually) if one is not None)
         changes = {"solver": settings, "share_decisions": share}
-        return [file.model_copy(update=changes) for file in self.player_files.values()]
+        files = self.trader_files if settings.by_sums else self.player_files
+        return [file.model_copy(update=changes) for file in files.values()]
 
     @cached_property
     def players(self) -> list[Player]:
         """Each player as its own file describes it. This reads CSV files and loads user code."""
-        players = []
-        for name, file in self.player_files.items():
+        return self._built(self.player_files, PlayerFile.build)
+
+    @cached_property
+    def traders(self) -> list[Trader]:
+        """The same players, if they meet only in sums."""
+        return self._built(self.trader_files, PlayerFile.trader)
+
+    def members(self, settings: Settings) -> Sequence[Member]:
+        """The players in the form that the algorithm needs."""
+        return self.traders if settings.by_sums else self.players
+
+    def _built(
+        self, files: Mapping[str, PlayerFile], build: Callable[[PlayerFile, Sources], M]
+    ) -> list[M]:
+        members = []
+        for name, file in files.items():
             try:
-                players.append(file.build(self.sources))
+                members.append(build(file, self.sources))
             except InputError as error:
                 raise InputError(f"{self._prefix}{name}: {error}") from error
-        return players
+        return members
 
     def __repr__(self) -> str:
-        return f"<Game {self.file.kind}, {len(self.player_files)} players>"
+        return f"<Game {self.file.kind}, {len(self.names)} players>"

@@ -13,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nashmesh.config.documents import decodings, quoted, read_bytes, suggestion
+from nashmesh.config.documents import decodings, read_bytes
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
+from nashmesh.words import quoted, suggestion
 
 MAX_CSV_MB = 128
 _HEAD_ROWS = 100  # how far down the header may be

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
+from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.names import file_stems, slug
-from nashmesh.config.player_file import PlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.split import is_generated, refuse_to_replace, write_player
 from nashmesh.deploy import compose, mosquitto
 from nashmesh.deploy.files import template, write_generated, write_secret, write_wheel
-from nashmesh.errors import InputError, import_extra
-from nashmesh.game.player import Player
-from nashmesh.runtime.broker import parse_url
+from nashmesh.errors import InputError
+from nashmesh.game.trader import Member
+from nashmesh.mqtt.broker import parse_url
 from nashmesh.settings import BrokerSettings
 
 _LOOPBACK = ("localhost", "127.0.0.1")
@@ -57,12 +57,10 @@ class Bundle:
         self._broker = (wishes.checkout or out) / "broker"
         self._observer = out / "observer"
 
-    def write(self, players: Sequence[Player]) -> None:
+    def write(self, players: Sequence[Member]) -> None:
         wishes = self._wishes
         for path in self._paths.values():
             refuse_to_replace(path)
-        if wishes.secure:
-            import_extra("cryptography", "secure")
         self._out.mkdir(parents=True, exist_ok=True)
         if wishes.secure:
             self._write_credentials(players)
@@ -97,7 +95,7 @@ class Bundle:
         data = write_player(file, self._sources, path)
         return [path, *filter(None, [data]), *[secrets] * self._wishes.secure]
 
-    def _write_credentials(self, players: Sequence[Player]) -> None:
+    def _write_credentials(self, players: Sequence[Member]) -> None:
         from nashmesh.deploy.credentials import Authority
 
         authority, broker = Authority(self._out / "authority"), self._broker

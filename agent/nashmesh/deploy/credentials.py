@@ -1,4 +1,4 @@
-"""A private certificate authority, and a login for each member. It needs the `secure` extra.
+"""A private certificate authority, and a login for each member.
 
 What already exists is kept, so splitting again does not lock out the nodes that are installed.
 """

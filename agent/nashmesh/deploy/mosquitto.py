@@ -5,7 +5,7 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 
-from nashmesh.protocol import topics
+from nashmesh.mqtt import topics
 
 OBSERVER = "@observer"
 """No player's username can be this, since theirs are percent-encoded."""

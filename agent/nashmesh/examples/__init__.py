@@ -4,8 +4,8 @@ from importlib.resources import files
 
 import numpy as np
 
-from nashmesh.config.documents import quoted, suggestion
 from nashmesh.errors import InputError
+from nashmesh.words import quoted, suggestion
 
 SUMMARIES = {
     "market": "the paper's electricity market: 20 companies, 7 capped markets",

@@ -17,3 +17,14 @@ def ratio(top: Array | float, bottom: Array, otherwise: float = 0.0) -> Array:
 
 def is_diagonal(matrix: Array) -> bool:
     return bool(np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix)))
+
+
+def is_convex(Q: Array) -> bool:
+    """Whether a symmetric matrix has no negative eigenvalue beyond rounding, in any units."""
+    if is_diagonal(Q):
+        return bool((np.diag(Q) >= 0).all())
+    scale = np.sqrt(np.abs(np.diag(Q)))
+    if Q[scale == 0].any():
+        return False
+    scale = np.where(scale > 0, scale, 1.0)
+    return bool(np.linalg.eigvalsh(Q / np.outer(scale, scale))[0] > -1e-9)

@@ -1,34 +1,81 @@
-"""The two forms of a player's gradient: affine, or a function that the user wrote."""
+"""What the rest of nashmesh knows of a cost, and its two forms: affine, and the user's code."""
 
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array, is_diagonal
+from nashmesh.game.arrays import Array, is_convex
 from nashmesh.game.uncertainty import Uncertain
 
 
+class Cost(ABC):
+    """A player's cost, known by its gradient. A new form needs only the abstract parts."""
+
+    kind: ClassVar[str]
+    """Neighbours must have the same."""
+    lipschitz: float | None = None
+    start: Array | None = None
+    digest: str = ""
+    """A hash of its code, which tells a finished run's state from one of other code."""
+
+    @property
+    @abstractmethod
+    def law(self) -> Uncertain | None:
+        """Of ξ."""
+
+    @abstractmethod
+    def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
+        """The mean over a batch, with a row of `xi` for each sample."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, object]:
+        """The data that define it. Stored runs hold a hash of these, so the keys never change."""
+
+    @property
+    def slopes(self) -> tuple[Array, Array] | None:
+        """(Q, C), if the gradient is Qx + C·others + ξ. Without them it is probed and guarded."""
+        return None
+
+    @property
+    def convex(self) -> bool:
+        """False only if it is known not to be convex in the player's own decision."""
+        return True
+
+
 @dataclass(frozen=True)
-class AffineCost:
+class AffineCost(Cost):
     """The gradient Qx + C·others + c. Q is symmetric; `others` is laid out as `Player.reads`."""
+
+    kind = "quadratic"
 
     Q: Array
     C: Array
     c: Uncertain
 
     @property
+    def law(self) -> Uncertain:
+        return self.c
+
+    def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
+        constant: Array = self.c.mean if xi is None else xi.mean(axis=0)
+        read: Array = np.hstack([x[:0], *others.values()])
+        return self.Q @ x + self.C @ read + constant
+
+    def facts(self) -> dict[str, object]:
+        return {"Q": self.Q, "C": self.C, "c": self.c.facts()}
+
+    @property
+    def slopes(self) -> tuple[Array, Array]:
+        return self.Q, self.C
+
+    @property
     def convex(self) -> bool:
-        if is_diagonal(self.Q):
-            return bool((np.diag(self.Q) >= 0).all())
-        scale = np.sqrt(np.abs(np.diag(self.Q)))
-        if self.Q[scale == 0].any():
-            return False
-        scale = np.where(scale > 0, scale, 1.0)
-        return bool(np.linalg.eigvalsh(self.Q / np.outer(scale, scale))[0] > -1e-9)
+        return is_convex(self.Q)
 
 
 class UserCodeError(InputError):
@@ -40,8 +87,10 @@ class InfiniteError(UserCodeError):
 
 
 @dataclass(frozen=True)
-class CodeCost:
+class CodeCost(Cost):
     """A gradient `function(x, others, xi, **params)` that returns the mean over a batch."""
+
+    kind = "python"
 
     function: Callable[..., Any]
     source: str
@@ -51,7 +100,18 @@ class CodeCost:
     lipschitz: float | None = None
     start: Array | None = None
     digest: str = ""
-    """A hash of the code, which tells a finished run's state from one of other code."""
+
+    @property
+    def law(self) -> Uncertain | None:
+        return self.uncertainty
+
+    def facts(self) -> dict[str, object]:
+        return {
+            "params": self.params,
+            "uncertainty": self.uncertainty and self.uncertainty.facts(),
+            "lipschitz": self.lipschitz,
+            "start": self.start,
+        }
 
     def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
         """Call the user's function on copies of its arguments, and check what it returns."""

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from nashmesh.game.arrays import Array
-from nashmesh.game.costs import AffineCost, CodeCost
+from nashmesh.game.costs import Cost
 from nashmesh.game.local_set import LocalSet, room
 
 Sense = Literal["at_most", "at_least", "equals"]
@@ -51,7 +51,7 @@ class Player:
     name: str
     labels: tuple[str, ...]
     """A name for each variable: a company's markets, or else "1", "2", ..."""
-    cost: AffineCost | CodeCost
+    cost: Cost
     local: LocalSet
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
     reads: Mapping[str, Reading] = field(default_factory=dict)
@@ -68,6 +68,36 @@ class Player:
     def size(self) -> int:
         return len(self.labels)
 
+    @property
+    def code(self) -> str:
+        """A hash of the user's code that it runs."""
+        return self.cost.digest
+
+    def facts(self) -> dict[str, object]:
+        """The data that define it. Stored runs hold a hash of these, so the keys never change."""
+        local = self.local
+        return {
+            "name": self.name,
+            "labels": self.labels,
+            "cost": self.cost.facts(),
+            "local": {
+                "lower": local.lower,
+                "upper": local.upper,
+                "rows": local.rows,
+                "row_lower": local.row_lower,
+                "row_upper": local.row_upper,
+            },
+            "constraints": {
+                name: {"sense": one.sense, "bound": one.bound, "row": one.row}
+                for name, one in self.constraints.items()
+            },
+            "reads": {
+                name: {"labels": one.labels, "size": one.size} for name, one in self.reads.items()
+            },
+            "offers": self.offers,
+            "dual": self.dual,
+        }
+
     @cached_property
     def widths(self) -> Array:
         """How far each variable can range, going by the local and the shared constraints."""
@@ -79,7 +109,7 @@ class Player:
     def start(self) -> Array:
         """The first iterate. User code starts off the bounds, where it is often undefined."""
         guess = np.zeros(self.size)
-        if isinstance(self.cost, CodeCost):
+        if self.cost.slopes is None:
             lower, upper = self.local.lower, self.local.upper
             nearest = self.local.clip(guess)
             away = np.where(np.isfinite(self.widths), self.widths / 2, np.maximum(abs(nearest), 1))

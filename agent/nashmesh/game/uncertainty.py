@@ -1,5 +1,6 @@
 """Random vectors, and how to draw samples and batch means of them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,14 @@ class Normal:
     entries: Indices
     std: Array
 
+    def facts(self) -> dict[str, object]:
+        return {"entries": self.entries, "std": self.std}
+
+    @property
+    def spread(self) -> Array:
+        """The standard deviation of each entry."""
+        return self.std
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.std * rng.standard_normal((count, len(self.std)))
 
@@ -31,6 +40,13 @@ class Uniform:
 
     entries: Indices
     width: Array
+
+    def facts(self) -> dict[str, object]:
+        return {"entries": self.entries, "width": self.width}
+
+    @property
+    def spread(self) -> Array:
+        return self.width / math.sqrt(12)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.width * (rng.random((count, len(self.width))) - 0.5)
@@ -50,6 +66,13 @@ class Rows:
 
     entries: Indices
     table: Array
+
+    def facts(self) -> dict[str, object]:
+        return {"entries": self.entries, "table": self.table}
+
+    @property
+    def spread(self) -> Array:
+        return np.asarray(self.table.std(axis=0))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.table[rng.integers(len(self.table), size=count)]
@@ -73,6 +96,16 @@ class Uncertain:
 
     mean: Array
     noise: tuple[Noise, ...] = ()
+
+    def facts(self) -> dict[str, object]:
+        return {"mean": self.mean, "noise": [source.facts() for source in self.noise]}
+
+    @property
+    def variance(self) -> Array:
+        variance = np.zeros(len(self.mean))
+        for source in self.noise:
+            variance[source.entries] += source.spread**2
+        return variance
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """`count` samples, one to a row."""

@@ -1,1 +1,1 @@
-"""What agents say to each other and when. No sockets, clock or disk."""
+"""Makes a bad network look perfect to any program. It knows bytes, and no games."""

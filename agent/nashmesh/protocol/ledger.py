@@ -7,8 +7,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from nashmesh.protocol.link import Link, Position, SavedLink
-from nashmesh.protocol.outcome import Traffic
-from nashmesh.protocol.solver import Progress
+from nashmesh.protocol.rounds import Progress, Traffic
 
 CHECKPOINT_SECONDS = 3.0, 10.0
 """Between checkpoints: the second while few iterations are at stake."""

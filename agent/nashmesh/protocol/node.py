@@ -1,30 +1,20 @@
 """One agent on a bad network. Frames and the time go in; frames and checkpoints come out.
 
-Whatever is lost, repeated, reordered or forgotten in a crash, the solver is given the same
+Whatever is lost, repeated, reordered or forgotten in a crash, the program is given the same
 payloads in the same rounds, and so computes the same bits.
 """
 
+import math
 from collections import Counter
-from contextvars import Context
 
-import numpy as np
-
-from nashmesh.errors import NashmeshError, RelayedError, StateError, UnreachableError
-from nashmesh.game.costs import UserCodeError
-from nashmesh.game.local_set import EmptySetError
-from nashmesh.game.player import Player
+from nashmesh.errors import MismatchError, NashmeshError, RelayedError, StateError, UnreachableError
 from nashmesh.protocol import frames
 from nashmesh.protocol.frames import BadFrameError, Frame, Kind, Note, VersionError
-from nashmesh.protocol.hello import Hello, MismatchError
 from nashmesh.protocol.ledger import Checkpoint, Ledger, Stage
 from nashmesh.protocol.link import Link
-from nashmesh.protocol.outcome import Traffic
 from nashmesh.protocol.patience import LONGEST, Patience
-from nashmesh.protocol.rounds import BadPayloadError, Round
-from nashmesh.protocol.solver import Solver
-from nashmesh.protocol.survey import greet
+from nashmesh.protocol.rounds import BadPayloadError, Program, Round, Traffic
 from nashmesh.protocol.waiting import describe_wait, silent_players
-from nashmesh.settings import Settings
 
 _ENTRY_OVERHEAD = 100  # bytes that Python spends on keeping an entry
 _FAREWELL_SECONDS, _ABORT_SECONDS = 10.0, 2.5
@@ -37,22 +27,22 @@ class Node:
     """A driver feeds `receive` and `tick`, calls `advance` while `ready`, and sends `outgoing`.
 
     It saves the ledger's checkpoint when due and then calls `saved`. Once `gone`, it stops.
+    With a checkpoint, the program must already hold that checkpoint's progress.
     """
 
     def __init__(
         self,
-        player: Player,
-        settings: Settings,
+        program: Program,
         epoch: int,
         checkpoint: Checkpoint | None,
         *,
         now: float,
         timeout: float,
     ) -> None:
-        self.solver = Solver(player, settings, checkpoint.progress if checkpoint else None)
+        self.program = program
         self.epoch, self.timeout = epoch, timeout
-        saved = checkpoint.links if checkpoint else [None] * len(player.neighbours)
-        self.links = [Link(*pair, now) for pair in zip(player.neighbours, saved, strict=True)]
+        saved = checkpoint.links if checkpoint else [None] * len(program.neighbours)
+        self.links = [Link(*pair, now) for pair in zip(program.neighbours, saved, strict=True)]
         self.rounds, self.messages = checkpoint.traffic if checkpoint else Traffic()
         self.ledger = Ledger(self.links, checkpoint, now)
         self.outgoing: list[tuple[int, bytes]] = []
@@ -61,14 +51,12 @@ class Node:
         """Why it cannot go on. While it has one and is not yet gone, it is aborting the run."""
         self.gone = False
 
-        self._program = self.solver.run(epoch)
-        self._quietly = Context()  # overflow is the solver's to report, not NumPy's
-        self._quietly.run(np.seterr, all="ignore")
-        self._round: Round | None = Round((), (), lambda _: None)  # leads into the program
+        self._rounds = program.run(epoch)
+        self._round: Round | None = Round(read=lambda _: None)  # leads into the program
         self._missing: set[int] = set()
         self._patience = Patience()
         self._patience.start_round(now)
-        self._leave_at = np.inf
+        self._leave_at = math.inf
         if self.stage > Stage.RUNNING:  # there is nothing left to compute
             self.post(None, now)
             self._leave_at = now + (LONGEST if self.stage == Stage.RELEASED else timeout)
@@ -94,13 +82,13 @@ class Node:
     def collect(self, now: float) -> tuple[object] | None:
         """What the round's payloads say; or None if one is bad and must be sent again."""
         assert self._round is not None
-        links = [self.links[index] for index in self._round.links]
+        links = [self.links[index] for index in self._round.senders]
         try:
             heard = self._round.read([link.peek() for link in links])
         except BadPayloadError as error:
             self.counters[f"dropped_{error.cause}"] += 1
             links[error.position].reject()
-            self._missing.add(self._round.links[error.position])
+            self._missing.add(self._round.senders[error.position])
             return None
         for link in links:
             self.ledger.used_bytes += link.consume() + _ENTRY_OVERHEAD
@@ -109,18 +97,16 @@ class Node:
         return (heard,)
 
     def compute(self, heard: object) -> Round | NashmeshError | None:
-        """Run the solver up to its next round. Safe in another thread while frames arrive."""
+        """Run the program up to its next round. Safe in another thread while frames arrive."""
         try:
-            return self._quietly.run(self._program.send, heard)
+            return self._rounds.send(heard)
         except StopIteration:
             return None
-        except (UserCodeError, EmptySetError) as error:
-            return error.about(self.solver.player.name)
         except NashmeshError as error:
             return error
 
     def post(self, outcome: Round | NashmeshError | None, now: float) -> None:
-        self.ledger.mark(self.solver.progress, (self.rounds, self.messages))
+        self.ledger.mark(self.program.progress, (self.rounds, self.messages))
         self._patience.start_round(now)
         if isinstance(outcome, NashmeshError):
             self._abort(outcome, now)
@@ -129,13 +115,15 @@ class Node:
         if outcome is None:
             return
         self.rounds += 1
-        self.messages += len(outcome.links)
-        for index, payload in zip(outcome.links, outcome.payloads, strict=True):
+        self.messages += len(outcome.receivers)
+        for index, payload in zip(outcome.receivers, outcome.payloads, strict=True):
             link = self.links[index]
             number, entry = link.sent, link.push(payload)
             if link.peer and number >= link.their_have:
                 frame = frames.encode(_DATA, self.epoch, link.peer, number, link.durable, entry)
                 self.outgoing.append((index, frame))
+        for index in outcome.senders:
+            link = self.links[index]
             if not link.inbox:
                 self._missing.add(index)
                 if link.their_sent > link.have:
@@ -238,13 +226,14 @@ class Node:
 
     def _hear_ping(self, index: int, frame: Frame) -> None:
         if frame.kind == Kind.PING:
-            hello = Hello.to(self.links[index].name, self.solver.player, self.solver.settings)
-            self._send(index, Kind.PONG, hello.model_dump_json().encode(), to=frame.sender)
+            self._send(
+                index, Kind.PONG, self.program.hello(self.links[index].name), to=frame.sender
+            )
 
     def _check_hello(self, link: Link, now: float) -> None:
         """At once, since the round may never be complete."""
         try:
-            greet(self.solver.player, self.solver.settings, link.name, link.peek())
+            self.program.greet(link.name, link.peek())
         except MismatchError as error:
             self._abort(error, now)
         except ValueError:
@@ -352,7 +341,7 @@ class Node:
             self.failure, self.gone = self.failure or error, True
 
     def _refused(self, link: Link) -> None:
-        name = self.solver.player.name
+        name = self.program.name
         self._quit(
             StateError(
                 f"{link.name} is in a run with another {name}. Either two agents have this name, "
@@ -382,7 +371,7 @@ class Node:
         self._consider_leaving(now)
 
     def _other_version(self, index: int, version: int, now: float) -> None:
-        link, name = self.links[index], self.solver.player.name
+        link, name = self.links[index], self.program.name
         if link.peer:
             self.counters["dropped_foreign"] += 1
         elif not self.failure:

@@ -1,18 +1,10 @@
-"""Synchronous rounds, as an agent's program sees them: send to neighbours, then hear from all."""
+"""What the link asks of a program, and what it gives it: rounds on a perfect network."""
 
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, TypeVar
-
-import numpy as np
-
-from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 T = TypeVar("T")
-
-WIRE_FLOAT = np.dtype("<f8")
-ABSENT = -1e300
-"""Stands for "no value" in a search for the largest, since messages must be finite."""
+Reader = Callable[[Sequence[bytes]], Any]
 
 
 class BadPayloadError(Exception):
@@ -23,54 +15,61 @@ class BadPayloadError(Exception):
 
 
 class Round(NamedTuple):
-    links: Sequence[int]
-    """Indices into the player's neighbours. Each gets one payload and sends one."""
-    payloads: Sequence[bytes]
-    read: Callable[[Sequence[bytes]], Any]
-    """Decodes the neighbours' payloads, or raises BadPayloadError. It changes nothing."""
+    """Send, and then listen. Links are indices into the program's neighbours."""
+
+    receivers: Sequence[int] = ()
+    payloads: Sequence[bytes] = ()
+    senders: Sequence[int] = ()
+    """The round ends once there is one payload from each."""
+    read: Reader = tuple
+    """Decodes those payloads, or raises BadPayloadError. It changes nothing."""
+
+    @classmethod
+    def exchange(cls, links: Sequence[int], payloads: Sequence[bytes], read: Reader) -> "Round":
+        return cls(links, payloads, links, read)
 
 
-Program = Generator[Round, Any, T]
+Rounds = Generator[Round, Any, T]
 """Yields rounds, and is sent what `read` makes of each."""
 
 
-def encode(values: Array) -> bytes:
-    return values.astype(WIRE_FLOAT, copy=False).tobytes()
+class Traffic(NamedTuple):
+    """What a fault-free run would have taken so far."""
+
+    rounds: int = 0
+    messages: int = 0
 
 
-def decode(payloads: Sequence[bytes], lengths: list[int]) -> Array:
-    """All of a round's numbers in one array. `lengths` has each payload's size in bytes."""
-    data = b"".join(payloads)
-    # The usual case, without NumPy: no float is infinite or NaN if none has its top byte full.
-    top_bytes = data[7::8]
-    if list(map(len, payloads)) != lengths or 0x7F in top_bytes or 0xFF in top_bytes:
-        for position, (payload, length) in enumerate(zip(payloads, lengths, strict=True)):
-            if len(payload) != length:
-                raise BadPayloadError(position, "malformed")
-            if not np.isfinite(np.frombuffer(payload, WIRE_FLOAT)).all():
-                raise BadPayloadError(position, "non_finite")
-    return np.frombuffer(data, WIRE_FLOAT)
+class Progress(Protocol):
+    """All that a program needs to go on from the end of an iteration. It never changes."""
+
+    @property
+    def iteration(self) -> int: ...
+
+    @property
+    def ending(self) -> str | None: ...
 
 
-def swap(outgoing: Sequence[Array], sizes: Sequence[int]) -> Program[list[Array]]:
-    """Send each neighbour an array, and get one of the given size from each."""
-    if not all(np.isfinite(values).all() for values in outgoing):
-        raise InputError("the game's numbers are too far apart in size: their ratios overflow")
-    lengths = [WIRE_FLOAT.itemsize * size for size in sizes]
-    payloads = [encode(values) for values in outgoing]
-    heard = yield Round(range(len(sizes)), payloads, lambda got: decode(got, lengths))
-    return np.split(heard, np.cumsum(sizes)[:-1]) if sizes else []
+class Program(Protocol):
+    """It must be deterministic, and its first payload on each link is its hello."""
 
+    @property
+    def name(self) -> str: ...
 
-def largest(values: Array, links: int, diameter: int) -> Program[Array]:
-    """The entrywise maximum over all players, which everybody has after `diameter` rounds."""
-    lengths = [WIRE_FLOAT.itemsize * values.size] * links
-    for _ in range(diameter):
-        heard = yield Round(
-            range(links), [encode(values)] * links, lambda got: decode(got, lengths)
-        )
-        values = np.maximum(values, heard.reshape(links, *values.shape).max(axis=0))
-    return values
+    @property
+    def neighbours(self) -> Sequence[str]: ...
+
+    @property
+    def progress(self) -> Progress | None:
+        """None during set-up, and after that a new object for each iteration."""
+
+    def run(self, nonce: int) -> Rounds[None]:
+        """Go on from `progress`. A NashmeshError ends the run for everybody."""
+
+    def hello(self, neighbour: str) -> bytes: ...
+
+    def greet(self, neighbour: str, hello: bytes) -> None:
+        """Raises MismatchError, or ValueError if it is no hello."""
 
 
 def each(parse: Callable[[bytes], T]) -> Callable[[Sequence[bytes]], list[T]]:

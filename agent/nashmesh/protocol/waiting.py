@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from nashmesh.protocol.link import Link
+from nashmesh.words import listed
 
 _SILENCE = 3.0  # seconds; a live neighbour answers several questions in that time
 
@@ -17,11 +18,6 @@ def silent_players(awaited: Sequence[Link], now: float, timeout: float) -> list[
     for link in awaited:
         names.update([link.name] if _is_silent(link, now, timeout) else link.their_silent)
     return sorted(names)[:5]
-
-
-def listed(names: Sequence[str]) -> str:
-    names = [*names[:5], f"{len(names) - 5} more"] if len(names) > 6 else names
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def describe_wait(

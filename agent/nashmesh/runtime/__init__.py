@@ -1,1 +1,1 @@
-"""What drives the protocol: MQTT, checkpoints, processes and the simulated network."""
+"""A player as a service on an event loop, and the launcher of a local run."""

@@ -20,19 +20,21 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from pydantic import BaseModel
+
 from nashmesh import logs
 from nashmesh.config import player_file
 from nashmesh.errors import NashmeshError, RelayedError
-from nashmesh.protocol.hello import Hello
-from nashmesh.protocol.status import Status
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.transport import client_class
+from nashmesh.records.status import Status
 from nashmesh.runtime import loop
-from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.faults import Event, Faults, Injection, Saboteur
 from nashmesh.runtime.in_process import play_together
 from nashmesh.runtime.service import Service
-from nashmesh.runtime.state_folder import StateFolder
-from nashmesh.runtime.transport import client_class
 from nashmesh.settings import BrokerSettings, Table
+from nashmesh.simulation.faults import Event, Faults, Injection, Saboteur
+from nashmesh.solver.first_order.hello import Hello
+from nashmesh.storage.state_folder import StateFolder
 
 _MOST_UNPLANNED_DEATHS = 20
 
@@ -183,7 +185,8 @@ def main() -> None:
     reports = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # what user code prints goes to standard error
     client_class(), loop.loop_factory()
-    for model in (player_file.CompanyFile, player_file.QuadraticFile, Status, Hello):
+    models: list[type[BaseModel]] = [*player_file.MODELS.values(), Status, Hello]
+    for model in models:
         model.model_rebuild()
     gc.freeze()
     loop.yield_to_the_broker()

@@ -8,10 +8,12 @@ from time import monotonic, time
 from typing import Any, NoReturn
 
 from nashmesh.errors import NashmeshError, StateError
-from nashmesh.protocol import outcome, topics
+from nashmesh.mqtt import topics
+from nashmesh.mqtt.transport import Connection
 from nashmesh.protocol.node import Node
-from nashmesh.protocol.status import State, Status
-from nashmesh.runtime.transport import Connection
+from nashmesh.records.status import State, Status
+from nashmesh.solver import outcome
+from nashmesh.solver.base import AnySolver
 
 _STATUS_SECONDS, _FEW_ROUNDS = 0.5, 12
 _LOG_SECONDS = 10.0
@@ -23,12 +25,13 @@ class Announcer:
     def __init__(
         self,
         node: Node,
+        solver: AnySolver,
         run_id: str,
         log: "logging.LoggerAdapter[logging.Logger]",
         injected: Counter[str],
     ) -> None:
-        self._node, self._log, self._injected = node, log, injected
-        name = node.solver.player.name
+        self._node, self._solver, self._log, self._injected = node, solver, log, injected
+        name = solver.name
         self.instance = os.urandom(8).hex()
         self.topic = topics.status(run_id, name)
         offline = Status(player=name, state="offline", instance=self.instance)
@@ -60,7 +63,7 @@ class Announcer:
                 connection, "waiting", waiting_for=awaited, reason=node.describe_wait(now)
             )
         else:
-            self._publish(connection, "running" if node.solver.progress else "starting")
+            self._publish(connection, "running" if self._solver.progress else "starting")
 
     def farewell(self, connection: Connection, error: NashmeshError, asked_to: bool) -> None:
         state: State = "stopped" if asked_to else "failed"
@@ -69,10 +72,10 @@ class Announcer:
     def _publish(self, connection: Connection, state: State, **more: Any) -> None:
         node = self._node
         status = outcome.status(
-            node.solver,
+            self._solver,
             node.traffic,
             state,
-            decisions=node.solver.player.share_decisions,
+            decisions=self._solver.player.share_decisions,
             instance=self.instance,
             time=time(),
             uptime=monotonic() - self._started,
@@ -106,11 +109,10 @@ class Announcer:
                 self.publish(connection)
 
     def _log_progress(self, connection: Connection) -> None:
-        node, progress = self._node, self._node.solver.progress
+        node, progress = self._node, self._solver.progress
         if connection.problem:
             self._log.warning("%s; still trying", connection.problem)
         elif node.waited(monotonic()) >= 5 * _LONG_WAIT:
             self._log.warning("%s", node.describe_wait(monotonic()))
-        elif progress and progress.verdicts and not progress.ending:
-            residual = progress.verdicts[-1].gauge.residual
-            self._log.info("iteration %d, residual %.1e", progress.iteration, residual)
+        elif progress and progress.residual is not None and not progress.ending:
+            self._log.info("iteration %d, residual %.1e", progress.iteration, progress.residual)

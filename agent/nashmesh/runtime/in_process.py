@@ -7,16 +7,16 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from nashmesh.errors import NashmeshError, best_account
-from nashmesh.game.player import Player
+from nashmesh.game.trader import Member
+from nashmesh.mqtt.broker import Broker
 from nashmesh.results import Solution
-from nashmesh.runtime.broker import Broker
 from nashmesh.runtime.service import Service
-from nashmesh.runtime.state_folder import StateFolder
 from nashmesh.settings import Settings
+from nashmesh.storage.state_folder import StateFolder
 
 
 async def solve_over(
-    broker: Broker, players: Sequence[Player], settings: Settings, run_id: str, timeout: float
+    broker: Broker, players: Sequence[Member], settings: Settings, run_id: str, timeout: float
 ) -> Solution:
     with tempfile.TemporaryDirectory(prefix="nashmesh-") as root, ExitStack() as stack:
         services = []
@@ -39,7 +39,7 @@ async def play_together(
         try:
             return await service.run(lambda _: on_solution(place))
         except NashmeshError as error:
-            raise error.about(service.node.solver.player.name) from error.__cause__
+            raise error.about(service.solver.name) from error.__cause__
 
     tasks = [asyncio.create_task(play(*pair)) for pair in enumerate(services)]
     try:

@@ -14,10 +14,10 @@ from time import monotonic
 from typing import IO, Any
 
 from nashmesh.errors import NashmeshError, UnreachableError
+from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.results import Solution
 from nashmesh.runtime.agents import Plan
-from nashmesh.runtime.faults import Event
-from nashmesh.runtime.local_broker import LocalBroker
+from nashmesh.simulation.faults import Event
 
 News = dict[str, Any]
 _ORIGINAL_SECONDS = 20.0  # well above what an agent takes to abort a run and leave

@@ -7,16 +7,14 @@ from contextlib import suppress
 from time import monotonic
 from typing import NamedTuple
 
-from nashmesh.errors import NashmeshError, RefusedError, UnreachableError
-from nashmesh.game.player import Player
-from nashmesh.protocol import frames, topics
+from nashmesh.errors import MismatchError, NashmeshError, RefusedError, UnreachableError
+from nashmesh.mqtt import topics
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.permissions import require_write_access
+from nashmesh.mqtt.transport import Client, Session, connect, leave
+from nashmesh.protocol import frames
 from nashmesh.protocol.frames import BadFrameError, Kind, VersionError
-from nashmesh.protocol.hello import Hello, MismatchError
-from nashmesh.protocol.survey import greet
-from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.permissions import require_write_access
-from nashmesh.runtime.transport import Client, Session, connect, leave
-from nashmesh.settings import Settings
+from nashmesh.protocol.rounds import Program
 
 _PING_SECONDS = 0.25
 
@@ -34,8 +32,8 @@ class Finding(NamedTuple):
 class Preflight:
     """Neighbours answer if they are running, or are being checked at the same time."""
 
-    def __init__(self, player: Player, settings: Settings, broker: Broker, run_id: str) -> None:
-        self._player, self._settings, self._broker = player, settings, broker
+    def __init__(self, player: Program, broker: Broker, run_id: str) -> None:
+        self._player, self._broker = player, broker
         self._filter = topics.edges_to(run_id, player.name)
         self._out = {name: topics.edge(run_id, player.name, name) for name in player.neighbours}
         self._in = {topics.edge(run_id, name, player.name): name for name in player.neighbours}
@@ -82,7 +80,7 @@ class Preflight:
         await asyncio.sleep(2 * _PING_SECONDS)  # a neighbour's own check may still be asking
 
     def _send(self, name: str, kind: Kind, to: int) -> None:
-        hello = Hello.to(name, self._player, self._settings).model_dump_json().encode()
+        hello = self._player.hello(name)
         if self._client:
             self._client.publish(
                 [(self._out[name], frames.encode(kind, self._nonce, to, 0, 0, hello))]
@@ -98,7 +96,7 @@ class Preflight:
                 if frame.kind == Kind.PING:
                     self._send(name, Kind.PONG, frame.sender)
                 elif frame.kind == Kind.PONG and frame.receiver == self._nonce:
-                    greet(self._player, self._settings, name, frame.body)
+                    self._player.greet(name, frame.body)
                     self._answers[name] = Finding(subject, "answers, and its settings agree")
             except MismatchError as error:
                 self._answers[name] = Finding.failed(subject, error)

@@ -11,21 +11,22 @@ from time import monotonic
 from typing import TYPE_CHECKING
 
 from nashmesh.errors import NashmeshError, UnreachableError
-from nashmesh.game.costs import CodeCost
-from nashmesh.game.player import Player
-from nashmesh.protocol import outcome, topics
+from nashmesh.game.trader import Member
+from nashmesh.mqtt import topics
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.permissions import require_write_access
+from nashmesh.mqtt.transport import OVERSIZED, Connection, Session
 from nashmesh.protocol.ledger import Stage
 from nashmesh.protocol.node import Node
 from nashmesh.results import Solution
 from nashmesh.runtime.announcer import Announcer
-from nashmesh.runtime.broker import Broker
-from nashmesh.runtime.permissions import require_write_access
-from nashmesh.runtime.state_folder import StateFolder
-from nashmesh.runtime.transport import OVERSIZED, Connection, Session
 from nashmesh.settings import Settings
+from nashmesh.solver import outcome
+from nashmesh.solver.choice import solver_for
+from nashmesh.storage.state_folder import StateFolder
 
 if TYPE_CHECKING:
-    from nashmesh.runtime.faults import Injection
+    from nashmesh.simulation.faults import Injection
 
 _ROUNDS_AT_A_TIME = 50  # before the event loop gets a turn, when catching up or playing alone
 
@@ -39,7 +40,7 @@ class StoppedError(NashmeshError):
 class Service:
     def __init__(
         self,
-        player: Player,
+        player: Member,
         settings: Settings,
         broker: Broker,
         folder: StateFolder,
@@ -51,20 +52,23 @@ class Service:
         self._folder, self._injection = folder, injection
         self._loop = asyncio.get_running_loop()
         self._log = logging.LoggerAdapter(logging.getLogger(__name__), {"player": player.name})
-        self.node = node = Node(
-            player, settings, folder.epoch, folder.checkpoint, now=monotonic(), timeout=timeout
-        )
+        saved = folder.checkpoint
+        self.solver = solver_for(player, settings, saved and saved.progress, folder.secret)
+        self.node = node = Node(self.solver, folder.epoch, saved, now=monotonic(), timeout=timeout)
         self._out = [topics.edge(run_id, player.name, name) for name in player.neighbours]
         self._in = {
             topics.edge(run_id, name, player.name): k for k, name in enumerate(player.neighbours)
         }
         self._announcer = announcer = Announcer(
-            node, run_id, self._log, injection.saboteur.counters if injection else Counter()
+            node,
+            self.solver,
+            run_id,
+            self._log,
+            injection.saboteur.counters if injection else Counter(),
         )
         filters = [topics.edges_to(run_id, player.name), announcer.topic]
         session = Session(f"nm{announcer.instance}", filters, self._on_message, announcer.will)
         self._connection = Connection(broker, session, self._on_connect)
-        self._off_loop = isinstance(player.cost, CodeCost)
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
         self._saving: asyncio.Task[None] | None = None
@@ -215,7 +219,7 @@ class Service:
                 return
             if self._injection:
                 self._inject(self._injection)
-            if not self._off_loop:
+            if not self.solver.may_take_long:
                 node.advance(monotonic())
             elif collected := node.collect(monotonic()):
                 # A daemon thread, so that a gradient that never returns cannot keep us alive.
@@ -280,8 +284,8 @@ class Service:
         self._work()
 
     async def _publish_solution(self) -> None:
-        node = self.node
-        solution = outcome.solution(node.solver, node.traffic, counters=self._announcer.counters())
+        own = outcome.finished(self.solver, self.node.traffic, counters=self._announcer.counters())
+        solution = Solution.joined([own])
         await asyncio.to_thread(self._folder.save_solution, solution)
         self._solution = solution
         self._on_solution(solution)

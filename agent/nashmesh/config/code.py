@@ -1,0 +1,129 @@
+"""The code that a file refers to: loading it from the local disk, and copying it for a node."""
+
+import ast
+import hashlib
+import importlib
+import inspect
+import shutil
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from nashmesh.config.documents import local_path
+from nashmesh.errors import InputError
+from nashmesh.words import quoted, suggestion
+
+
+class Code:
+    """Runs each file once. Names are relative to `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._modules: dict[Path, ModuleType] = {}
+
+    def path(self, name: str) -> Path:
+        return local_path(self._folder, name)
+
+    def function(
+        self, reference: str | Callable[..., Any], python_path: str = "."
+    ) -> tuple[Callable[..., Any], str, str]:
+        """The function, what to call it in errors, and a hash of its file."""
+        if callable(reference):
+            return reference, getattr(reference, "__name__", "the gradient"), ""
+        where, _, name = reference.rpartition(":")
+        module = self._module(where, python_path)
+        function = getattr(module, name, None)
+        if not callable(function):
+            known = [key for key, value in vars(module).items() if inspect.isfunction(value)]
+            raise InputError(f"{where} has no function {quoted(name)}{suggestion(name, known)}")
+        file = Path(getattr(module, "__file__", None) or "")
+        digest = hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else ""
+        return function, f"{Path(where).name}:{name}", digest
+
+    def _module(self, where: str, python_path: str) -> ModuleType:
+        file = self.path(where) if where.endswith(".py") or "/" in where else None
+        if file is not None and not file.is_file():
+            raise InputError(f"{file}: no such file")
+        folder = str(file.parent if file else self.path(python_path))
+        if folder not in sys.path:
+            sys.path.append(folder)  # last, so that a user's file cannot hide a library
+        try:
+            return self._execute(file) if file else importlib.import_module(where)
+        except (Exception, SystemExit) as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [frame.lineno for frame in frames if frame.filename == str(file)]
+            place = f", line {lines[-1]}" if lines else ""
+            raise InputError(
+                f"cannot load {where}{place}: {type(error).__name__}: {error}"
+            ) from error
+
+    def _execute(self, file: Path) -> ModuleType:
+        if file not in self._modules:
+            name = "nashmesh_user_" + hashlib.sha256(bytes(file)).hexdigest()[:12]
+            module = sys.modules[name] = ModuleType(name)
+            module.__file__ = str(file)
+            exec(compile(file.read_bytes(), file, "exec"), vars(module))
+            self._modules[file] = module
+        return self._modules[file]
+
+
+def carried(
+    reference: str | Callable[..., Any], python_path: str, code: Code, folder: Path | None
+) -> tuple[str, str]:
+    """The reference and the path that a player's own file gives, once the code is in `folder`.
+
+    Without a folder they lead to the code where it is, so that errors name the user's own file.
+    """
+    if callable(reference):
+        raise InputError('a function cannot go in a file: write "file.py:name"')
+    where, _, function = reference.rpartition(":")
+    if not where.endswith(".py"):
+        root = code.path(python_path)
+        if folder is None:
+            return reference, str(root)
+        _copy_code(list(_local_files(where, root)), root, folder)
+        return reference, folder.name if folder.exists() else "."
+    file = code.path(where)
+    if folder is None:
+        return f"{file}:{function}", "."
+    _copy_code([file], file.parent, folder)
+    return f"{folder.name}/{file.name}:{function}", "."
+
+
+def _copy_code(pending: list[Path], root: Path, folder: Path) -> None:
+    """Copy Python files, and those under `root` that they import."""
+    copied = set()
+    while pending:
+        if (file := pending.pop()) in copied:
+            continue
+        copied.add(file)
+        target = folder / file.relative_to(root)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, target)
+        for module in _imports(file, root):
+            pending += _local_files(module, root)
+
+
+def _imports(file: Path, root: Path) -> Iterator[str]:
+    try:
+        tree = ast.parse(file.read_bytes())
+    except SyntaxError as error:
+        raise InputError(f"{file}, line {error.lineno}: {error.msg}") from error
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            package = file.relative_to(root).parts[: -node.level] if node.level else ()
+            for alias in node.names:
+                yield ".".join(filter(None, [*package, node.module, alias.name]))
+
+
+def _local_files(module: str, root: Path) -> Iterator[Path]:
+    """The files under `root` that importing a module would run."""
+    for part in module.split("."):
+        candidates = (root / f"{part}.py", root / part / "__init__.py")
+        yield from (file for file in candidates if file.is_file())
+        root /= part

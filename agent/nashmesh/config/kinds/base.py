@@ -1,0 +1,194 @@
+"""What the files of all kinds have in common, and what a kind must supply."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field, PlainValidator
+
+from nashmesh.config.documents import Document, Problem, require_known
+from nashmesh.config.sources import Sources
+from nashmesh.config.tables import MAX_MAGNITUDE, Name
+from nashmesh.config.tree import free_tree, tree_within
+from nashmesh.errors import InputError
+from nashmesh.game.player import Player
+from nashmesh.game.trader import Member, Place, Trader
+from nashmesh.settings import BrokerSettings, Positive, Settings, Table
+from nashmesh.words import quoted
+
+
+class Luggage(NamedTuple):
+    """Where a player's data and code come from, and the folder beside its file that gets them."""
+
+    sources: Sources
+    folder: Path
+    copy_code: bool
+
+
+class Tree(Table):
+    """A player's place in the tree of `newton`. Its other `neighbours` are its children."""
+
+    parent: Name | None = None
+
+
+class PlayerFile(Table):
+    format: int = 1
+    kind: str
+    name: Name
+    share_decisions: bool = False
+    neighbours: dict[Name, Positive] = Field(default_factory=dict)
+    tree: Tree | None = None
+    solver: Settings = Field(default_factory=Settings)
+    broker: BrokerSettings = Field(default_factory=BrokerSettings)
+
+    def member(self, sources: Sources, settings: Settings) -> Member:
+        return self.trader(sources) if settings.by_sums else self.build(sources)
+
+    def build(self, sources: Sources) -> Player:
+        """Read its data, load its code, and check that it has a feasible point."""
+        if self.tree is not None:
+            raise InputError(
+                "this file was split for newton, and names no rivals: "
+                "for another algorithm, split the game again with --algorithm"
+            )
+        player = self._build(sources)
+        self._check_links(player)
+        player.start()
+        return player
+
+    def trader(self, sources: Sources) -> Trader:
+        """The same player as one who meets the others only in sums."""
+        if self.tree and self.tree.parent:
+            require_known(("tree", "parent"), "neighbour", [self.tree.parent], self.neighbours)
+        trader = replace(
+            self._trader(sources),
+            neighbours=tuple(sorted(self.neighbours)),
+            place=Place(self.tree.parent) if self.tree else None,
+        )
+        self._check_links(trader)
+        return trader
+
+    def pack(self, document: Document, luggage: Luggage) -> None:
+        """Copy its data and code, and make `document`, which is this file, refer to the copies."""
+        raise NotImplementedError
+
+    def _build(self, sources: Sources) -> Player:
+        raise NotImplementedError
+
+    def _trader(self, sources: Sources) -> Trader:
+        """Without its links. Raises InputError if it meets others in more than sums."""
+        raise NotImplementedError
+
+    def _check_links(self, player: Member) -> None:
+        if self.name in player.neighbours:
+            raise Problem((), f"{quoted(self.name)} is listed as its own neighbour")
+
+    def _shares(self, own_wish: bool | None) -> bool:
+        return self.share_decisions if own_wish is None else own_wish
+
+
+Part = tuple[str, type[PlayerFile], dict[str, Any]]
+"""A player's name, the model of its file, and that file's own tables."""
+
+
+def _edge(value: object) -> tuple[str, str, float]:
+    match value:
+        case [str(one), str(other)]:
+            return one, other, 1.0
+        case [str(one), str(other), int(weight) | float(weight)]:
+            if isinstance(weight, bool) or not 0 < weight <= MAX_MAGNITUDE:
+                raise ValueError(f"an edge's weight must be a positive number, not {weight}")
+            return one, other, float(weight)
+    raise ValueError('an edge is written ["a", "b"], or ["a", "b", weight]')
+
+
+class Graph(Table):
+    edges: list[Annotated[tuple[str, str, float], PlainValidator(_edge)]] | None = None
+
+
+class GameFile(Table):
+    format: int = 1
+    kind: str
+    share_decisions: bool | None = None
+    solver: Settings = Field(default_factory=Settings)
+    graph: Graph = Field(default_factory=Graph)
+
+    @property
+    def names(self) -> list[str]:
+        raise NotImplementedError
+
+    @property
+    def only_sums(self) -> bool:
+        """Whether the players meet in nothing but sums, as `newton` needs."""
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """Raises Problem where the tables do not fit together."""
+        self._check()
+        self._dual_graph()
+
+    def player_files(self, by_sums: bool = False) -> dict[str, PlayerFile]:
+        """What each player is told."""
+        links, places = self._tree() if by_sums else (self._dual_graph(), {})
+        return {
+            name: model(
+                kind=self.kind,
+                name=name,
+                share_decisions=bool(self.share_decisions),
+                neighbours=links[name],
+                tree=places.get(name),
+                solver=self.solver,
+                **own,
+            )
+            for name, model, own in self._parts(by_sums)
+        }
+
+    def stakes(self) -> Mapping[str, Sequence[str]]:
+        """For each player, the markets or constraints that it uses."""
+        raise NotImplementedError
+
+    def _check(self) -> None:
+        raise NotImplementedError
+
+    def _parts(self, by_sums: bool) -> Iterator[Part]:
+        """With `by_sums`, no part names another player."""
+        raise NotImplementedError
+
+    def _tree(self) -> tuple[dict[str, dict[str, float]], dict[str, Tree]]:
+        stakes = self.stakes()
+        free = self.graph.edges is None
+        parents = free_tree(stakes) if free else tree_within(self._dual_graph(), stakes)
+        links: dict[str, dict[str, float]] = {name: {} for name in parents}
+        for child, parent in parents.items():
+            if parent is not None:
+                links[child][parent] = links[parent][child] = 1.0
+        return links, {name: Tree(parent=parent) for name, parent in parents.items()}
+
+    def _dual_graph(self) -> dict[str, dict[str, float]]:
+        names = self.names
+        dual: dict[str, dict[str, float]] = {name: {} for name in names}
+        edges = self.graph.edges
+        if edges is None:
+            ring = list(zip(names, names[1:] + names[:1], strict=True))
+            edges = [(one, other, 1.0) for one, other in (ring if len(ring) > 2 else ring[:-1])]
+        for index, (one, other, weight) in enumerate(edges):
+            place = ("graph", "edges", index)
+            require_known(place, "player", (one, other), dual)
+            if one == other:
+                raise Problem(place, f"joins {quoted(one)} to itself")
+            if dual[one].get(other, weight) != weight:
+                raise Problem(place, "repeats an earlier edge with another weight")
+            dual[one][other] = dual[other][one] = weight
+        reached, frontier = {names[0]}, [names[0]]
+        while frontier:
+            fresh = dual[frontier.pop()].keys() - reached
+            reached |= fresh
+            frontier += fresh
+        if cut_off := [quoted(name) for name in names if name not in reached]:
+            some = ", ".join(cut_off[:5]) + (", ..." if len(cut_off) > 5 else "")
+            raise Problem(
+                ("graph", "edges"),
+                f"the graph is not connected: no path leads from {quoted(names[0])} to {some}",
+            )
+        return dual

@@ -1,0 +1,186 @@
+"""`kind = "quadratic"` and `kind = "python"`: any variables, under named shared constraints."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Annotated, Generic, Literal, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from nashmesh.config.code import carried
+from nashmesh.config.data_copies import copy_data
+from nashmesh.config.documents import Document, Problem, require_known
+from nashmesh.config.kinds.base import GameFile, Luggage, Part, PlayerFile
+from nashmesh.config.kinds.general_tables import Coded, General, Quadratic
+from nashmesh.config.sources import Sources
+from nashmesh.config.tables import Bounded, Name
+from nashmesh.errors import InputError
+from nashmesh.game.costs import AffineCost, CodeCost, Cost
+from nashmesh.game.local_set import LocalSet
+from nashmesh.game.player import Constraint, Player, Reading
+from nashmesh.game.trader import Stake, Total, Trader
+from nashmesh.words import quoted
+
+G = TypeVar("G", bound=General)
+_USE_ANOTHER = "so newton does not apply: use --algorithm spprg-edge"
+
+
+class GeneralFile(PlayerFile):
+    read_by: list[Name] = Field(default_factory=list)
+    constraints: dict[Name, Bounded] = Field(default_factory=dict)
+
+    def _player(self, own: General, cost: Cost, reads: dict[str, Reading]) -> Player:
+        require_known(("player", "uses"), "constraint", own.uses, self.constraints)
+        labels = _numbered(range(own.size))
+        return Player(
+            name=self.name,
+            labels=labels,
+            cost=cost,
+            local=_local_set(own),
+            constraints={
+                name: Constraint(shared.sense, shared.bound, np.array(own.uses[name]))
+                for name, shared in self.constraints.items()
+                if name in own.uses
+            },
+            reads=reads,
+            offers=dict.fromkeys(self.read_by, labels),
+            dual=self.neighbours,
+            share_decisions=self._shares(own.share_decisions),
+        )
+
+
+class QuadraticFile(GeneralFile):
+    kind: Literal["quadratic"]
+    player: Quadratic
+
+    def pack(self, document: Document, luggage: Luggage) -> None:
+        copy_data([(self.player.c, document["player"]["c"])], luggage.sources, luggage.folder)
+
+    def _trader(self, sources: Sources) -> Trader:
+        player = self._build(sources)
+        if player.reads:
+            other = quoted(min(player.reads))
+            raise InputError(f"its cost reads the decision of {other} (C), {_USE_ANOTHER}")
+        if not player.cost.convex:
+            raise InputError("its cost is not convex: Q has a negative eigenvalue")
+        stakes = {
+            name: Stake.single(Total.limited(one), one.row)
+            for name, one in player.constraints.items()
+        }
+        return Trader.of(player, stakes)
+
+    def _build(self, sources: Sources) -> Player:
+        own = self.player
+        reads, blocks = {}, [np.zeros((own.size, 0))]
+        for name in sorted(own.reads):
+            block = np.array(own.C[name])
+            needed = np.flatnonzero(block.any(axis=0))
+            reads[name] = Reading(_numbered(needed), size=block.shape[1])
+            blocks.append(block[:, needed])
+        Q = np.array(own.Q)
+        C = np.ascontiguousarray(np.hstack(blocks))
+        return self._player(own, AffineCost((Q + Q.T) / 2, C, sources.uncertain([own.c])), reads)
+
+
+class CodedFile(GeneralFile):
+    kind: Literal["python"]
+    player: Coded
+
+    def pack(self, document: Document, luggage: Luggage) -> None:
+        own, table, (sources, folder, copy_code) = self.player, document["player"], luggage
+        copy_data([(own.uncertainty, table.get("uncertainty"))], sources, folder)
+        table["gradient"], table["python_path"] = carried(
+            own.gradient, own.python_path, sources.code, folder if copy_code else None
+        )
+
+    def _trader(self, sources: Sources) -> Trader:
+        raise InputError(f"its cost is Python code, {_USE_ANOTHER}")
+
+    def _build(self, sources: Sources) -> Player:
+        own = self.player
+        function, source, digest = sources.code.function(own.gradient, own.python_path)
+        cost = CodeCost(
+            function,
+            source,
+            own.params,
+            uncertainty=sources.uncertain([own.uncertainty]) if own.uncertainty else None,
+            lipschitz=own.lipschitz,
+            start=np.array(own.start) if own.start else None,
+            digest=digest,
+        )
+        return self._player(own, cost, dict.fromkeys(sorted(own.reads), Reading()))
+
+
+def _numbered(indices: Iterable[int]) -> tuple[str, ...]:
+    return tuple(str(index + 1) for index in indices)
+
+
+def _local_set(own: General) -> LocalSet:
+    return LocalSet(
+        lower=np.array(own.lower or [-math.inf] * own.size),
+        upper=np.array(own.upper or [math.inf] * own.size),
+        rows=np.array([local.row for local in own.local]).reshape(-1, own.size),
+        row_lower=np.array([-math.inf if r.sense == "at_most" else r.bound for r in own.local]),
+        row_upper=np.array([math.inf if r.sense == "at_least" else r.bound for r in own.local]),
+    )
+
+
+class GeneralGame(GameFile, Generic[G]):
+    constraints: dict[Name, Bounded] = Field(default_factory=dict)
+    players: Annotated[dict[Name, G], Field(min_length=1)]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.players)
+
+    @property
+    def only_sums(self) -> bool:
+        return self.kind == "quadratic" and not any(one.reads for one in self.players.values())
+
+    def stakes(self) -> Mapping[str, Sequence[str]]:
+        return {name: list(player.uses) for name, player in self.players.items()}
+
+    def _check(self) -> None:
+        for name, player in self.players.items():
+            self._check_references(name, player)
+        self._check_unused_constraints()
+
+    def _parts(self, by_sums: bool) -> Iterator[Part]:
+        read_by: dict[str, list[str]] = {name: [] for name in self.players}
+        for name, player in self.players.items():
+            for other in player.reads:
+                read_by[other].append(name)
+        for name, player in self.players.items():
+            used = {constraint: self.constraints[constraint] for constraint in player.uses}
+            model = QuadraticFile if isinstance(player, Quadratic) else CodedFile
+            yield name, model, {"player": player, "constraints": used, "read_by": read_by[name]}
+
+    def _check_references(self, name: str, player: General) -> None:
+        require_known(("players", name, "uses"), "constraint", player.uses, self.constraints)
+        matrices = player.C if isinstance(player, Quadratic) else {}
+        place = ("players", name, "C" if matrices else "depends_on")
+        require_known(place, "player", matrices or player.reads, self.players)
+        if name in (matrices or player.reads):
+            raise Problem(place, "must name other players only")
+        for other, matrix in matrices.items():
+            if len(matrix[0]) != (size := self.players[other].size):
+                raise Problem(
+                    (*place, other),
+                    f"has {len(matrix[0])} column(s), but {quoted(other)} has {size} variable(s)",
+                )
+
+    def _check_unused_constraints(self) -> None:
+        used = {name for player in self.players.values() for name in player.uses}
+        for name, shared in self.constraints.items():
+            too_low = shared.bound < 0 and shared.sense != "at_least"
+            too_high = shared.bound > 0 and shared.sense != "at_most"
+            if name not in used and (too_low or too_high):
+                raise Problem(("constraints", name), "no player uses it, so it cannot be met")
+
+
+class QuadraticGame(GeneralGame[Quadratic]):
+    kind: Literal["quadratic"]
+
+
+class CodedGame(GeneralGame[Coded]):
+    kind: Literal["python"]

@@ -1,0 +1,1 @@
+"""Clients, topics, a broker's address and credentials, and the private broker."""

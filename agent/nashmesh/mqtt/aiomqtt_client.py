@@ -1,0 +1,130 @@
+"""The transport on aiomqtt."""
+
+import asyncio
+import logging
+import math
+import socket
+import ssl
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import cast
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+
+from nashmesh.errors import RefusedError
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.transport import (
+    KEEPALIVE,
+    Acknowledger,
+    Session,
+    finishes_before,
+    refusal,
+)
+
+_quiet = logging.getLogger("nashmesh.paho")
+_quiet.setLevel(logging.CRITICAL)  # we report its failures ourselves
+
+
+class AiomqttClient:
+    def __init__(self, broker: Broker, session: Session) -> None:
+        class Direct(asyncio.Queue[aiomqtt.Message]):
+            """Hands each message straight on, which saves a task per message."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                session.on_message(item.topic.value, item.payload, item.retain)
+
+        self._broker, self._session = broker, session
+        self._client = aiomqtt.Client(
+            broker.host,
+            broker.port,
+            identifier=session.client_id,
+            username=broker.username,
+            password=broker.password,
+            tls_context=broker.tls,
+            will=aiomqtt.Will(*session.will, retain=True) if session.will else None,
+            keepalive=KEEPALIVE,
+            queue_type=Direct,
+            logger=_quiet,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        # aiomqtt's publish waits for each message to leave; its paho client only queues it.
+        self._paho = self._client._client
+        self._paho.connect_timeout = 3.0
+        self._open = False
+        self._loop = asyncio.get_running_loop()
+
+    async def open(self) -> None:
+        try:
+            await self._enter()
+            self._open = True
+            self._acknowledger = Acknowledger(cast(socket.socket, self._paho.socket()))
+            self._paho.on_socket_register_write = self._wants_to_write
+            granted = await self._client.subscribe([(topic, 0) for topic in self._session.filters])
+        except MqttConnectError as error:
+            raise refusal(self._broker, getattr(error.rc, "value", 0)) from error
+        except aiomqtt.MqttError as error:
+            cause = error.__context__
+            raise (cause if isinstance(cause, OSError) else ConnectionError(error)) from None
+        for topic, code in zip(self._session.filters, granted, strict=False):
+            if getattr(code, "is_failure", False):
+                raise RefusedError(f"the broker at {self._broker.url} does not let us read {topic}")
+
+    async def _enter(self) -> None:
+        """Connect. aiomqtt alone would wait out its timeout if the broker just hangs up."""
+        hung_up = asyncio.Event()
+        errors: list[OSError] = [ConnectionResetError()]
+        receive, on_disconnect = self._paho._sock_recv, self._paho.on_disconnect
+
+        def remember_alert(size: int) -> bytes:
+            try:
+                return receive(size)
+            except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+                raise
+            except ssl.SSLError as error:
+                errors.append(error)
+                raise
+
+        def notice(*_: object) -> None:
+            self._loop.call_soon_threadsafe(hung_up.set)
+
+        self._paho._sock_recv = remember_alert  # type: ignore[method-assign, assignment]
+        self._paho.on_disconnect = notice
+        try:
+            if not await finishes_before(self._client.__aenter__(), hung_up) or hung_up.is_set():
+                raise errors[-1]
+        finally:
+            self._paho._sock_recv = receive  # type: ignore[method-assign]
+            self._paho.on_disconnect = on_disconnect
+
+    def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool = False) -> None:
+        for topic, payload in messages:
+            self._paho.publish(topic, payload, retain=retain)
+
+    def _wants_to_write(self, *_: object) -> None:
+        """In place of aiomqtt's own, which may register a socket that has closed meanwhile."""
+        self._loop.call_soon(self._write)  # inside one of its callbacks, paho would deadlock
+
+    def _write(self) -> None:
+        self._paho.loop_write()
+        if isinstance(sock := self._paho.socket(), socket.socket):
+            self._acknowledger.after_writing()
+            if self._paho.want_write():
+                self._loop.add_writer(sock.fileno(), self._write)
+
+    async def lost(self) -> None:
+        with suppress(aiomqtt.MqttError):
+            await anext(self._client.messages)  # `Direct` keeps it empty, so this only ever raises
+
+    async def unsubscribe(self) -> None:
+        with suppress(aiomqtt.MqttError):
+            await self._client.unsubscribe(list(self._session.filters), timeout=math.inf)
+
+    async def close(self) -> None:
+        if self._open:
+            with suppress(aiomqtt.MqttError, OSError):
+                async with asyncio.timeout(1):
+                    await self._client.__aexit__(None, None, None)
+        if (ended := self._client._disconnected).done() and not ended.cancelled():
+            ended.exception()  # or asyncio would log it as never retrieved
+        self._paho._sock_close()

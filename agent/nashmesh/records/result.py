@@ -1,0 +1,125 @@
+"""What a finished run amounts to: its result and its history."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from pydantic import Field
+
+from nashmesh.records.status import Ending, Record, Status
+
+
+class PlayerResult(Record):
+    x: list[float]
+    multipliers: dict[str, float] = Field(default_factory=dict)
+    """This player's copy of the multiplier of each constraint that it uses."""
+    samples: int = 0
+    x_error: list[float] | None = None
+    """The standard error that sampling leaves in each entry of x; None without samples."""
+
+
+class Result(Record):
+    format: Literal[1] = 1
+    status: Ending
+    algorithm: str
+    iterations: int
+    messages: int
+    rounds: int = 0
+    residual: float | None = None
+    tolerance: float | None = None
+    exact: bool = False
+    players: dict[str, PlayerResult]
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self.status == "converged" else 1
+
+    @property
+    def multipliers(self) -> dict[str, float]:
+        """Each constraint's multiplier, averaged over its users' copies."""
+        return averaged(player.multipliers for player in self.players.values())
+
+
+def averaged(copies: Iterable[Mapping[str, float]]) -> dict[str, float]:
+    """For each name, the mean over the copies that have it."""
+    values: dict[str, list[float]] = {}
+    for copy in copies:
+        for name, value in copy.items():
+            values.setdefault(name, []).append(value)
+    return {name: sum(one / len(some) for one in some) for name, some in values.items()}
+
+
+class PlayerHistory(Record):
+    """One entry for each of `History.iterations`."""
+
+    x: list[list[float]]
+    multipliers: dict[str, list[float]]
+
+
+class History(Record):
+    """Snapshots of a run: every iteration at first, then about 3% apart, and the last one."""
+
+    format: Literal[1] = 1
+    iterations: list[int]
+    residual: list[float | None]
+    players: dict[str, PlayerHistory]
+    multipliers: dict[str, list[float | None]] = Field(default_factory=dict)
+    """Only in an observer's history, which has no players: the mean of their copies."""
+
+    def mean_multipliers(self) -> dict[str, list[float | None]]:
+        """Each constraint's multiplier at each of `iterations`."""
+        if self.multipliers:
+            return self.multipliers
+        paths = [player.multipliers for player in self.players.values()]
+        means = [
+            averaged(
+                {name: row[at] for name, row in path.items() if at < len(row)} for path in paths
+            )
+            for at in range(len(self.iterations))
+        ]
+        names = means[0] if means else {}
+        return {name: [one.get(name) for one in means] for name in names}
+
+
+@dataclass(frozen=True, repr=False)
+class Outcome:
+    """The end of a run, for one player or for all."""
+
+    result: Result
+    history: History
+    statuses: Sequence[Status]
+    """Each player's last status, decisions included."""
+
+    @classmethod
+    def joined(cls, parts: Iterable["Outcome"]) -> Self:
+        """The whole run's, from those of its players."""
+        first, *_ = parts = list(parts)
+        statuses = [status for part in parts for status in part.statuses]
+        paths = {name: one for part in parts for name, one in part.history.players.items()}
+        return cls(
+            result_of(statuses), first.history.model_copy(update={"players": paths}), statuses
+        )
+
+
+def result_of(statuses: Sequence[Status]) -> Result:
+    """The result that finished players' statuses amount to. Those who keep x private have none."""
+    first = statuses[0]
+    assert first.ending is not None and first.algorithm is not None
+    return Result(
+        status=first.ending,
+        algorithm=first.algorithm,
+        iterations=first.iteration,
+        messages=sum(one.messages for one in statuses),
+        rounds=max(one.rounds for one in statuses),
+        residual=first.residual,
+        tolerance=first.tolerance,
+        exact=first.exact,
+        players={one.player: _player_result(one) for one in statuses},
+    )
+
+
+def _player_result(status: Status) -> PlayerResult:
+    multipliers = {name: limit.multiplier for name, limit in status.constraints.items()}
+    if (own := status.decisions) is None:
+        return PlayerResult(x=[], multipliers=multipliers)
+    return PlayerResult(x=own.x, multipliers=multipliers, samples=own.samples, x_error=own.x_error)

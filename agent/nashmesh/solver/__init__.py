@@ -1,0 +1,1 @@
+"""A player's whole programs, written as if the network were perfect."""

@@ -1,0 +1,137 @@
+"""What every solver is: a program for the link, which can also say where it stands."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from contextvars import Context
+from types import MappingProxyType
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from nashmesh.errors import MismatchError
+from nashmesh.game.arrays import Array
+from nashmesh.game.costs import UserCodeError
+from nashmesh.game.local_set import EmptySetError
+from nashmesh.game.trader import Member
+from nashmesh.protocol import rounds
+from nashmesh.protocol.rounds import BadPayloadError, Round, Rounds
+from nashmesh.records.status import Ending, Limit, Record
+from nashmesh.settings import Settings
+
+
+class Progress(rounds.Progress, Protocol):
+    @property
+    def ending(self) -> Ending | None: ...
+
+    @property
+    def residual(self) -> float | None: ...
+
+    @property
+    def samples(self) -> int: ...
+
+
+class Standing(NamedTuple):
+    """A player's view of the run. During set-up it has only `limits`."""
+
+    limits: Mapping[str, Limit]
+    session: int | None = None
+    players: int | None = None
+    x: Array = np.zeros(0)
+    x_error: Array = np.zeros(0)
+    use: Mapping[str, float] = MappingProxyType({})
+    prices: dict[str, float] | None = None
+
+
+class Trail(NamedTuple):
+    """One snapshot of a player's history."""
+
+    iteration: int
+    residual: float | None
+    x: Array
+    multipliers: Mapping[str, float]
+
+
+class _AnyHello(Record):
+    """The part of a hello that all solvers have."""
+
+    settings: dict[str, Any]
+
+
+M = TypeVar("M", bound=Member, covariant=True)
+P = TypeVar("P", bound=Progress, covariant=True)
+
+
+class Solver(ABC, Generic[M, P]):
+    may_take_long = False
+    """Whether a round's arithmetic could starve an event loop."""
+
+    def __init__(self, player: M, settings: Settings, progress: P | None) -> None:
+        self.player, self.settings, self.progress = player, settings, progress
+        self.name: str = player.name
+        self.neighbours: Sequence[str] = player.neighbours
+
+    def run(self, nonce: int = 0) -> Rounds[None]:
+        """`nonce` goes into the run's session number and nothing else."""
+        quietly = Context()  # overflow is the solver's to report, not NumPy's
+        quietly.run(np.seterr, all="ignore")
+        program, heard = self._run(nonce), None
+        try:
+            while True:
+                heard = yield quietly.run(program.send, heard)
+        except StopIteration:
+            return
+        except (UserCodeError, EmptySetError) as error:
+            raise error.about(self.name) from error
+
+    def greet(self, neighbour: str, hello: bytes) -> None:
+        theirs = _AnyHello.model_validate_json(hello).settings.get("algorithm")
+        ours = _AnyHello.model_validate_json(self.hello(neighbour)).settings["algorithm"]
+        require_same("algorithm", {self.name: ours, neighbour: theirs})
+        self._greet(neighbour, hello)
+
+    def _shake_hands(self) -> Rounds[Sequence[bytes]]:
+        """Trade hellos with all neighbours, and check them."""
+
+        def read(hellos: Sequence[bytes]) -> Sequence[bytes] | MismatchError:
+            for position, pair in enumerate(zip(self.neighbours, hellos, strict=True)):
+                try:
+                    self.greet(*pair)
+                except MismatchError as error:
+                    return error
+                except ValueError as error:
+                    raise BadPayloadError(position, "malformed") from error
+            return hellos
+
+        ours = [self.hello(name) for name in self.neighbours]
+        theirs: Sequence[bytes] | MismatchError = yield Round.exchange(range(len(ours)), ours, read)
+        if isinstance(theirs, MismatchError):
+            raise theirs
+        return theirs
+
+    @abstractmethod
+    def hello(self, neighbour: str) -> bytes:
+        """JSON, with `settings`."""
+
+    @abstractmethod
+    def _greet(self, neighbour: str, hello: bytes) -> None:
+        """Check the hello of a neighbour who runs the same algorithm."""
+
+    @abstractmethod
+    def _run(self, nonce: int) -> Rounds[None]: ...
+
+    @abstractmethod
+    def standing(self) -> Standing: ...
+
+    @abstractmethod
+    def trail(self) -> list[Trail]:
+        """Once set-up is over."""
+
+
+AnySolver = Solver[Member, Progress]
+
+
+def require_same(what: str, claims: Mapping[str, object]) -> None:
+    """Both ends of an edge call this on the same two claims, and so raise the same error."""
+    (a, one), (b, other) = sorted(claims.items())
+    if one != other:
+        raise MismatchError(f"{a} and {b} disagree on {what}: {a} has {one}, {b} has {other}")

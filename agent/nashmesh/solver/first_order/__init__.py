@@ -1,0 +1,1 @@
+"""The paper's algorithms and their kin: set-up, iterations among neighbours, and stopping."""

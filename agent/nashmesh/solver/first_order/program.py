@@ -1,0 +1,283 @@
+"""A player of a first-order run: set up, iterate, and agree with the others on when to stop."""
+
+from math import hypot
+
+import numpy as np
+
+from nashmesh.algorithms import ALGORITHMS, steps, stopping
+from nashmesh.algorithms.code_oracle import CodeOracle, PoolingCodeOracle
+from nashmesh.algorithms.guard import Caution, Guard
+from nashmesh.algorithms.iteration import Agent, Iterate, Step
+from nashmesh.algorithms.oracle import AffineOracle, Oracle
+from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict, Yardstick
+from nashmesh.errors import InputError
+from nashmesh.game.arrays import Array, Mask
+from nashmesh.game.player import Player
+from nashmesh.protocol.rounds import Rounds
+from nashmesh.records.status import Ending, Limit
+from nashmesh.settings import Settings
+from nashmesh.solver.base import Solver, Standing, Trail
+from nashmesh.solver.first_order import tuning
+from nashmesh.solver.first_order.hello import Hello, check_agreement
+from nashmesh.solver.first_order.infeasibility import proven_infeasible
+from nashmesh.solver.first_order.progress import Progress
+from nashmesh.solver.first_order.survey import Layout, survey
+from nashmesh.solver.first_order.wiring import Wiring
+
+_OVERFLOW = 1e60
+_SOFTENING = 100
+_SNAPSHOT_SPACING = 1.03
+_FIRST_RETUNING, _FIRST_PROBING = 16, 6
+
+
+class FirstOrder(Solver[Player, Progress]):
+    def __init__(
+        self, player: Player, settings: Settings, progress: Progress | None = None
+    ) -> None:
+        super().__init__(player, settings, progress)
+        self._probed = self.may_take_long = player.cost.slopes is None
+        self._algorithm = ALGORITHMS[settings.algorithm]
+        self._wirings: dict[tuple[bool, int], Wiring] = {}
+        self._guard: Guard | None = None
+
+    def hello(self, neighbour: str) -> bytes:
+        return Hello.to(neighbour, self.player, self.settings).model_dump_json().encode()
+
+    def _greet(self, neighbour: str, hello: bytes) -> None:
+        ours = Hello.to(neighbour, self.player, self.settings)
+        check_agreement({self.name: ours, neighbour: Hello.model_validate_json(hello)})
+
+    def standing(self) -> Standing:
+        player, state = self.player, self.progress
+        multipliers = self._multipliers(state.layout, state.now.lam) if state else {}
+        limits = {
+            name: Limit(sense=one.sense, bound=one.bound, multiplier=multipliers.get(name, 0.0))
+            for name, one in player.constraints.items()
+        }
+        if state is None:
+            return Standing(limits)
+        x, prices = state.now.x, None
+        if player.demand and (slopes := player.cost.slopes) and state.iteration:
+            expected = player.demand.intercept - player.demand.slope * x - slopes[1] @ state.others
+            prices = dict(zip(player.labels, expected.tolist(), strict=True))
+        return Standing(
+            limits,
+            session=state.layout.session,
+            players=state.layout.players,
+            x=x,
+            x_error=state.x_error,
+            use={name: float(one.row @ x) for name, one in player.constraints.items()},
+            prices=prices,
+        )
+
+    def trail(self) -> list[Trail]:
+        state = self.progress
+        assert state is not None
+        agreed = {verdict.iteration: verdict.gauge.residual for verdict in state.verdicts}
+        return [
+            Trail(k, agreed.get(k), x, self._multipliers(state.layout, lam))
+            for k, x, lam in state.history
+        ]
+
+    def _multipliers(self, layout: Layout, lam: Array) -> dict[str, float]:
+        held = dict(zip(layout.held, lam.tolist(), strict=True))
+        return {name: held[name] + 0.0 for name in self.player.constraints}  # + 0.0 drops a "-0"
+
+    def _run(self, nonce: int) -> Rounds[None]:
+        if self.progress is None:
+            self.progress = yield from self._set_up(nonce)
+        else:
+            self._prepare(self.progress.layout)
+            oracle, state = self._oracle, self.progress
+            oracle.tally, oracle.samples, oracle.previous = (
+                state.tally,
+                state.samples,
+                state.previous,
+            )
+        self._equip(self.progress)
+        while self.progress.ending is None:
+            state = self.progress.copy()
+            if state.iteration >= state.next_tuning:
+                yield from self._retune(state)
+            step = yield from self._iterate(state)
+            self._accept(state, step)
+            yield from self._check(state)
+            self.progress = state
+
+    def _prepare(self, layout: Layout) -> None:
+        player, cost = self.player, self.player.cost
+        self._A, self._degree = np.zeros((len(layout.held), player.size)), layout.degree
+        for row, name in zip(self._A, layout.held, strict=True):
+            if constraint := player.constraints.get(name):
+                row[:] = constraint.sign * constraint.row
+        self._oracle: Oracle
+        if not self._probed:
+            self._oracle = AffineOracle(
+                player,
+                self.settings,
+                pool=self._algorithm.on_edges,
+                evaluations=self._algorithm.evaluations,
+            )
+        else:
+            edges = zip(player.neighbours, layout.edges, strict=True)
+            sizes = {name: edge.takes for name, edge in edges if name in player.reads}
+            kind = PoolingCodeOracle if self._algorithm.on_edges else CodeOracle
+            self._oracle = kind(player, cost, self.settings, sizes)
+
+    def _set_up(self, nonce: int) -> Rounds[Progress]:
+        player, settings = self.player, self.settings
+        theirs = map(Hello.model_validate_json, (yield from self._shake_hands()))
+        layout = yield from survey(player, settings, list(theirs), nonce)
+        self._prepare(layout)
+        zeros = np.zeros(len(layout.held))
+        start = Iterate(player.start(), zeros, zeros)
+        bounds = yield from tuning.measure_curvature(player, layout, self._oracle, start.x)
+        tuned = yield from tuning.choose_steps(player, settings, layout, self._A, bounds, zeros + 1)
+        retunes = self._probed or (self._algorithm.on_edges and layout.constraints)
+        return Progress(
+            layout=layout,
+            tuning=tuned,
+            now=start,
+            before=start,
+            tally=self._oracle.tally,
+            caution=Caution(),
+            others=np.zeros(0),
+            x_error=np.zeros(player.size),
+            gauge=np.array(Gauge()),
+            next_tuning=self._first_retuning(layout) if retunes else settings.max_iterations,
+            history=(Snapshot(0, start.x, start.lam),),
+        )
+
+    def _first_retuning(self, layout: Layout) -> int:
+        return (_FIRST_PROBING if self._probed else _FIRST_RETUNING) + 2 * layout.widest
+
+    def _equip(self, state: Progress) -> None:
+        """Build what the algorithm works with from the present step sizes."""
+        chosen, bounds = state.tuning.steps, state.tuning.curvature
+        descend = self.player.local.descent(chosen.metric)
+        if isinstance(self._oracle, CodeOracle) and self.settings.steps.alpha is None:
+            scales = bounds.scale, bounds.others_scale
+            self._guard = Guard(
+                self._oracle, descend, chosen.metric, scales, self._algorithm.reach, state.caution
+            )
+            descend = self._guard.descend
+        floor = np.where(state.layout.equality > 0, -np.inf, 0.0)
+        self._agent = Agent(
+            self._oracle,
+            self._A,
+            state.layout.share,
+            floor,
+            descend,
+            chosen.nu,
+            chosen.sigma,
+            chosen.gain,
+        )
+
+    def _retune(self, state: Progress) -> Rounds[None]:
+        """Estimate the steps again. This happens ever more rarely, at the same time everywhere."""
+        player, layout, old = self.player, state.layout, state.tuning
+        bounds, adaptation = old.curvature, old.adaptation
+        if self._probed:
+            bounds = yield from tuning.measure_curvature(player, layout, self._oracle, state.now.x)
+        if self._algorithm.on_edges:
+            window = stopping.later_half(state.history)
+            use = np.ptp([self._A @ one.x for one in window], axis=0)
+            price = np.ptp([one.lam for one in window], axis=0)
+            adaptation = steps.adapted(adaptation, old.response, use, price)
+        state.tuning = yield from tuning.choose_steps(
+            player, self.settings, layout, self._A, bounds, adaptation
+        )
+        stale = state.tuning.steps.softness > _SOFTENING * old.steps.softness
+        if stale.any():
+            state.now, state.before = (_unpriced(one, stale) for one in (state.now, state.before))
+        state.caution, state.next_tuning = Caution(), 2 * state.iteration
+        self._equip(state)
+
+    def _iterate(self, state: Progress) -> Rounds[Step]:
+        self._oracle.begin(state.iteration)
+        iteration = self._algorithm.iterate(self._agent, state.now, state.before)
+        say = next(iteration)
+        while True:
+            shape = say.x is None, len(say.duals)
+            if (wiring := self._wirings.get(shape)) is None:
+                wiring = self._wirings[shape] = Wiring(state.layout, say, len(state.gauge))
+            values = yield wiring.round(say, state.gauge)
+            if state.checking is not None:
+                state.gauge = wiring.largest_gauge(values, state.gauge)
+            try:
+                say = iteration.send(wiring.heard(values))
+            except StopIteration as done:
+                step: Step = done.value
+                return step
+
+    def _accept(self, state: Progress, step: Step) -> None:
+        """Take the step, unless it overflows: messages must stay finite until all have heard."""
+        x, z, lam = step.after
+        if state.overflowed or not hypot(*x.tolist(), *z.tolist(), *lam.tolist()) < _OVERFLOW:
+            state.overflowed, step = True, Step(state.now)
+        state.before, state.now, self._trial = state.now, step.after, step.trial or step.after
+        state.iteration += 1
+        oracle = self._oracle
+        state.tally, state.samples = oracle.tally, oracle.samples
+        state.previous, state.others = oracle.previous, oracle.others
+        if self._guard:
+            state.caution = self._guard.caution
+
+    def _check(self, state: Progress) -> Rounds[None]:
+        """Measure now and then. One diameter later, everybody holds the same largest values."""
+        last_iteration = state.iteration >= self.settings.max_iterations
+        due = last_iteration or state.iteration >= _SNAPSHOT_SPACING * state.history[-1].iteration
+        if state.checking is not None and state.iteration >= state.checking + state.layout.diameter:
+            state.verdicts += (Verdict(state.checking, Gauge(*state.gauge.tolist())),)
+            state.checking = None
+            state.ending = yield from self._conclude(state)
+        if last_iteration and state.ending is None:
+            state.ending = "max_iterations"
+        if due or state.ending:
+            self._measure(state)
+
+    def _measure(self, state: Progress) -> None:
+        now = state.now
+        state.history += (Snapshot(state.iteration, now.x, now.lam),)
+        if state.checking is not None and not state.ending:
+            return
+        history = state.history
+        yardstick = Yardstick(state.tuning.steps, history, state.verdicts)
+        residual = yardstick.residual(state.before, self._trial, self._degree, state.caution.factor)
+        noise, own = self._oracle.standard_error(), state.tuning.curvature.own
+        direct = stopping.sampling_error(history, yardstick, noise, own)
+        gauge = stopping.measure(history, yardstick, direct, self.player.local)
+        state.gauge = np.array(gauge._replace(residual=residual, overflowed=state.overflowed))
+        state.x_error, state.checking = stopping.remaining_error(history, direct), state.iteration
+
+    def _conclude(self, state: Progress) -> Rounds[Ending | None]:
+        iteration, gauge = state.verdicts[-1]
+        ending = stopping.judge(state.verdicts, self.settings.tolerance)
+        if (
+            ending == "converged"
+            and self._probed
+            and iteration <= self._first_retuning(state.layout)
+        ):
+            return None  # the only curvature that we know is that of the starting point
+        if ending == "converged" and not state.layout.all_convex:
+            raise InputError(
+                "a player's cost is not convex in its own decision (Q has a negative eigenvalue), "
+                "so the point reached need not be an equilibrium; `nashmesh check` names the player"
+            )
+        if ending is None and state.layout.constraints and iteration >= 2 * state.last_inquest:
+            state.last_inquest = iteration
+            earlier = [v.gauge.residual for v in state.verdicts if v.iteration <= iteration / 2]
+            if earlier and gauge.residual > max(earlier[-1] / 10, 1e-10) and gauge.recent > 0.1:
+                size = Yardstick(state.tuning.steps, state.history, state.verdicts).x
+                if (
+                    yield from proven_infeasible(
+                        self.player, state.layout, self._A, state.history, size
+                    )
+                ):
+                    return "infeasible"
+        return ending
+
+
+def _unpriced(iterate: Iterate, stale: Mask) -> Iterate:
+    """Prices built up where costs were far steeper would take for ever to come down."""
+    return Iterate(iterate.x, np.where(stale, 0.0, iterate.z), np.where(stale, 0.0, iterate.lam))

@@ -1,0 +1,111 @@
+"""A first-order run between two iterations, and how a checkpoint stores it."""
+
+from dataclasses import dataclass
+
+from nashmesh.algorithms.curvature import Curvature
+from nashmesh.algorithms.guard import Caution
+from nashmesh.algorithms.iteration import Iterate
+from nashmesh.algorithms.oracle import Tally
+from nashmesh.algorithms.steps import Steps
+from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict
+from nashmesh.game.arrays import Array
+from nashmesh.records.schema import ARRAY, FLAG, FLOAT, INTEGER, TEXT, Fields, Many, Maybe
+from nashmesh.records.status import Ending
+from nashmesh.solver.first_order.survey import Edge, Layout
+from nashmesh.solver.first_order.tuning import Tuning
+
+
+@dataclass
+class Progress:
+    """All that the program needs to go on from the end of an iteration.
+
+    Fields are replaced, never changed in place, so a shallow copy is a snapshot.
+    """
+
+    layout: Layout
+    tuning: Tuning
+    now: Iterate
+    before: Iterate
+    tally: Tally
+    caution: Caution
+    others: Array
+    x_error: Array
+    gauge: Array
+    """The largest measurements heard so far for the check that is under way."""
+    next_tuning: int
+    iteration: int = 0
+    samples: int = 0
+    previous: Array | None = None
+    history: tuple[Snapshot, ...] = ()
+    verdicts: tuple[Verdict, ...] = ()
+    checking: int | None = None
+    """The iteration whose measurements are spreading."""
+    last_inquest: int = 32
+    overflowed: bool = False
+    ending: Ending | None = None
+
+    @property
+    def residual(self) -> float | None:
+        return self.verdicts[-1].gauge.residual if self.verdicts else None
+
+    def copy(self) -> "Progress":
+        twin = Progress.__new__(Progress)
+        twin.__dict__ = self.__dict__.copy()
+        return twin
+
+
+_ITERATE = Fields(Iterate, x=ARRAY, z=ARRAY, lam=ARRAY)
+_PAIR = Maybe(Many(ARRAY))
+_LAYOUT = Fields(
+    Layout,
+    **dict.fromkeys(("players", "rank", "diameter", "session", "constraints", "widest"), INTEGER),
+    **dict.fromkeys(("held_at", "share", "equality", "spans"), ARRAY),
+    all_convex=FLAG,
+    heaviest=FLOAT,
+    held=Many(TEXT),
+    edges=Many(Fields(Edge, gives=ARRAY, takes=INTEGER, slots=ARRAY, weight=FLOAT)),
+)
+_CURVATURE = ("bound", "diagonal_bound", "stiffness", "own", "scale", "others_scale")
+_STEPS = ("metric", "nu", "sigma", "gain", "stiffness", "softness")
+_GAUGE = (
+    *("residual", "recent", "earlier", "sampling"),
+    *("size", "raw_size", "unbounded_size", "overflowed"),
+)
+SCHEMA = Fields(
+    Progress,
+    layout=_LAYOUT,
+    tuning=Fields(
+        Tuning,
+        curvature=Fields(Curvature, **dict.fromkeys(_CURVATURE, ARRAY)),
+        steps=Fields(Steps, **dict.fromkeys(_STEPS, ARRAY)),
+        adaptation=ARRAY,
+        response=ARRAY,
+    ),
+    now=_ITERATE,
+    before=_ITERATE,
+    tally=Fields(
+        Tally,
+        samples=INTEGER,
+        pooled=ARRAY,
+        scatter=ARRAY,
+        freedom=FLOAT,
+        block=INTEGER,
+        point=_PAIR,
+    ),
+    caution=Fields(Caution, factor=FLOAT, others=Maybe(ARRAY), evaluated=_PAIR, reached=_PAIR),
+    others=ARRAY,
+    x_error=ARRAY,
+    gauge=ARRAY,
+    next_tuning=INTEGER,
+    iteration=INTEGER,
+    samples=INTEGER,
+    previous=Maybe(ARRAY),
+    history=Many(Fields(Snapshot, iteration=INTEGER, x=ARRAY, lam=ARRAY)),
+    verdicts=Many(
+        Fields(Verdict, iteration=INTEGER, gauge=Fields(Gauge, **dict.fromkeys(_GAUGE, FLOAT)))
+    ),
+    checking=Maybe(INTEGER),
+    last_inquest=INTEGER,
+    overflowed=FLAG,
+    ending=Maybe(TEXT),
+)

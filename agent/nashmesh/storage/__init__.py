@@ -1,0 +1,1 @@
+"""An agent's state folder and the checkpoint in it."""

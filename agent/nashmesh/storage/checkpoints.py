@@ -1,0 +1,105 @@
+"""A checkpoint as bytes: versioned, checksummed, and plain data that can never run code."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import msgpack
+
+from nashmesh.errors import StateError
+from nashmesh.protocol.ledger import Checkpoint
+from nashmesh.protocol.link import Position, SavedLink
+from nashmesh.protocol.rounds import Traffic
+from nashmesh.records.schema import BYTES, INTEGER, TEXT, Fields, Many, Maybe, Named
+from nashmesh.solver.choice import PROGRESS
+
+FORMAT = 2
+_MAGIC = b"nashmesh state\n"
+_DIGEST = hashlib.sha256().digest_size
+
+
+@dataclass(frozen=True)
+class SavedState:
+    salt: bytes
+    """Random, from the first start. With the fingerprint it makes the agent's epoch and keys."""
+    fingerprint: dict[str, str]
+    """What the checkpoint was computed from."""
+    checkpoint: Checkpoint | None = None
+
+
+_LINK = Fields(
+    SavedLink,
+    peer=INTEGER,
+    position=Fields(Position, used=INTEGER, used_sum=INTEGER, sent=INTEGER, sent_sum=INTEGER),
+    outbox=Many(BYTES),
+)
+_CHECKPOINT = Fields(
+    Checkpoint,
+    progress=PROGRESS,
+    traffic=Fields(Traffic, rounds=INTEGER, messages=INTEGER),
+    links=Many(_LINK),
+    stage=INTEGER,
+)
+_STATE = Fields(SavedState, salt=BYTES, fingerprint=Named(TEXT), checkpoint=Maybe(_CHECKPOINT))
+
+
+def encode(state: SavedState) -> bytes:
+    return b"".join(pieces(state))
+
+
+def pieces(state: SavedState) -> Iterator[bytes]:
+    """The bytes a link at a time, since all of them at once would be an agent's peak of memory."""
+    digest, body = hashlib.sha256(), _packed(msgpack.Packer(), _STATE.write(state), depth=3)
+    for piece in chain([_MAGIC, FORMAT.to_bytes(2, "little")], body):
+        digest.update(piece)
+        yield piece
+    yield digest.digest()
+
+
+def _packed(packer: msgpack.Packer, value: Any, depth: int) -> Iterator[bytes]:
+    """What `packer.pack(value)` gives, with the outer levels taken apart."""
+    parts: Iterable[object]
+    if depth and isinstance(value, tuple):
+        yield packer.pack_array_header(len(value))
+        parts = value
+    elif depth and isinstance(value, dict):
+        yield packer.pack_map_header(len(value))
+        parts = chain.from_iterable(value.items())
+    else:
+        yield packer.pack(value)
+        return
+    for part in parts:
+        yield from _packed(packer, part, depth - 1)
+
+
+def decode(data: bytes) -> SavedState:
+    content, digest = data[:-_DIGEST], data[-_DIGEST:]
+    if not content.startswith(_MAGIC) or hashlib.sha256(content).digest() != digest:
+        raise StateError("the checkpoint is damaged: its checksum is wrong")
+    content = content.removeprefix(_MAGIC)
+    if (version := int.from_bytes(content[:2], "little")) not in (1, FORMAT):
+        raise StateError(
+            f"the checkpoint has format {version}; this nashmesh reads formats 1 to {FORMAT}"
+        )
+    hook = _from_format_1 if version == 1 else None
+    try:
+        state: SavedState = _STATE.read(
+            msgpack.unpackb(content[2:], object_hook=hook, use_list=False)
+        )
+    except (ValueError, TypeError, KeyError, msgpack.UnpackException) as error:
+        raise StateError("the checkpoint is damaged: its content makes no sense") from error
+    return state
+
+
+def _from_format_1(table: dict[str, Any]) -> object:
+    """It had the same keys, and under the empty key each table's type."""
+    match kind := table.pop("", None):
+        case "int":
+            return table["digits"]
+        case "<f8" | "<i8":
+            return table | {"type": kind}
+        case "Progress":
+            return table | {"solver": "first-order"}
+    return table

@@ -1,0 +1,148 @@
+"""An agent's folder: its checkpoint and, at the end, its result."""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from nashmesh.atomic import write_atomically
+from nashmesh.errors import StateError
+from nashmesh.game.trader import Member
+from nashmesh.protocol.ledger import Checkpoint, Stage
+from nashmesh.results import Solution
+from nashmesh.settings import Settings
+from nashmesh.storage import checkpoints
+from nashmesh.storage.checkpoints import SavedState
+
+_START_AGAIN = "to start a new run, give every player an empty state folder"
+_CHANGES = {
+    "game": "another game: the player's file or data has changed",
+    "code": "another game: the player's code has changed",
+}
+_SETTINGS = ("algorithm", "tolerance", "max_iterations", "seed", "exact", "batch", "steps")
+
+
+class StateFolder:
+    """A context manager that locks the folder and loads what it holds."""
+
+    def __init__(self, path: Path, player: Member, settings: Settings, run_id: str) -> None:
+        self.path = path
+        self._file = path / "checkpoint.bin"
+        values = settings.model_dump()
+        self._fingerprint = {
+            "player": player.name,
+            "game": _digest(player),
+            "run id": run_id,
+            **{key: json.dumps(values[key]) for key in _SETTINGS},
+            "code": player.code,
+        }
+        self.checkpoint: Checkpoint | None = None
+
+    def __enter__(self) -> Self:
+        with self._reporting("use"):
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._lock = (self.path / "lock").open("ab")
+        try:
+            self._take_lock()
+            self._load()
+        except BaseException:
+            self._lock.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.close()
+
+    @property
+    def epoch(self) -> int:
+        """Tells this run of this player from any other. The salt keeps the game's hash secret."""
+        return int.from_bytes(self._derived(b"")[:8]) or 1
+
+    @property
+    def secret(self) -> bytes:
+        """For this run's keys. It is on the disk before use, and changes with the player's file."""
+        return self._derived(b"keys")
+
+    def _derived(self, purpose: bytes) -> bytes:
+        facts = [value for key, value in sorted(self._fingerprint.items()) if key != "code"]
+        return hashlib.sha256(purpose + self._salt + json.dumps(facts).encode()).digest()
+
+    def save(self, checkpoint: Checkpoint | None) -> None:
+        state = SavedState(self._salt, self._fingerprint, checkpoint)
+        with self._reporting("save a checkpoint in"):
+            write_atomically(self._file, checkpoints.pieces(state))
+
+    def save_solution(self, solution: Solution) -> None:
+        with self._reporting("write the result in"):
+            solution.save(self.path)
+
+    def forget(self) -> None:
+        """The next start begins a new run."""
+        with self._reporting("clear"):
+            self._file.unlink(missing_ok=True)
+
+    def _take_lock(self) -> None:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(self._lock.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError) as error:
+            raise StateError(f"{self.path}: another agent is using this state folder") from error
+
+    def _load(self) -> None:
+        if not self._file.exists():
+            self._salt = os.urandom(16)
+            self.save(None)
+            # An earlier run's result must neither be lost nor pass for this one's.
+            with self._reporting("use"), suppress(FileNotFoundError):
+                (self.path / "result.json").replace(self.path / "result.previous.json")
+            return
+        with self._reporting("read"):
+            data = self._file.read_bytes()
+        try:
+            state = checkpoints.decode(data)
+        except StateError as error:
+            raise StateError(
+                f"{self._file}: {error}. Put back a good copy; or, {_START_AGAIN}"
+            ) from error
+        self._salt, self.checkpoint = state.salt, state.checkpoint
+        if state.checkpoint is not None:
+            self._check_fingerprint(state.fingerprint, Stage(state.checkpoint.stage))
+
+    def _check_fingerprint(self, saved: Mapping[str, str], stage: Stage) -> None:
+        for key, ours in self._fingerprint.items():
+            # Mending a gradient that raised an exception must not cost the run.
+            if saved.get(key) != ours and (key != "code" or stage > Stage.RUNNING):
+                what = _CHANGES.get(key, f"a run with {key} {saved.get(key)}, not {ours}")
+                raise StateError(f"{self.path} holds the state of {what}; {_START_AGAIN}")
+
+    @contextmanager
+    def _reporting(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StateError(
+                f"cannot {action} the state folder {self.path}: {error.strerror or error}. "
+                "What was saved is intact: mend this and start the agent again"
+            ) from error
+
+
+def _digest(player: Member) -> str:
+    def plain(value: object) -> str:
+        if isinstance(value, np.ndarray):
+            return hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()
+        return type(value).__name__
+
+    text = json.dumps(player.facts(), default=plain, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()

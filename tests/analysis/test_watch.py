@@ -1,0 +1,174 @@
+"""The observer, its page, the report and the exports."""
+
+import csv
+import json
+import os
+import re
+import shutil
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from nashmesh.analysis.observer import Board
+from nashmesh.records.status import Status
+from support import SMALL_MARKET, cli, need, read_result, simulated, until, write
+
+HOSTILE = (
+    SMALL_MARKET.replace("companies.a]", 'companies."</script><script>alert(1)</script>"]')
+    .replace("companies.b]", 'companies."=1+1"]')
+    .replace("companies.c]", 'companies."[bold]{{script}}"]')
+    .replace("north", '"<img src=x onerror=alert(2)>"')
+    .replace("south", '"@SUM(1);=2"')
+)
+SCRIPT = "</script><script>alert(1)</script>"
+
+
+@pytest.fixture
+async def page():
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    need(chromium, "Chromium")
+    async with async_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        browser = await playwright.chromium.launch(executable_path=chromium, args=quiet)
+        page, trouble = await browser.new_page(viewport={"width": 1280, "height": 1000}), []
+        page.on("pageerror", trouble.append)
+        page.on("dialog", trouble.append)
+        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+        page.on(
+            "request",
+            lambda r: r.url.startswith(("http://127.0.0.1", "file:")) or trouble.append(r.url),
+        )
+        expect.set_options(timeout=90_000)
+        yield page
+        await browser.close()
+        assert trouble == []
+
+
+async def keep_picture(page, name):
+    if folder := os.environ.get("SCREENSHOTS"):
+        await page.screenshot(path=Path(folder, name))
+
+
+async def serve(agents):
+    await agents.spawn("watch", "--broker", agents.url, "--web", "--port", 0, log="web")
+    await until(lambda: "the page is at" in agents.log("web"))
+    return re.search(r"http://127\.0\.0\.1:\d+/", agents.log("web"))[0]
+
+
+async def test_the_page_joins_a_live_run_and_shows_an_agent_die_and_come_back(agents, broker, page):
+    agents.split(broker.url, "--share", "--tolerance", 0, "--max-iterations", 10**7, game=HOSTILE)
+    await agents.start()
+    await agents.advance()
+    await page.goto(await serve(agents))
+    await expect(page.locator("#graph .node.running")).to_have_count(4)
+    await expect(page.locator("#shared tr").nth(1)).to_contain_text("<img src=x onerror=alert(2)>")
+    await expect(page.locator("#shared tr").nth(1)).to_contain_text("≤ 0.9")
+    await expect(page.locator("#prices polyline")).to_have_count(2)
+
+    await agents.kill(SCRIPT)
+    await expect(page.locator("#graph .node.offline title")).to_have_text(f"{SCRIPT}: offline")
+    await expect(page.locator("#players")).to_contain_text(f"waiting for {SCRIPT}")
+    await keep_picture(page, "killed.png")
+    await agents.start(SCRIPT)
+    await expect(page.locator("#graph .node.running")).to_have_count(4)
+    await expect(page.locator("#trouble")).to_be_hidden()
+
+
+async def test_the_page_is_for_localhost_only(agents, broker):
+    agents.split(broker.url)
+    url = await serve(agents) + "overview.json"
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    assert json.load(direct.open(url))["players"] == []
+    with pytest.raises(urllib.error.HTTPError, match="403"):
+        direct.open(urllib.request.Request(url, headers={"Host": "elsewhere.test"}))
+
+
+async def test_names_stay_text_in_the_table_the_report_and_the_csv(tmp_path, page):
+    table = cli("simulate", write(tmp_path / "game.toml", HOSTILE), "--out", tmp_path).stdout
+    assert "[bold]{{script}}" in table
+    cli("report", tmp_path, "--csv", "--out", tmp_path / "sent" / "run.html")
+    await page.goto((tmp_path / "sent" / "run.html").as_uri())
+    await expect(page.locator("#verdict")).to_have_text("converged")
+    names = await page.locator("#players td:first-child").all_text_contents()
+    assert names == [SCRIPT, "=1+1", "[bold]{{script}}", "d"]
+    await expect(page.locator("#residual polyline")).to_have_count(1)
+
+    with (tmp_path / "sent" / "decisions.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.reader(file))
+    assert rows[3][:3] == [
+        "'=1+1",
+        "'@SUM(1);'=2",
+        repr(read_result(tmp_path).players["=1+1"].x[1]),
+    ]
+
+
+async def test_a_report_of_a_failed_run_does_not_say_converged(tmp_path, page):
+    cli(
+        "simulate",
+        write(tmp_path / "g.toml", SMALL_MARKET),
+        "--out",
+        tmp_path,
+        "--max-iterations",
+        1,
+        code=1,
+    )
+    await page.goto(Path(cli("report", tmp_path).stdout.strip()).as_uri())
+    await expect(page.locator("#verdict")).to_have_text("not converged: reached max_iterations")
+
+
+async def test_killing_the_observer_changes_nothing_and_a_later_one_gets_the_result(
+    agents, broker, tmp_path
+):
+    flags = "--tolerance", 0, "--max-iterations", 3000
+    agents.split(broker.url, "--share", *flags)
+    observer = await agents.spawn("watch", "--broker", broker.url, log="watch")
+    await agents.start()
+    await agents.advance()
+    observer.kill()
+    assert await observer.wait() == -9
+    reference = simulated(agents.game, *flags, code=1)
+    await agents.finish_like(reference)
+    table = cli("watch", "--broker", broker.url, "--out", tmp_path / "seen", code=1).stdout
+    assert "NOT converged" in table
+    assert read_result(tmp_path / "seen") == reference
+    cli("report", tmp_path / "seen")
+    assert (
+        "no agent has appeared"
+        in cli("watch", "--broker", broker.url, "--live", "--timeout", 1, code=3).stderr
+    )
+
+
+async def test_the_observer_passes_on_why_a_run_failed(agents, broker):
+    agents.split(broker.url)
+    await agents.start("a", flags=["--seed", 3, "--log-format", "json"])
+    await agents.start("b")
+    await agents.codes("a", "b")
+    assert "disagree on seed" in cli("watch", "--broker", broker.url, code=2).stderr
+    assert [json.loads(line)["level"] for line in agents.log("a").splitlines()] == ["info", "error"]
+
+
+def status(player, state="done", **more):
+    return Status(
+        player=player, state=state, players=2, algorithm="sprg", ending="converged", **more
+    )
+
+
+def test_what_an_earlier_run_left_behind_does_not_complete_this_one():
+    board = Board("r")
+    board.hear(status("a", session=1, time=1), retained=True)
+    board.hear(status("b", session=2, time=2), retained=False)
+    assert board.overview().ending is None
+    board.hear(status("a", session=2, time=3), retained=False)
+    assert board.overview().ending == "converged"
+
+
+def test_the_late_will_of_a_replaced_process_is_ignored():
+    board = Board("r")
+    board.hear(status("a", "running", instance="new"), retained=False)
+    board.hear(Status(player="a", state="offline", instance="old"), retained=False)
+    assert board.overview().players[0].state == "running"
+    board.hear(Status(player="a", state="offline", instance="new"), retained=False)
+    assert board.overview().players[0].state == "offline"

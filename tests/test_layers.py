@@ -1,0 +1,87 @@
+"""Imports point one way, and the pure layers touch nothing outside."""
+
+import ast
+import graphlib
+import importlib
+
+import pytest
+
+from support import ROOT
+
+PACKAGE = ROOT / "agent" / "nashmesh"
+FOR_ALL = {"errors", "settings", "words"}
+PURE = {"game", "devices", "algorithms", "records", "protocol", "solver"}
+MAY_IMPORT = {
+    "settings": set(),
+    "game": set(),
+    "protocol": set(),
+    "records": {"game"},
+    "algorithms": {"game"},
+    "devices": {"game"},
+    "solver": {"game", "algorithms", "records", "protocol"},
+    "config": {"game", "devices", "algorithms"},
+    "mqtt": {"protocol"},
+    "storage": PURE | {"atomic", "results"},
+    "simulation": PURE | {"results", "storage"},
+    "runtime": PURE | {"logs", "results", "config", "mqtt", "storage", "simulation"},
+}
+
+
+def module_of(path):
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
+
+
+MODULES = {module_of(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def imports(module):
+    """Those inside functions too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
+
+
+def imports_of(layers):
+    inside = [name for name in MODULES if name.partition(".")[2].partition(".")[0] in layers]
+    return {name for module in inside for name in imports(module)}
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_one_way(layer):
+    ours = {name.split(".")[1] for name in imports_of({layer}) if name.startswith("nashmesh.")}
+    assert ours - FOR_ALL - {layer} <= MAY_IMPORT[layer]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {name: set(imports(name)) & MODULES.keys() - {"nashmesh"} for name in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_the_pure_layers_have_no_sockets_clock_or_disk():
+    used = {name.split(".")[0] for name in imports_of(PURE)}
+    assert "numpy" in used
+    assert not used & {"asyncio", "socket", "time", "os", "pathlib", "pickle", "threading"}
+
+
+def test_the_link_knows_only_bytes():
+    assert "numpy" not in imports_of({"protocol"})
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("runtime.lockstep", "Lockstep"),
+        ("runtime.local_broker", "LocalBroker"),
+        ("protocol.status", "Status"),
+        ("protocol.topics", "edge"),
+        ("results", "Result"),
+    ],
+)
+def test_a_module_that_has_moved_is_found_under_its_released_name(module, name):
+    found = getattr(importlib.import_module(f"nashmesh.{module}"), name)
+    assert found.__module__ != f"nashmesh.{module}"
+    assert found is getattr(importlib.import_module(found.__module__), name)
