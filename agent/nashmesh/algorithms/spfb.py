@@ -1,5 +1,6 @@
 """Preconditioned forward-backward: SpPRG without reflection. It needs a cocoercive game."""
 
+from nashmesh.algorithms.definition import Algorithm
 from nashmesh.algorithms.iteration import Agent, Iterate, Iteration, Say, Step, reflect
 
 
@@ -10,3 +11,14 @@ def iterate(me: Agent, now: Iterate, before: Iterate) -> Iteration:
 
     _, (inflow,) = yield Say(None, (reflect(z, now.z) - me.gain * now.lam,))
     return Step(Iterate(x, z, me.ascend(now.lam, me.A @ reflect(x, now.x) - me.b + inflow)))
+
+
+algorithm = Algorithm(
+    iterate,
+    name="spfb",
+    splitting="preconditioned",
+    reach=1.0,  # below 2, if the game is symmetric
+    guarantee="symmetric",
+    colour="#CC79A7",
+    dashes="--",
+)

@@ -1,5 +1,6 @@
 """The paper's Algorithm 2, expanded from its compact form."""
 
+from nashmesh.algorithms.definition import Algorithm
 from nashmesh.algorithms.iteration import Agent, Iterate, Iteration, Say, Step, reflect
 
 
@@ -11,3 +12,13 @@ def iterate(me: Agent, now: Iterate, before: Iterate) -> Iteration:
 
     _, (inflow,) = yield Say(None, (reflect(z, now.z) - me.gain * reflect(now.lam, before.lam),))
     return Step(Iterate(x, z, me.ascend(now.lam, me.A @ reflect(x, now.x) - me.b + inflow)))
+
+
+algorithm = Algorithm(
+    iterate,
+    name="spprg",
+    splitting="preconditioned",
+    reach=0.41,  # below √2 − 1
+    guarantee="monotone",
+    colour="#009E73",
+)

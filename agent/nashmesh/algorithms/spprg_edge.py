@@ -1,5 +1,6 @@
 """SpPRG on a splitting with the graph's incidence matrix in place of its Laplacian."""
 
+from nashmesh.algorithms.definition import Algorithm
 from nashmesh.algorithms.iteration import Agent, Iterate, Iteration, Say, Step, reflect
 
 
@@ -11,3 +12,13 @@ def iterate(me: Agent, now: Iterate, before: Iterate) -> Iteration:
     y = now.z + me.nu * Llam
     excess = me.A @ reflect(x, now.x) - me.b - reflect(y, now.z)
     return Step(Iterate(x, y, me.ascend(now.lam, excess)))
+
+
+algorithm = Algorithm(
+    iterate,
+    name="spprg-edge",
+    splitting="edge",
+    reach=0.49,  # below 1/2
+    guarantee="monotone",
+    colour="#D55E00",
+)

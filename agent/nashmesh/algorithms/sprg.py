@@ -1,5 +1,6 @@
 """The paper's Algorithm 1, expanded from its compact form."""
 
+from nashmesh.algorithms.definition import Algorithm
 from nashmesh.algorithms.iteration import Agent, Iterate, Iteration, Say, Step, reflect
 
 
@@ -13,3 +14,13 @@ def iterate(me: Agent, now: Iterate, before: Iterate) -> Iteration:
     return Step(
         Iterate(me.descend(now.x, gradient), now.z - me.nu * Llam, me.ascend(now.lam, excess))
     )
+
+
+algorithm = Algorithm(
+    iterate,
+    name="sprg",
+    splitting="plain",
+    reach=0.41,  # below √2 − 1
+    guarantee="monotone",
+    colour="#0072B2",
+)

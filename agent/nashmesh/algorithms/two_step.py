@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 
+from nashmesh.algorithms.definition import Algorithm
 from nashmesh.algorithms.iteration import Agent, Heard, Iterate, Iteration, Say, Step
 
 
@@ -32,3 +33,25 @@ def _step(me: Agent, start: Iterate, value: Iterate) -> Iterate:
     return Iterate(
         me.descend(start.x, value.x), start.z - me.nu * value.z, me.ascend(start.lam, -value.lam)
     )
+
+
+sfbf = Algorithm(
+    forward_backward_forward,
+    name="sfbf",
+    splitting="plain",
+    reach=0.7,  # below 1, less for noise
+    evaluations=2,
+    guarantee="monotone",
+    colour="#E69F00",
+    dashes="--",
+)
+seg = Algorithm(
+    extragradient,
+    name="seg",
+    splitting="plain",
+    reach=0.7,
+    evaluations=2,
+    guarantee="monotone",
+    colour="#333333",
+    dashes=":",
+)

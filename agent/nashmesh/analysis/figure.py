@@ -7,21 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nashmesh.algorithms import Method
 from nashmesh.analysis.comparison import BUDGETS, Budget, Trace
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-_STYLES = {
-    "spprg-edge": ("#D55E00", "-"),
-    "sprg": ("#0072B2", "-"),
-    "spprg": ("#009E73", "-"),
-    "spfb": ("#CC79A7", "--"),
-    "sfbf": ("#E69F00", "--"),
-    "seg": ("#333333", ":"),
-}
 _MEASURES = {"distance": "distance  ‖x − x*‖ / ‖x*‖", "residual": "residual  ‖x − proj(x − F(x))‖"}
 
 
-def draw(traces: Sequence[Trace], title: str, path: Path) -> None:
+def draw(traces: Sequence[Trace], methods: Sequence[Method], title: str, path: Path) -> None:
     """Lines are medians over the seeds, and bands their range."""
     budgets = [name for name in BUDGETS if any(trace.spent(name)[-1] for trace in traces)]
     figure = Figure(figsize=(4.2 * len(budgets), 6.6), layout="constrained")
@@ -32,18 +24,19 @@ def draw(traces: Sequence[Trace], title: str, path: Path) -> None:
             axes.set(xscale="log", yscale="log")
             axes.grid(alpha=0.25)
             axes.spines[["top", "right"]].set_visible(False)
-            for algorithm in dict.fromkeys(trace.algorithm for trace in traces):
-                _plot(axes, [one for one in traces if one.algorithm == algorithm], budget, measure)
+            for method in methods:
+                runs = [one for one in traces if one.algorithm == method.name]
+                _plot(axes, method, runs, budget, measure)
     for axes, budget in zip(grid[1], budgets, strict=True):
         axes.set_xlabel(budget)
     figure.legend(
-        *grid[0][0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
+        *grid[0][0].get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False
     )
     figure.suptitle(title, parse_math=False)
     figure.savefig(path, dpi=110)
 
 
-def _plot(axes: Axes, runs: Sequence[Trace], budget: Budget, measure: str) -> None:
+def _plot(axes: Axes, method: Method, runs: Sequence[Trace], budget: Budget, measure: str) -> None:
     spent = np.array(
         min((run.spent(budget)[1:] for run in runs), key=lambda values: values[-1]), float
     )
@@ -51,6 +44,7 @@ def _plot(axes: Axes, runs: Sequence[Trace], budget: Budget, measure: str) -> No
         np.interp(spent, np.array(run.spent(budget), float), getattr(run, measure)) for run in runs
     ]
     low, middle, high = np.maximum(np.percentile(curves, [0, 50, 100], axis=0), 1e-16)
-    colour, dashes = _STYLES[runs[0].algorithm]
-    axes.plot(spent, middle, dashes, color=colour, linewidth=1.6, label=runs[0].algorithm)
-    axes.fill_between(spent, low, high, color=colour, alpha=0.15, linewidth=0)
+    (line,) = axes.plot(
+        spent, middle, method.dashes, color=method.colour, linewidth=1.6, label=method.name
+    )
+    axes.fill_between(spent, low, high, color=line.get_color(), alpha=0.15, linewidth=0)

@@ -14,6 +14,7 @@ from statistics import median_high
 
 import click
 
+from nashmesh.algorithms import METHODS
 from nashmesh.analysis.central import CentralGame
 from nashmesh.analysis.comparison import BUDGETS, Trace, trace, uniform_steps
 from nashmesh.cli import display
@@ -63,6 +64,7 @@ def command(
     game = Game.load(path)
     most = min(game.settings.max_iterations, _MAX_ITERATIONS)
     settings = overridden(game.settings.overridden(max_iterations=most), solver)
+    names = [settings.algorithm] if solver["algorithm"] else ALGORITHM_NAMES
     prepare_folder(out)
     with redirect_stdout(sys.stderr):  # user code may print
         central = CentralGame(game.players, exact=settings.exact)
@@ -75,7 +77,7 @@ def command(
                 seed=(settings.seed + offset) % 2**63,
                 steps=uniform_steps(central, name, solution) if uniform else None,
             )
-            for name in ([solver["algorithm"]] if solver["algorithm"] else ALGORITHM_NAMES)
+            for name in names
             for offset in range(seeds if sampled else 1)
         ]
         traces = _run_all(path, jobs, solution)
@@ -95,6 +97,7 @@ def command(
     how = f"median and range of {seeds} seeds" if sampled else "exact gradients"
     draw(
         traces,
+        [METHODS[name] for name in names],
         f"{path.stem}: {'uniform' if uniform else 'automatic'} steps, {how}",
         out / "comparison.png",
     )

@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import click
 from pydantic import ValidationError
 
 from nashmesh import logs
 from nashmesh.errors import InputError
-from nashmesh.settings import ALGORITHM_NAMES, Table
+from nashmesh.settings import AlgorithmName, Table
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -67,7 +67,7 @@ def overridden(table: T, overrides: Overrides) -> T:
 solver_options = bundle(
     "solver",
     algorithm=option(
-        "--algorithm", type=click.Choice(ALGORITHM_NAMES), help="The default is spprg-edge."
+        "--algorithm", type=click.Choice(get_args(AlgorithmName)), help="The default is spprg-edge."
     ),
     tolerance=option(
         "--tolerance", type=float, help="Relative error to stop at (0.001); 0 never stops early."

@@ -7,8 +7,9 @@ from pydantic import Field
 
 from nashmesh.settings.table import Positive, Table
 
-AlgorithmName = Literal["spprg-edge", "sprg", "spprg", "spfb", "sfbf", "seg"]
-ALGORITHM_NAMES: tuple[AlgorithmName, ...] = get_args(AlgorithmName)
+AlgorithmName = Literal["spprg-edge", "sprg", "spprg", "spfb", "sfbf", "seg", "newton"]
+ALGORITHM_NAMES: tuple[AlgorithmName, ...] = get_args(AlgorithmName)[:-1]
+"""The first-order algorithms, which take every kind of game."""
 
 
 class Batch(Table):
@@ -44,4 +45,4 @@ class Settings(Table):
     @property
     def by_sums(self) -> bool:
         """Whether players meet in sums over a tree, and not as neighbours."""
-        return str(self.algorithm) == "newton"
+        return self.algorithm == "newton"
