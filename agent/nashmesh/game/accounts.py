@@ -1,0 +1,63 @@
+"""What the variables of a player in a market game mean: schedules, purchases and costs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nashmesh.game.arrays import Array
+from nashmesh.game.linear import Linear
+from nashmesh.game.sparse import Sparse
+
+
+class Position(NamedTuple):
+    """A player in one market, period by period. Prices are for a unit of energy."""
+
+    buys: Linear
+    price: Array
+    """As expected, while the total is zero."""
+    slope: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, slots=True)
+class Accounts:
+    hours: float
+    start: str | None
+    """When the first period begins, in ISO 8601 and on the local clock."""
+    timezone: str | None
+    markets: Mapping[str, Position]
+    schedules: Mapping[str, Mapping[str, Linear]]
+    """By device and variable."""
+    shortfalls: Mapping[str, Linear]
+    """The energy that a device goes without. Only a lenient plan has any."""
+    Q: Sparse
+    c: Array
+    fixed: float
+
+    def buys(self, x: Array) -> dict[str, Array]:
+        return {name: market.buys.at(x) for name, market in self.markets.items()}
+
+    def devices(self, x: Array) -> dict[str, dict[str, Array]]:
+        return {
+            device: {name: one.at(x) for name, one in variables.items()}
+            for device, variables in self.schedules.items()
+        }
+
+    def shortfall(self, x: Array) -> dict[str, float]:
+        return {device: float(one.at(x).sum()) for device, one in self.shortfalls.items()}
+
+    def cost(self, x: Array) -> float:
+        """Of devices and fees, without what is paid in markets."""
+        x = x[: len(self.c)]
+        return float(x @ (self.Q @ x / 2 + self.c)) + self.fixed
+
+    def price(self, market: str, total: Array, multiplier: Array) -> Array:
+        """`multiplier` is that of the upper limit, less that of the lower."""
+        terms = self.markets[market]
+        return terms.price + terms.slope * total + multiplier / self.hours
+
+
+def limit_name(market: str, period: int, sense: str) -> str:
+    """For the first-order algorithms, to which each limit in each period is a constraint."""
+    return f"{market}[{period}] {sense}"
