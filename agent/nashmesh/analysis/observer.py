@@ -7,7 +7,8 @@ from time import monotonic
 from nashmesh.analysis.overview import Overview, Series, multipliers_of
 from nashmesh.mqtt import topics
 from nashmesh.mqtt.broker import Broker
-from nashmesh.mqtt.transport import Connection, Session
+from nashmesh.mqtt.client import Session
+from nashmesh.mqtt.transport import Connection
 from nashmesh.records.result import result_of
 from nashmesh.records.status import Status
 from nashmesh.results import History, Solution

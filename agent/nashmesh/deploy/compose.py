@@ -1,12 +1,15 @@
 """Compose files: one for a whole game on one machine, or one for each host."""
 
+import math
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import yaml
+
 from nashmesh.deploy.mosquitto import HEALTH_PORT, LOGIN_FILES, OBSERVER
-from nashmesh.deploy.yaml_text import Alias, Verbatim, block
 
 IMAGE_USER = 10001
 SECRETS_IN_BROKER = "/tmp/nashmesh"
@@ -19,7 +22,38 @@ _START_SECURE_BROKER = (
     f"&& exec mosquitto -c {SECRETS_IN_BROKER}/container.conf"
 )
 
+_INHERIT = "<<"
 Service = dict[str, object]
+
+
+class Verbatim(str):
+    """Text in which Compose may put the values of variables."""
+
+
+class _Dumper(yaml.SafeDumper):
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        """All but words are quoted, since Compose takes more for numbers than PyYAML does."""
+        if data is _INHERIT:
+            return self.represent_scalar("tag:yaml.org,2002:merge", data)
+        text = str(data) if isinstance(data, Verbatim) else data.replace("$", "$$")
+        style = None if re.fullmatch(r"[A-Za-z][\w-]*", text) else '"'
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+    def represent_list(self, data: Iterable[object]) -> yaml.SequenceNode:
+        one_line = all(isinstance(item, str) for item in data)
+        return self.represent_sequence("tag:yaml.org,2002:seq", data, one_line)
+
+    def generate_anchor(self, node: yaml.Node) -> str:
+        return "nashmesh"  # only what all services inherit occurs twice
+
+
+_Dumper.add_representer(str, _Dumper.represent_str)
+_Dumper.add_representer(Verbatim, _Dumper.represent_str)
+_Dumper.add_representer(list, _Dumper.represent_list)
+
+
+def _yaml(document: Mapping[str, object]) -> str:
+    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=math.inf)
 
 
 @dataclass(frozen=True)
@@ -105,7 +139,7 @@ def whole_game(
         "environment": _environment(url),
         "depends_on": {"broker": {"condition": "service_healthy"}},
     }
-    inherit: Service = {"<<": Alias("*nashmesh")}
+    inherit: Service = {_INHERIT: common}
     services = {"broker": project.broker(broker, port)}
     for index, (name, files) in enumerate(players.items()):
         build = {} if index else {"build": project.build, "pull_policy": "build"}
@@ -127,8 +161,7 @@ def whole_game(
         "#   docker compose up                          solve; the observer prints the result\n"
         "#   NASHMESH_ALGORITHM=sprg docker compose up  with another algorithm\n"
         "#   docker compose --profile web up            with a live page on 127.0.0.1:8080\n\n"
-        f"x-nashmesh: &nashmesh\n{block(common, 1)}\n{block({'services': services})}\n"
-        f"{block({'networks': networks})}"
+        + _yaml({"x-nashmesh": common, "services": services, "networks": networks})
     )
 
 
@@ -136,9 +169,9 @@ def one_agent(project: Project, name: str, files: Sequence[Path]) -> str:
     extras = {"build": project.build, "restart": "on-failure:20", "environment": _environment(None)}
     # The host's network, so that the broker's name means what it means on the host.
     service = project.common() | extras | {"network_mode": "host"} | project.agent(files)
-    return block({"services": {name: service}})
+    return _yaml({"services": {name: service}})
 
 
 def one_broker(project: Project, port: int) -> str:
     service = project.broker(project.folder, port) | {"ports": [f"{port}:{port}"]}
-    return block({"services": {"broker": service}})
+    return _yaml({"services": {"broker": service}})

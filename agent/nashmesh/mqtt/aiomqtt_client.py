@@ -14,7 +14,7 @@ from aiomqtt.exceptions import MqttConnectError
 
 from nashmesh.errors import RefusedError
 from nashmesh.mqtt.broker import Broker
-from nashmesh.mqtt.transport import (
+from nashmesh.mqtt.client import (
     KEEPALIVE,
     Acknowledger,
     Session,

@@ -4,18 +4,16 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any
 
 import gmqtt
 from gmqtt.mqtt.constants import MQTTv311
 from gmqtt.mqtt.handler import MQTTConnectError
 from gmqtt.mqtt.package import Package
-from gmqtt.mqtt.utils import pack_variable_byte_integer
 
 from nashmesh.errors import RefusedError
 from nashmesh.mqtt.broker import Broker
-from nashmesh.mqtt.transport import (
+from nashmesh.mqtt.client import (
     KEEPALIVE,
     OVERSIZED,
     Acknowledger,
@@ -24,23 +22,15 @@ from nashmesh.mqtt.transport import (
     finishes_before,
     refusal,
 )
+from nashmesh.mqtt.packets import PUBLISH, RETAIN, extent, publish_head
 
 logging.getLogger("gmqtt").setLevel(logging.CRITICAL)  # we report its failures ourselves
 _MOST_QUEUED, _LARGEST_PACKET = 16 * 2**20, 5 * 2**20
-_PUBLISH = 0x30
 
 
 class _OneConnection(gmqtt.Client):  # type: ignore[misc]
     async def reconnect(self, delay: bool = False) -> None:
         """Do nothing: `Connection` makes a new client for each attempt."""
-
-
-@lru_cache(maxsize=1024)
-def _packet_head(topic: str, size: int, retain: bool) -> bytes:
-    """A PUBLISH packet at QoS 0, up to its payload."""
-    name = topic.encode()
-    length = pack_variable_byte_integer(2 + len(name) + size)
-    return bytes([_PUBLISH | retain, *length]) + len(name).to_bytes(2) + name
 
 
 class _Shortcut(asyncio.Protocol):
@@ -54,20 +44,16 @@ class _Shortcut(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         data, at, self.heard = self._rest + data, self._skip, True
-        while at + 1 < len(data):
-            start, length, shift = at + 2, data[at + 1] & 0x7F, 7
-            while data[start - 1] & 0x80 and start < len(data) and shift < 28:
-                length |= (data[start] & 0x7F) << shift
-                start, shift = start + 1, shift + 7
-            end, kind = start + length, data[at]
-            if data[start - 1] & 0x80 or (length <= _LARGEST_PACKET and end > len(data)):
-                break  # the rest is still to come
-            if length > _LARGEST_PACKET:
+        while at < len(data) and (found := extent(data, at)):
+            (start, end), kind = found, data[at]
+            if end - start > _LARGEST_PACKET:
                 self._on_message(OVERSIZED, b"", False)  # it is skipped as it comes, never held
-            elif kind & ~1 == _PUBLISH:
+            elif end > len(data):
+                break  # the rest is still to come
+            elif kind & ~RETAIN == PUBLISH:
                 body = start + 2 + int.from_bytes(data[start : start + 2])
                 topic = data[start + 2 : body].decode(errors="replace")
-                self._on_message(topic, data[body:end], kind != _PUBLISH)
+                self._on_message(topic, data[body:end], kind != PUBLISH)
             else:
                 self._wire.put_package(Package(kind, data[start:end]))
             at = end
@@ -117,7 +103,7 @@ class GmqttClient:
             return
         parts: list[bytes] = []
         for topic, payload in messages:
-            parts += _packet_head(topic, len(payload), retain), payload
+            parts += publish_head(topic, len(payload), retain), payload
         self._transport.write(b"".join(parts))
         self._acknowledger.after_writing()
 

@@ -11,9 +11,19 @@ from contextlib import closing, suppress
 
 from nashmesh.errors import RefusedError
 from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.packets import (
+    AT_QOS_1,
+    CONNACK,
+    CONNECT,
+    DISCONNECT,
+    PUBACK,
+    PUBLISH,
+    extent,
+    packet,
+    text,
+)
 from nashmesh.protocol import frames
 
-_CONNECT, _CONNACK, _PUBLISH_AT_QOS_1, _PUBACK, _DISCONNECT = 0x10, 0x20, 0x32, 0x40, 0xE0
 _USERNAME, _PASSWORD, _CLEAN_START = 0x80, 0x40, 0x02
 _NO_PROPERTIES, _NOT_AUTHORISED = b"\0", b"\x87"
 _SECONDS = 2.0
@@ -36,46 +46,33 @@ async def _first_denied(broker: Broker, edge_topics: Sequence[str]) -> str | Non
         reader, writer = await asyncio.wait_for(opening, _SECONDS)
         with closing(writer):
             writer.write(_login(broker))
-            if (await _reply(reader, _CONNACK))[1:2] != b"\0":
+            if (await _reply(reader, CONNACK))[1:2] != b"\0":
                 return None
             for number, topic in enumerate(edge_topics, 1):
-                head = _text(topic) + number.to_bytes(2) + _NO_PROPERTIES
-                writer.write(_packet(_PUBLISH_AT_QOS_1, head + harmless))
-                if (await _reply(reader, _PUBACK))[2:3] == _NOT_AUTHORISED:
+                head = text(topic) + number.to_bytes(2) + _NO_PROPERTIES
+                writer.write(packet(PUBLISH | AT_QOS_1, head + harmless))
+                if (await _reply(reader, PUBACK))[2:3] == _NOT_AUTHORISED:
                     return topic
-            writer.write(_packet(_DISCONNECT, b""))
+            writer.write(packet(DISCONNECT, b""))
     return None
 
 
 def _login(broker: Broker) -> bytes:
-    flags, fields = _CLEAN_START, _text(f"nm{os.urandom(8).hex()}")
+    flags, fields = _CLEAN_START, text(f"nm{os.urandom(8).hex()}")
     for flag, value in ((_USERNAME, broker.username), (_PASSWORD, broker.password)):
         if value is not None:
-            flags, fields = flags | flag, fields + _text(value)
+            flags, fields = flags | flag, fields + text(value)
     version, keepalive = 5, (10).to_bytes(2)
-    head = _text("MQTT") + bytes([version, flags]) + keepalive + _NO_PROPERTIES
-    return _packet(_CONNECT, head + fields)
-
-
-def _text(text: str) -> bytes:
-    return len(data := text.encode()).to_bytes(2) + data
-
-
-def _packet(kind: int, body: bytes) -> bytes:
-    """The length goes seven bits to a byte, lowest first; the eighth says that more follow."""
-    head, left = [kind], len(body)
-    while left > 0x7F:
-        head.append(left & 0x7F | 0x80)
-        left >>= 7
-    return bytes([*head, left]) + body
+    head = text("MQTT") + bytes([version, flags]) + keepalive + _NO_PROPERTIES
+    return packet(CONNECT, head + fields)
 
 
 async def _reply(reader: asyncio.StreamReader, kind: int) -> bytes:
     """The body of the next packet, which must be of this kind and under 16 KB."""
     async with asyncio.timeout(_SECONDS):
-        first, length = await reader.readexactly(2)
-        if length > 0x7F:
-            length += (await reader.readexactly(1))[0] * 0x80 - 0x80
-        if first != kind:
+        head = await reader.readexactly(2)
+        while not (body := extent(head)):
+            head += await reader.readexactly(1)
+        if head[0] != kind or body[1] > 2**14:
             raise ConnectionError
-        return await reader.readexactly(length)
+        return await reader.readexactly(body[1] - body[0])

@@ -1,4 +1,4 @@
-"""The little that nashmesh needs of an MQTT client, and a connection that mends itself."""
+"""A connection to a broker that mends itself."""
 
 import asyncio
 import importlib.util
@@ -7,54 +7,17 @@ import os
 import socket
 import ssl
 import time
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import NoReturn, Protocol
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 from nashmesh.errors import InputError, RefusedError, UnreachableError, import_extra
 from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.client import Client, Session
 
 log = logging.getLogger(__name__)
 
-KEEPALIVE = 10
 CONNECT_SECONDS = 10.0
 LEAVE_SECONDS = 5.0
-_LOGIN_REFUSALS = {4, 5, 134, 135}  # in MQTT 3.1.1, and as paho renumbers them
-
-OVERSIZED = "#"
-"""Given as the topic of a message that was too large to read. No real topic can be this."""
-
-Handler = Callable[[str, bytes, bool], None]
-"""Called with a topic, its payload, and whether the broker had retained it."""
-
-
-@dataclass(frozen=True)
-class Session:
-    """Who connects and what it listens to. The will is a topic and a payload, and is retained."""
-
-    client_id: str
-    filters: Sequence[str]
-    on_message: Handler
-    will: tuple[str, bytes] | None = None
-
-
-class Client(Protocol):
-    """One connection, used once. All messages go at QoS 0."""
-
-    async def open(self) -> None:
-        """Connect and subscribe. Raises OSError or RefusedError."""
-
-    def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool = False) -> None: ...
-
-    async def lost(self) -> None:
-        """Return when the connection has ended."""
-
-    async def unsubscribe(self) -> None:
-        """Return once the broker has confirmed it. It has then read all that we sent before."""
-
-    async def close(self) -> None:
-        """Hang up, asking the broker to send no will. See `leave` for the careful way."""
 
 
 def client_name() -> str:
@@ -75,51 +38,6 @@ def client_class() -> Callable[[Broker, Session], Client]:
     from nashmesh.mqtt.aiomqtt_client import AiomqttClient
 
     return AiomqttClient
-
-
-def refusal(broker: Broker, code: int) -> Exception:
-    """The error for a CONNACK that says no."""
-    if code not in _LOGIN_REFUSALS:
-        return ConnectionError(f"it answered with MQTT code {code}")
-    who = f"user {broker.username!r}" if broker.username else "a login without a username"
-    return RefusedError(
-        f"the broker at {broker.url} refused {who}: wrong username or password, or not authorised"
-    )
-
-
-class Acknowledger:
-    """A broker without TCP_NODELAY holds each message until we acknowledge the one before.
-
-    Linux delays that by 40 ms. Asking it not to costs packets, so we ask only after such a pause.
-    """
-
-    def __init__(self, sock: socket.socket) -> None:
-        self._socket, self._written_at, self._eager = sock, 0.0, 0
-
-    def after_writing(self) -> None:
-        now = time.monotonic()
-        if now > self._written_at + 0.035 and hasattr(socket, "TCP_QUICKACK"):
-            self._eager = 100
-        self._written_at = now
-        if self._eager:
-            self._eager -= 1
-            with suppress(OSError):
-                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-
-
-async def finishes_before(work: Awaitable[object], hung_up: asyncio.Event) -> bool:
-    """Await `work`, and raise what it raises; or give up on it once the broker has hung up."""
-    task, waiting = asyncio.ensure_future(work), asyncio.ensure_future(hung_up.wait())
-    try:
-        await asyncio.wait([task, waiting], return_when=asyncio.FIRST_COMPLETED)
-        if not task.done():
-            await asyncio.wait([task], timeout=0.05)  # a refusal may be about to surface
-        if task.done():
-            task.result()
-        return task.done()
-    finally:
-        task.cancel()
-        waiting.cancel()
 
 
 async def connect(broker: Broker, session: Session, seconds: float = CONNECT_SECONDS) -> Client:

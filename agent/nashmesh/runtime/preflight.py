@@ -10,8 +10,9 @@ from typing import NamedTuple
 from nashmesh.errors import MismatchError, NashmeshError, RefusedError, UnreachableError
 from nashmesh.mqtt import topics
 from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.client import Client, Session
 from nashmesh.mqtt.permissions import require_write_access
-from nashmesh.mqtt.transport import Client, Session, connect, leave
+from nashmesh.mqtt.transport import connect, leave
 from nashmesh.protocol import frames
 from nashmesh.protocol.frames import BadFrameError, Kind, VersionError
 from nashmesh.protocol.rounds import Program

@@ -14,8 +14,9 @@ from nashmesh.errors import NashmeshError, UnreachableError
 from nashmesh.game.trader import Member
 from nashmesh.mqtt import topics
 from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.client import OVERSIZED, Session
 from nashmesh.mqtt.permissions import require_write_access
-from nashmesh.mqtt.transport import OVERSIZED, Connection, Session
+from nashmesh.mqtt.transport import Connection
 from nashmesh.protocol.ledger import Stage
 from nashmesh.protocol.node import Node
 from nashmesh.results import Solution
