@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
 from nashmesh.game.player import Constraint, Demand, Player
 from nashmesh.game.sparse import Sparse
@@ -47,6 +48,8 @@ class Stake:
     offset: Array
     variance: Array
     """Of an offset that is uncertain."""
+    users: int | None = None
+    """How many add to the total, if this player's file says."""
 
     @classmethod
     def single(cls, total: Total, row: Array) -> "Stake":
@@ -88,6 +91,8 @@ class Trader:
     demand: Demand | None = None
     share_decisions: bool = False
     code: str = ""
+    accounts: Accounts | None = None
+    """Only in a market game."""
 
     @classmethod
     def of(cls, player: Player, stakes: Mapping[str, Stake]) -> "Trader":

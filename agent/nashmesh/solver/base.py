@@ -40,6 +40,16 @@ class Standing(NamedTuple):
     x_error: Array = np.zeros(0)
     use: Mapping[str, float] = MappingProxyType({})
     prices: dict[str, float] | None = None
+    totals: Mapping[str, Array] = MappingProxyType({})
+    """Under `newton`, each total that the player adds to."""
+    multipliers: Mapping[str, Array] = MappingProxyType({})
+    """For each total, that of its upper limit less that of its lower."""
+    margins: Mapping[str, Array] = MappingProxyType({})
+    """How far caution has moved each total's limits inwards."""
+    gap: float | None = None
+    """Σ slack × multiplier over all players, which bounds what the cost can still fall."""
+    conflict: Mapping[str, Sequence[int]] = MappingProxyType({})
+    """If infeasible: the player's totals or constraints that cannot be met, and which entries."""
 
 
 class Trail(NamedTuple):
