@@ -54,7 +54,7 @@ class Sparse:
         return Sparse((self.shape[1], self.shape[0]), self.columns, self.rows, self.values)
 
     def __matmul__(self, x: Array) -> Array:
-        return _sums(self.rows, self.values * x[self.columns], self.shape[0])
+        return summed_by(self.rows, self.values * x[self.columns], self.shape[0])
 
     def __abs__(self) -> "Sparse":
         return Sparse(self.shape, self.rows, self.columns, np.abs(self.values))
@@ -66,13 +66,13 @@ class Sparse:
 
     def dense(self) -> Array:
         height, width = self.shape
-        flat = _sums(self.rows * width + self.columns, self.values, height * width)
+        flat = summed_by(self.rows * width + self.columns, self.values, height * width)
         return flat.reshape(height, width)
 
     def tidied(self) -> "Sparse":
         """The same matrix with one entry at each place, none of them zero, row by row."""
         places, which = np.unique(self.rows * self.shape[1] + self.columns, return_inverse=True)
-        values = _sums(which, self.values, len(places))
+        values = summed_by(which, self.values, len(places))
         rows, columns = np.divmod(places[values != 0], max(self.shape[1], 1))
         return Sparse(self.shape, rows, columns, values[values != 0])
 
@@ -87,7 +87,8 @@ class Sparse:
         return [self.shape, self.rows, self.columns, self.values]
 
 
-def _sums(places: Indices, values: Array, count: int) -> Array:
+def summed_by(places: Indices, values: Array, count: int) -> Array:
+    """For each of `count` places, the sum of the values that belong there."""
     return np.bincount(places, values, count).astype(np.float64, copy=False)
 
 

@@ -82,12 +82,11 @@ class CompanyFile(PlayerFile):
 
     def _trader(self, sources: Sources) -> Trader:
         alone = self._alone(sources)
-        stakes = {
-            name: Stake.single(
-                Total.limited(alone.constraints.get(name), self.markets[name].slope), row
-            )
-            for name, row in zip(alone.labels, np.eye(alone.size), strict=True)
-        }
+        stakes = {}
+        for name, row in zip(alone.labels, np.eye(alone.size), strict=True):
+            market = self.markets[name]
+            stake = Stake.single(Total.limited(alone.constraints.get(name), market.slope), row)
+            stakes[name] = stake if self.tree else replace(stake, users=len({*market.rivals}) + 1)
         return Trader.of(alone, stakes)
 
     def _alone(self, sources: Sources) -> Player:

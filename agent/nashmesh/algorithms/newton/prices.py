@@ -1,0 +1,43 @@
+"""The root's small system: (Σ AKAᵀ + δ) Δλ = Σ of the players' pushes."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from nashmesh.algorithms.newton.elimination import solved
+from nashmesh.game.arrays import Array
+from nashmesh.game.sparse import Sparse
+
+_LARGEST_DENSE = 1200
+_ROUNDING = 1e-15
+
+
+class PriceSystem:
+    def __init__(self, upper: Sparse, delta: Array) -> None:
+        """`upper` is the summed matrix on and above its diagonal."""
+        size, on = len(delta), upper.rows == upper.columns
+        summed = np.abs(np.bincount(upper.rows[on], upper.values[on], size))
+        self.diagonal: Array = (1 + _ROUNDING) * summed + delta
+        self._scale = scale = 1 / np.sqrt(self.diagonal)
+        off = ~on & (upper.values != 0)
+        rows, columns = upper.rows[off], upper.columns[off]
+        half = Sparse((size, size), rows, columns, upper.values[off] * scale[rows] * scale[columns])
+        blocks = (0, 0, half), (0, 0, half.T), (0, 0, Sparse.diagonal(np.ones(size)))
+        matrix = Sparse.assembled((size, size), *blocks)
+        self._solve = partial(solved, matrix.dense()) if size <= _LARGEST_DENSE else _sparse(matrix)
+
+    def solve(self, pushes: Array) -> Array:
+        """Δλ for each row of `pushes`."""
+        return self._solve((pushes * self._scale).T).T * self._scale
+
+
+def _sparse(matrix: Sparse) -> Callable[[Array], Array]:
+    from scipy.sparse import csc_array  # here, since only the root of a large game needs it
+    from scipy.sparse.linalg import splu
+
+    whole = csc_array((matrix.values, (matrix.rows, matrix.columns)), matrix.shape)
+    try:
+        return splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
+    except RuntimeError:
+        return lambda right: np.full(right.shape, np.nan)

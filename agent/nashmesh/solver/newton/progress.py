@@ -1,0 +1,74 @@
+"""A `newton` run between two iterations, and how a checkpoint stores it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nashmesh.algorithms.newton.scales import RowScales, Scales
+from nashmesh.algorithms.newton.step import Point
+from nashmesh.game.arrays import Array, Indices
+from nashmesh.records.schema import ARRAY, FLAG, FLOAT, INTEGER, TEXT, Fields, Many, Maybe
+from nashmesh.records.status import Ending
+from nashmesh.solver.newton.census import CENSUS, Census
+from nashmesh.solver.newton.path import Path, Report
+from nashmesh.solver.sums.sweeps import WIRING, Wiring
+
+
+class Snapshot(NamedTuple):
+    iteration: int
+    error: float | None
+    x: Array
+    multipliers: Array
+    """Of the totals that have a single limit."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """It holds public keys only."""
+
+    census: Census
+    margins: Array
+    wiring: Wiring
+    scales: Scales
+    path: Path
+    sweeps: int
+    samples: int
+    iteration: int = 0
+    history: tuple[Snapshot, ...] = ()
+    diagnosed: bool = False
+    conflict: Indices | None = None
+    """Among the player's own rows."""
+    ending: Ending | None = None
+
+    @property
+    def residual(self) -> float | None:
+        return self.path.best.error if self.path.best else None
+
+
+_ROWS = Fields(RowScales, low=ARRAY, high=ARRAY, price=ARRAY)
+_REPORT = Fields(Report, v=ARRAY, lam=ARRAY, totals=ARRAY, error=FLOAT, motion=FLOAT, gap=FLOAT)
+SCHEMA = Fields(
+    Progress,
+    census=CENSUS,
+    margins=ARRAY,
+    wiring=WIRING,
+    scales=Fields(Scales, size=ARRAY, force=ARRAY, local=_ROWS, shared=_ROWS, money=FLOAT),
+    path=Fields(
+        Path,
+        point=Fields(Point, v=ARRAY, y=ARRAY, lam=ARRAY, s=ARRAY, z=ARRAY),
+        activity=ARRAY,
+        diagonal=ARRAY,
+        left=ARRAY,
+        best=Maybe(_REPORT),
+        idle=INTEGER,
+        verdict=Maybe(TEXT),
+    ),
+    sweeps=INTEGER,
+    samples=INTEGER,
+    iteration=INTEGER,
+    history=Many(
+        Fields(Snapshot, iteration=INTEGER, error=Maybe(FLOAT), x=ARRAY, multipliers=ARRAY)
+    ),
+    diagnosed=FLAG,
+    conflict=Maybe(ARRAY),
+    ending=Maybe(TEXT),
+)

@@ -1,0 +1,1 @@
+"""Private sums over a tree: the root learns each total, and nobody learns an addend."""
