@@ -97,7 +97,6 @@ class Trader:
     @classmethod
     def of(cls, player: Player, stakes: Mapping[str, Stake]) -> "Trader":
         """From a player with an affine cost that reads nobody."""
-        player.start()  # raises if its set is empty
         slopes, law, local = player.cost.slopes, player.cost.law, player.local
         assert slopes is not None and law is not None
         return cls(

@@ -157,7 +157,8 @@ class Step:
 
     def _pushes(self) -> Array:
         moves, _ = self._system.solve(self._f, self._g)
-        return self._shares * self.addend + np.array([self._part.problem.A @ one for one in moves])
+        pushes: Array = np.array([self._part.problem.A @ one for one in moves])
+        return self._shares * self.addend + pushes
 
 
 def row_errors(residual: Array, activity: Array, scales: RowScales) -> Array:
