@@ -58,9 +58,9 @@ class CodeOracle(Oracle):
 
     def gradient(self, x: Array, others: Array) -> Array:
         self.x, self.others = x, others
+        self.calls += 1
         if not self.sampled:
             return self.probe(x, others)
-        self._evaluation += 1
         sizes = self._chunk_sizes()
         self.samples += sum(sizes)
         return self._estimate(x, others, sizes)
@@ -79,17 +79,17 @@ class CodeOracle(Oracle):
         return self._reflect(self.gradient(x, others))
 
     def standard_error(self) -> Array:
-        return self.tally.standard_error(self._batch.size(self._iteration))
+        return self.tally.standard_error(self._batch.size(self.iteration))
 
     def _chunk_sizes(self) -> list[int]:
         assert self._law is not None
-        count = self._batch.size(self._iteration)
+        count = self._batch.size(self.iteration)
         chunks = min(count, max(_FEWEST_CHUNKS, -(-count * len(self._law.mean) // _CHUNK)))
         return [(count + chunk) // chunks for chunk in range(chunks)]
 
     def _chunks(self, sizes: Sequence[int]) -> Iterator[Array]:
         assert self._law is not None
-        rng = self._draws.at(self._iteration, self._evaluation)
+        rng = self._draws.at(self.iteration, self.calls)
         for size in sizes:
             yield self._law.draw(rng, size)
 

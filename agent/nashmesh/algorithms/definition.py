@@ -1,10 +1,13 @@
 """What an algorithm states about itself. Everything else in nashmesh asks it."""
 
+import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NoReturn, get_args
 
 from nashmesh.algorithms.iteration import Agent, Iterate, Iteration
+from nashmesh.errors import InputError
 
 Guarantee = Literal["monotone", "strongly_monotone", "cocoercive", "symmetric", "sums"]
 """Classes of convex games that have an equilibrium. In "sums", players meet in nothing else."""
@@ -22,6 +25,21 @@ class Method:
     colour: str | None = None
     dashes: Dashes = "-"
 
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and re.fullmatch(r"\w[\w .+()=-]{0,39}", self.name)):
+            self._refuse("name", "up to 40 letters, digits, spaces and marks such as - or +")
+        if not isinstance(self.colour, str | None):
+            self._refuse("colour", 'text, such as "#882255"')
+        self._require_one_of("guarantee", (*get_args(Guarantee), None))
+        self._require_one_of("dashes", get_args(Dashes))
+
+    def _require_one_of(self, key: str, choices: tuple[object, ...]) -> None:
+        if getattr(self, key) not in choices:
+            self._refuse(key, f"one of {', '.join(map(repr, choices))}")
+
+    def _refuse(self, key: str, rule: str) -> NoReturn:
+        raise InputError(f"an algorithm's {key} must be {rule}, not {getattr(self, key)!r:.40}")
+
 
 @dataclass(frozen=True)
 class Algorithm(Method):
@@ -34,6 +52,16 @@ class Algorithm(Method):
     """Step size times Lipschitz constant, within what the method's theory allows."""
     evaluations: int = 1
     """Of the gradient, in each iteration."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_one_of("splitting", get_args(Splitting))
+        if not callable(self.iterate):
+            self._refuse("iterate", "a function")
+        if not (isinstance(self.reach, int | float) and 0 < self.reach < math.inf):
+            self._refuse("reach", "a positive number")
+        if not (isinstance(self.evaluations, int) and 1 <= self.evaluations <= 1000):
+            self._refuse("evaluations", "a whole number from 1 to 1000")
 
     @property
     def on_edges(self) -> bool:

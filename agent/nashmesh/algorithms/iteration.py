@@ -1,7 +1,7 @@
 """The terms in which an algorithm is written: what an agent has, says and hears."""
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,12 @@ class Agent:
     sigma: Array
     gain: Array
     """The factor on Lλ in the λ update. It is how rescaling a constraint looks in raw units."""
+    memory: dict[str, Array] = field(default_factory=dict)
+    """Whatever else a user's algorithm needs in later iterations. Checkpoints keep it."""
+
+    @property
+    def iteration(self) -> int:
+        return self.oracle.iteration
 
     def ascend(self, lam: Array, excess: Array) -> Array:
         """[λ + σ·excess]₊"""

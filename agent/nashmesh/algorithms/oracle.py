@@ -58,10 +58,12 @@ class Oracle(ABC):
         """The neighbours' decisions at the last evaluation."""
         self._batch = settings.batch
         self._draws = Draws(settings.seed, player.name)
-        self._iteration = self._evaluation = 0
+        self.iteration = 0
+        self.calls = 0
+        """In this iteration."""
 
     def begin(self, iteration: int) -> None:
-        self._iteration, self._evaluation = iteration, 0
+        self.iteration, self.calls = iteration, 0
 
     def _reflect(self, value: Array) -> Array:
         previous, self.previous = self.previous, value
@@ -107,7 +109,7 @@ class AffineOracle(Oracle):
         return self._reflect(self._linear(x, others)) + self._constant()
 
     def standard_error(self) -> Array:
-        in_use = self.samples if self._pool else self._batch.size(self._iteration)
+        in_use = self.samples if self._pool else self._batch.size(self.iteration)
         return (self._block.after if self._block else self.tally).standard_error(in_use)
 
     def _linear(self, x: Array, others: Array) -> Array:
@@ -115,15 +117,15 @@ class AffineOracle(Oracle):
         return self._Q @ x + self._C @ others
 
     def _constant(self) -> Array:
+        self.calls += 1
         if self._exact:
             return self._law.mean
-        number, offset = divmod(self._iteration, _BLOCK)
+        number, offset = divmod(self.iteration, _BLOCK)
         block = self._block = self._block or self._draw_block()
         if number > self.tally.block:
             self.tally = block.after
             block = self._block = self._draw_block()
-        row = offset * self._evaluations + self._evaluation
-        self._evaluation += 1
+        row = offset * self._evaluations + min(self.calls, self._evaluations) - 1
         self.samples = block.samples[row]
         return block.constants[row]
 

@@ -14,16 +14,19 @@ from statistics import median_high
 
 import click
 
-from nashmesh.algorithms import METHODS
+from nashmesh.algorithms import METHODS, named
 from nashmesh.analysis.central import CentralGame
 from nashmesh.analysis.comparison import BUDGETS, Trace, trace, uniform_steps
 from nashmesh.cli import display
 from nashmesh.cli.options import Overrides, json_option, log_option, overridden, solver_options
 from nashmesh.cli.solving import prepare_folder
+from nashmesh.config.algorithms import carried_algorithm, with_algorithm
+from nashmesh.config.code import Code
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError, import_extra
 from nashmesh.game.arrays import Array
-from nashmesh.settings import ALGORITHM_NAMES, Settings
+from nashmesh.settings import Settings
+from nashmesh.settings.solver import OwnAlgorithm
 
 _MAX_ITERATIONS = 20_000
 
@@ -56,15 +59,15 @@ _MAX_ITERATIONS = 20_000
 def command(
     path: Path, solver: Overrides, seeds: int, uniform: bool, out: Path, as_json: bool
 ) -> None:
-    """Run all six algorithms on GAME, for a table and the paper's figure.
+    """Run all algorithms that apply on GAME, for a table and the paper's figure.
 
     Each run stops when it has converged, or after --max-iterations (20000). --algorithm limits
-    the comparison to that one.
+    the comparison to one of ours, or adds one of your own.
     """
     game = Game.load(path)
     most = min(game.settings.max_iterations, _MAX_ITERATIONS)
     settings = overridden(game.settings.overridden(max_iterations=most), solver)
-    names = [settings.algorithm] if solver["algorithm"] else ALGORITHM_NAMES
+    names = _rivals(game, settings, alone=bool(solver["algorithm"]))
     prepare_folder(out)
     with redirect_stdout(sys.stderr):  # user code may print
         central = CentralGame(game.players, exact=settings.exact)
@@ -97,20 +100,29 @@ def command(
     how = f"median and range of {seeds} seeds" if sampled else "exact gradients"
     draw(
         traces,
-        [METHODS[name] for name in names],
+        [named(name) for name in names],
         f"{path.stem}: {'uniform' if uniform else 'automatic'} steps, {how}",
         out / "comparison.png",
     )
     print(f"The figure is {out / 'comparison.png'}", file=sys.stderr)
 
 
+def _rivals(game: Game, settings: Settings, *, alone: bool) -> list[str]:
+    ours = [name for name in METHODS if name != "newton" or game.file.only_sums]
+    if isinstance(settings.algorithm, OwnAlgorithm):
+        return [*ours, settings.algorithm]
+    return [settings.algorithm] if alone else ours
+
+
 def _run_one(path: Path, solution: Array, settings: Settings) -> Trace:
     with redirect_stdout(sys.stderr):
+        settings = with_algorithm(settings, Code(Path()))
         return trace(Game.load(path), settings, solution)
 
 
 def _run_all(path: Path, jobs: Sequence[Settings], solution: Array) -> list[Trace]:
     traces: list[Trace] = []
+    jobs = [one.overridden(algorithm=carried_algorithm(one, None)) for one in jobs]
     workers, deaf = min(len(jobs), os.cpu_count() or 1), (signal.SIGINT, signal.SIG_IGN)
     with multiprocessing.Pool(workers, signal.signal, deaf) as pool, display.Progress() as progress:
         progress.show_line(f"0 of {len(jobs)} runs done")

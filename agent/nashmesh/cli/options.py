@@ -3,14 +3,18 @@
 import functools
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 import click
 from pydantic import ValidationError
 
 from nashmesh import logs
+from nashmesh.config.algorithms import load_algorithm
+from nashmesh.config.code import Code
 from nashmesh.errors import InputError
 from nashmesh.settings import AlgorithmName, Table
+from nashmesh.settings.solver import checked_algorithm
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -29,6 +33,11 @@ class Seconds(click.FloatRange):
         if math.isnan(seconds):
             self.fail("nan is not a time", param, ctx)
         return seconds
+
+
+def _algorithm(value: str) -> str:
+    """A file that a flag names is relative to the working folder."""
+    return load_algorithm(value, Code(Path())) if ":" in checked_algorithm(value) else value
 
 
 def option(flag: str, *names: str, **settings: Any) -> Decorator:
@@ -67,7 +76,10 @@ def overridden(table: T, overrides: Overrides) -> T:
 solver_options = bundle(
     "solver",
     algorithm=option(
-        "--algorithm", type=click.Choice(get_args(AlgorithmName)), help="The default is spprg-edge."
+        "--algorithm",
+        type=_algorithm,
+        metavar="NAME",
+        help=f"{', '.join(get_args(AlgorithmName))}, or your own as FILE.py:NAME (spprg-edge).",
     ),
     tolerance=option(
         "--tolerance", type=float, help="Relative error to stop at (0.001); 0 never stops early."

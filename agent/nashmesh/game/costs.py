@@ -1,5 +1,6 @@
 """What the rest of nashmesh knows of a cost, and its two forms: affine, and the user's code."""
 
+import math
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -9,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nashmesh.errors import InputError
+from nashmesh.game import derivatives
 from nashmesh.game.arrays import Array, is_convex
 from nashmesh.game.uncertainty import Uncertain
 
@@ -56,6 +58,7 @@ class AffineCost(Cost):
     Q: Array
     C: Array
     c: Uncertain
+    start: Array | None = None
 
     @property
     def law(self) -> Uncertain:
@@ -67,7 +70,8 @@ class AffineCost(Cost):
         return self.Q @ x + self.C @ read + constant
 
     def facts(self) -> dict[str, object]:
-        return {"Q": self.Q, "C": self.C, "c": self.c.facts()}
+        start = {} if self.start is None else {"start": self.start}
+        return {"Q": self.Q, "C": self.C, "c": self.c.facts(), **start}
 
     @property
     def slopes(self) -> tuple[Array, Array]:
@@ -79,22 +83,108 @@ class AffineCost(Cost):
 
 
 class UserCodeError(InputError):
-    """A user's gradient raised an exception or returned something that is no gradient."""
+    """A user's function raised an exception, or returned something that it must not."""
 
 
 class InfiniteError(UserCodeError):
-    """A user's gradient overflowed or returned infinity, which a shorter step may avoid."""
+    """A user's function overflowed or returned infinity, which a shorter step may avoid."""
+
+
+def place_in_users_code(error: BaseException, file: str | None = None) -> str:
+    """The innermost line of a user's file that it passed through; by default the first called."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if frame.filename == (file or frames[0].filename)]
+    return f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """`function(x, others, xi, **params)`, called on copies and with its answer checked."""
+
+    function: Callable[..., Any]
+    source: str
+    """How errors name it, such as "costs.py:gradient"."""
+    params: Mapping[str, Any] = field(default_factory=dict)
+
+    def __call__(self, x: Any, others: Mapping[str, Array], xi: Array | None) -> Any:
+        copies = {name: values.copy() for name, values in others.items()}
+        try:
+            with np.errstate(all="ignore"):
+                return self.function(x, copies, None if xi is None else xi.copy(), **self.params)
+        except (Exception, SystemExit) as error:
+            kind = InfiniteError if isinstance(error, OverflowError) else UserCodeError
+            raise kind(
+                f"{self.source} raised {type(error).__name__}{place_in_users_code(error)}",
+                f": {error}",
+            ) from error
+
+    def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
+        """If the function is a gradient."""
+        wanted = "the batch's mean gradient, one number for each variable"
+        return self.finite(self._numbers(self(x.copy(), others, xi), x.shape, wanted), x)
+
+    def value(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> float:
+        """If the function is a cost."""
+        value = self._numbers(self(x.copy(), others, xi), (1,), "the batch's mean cost, one number")
+        return float(self.finite(value, x)[0])
+
+    def _numbers(self, value: object, shape: tuple[int, ...], wanted: str) -> Array:
+        try:
+            numbers = np.atleast_1d(np.asarray(value))
+        except ValueError:
+            numbers = np.array([None])
+        if numbers.dtype.kind not in "fiu":
+            raise UserCodeError(
+                f"{self.source} did not return real numbers", f", but {value!r:.60}"
+            )
+        if numbers.shape != shape:
+            raise UserCodeError(
+                f"{self.source} returned shape {numbers.shape}, not {shape}: "
+                f"it must return {wanted}"
+            )
+        return numbers.astype(np.float64)
+
+    def finite(self, numbers: Array, x: Array, what: str = "returned") -> Array:
+        if np.isfinite(numbers).all():
+            return numbers
+        where = np.array2string(x, threshold=8, precision=6, separator=", ")
+        if np.isnan(numbers).any():
+            raise UserCodeError(f"{self.source} {what} NaN", f" at x = {where}")
+        raise InfiniteError(f"{self.source} {what} infinity", f" at x = {where}")
+
+
+@dataclass(frozen=True)
+class Differentiated:
+    """A user's cost, which is called only within the bounds."""
+
+    cost: UserFunction
+    lower: Array
+    upper: Array
+
+    def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
+        def where_defined(point: Array) -> float:
+            try:
+                return self.cost.value(point, others, xi)
+            except UserCodeError:
+                return math.nan
+
+        lower, upper = np.minimum(self.lower, x), np.maximum(self.upper, x)
+        x = derivatives.inside(x, lower, upper)
+        value = self.cost.value(x, others, xi)
+        gradient = derivatives.traced(lambda point: self.cost(point, others, xi), x, value)
+        if gradient is None:
+            gradient = derivatives.extrapolated(where_defined, x, value, lower, upper)
+        return self.cost.finite(np.where(lower < upper, gradient, 0.0), x, "has a slope of")
 
 
 @dataclass(frozen=True)
 class CodeCost(Cost):
-    """A gradient `function(x, others, xi, **params)` that returns the mean over a batch."""
+    """The user's gradient, the user's cost, or both. Given both, a run uses the gradient."""
 
     kind = "python"
 
-    function: Callable[..., Any]
-    source: str
-    """How errors name the function, such as "costs.py:gradient"."""
+    written: UserFunction | None
+    derived: Differentiated | None = None
     params: Mapping[str, Any] = field(default_factory=dict)
     uncertainty: Uncertain | None = None
     lipschitz: float | None = None
@@ -114,43 +204,6 @@ class CodeCost(Cost):
         }
 
     def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
-        """Call the user's function on copies of its arguments, and check what it returns."""
-        copies = {name: values.copy() for name, values in others.items()}
-        try:
-            with np.errstate(all="ignore"):
-                value = self.function(
-                    x.copy(), copies, None if xi is None else xi.copy(), **self.params
-                )
-        except (Exception, SystemExit) as error:
-            kind = InfiniteError if isinstance(error, OverflowError) else UserCodeError
-            raise kind(
-                f"{self.source} raised {type(error).__name__}{self._place(error)}", f": {error}"
-            ) from error
-        return self._checked(value, x)
-
-    def _checked(self, value: object, x: Array) -> Array:
-        try:
-            gradient = np.atleast_1d(np.asarray(value))
-        except ValueError:
-            gradient = np.array([None])
-        if gradient.dtype.kind not in "fiu":
-            raise UserCodeError(
-                f"{self.source} did not return real numbers", f", but {value!r:.60}"
-            )
-        if gradient.shape != x.shape:
-            raise UserCodeError(
-                f"{self.source} returned shape {gradient.shape}, not {x.shape}: "
-                "it must return the batch's mean gradient, one number for each variable"
-            )
-        if not np.isfinite(gradient).all():
-            where = np.array2string(x, threshold=8, precision=6, separator=", ")
-            if np.isnan(gradient).any():
-                raise UserCodeError(f"{self.source} returned NaN", f" at x = {where}")
-            raise InfiniteError(f"{self.source} returned infinity", f" at x = {where}")
-        return gradient.astype(np.float64)
-
-    def _place(self, error: BaseException) -> str:
-        """The innermost line of the user's own file that the exception passed through."""
-        frames = traceback.extract_tb(error.__traceback__)[1:]
-        own = [frame for frame in frames if frame.filename == frames[0].filename]
-        return f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+        form = self.written or self.derived
+        assert form is not None
+        return form.gradient(x, others, xi)

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import Cost
 from nashmesh.game.local_set import LocalSet, room
@@ -50,7 +51,7 @@ class Demand:
 class Player:
     name: str
     labels: tuple[str, ...]
-    """A name for each variable: a company's markets, or else "1", "2", ..."""
+    """A name for each variable: a company's markets, the user's names, or else "1", "2", ..."""
     cost: Cost
     local: LocalSet
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
@@ -63,10 +64,18 @@ class Player:
     demand: Demand | None = None
     share_decisions: bool = False
     """Whether an observer may see x."""
+    numbered: bool = False
+    """Whether others know its variables as "1", "2", ..., whatever their labels."""
+    accounts: Accounts | None = None
+    """Only in a market game."""
 
     @property
     def size(self) -> int:
         return len(self.labels)
+
+    def index(self, label: str) -> int:
+        """Of the variable that others know by this label."""
+        return int(label) - 1 if self.numbered else self.labels.index(label)
 
     @property
     def code(self) -> str:
@@ -118,7 +127,7 @@ class Player:
                     [lower >= 0, upper <= 0, np.isfinite(upper - lower)],
                     [lower + away, upper - away, (lower + upper) / 2],
                 )
-            guess = guess if self.cost.start is None else self.cost.start
+        guess = guess if self.cost.start is None else self.cost.start
         usable = np.isfinite(self.widths) & (self.widths > 0)
         return self.local.project(guess, np.where(usable, self.widths, 1.0) ** -2)
 

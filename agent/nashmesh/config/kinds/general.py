@@ -15,7 +15,8 @@ from nashmesh.config.kinds.general_tables import Coded, General, Quadratic
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import Bounded, Name
 from nashmesh.errors import InputError
-from nashmesh.game.costs import AffineCost, CodeCost, Cost
+from nashmesh.game.arrays import Array
+from nashmesh.game.costs import AffineCost, CodeCost, Cost, Differentiated, UserFunction
 from nashmesh.game.local_set import LocalSet
 from nashmesh.game.player import Constraint, Player, Reading
 from nashmesh.game.trader import Stake, Total, Trader
@@ -31,10 +32,10 @@ class GeneralFile(PlayerFile):
 
     def _player(self, own: General, cost: Cost, reads: dict[str, Reading]) -> Player:
         require_known(("player", "uses"), "constraint", own.uses, self.constraints)
-        labels = _numbered(range(own.size))
+        numbers = _numbered(range(own.size))
         return Player(
             name=self.name,
-            labels=labels,
+            labels=tuple(own.variables or numbers),
             cost=cost,
             local=_local_set(own),
             constraints={
@@ -43,9 +44,10 @@ class GeneralFile(PlayerFile):
                 if name in own.uses
             },
             reads=reads,
-            offers=dict.fromkeys(self.read_by, labels),
+            offers=dict.fromkeys(self.read_by, numbers),
             dual=self.neighbours,
             share_decisions=self._shares(own.share_decisions),
+            numbered=True,
         )
 
 
@@ -78,8 +80,9 @@ class QuadraticFile(GeneralFile):
             reads[name] = Reading(_numbered(needed), size=block.shape[1])
             blocks.append(block[:, needed])
         Q = np.array(own.Q)
+        Q = np.diag(Q) if Q.ndim == 1 else (Q + Q.T) / 2
         C = np.ascontiguousarray(np.hstack(blocks))
-        return self._player(own, AffineCost((Q + Q.T) / 2, C, sources.uncertain([own.c])), reads)
+        return self._player(own, AffineCost(Q, C, sources.uncertain([own.c]), _start(own)), reads)
 
 
 class CodedFile(GeneralFile):
@@ -89,24 +92,33 @@ class CodedFile(GeneralFile):
     def pack(self, document: Document, luggage: Luggage) -> None:
         own, table, (sources, folder, copy_code) = self.player, document["player"], luggage
         copy_data([(own.uncertainty, table.get("uncertainty"))], sources, folder)
-        table["gradient"], table["python_path"] = carried(
-            own.gradient, own.python_path, sources.code, folder if copy_code else None
-        )
+        table.pop("python_path", None)
+        for key, reference in own.functions.items():
+            table[key], path = carried(
+                reference, own.python_path, sources.code, folder if copy_code else None
+            )
+            if path != ".":
+                table["python_path"] = path
 
     def _trader(self, sources: Sources) -> Trader:
         raise InputError(f"its cost is Python code, {_USE_ANOTHER}")
 
     def _build(self, sources: Sources) -> Player:
         own = self.player
-        function, source, digest = sources.code.function(own.gradient, own.python_path)
+        functions, digests = {}, []
+        for key, reference in own.functions.items():
+            function, source, digest = sources.code.function(reference, own.python_path)
+            functions[key] = UserFunction(function, source, own.params)
+            digests.append(digest)
+        local = _local_set(own)
         cost = CodeCost(
-            function,
-            source,
+            functions.get("gradient"),
+            Differentiated(functions["cost"], local.lower, local.upper) if own.cost else None,
             own.params,
             uncertainty=sources.uncertain([own.uncertainty]) if own.uncertainty else None,
             lipschitz=own.lipschitz,
-            start=np.array(own.start) if own.start else None,
-            digest=digest,
+            start=_start(own),
+            digest=digests[0],
         )
         return self._player(own, cost, dict.fromkeys(sorted(own.reads), Reading()))
 
@@ -115,13 +127,17 @@ def _numbered(indices: Iterable[int]) -> tuple[str, ...]:
     return tuple(str(index + 1) for index in indices)
 
 
+def _start(own: General) -> Array | None:
+    return np.array(own.start) if own.start else None
+
+
 def _local_set(own: General) -> LocalSet:
     return LocalSet(
         lower=np.array(own.lower or [-math.inf] * own.size),
         upper=np.array(own.upper or [math.inf] * own.size),
         rows=np.array([local.row for local in own.local]).reshape(-1, own.size),
-        row_lower=np.array([-math.inf if r.sense == "at_most" else r.bound for r in own.local]),
-        row_upper=np.array([math.inf if r.sense == "at_least" else r.bound for r in own.local]),
+        row_lower=np.array([local.lower for local in own.local]),
+        row_upper=np.array([local.upper for local in own.local]),
     )
 
 

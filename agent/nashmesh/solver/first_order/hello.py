@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import Field
 
+from nashmesh.algorithms import chosen
 from nashmesh.errors import MismatchError
 from nashmesh.game.player import Player, Sense
 from nashmesh.records.status import Record
@@ -46,9 +47,10 @@ def _common(player: Player, settings: Settings) -> dict[str, Any]:
     """What both ends must agree on."""
     steps = settings.steps
     return settings.model_dump(exclude={"steps"}) | {
+        "algorithm": settings.algorithm_version,
         "kind": "cournot" if player.demand else player.cost.kind,
         "steps.nu or steps.sigma being given": steps.nu is not None or steps.sigma is not None,
-        "steps.nu": steps.nu if settings.algorithm == "spprg-edge" else None,
+        "steps.nu": steps.nu if chosen(settings).on_edges else None,
     }
 
 

@@ -1,21 +1,26 @@
 """A player of a first-order run: set up, iterate, and agree with the others on when to stop."""
 
+import struct
+from itertools import count
 from math import hypot
 
 import numpy as np
 
-from nashmesh.algorithms import ALGORITHMS, steps, stopping
+from nashmesh.algorithms import chosen, steps, stopping
 from nashmesh.algorithms.code_oracle import CodeOracle, PoolingCodeOracle
 from nashmesh.algorithms.guard import Caution, Guard
 from nashmesh.algorithms.iteration import Agent, Iterate, Step
 from nashmesh.algorithms.oracle import AffineOracle, Oracle
 from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict, Yardstick
+from nashmesh.algorithms.supervision import described, supervised
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Mask
+from nashmesh.game.costs import UserCodeError
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.records.status import Ending, Limit
 from nashmesh.settings import Settings
+from nashmesh.settings.solver import OwnAlgorithm
 from nashmesh.solver.base import Solver, Standing, Trail
 from nashmesh.solver.first_order import tuning
 from nashmesh.solver.first_order.hello import Hello, check_agreement
@@ -36,7 +41,8 @@ class FirstOrder(Solver[Player, Progress]):
     ) -> None:
         super().__init__(player, settings, progress)
         self._probed = self.may_take_long = player.cost.slopes is None
-        self._algorithm = ALGORITHMS[settings.algorithm]
+        self._algorithm = chosen(settings)
+        self._own = isinstance(settings.algorithm, OwnAlgorithm)
         self._wirings: dict[tuple[bool, int], Wiring] = {}
         self._guard: Guard | None = None
 
@@ -153,12 +159,12 @@ class FirstOrder(Solver[Player, Progress]):
 
     def _equip(self, state: Progress) -> None:
         """Build what the algorithm works with from the present step sizes."""
-        chosen, bounds = state.tuning.steps, state.tuning.curvature
-        descend = self.player.local.descent(chosen.metric)
+        sizes, bounds = state.tuning.steps, state.tuning.curvature
+        descend = self.player.local.descent(sizes.metric)
         if isinstance(self._oracle, CodeOracle) and self.settings.steps.alpha is None:
             scales = bounds.scale, bounds.others_scale
             self._guard = Guard(
-                self._oracle, descend, chosen.metric, scales, self._algorithm.reach, state.caution
+                self._oracle, descend, sizes.metric, scales, self._algorithm.reach, state.caution
             )
             descend = self._guard.descend
         floor = np.where(state.layout.equality > 0, -np.inf, 0.0)
@@ -168,9 +174,10 @@ class FirstOrder(Solver[Player, Progress]):
             state.layout.share,
             floor,
             descend,
-            chosen.nu,
-            chosen.sigma,
-            chosen.gain,
+            sizes.nu,
+            sizes.sigma,
+            sizes.gain,
+            {key: value.copy() for key, value in state.memory.items()},
         )
 
     def _retune(self, state: Progress) -> Rounds[None]:
@@ -195,13 +202,23 @@ class FirstOrder(Solver[Player, Progress]):
 
     def _iterate(self, state: Progress) -> Rounds[Step]:
         self._oracle.begin(state.iteration)
-        iteration = self._algorithm.iterate(self._agent, state.now, state.before)
-        say = next(iteration)
+        points = self._agent, state.now, state.before
+        algorithm = self._algorithm
+        iteration = supervised(algorithm, *points) if self._own else algorithm.iterate(*points)
+        say, exchanges = next(iteration), count()
         while True:
             shape = say.x is None, len(say.duals)
             if (wiring := self._wirings.get(shape)) is None:
                 wiring = self._wirings[shape] = Wiring(state.layout, say, len(state.gauge))
-            values = yield wiring.round(say, state.gauge)
+            if self._own:
+                stamp = struct.pack("<II?I", state.iteration, next(exchanges), *shape)
+                if (values := (yield wiring.stamped_round(say, state.gauge, stamp))) is None:
+                    raise UserCodeError(
+                        f"{described(algorithm)} makes other exchanges here than at a neighbour: "
+                        "what it yields must not depend on an agent's own numbers"
+                    )
+            else:
+                values = yield wiring.round(say, state.gauge)
             if state.checking is not None:
                 state.gauge = wiring.largest_gauge(values, state.gauge)
             try:
@@ -220,6 +237,8 @@ class FirstOrder(Solver[Player, Progress]):
         oracle = self._oracle
         state.tally, state.samples = oracle.tally, oracle.samples
         state.previous, state.others = oracle.previous, oracle.others
+        if self._own:
+            state.memory = {key: value.copy() for key, value in self._agent.memory.items()}
         if self._guard:
             state.caution = self._guard.caution
 

@@ -1,6 +1,6 @@
 """A first-order run between two iterations, and how a checkpoint stores it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nashmesh.algorithms.curvature import Curvature
 from nashmesh.algorithms.guard import Caution
@@ -43,6 +43,8 @@ class Progress:
     last_inquest: int = 32
     overflowed: bool = False
     ending: Ending | None = None
+    memory: dict[str, Array] = field(default_factory=dict)
+    """That of a user's algorithm."""
 
     @property
     def residual(self) -> float | None:
@@ -109,3 +111,5 @@ SCHEMA = Fields(
     overflowed=FLAG,
     ending=Maybe(TEXT),
 )
+FORMAT_1: dict[str, object] = {"memory": {}}
+"""What a checkpoint of that format stands for in the keys that it lacks."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import TypeAdapter
 
-from nashmesh.algorithms import ALGORITHMS
+from nashmesh.algorithms import chosen
 from nashmesh.errors import MismatchError
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.game.player import Player
@@ -86,7 +86,7 @@ def survey(
     links = range(len(player.neighbours))
     ours = [Hello.to(name, player, settings) for name in player.neighbours]
 
-    on_edges = ALGORITHMS[settings.algorithm].on_edges
+    on_edges = chosen(settings).on_edges
     rolls = {_users(name): _Roll({player.name}) for name in player.constraints}
     rolls |= {topic: _Roll({player.name}) for topic in (_PLAYERS, _DUAL)}
     rolls[_CONSTRAINTS] = _Roll(set(player.constraints))
@@ -124,7 +124,7 @@ def survey(
     members = [len(rolls[_users(names[j])].names) if local[j] else len(roster) for j in held_at]
     edges = [
         Edge(
-            gives=np.array([player.labels.index(k) for k in other.wanted_from(one)], dtype=np.intp),
+            gives=np.array([player.index(k) for k in other.wanted_from(one)], dtype=np.intp),
             takes=len(one.wanted_from(other)),
             slots=np.flatnonzero([not local[j] or names[j] in other.constraints for j in held_at]),
             weight=1.0 if on_edges else one.weight or 0.0,

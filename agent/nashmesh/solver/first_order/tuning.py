@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nashmesh.algorithms import ALGORITHMS, curvature, probing, steps
+from nashmesh.algorithms import chosen, curvature, probing, steps
 from nashmesh.algorithms.code_oracle import CodeOracle
 from nashmesh.algorithms.curvature import Curvature, Slopes
 from nashmesh.algorithms.oracle import Oracle
@@ -96,7 +96,7 @@ def choose_steps(
     bounds: Curvature,
     adaptation: Array,
 ) -> Rounds[Tuning]:
-    algorithm, degree = ALGORITHMS[settings.algorithm], layout.degree
+    algorithm, degree = chosen(settings), layout.degree
     response = adaptation * steps.first_response(A, bounds.stiffness, np.sign(player.widths))
     typical = np.zeros(len(A))
     if algorithm.on_edges:
@@ -112,7 +112,7 @@ def choose_steps(
     stiffness = steps.fill_stiffness(A, bounds.stiffness, softness)
 
     if algorithm.on_edges:
-        chosen = steps.edge_steps(
+        sizes = steps.edge_steps(
             algorithm,
             settings.steps,
             A,
@@ -125,7 +125,7 @@ def choose_steps(
             diameter=layout.spans,
         )
     else:
-        chosen = steps.paper_steps(
+        sizes = steps.paper_steps(
             algorithm,
             settings.steps,
             A,
@@ -135,7 +135,7 @@ def choose_steps(
             heaviest=layout.heaviest,
             players=layout.players,
         )
-    return Tuning(bounds, chosen, adaptation, response)
+    return Tuning(bounds, sizes, adaptation, response)
 
 
 def _combine(layout: Layout, values: Array, join: Callable[[Array, Array], Array]) -> Rounds[Array]:

@@ -61,6 +61,16 @@ class Wiring:
         data = encode(self._said[self._send])
         return Round.exchange(self._links, [data[cut] for cut in self._cuts], self._read)
 
+    def stamped_round(self, say: Say, gauge: Array, stamp: bytes) -> Round:
+        """For a user's algorithm. It reads as None if a neighbour is in another exchange."""
+        links, payloads, *_ = self.round(say, gauge)
+
+        def read(got: Sequence[bytes]) -> Array | None:
+            in_step = all(one.startswith(stamp) for one in got)
+            return self._read([one[len(stamp) :] for one in got]) if in_step else None
+
+        return Round.exchange(links, [stamp + one for one in payloads], read)
+
     def _read(self, payloads: Sequence[bytes]) -> Array:
         return decode(payloads, self._lengths)
 

@@ -1,0 +1,104 @@
+"""The gradient of a cost in plain NumPy: by autograd where it can follow, or else by differences.
+
+The libraries for such differences need SciPy, which an agent cannot afford.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from nashmesh.game.arrays import Array
+
+_ROUNDING = 4 * float(np.finfo(float).eps)
+_SHRINK, _MOST_STEPS, _HIGHEST_ORDER = 0.4, 80, 8
+
+
+def inside(x: Array, lower: Array, upper: Array) -> Array:
+    """A hair off the bounds, where `abs`, `clip` and `where` often have their corners."""
+    hair = np.minimum(np.maximum(_ROUNDING * np.abs(x), 1e-100), (upper - lower) / 2)
+    return np.asarray(np.select([x == lower, x == upper], [x + hair, x - hair], x))
+
+
+def traced(cost: Callable[[Any], Any], x: Array, value: float) -> Array | None:
+    """Exact. None if autograd cannot follow the code, or does not get the `value` that it has."""
+    autograd = _autograd()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UserWarning)  # as when it has lost track of x
+            followed, gradient = autograd.value_and_grad(cost)(x)
+        sound = np.isfinite(gradient).all() and np.shape(gradient) == x.shape
+        same = math.isclose(np.asarray(followed).item(), value, rel_tol=1e-9)
+    except Exception:
+        return None
+    return np.asarray(gradient, dtype=float) if sound and same else None
+
+
+@functools.cache
+def _autograd() -> ModuleType:
+    """It follows NumPy's own ufuncs. This leads NumPy's other functions to their twins in it."""
+    import autograd
+    import autograd.numpy as twins
+
+    def forward(_: object, function: Any, __: object, args: Any, keywords: Any) -> Any:
+        home = twins.linalg if function.__module__ == "numpy.linalg" else twins
+        return getattr(home, function.__name__)(*args, **keywords)
+
+    def refuse(*_: object, **__: object) -> None:
+        raise TypeError("a traced array cannot become a plain one")  # NumPy would box each entry
+
+    box = twins.numpy_boxes.ArrayBox
+    box.__array_function__, box.__array__ = forward, refuse
+    module: ModuleType = autograd
+    return module
+
+
+def extrapolated(
+    cost: Callable[[Array], float], x: Array, value: float, lower: Array, upper: Array
+) -> Array:
+    """By differences within the bounds. `cost` gives NaN where it is not defined."""
+
+    def along(k: int) -> float:
+        def moved(to: float) -> float:
+            return cost(np.concatenate([x[:k], [to], x[k + 1 :]]))
+
+        return _derivative(moved, float(x[k]), value, float(lower[k]), float(upper[k]))
+
+    return np.array([along(k) for k in range(len(x))])
+
+
+def _derivative(
+    f: Callable[[float], float], x: float, value: float, lower: float, upper: float
+) -> float:
+    """Ridders' method: extrapolate secants to a step of zero, and keep the steadiest estimate.
+
+    Steps change sides where there is room, so none settles until it is clear of the nearest corner.
+    """
+    if lower == upper:
+        return 0.0
+    step = 0.25 * (upper - lower if upper - lower < math.inf else max(abs(x), 1.0))
+    best, least_error = math.nan, math.inf
+    steps: list[float] = []
+    row: list[float] = []
+    for _ in range(_MOST_STEPS):
+        step *= -_SHRINK
+        to = x + step if lower < x + step < upper else x - step
+        if abs(to - x) <= 100 * _ROUNDING * abs(x):
+            break
+        if not math.isfinite(there := f(to)):
+            continue
+        steps.append(to - x)
+        above, row = row, [(there - value) / steps[-1]]
+        rounding = _ROUNDING * (abs(value) + abs(there) + abs(x * row[0])) / abs(step)
+        for order, earlier in enumerate(above[:_HIGHEST_ORDER], 1):
+            row.append(row[-1] + (row[-1] - earlier) / (steps[-1 - order] / steps[-1] - 1))
+            error = max(abs(row[-1] - row[-2]), abs(row[-1] - earlier)) + rounding
+            if error < least_error:
+                best, least_error = row[-1], error
+        if least_error <= max(rounding / _SHRINK, 1e-13 * abs(best)):
+            break
+    return best
