@@ -26,10 +26,17 @@ class Kind(IntEnum):
     ABORT = 4
     """The run cannot go on, for the reason in the body."""
     PING = 5
-    """From `agent --check`, outside any run. It and the PONG carry hellos."""
+    """From `agent --check`, outside any run."""
     PONG = 6
+    """A hello; or, if `number` is 1, a piece of one."""
+    PIECE = 7
+    """Part of an entry that is too large for DATA."""
+    PULL = 8
+    """Send these pieces of that entry."""
 
 
+ONLY_TELL = 1
+"""As the number of an ASK without entries: say what you have sent, but send nothing again."""
 _LAST_KIND = int(max(Kind))
 
 
@@ -48,7 +55,7 @@ class Frame(NamedTuple):
     receiver: int
     """The receiver's epoch, or 0 if the sender has not heard from it."""
     number: int
-    """The number on this edge of the first entry carried."""
+    """The number on this edge of the first entry carried. In an ASK, see `ONLY_TELL`."""
     durable: int
     """How many of the receiver's entries the sender's checkpoint has passed."""
     body: bytes

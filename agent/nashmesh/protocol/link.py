@@ -4,18 +4,23 @@ An entry is a payload behind a running CRC-32 of the stream so far. A restarted 
 entries again, and the running sum shows if they differ from those that it sent before.
 """
 
+import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 from zlib import crc32
 
 from nashmesh.protocol.frames import MAX_FRAME, BadFrameError
+from nashmesh.protocol.pieces import SIZE, Piece
+from nashmesh.protocol.transfer import Transfer
 
+LARGEST_PAYLOAD = 2**29
 WINDOW = 512
 """How many entries may wait to be used."""
-_BATCH_ENTRIES, _BATCH_BYTES = 256, 2**16
+_BATCH_ENTRIES, _MOST_TRANSFERS = 256, 8
+_LIST_OVERHEAD = 3  # bytes that MessagePack adds to an entry
 
 
 class Position(NamedTuple):
@@ -47,11 +52,15 @@ class Link:
         self.inbox: deque[bytes] = deque()
         """Entries `used` to `have`."""
         self._early: dict[int, bytes] = {}
+        self.transfers: dict[int, Transfer] = {}
+        """Large entries of which some pieces are in, by number."""
         self._waiting_bytes = 0
         self._outbox = deque(saved.outbox)
         self.rejections = 0
         """How often the next entry has failed its checks."""
         self.asked_for = -1
+        self.asked_at = -math.inf
+        """When we first asked after it was last heard."""
 
         # What the neighbour last said of itself.
         self.their_have = self.their_sent = self.their_stage = 0
@@ -78,14 +87,22 @@ class Link:
             outbox.popleft()
 
     def entries_from(self, number: int) -> list[bytes]:
+        """As many as fit one frame, which is none if the first is large."""
         batch: list[bytes] = []
-        size, start = 0, number - self.oldest
+        size, start = -_LIST_OVERHEAD, number - self.oldest
         for entry in islice(self._outbox, start, start + _BATCH_ENTRIES) if start >= 0 else ():
-            size += len(entry)
-            if batch and size > _BATCH_BYTES:
+            size += len(entry) + _LIST_OVERHEAD
+            if size > SIZE:
                 break
             batch.append(entry)
         return batch
+
+    def pieces(self, number: int, places: Iterable[int]) -> list[bytes]:
+        """Those that exist of these pieces of a large entry."""
+        entry = self._outbox[number - self.oldest] if self.oldest <= number < self.sent else b""
+        if len(entry) <= SIZE:
+            return []
+        return [Piece.of(entry, place).encode() for place in places if place * SIZE < len(entry)]
 
     def accept(self, number: int, entry: bytes) -> None:
         """Take an incoming entry, in any order. Raises BadFrameError for one of no use."""
@@ -107,11 +124,31 @@ class Link:
                 raise BadFrameError("inconsistent")
             self.inbox.append(entry)
             self._waiting_bytes += len(entry)
+            if self.transfers:
+                self.transfers.pop(self.have, None)
             self.have, self._have_sum = self.have + 1, running
             if self.have not in self._early:
                 return
             entry = self._early.pop(self.have)
             self._waiting_bytes -= len(entry)
+
+    def accept_piece(self, number: int, body: bytes) -> None:
+        piece = Piece.decode(body, LARGEST_PAYLOAD + 4)
+        if number < self.have or number in self._early:
+            raise BadFrameError("stale")
+        if number >= self.have + _MOST_TRANSFERS:
+            raise BadFrameError("far_future")
+        if number not in self.transfers or self.transfers[number].total != piece.total:
+            self.transfers[number] = Transfer(piece.total)
+        if entry := self.transfers[number].add(piece):
+            del self.transfers[number]
+            self.accept(number, entry)
+
+    def pull(self, now: float) -> bytes:
+        """The body of a PULL for the next entry, if one is due and there is room."""
+        transfer = self.transfers.get(self.have)
+        crowded = self._waiting_bytes > MAX_FRAME and self.inbox
+        return transfer.pull(now) if transfer and not crowded else b""
 
     def peek(self) -> bytes:
         return self.inbox[0][4:]
@@ -128,6 +165,7 @@ class Link:
         """Drop everything not yet used, so that it is asked for again."""
         self.inbox.clear()
         self._early.clear()
+        self.transfers.clear()
         self.have, self._have_sum, self._waiting_bytes = self.used, self._used_sum, 0
         self.rejections += 1
 

@@ -6,21 +6,31 @@ payloads in the same rounds, and so computes the same bits.
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 
-from nashmesh.errors import MismatchError, NashmeshError, RelayedError, StateError, UnreachableError
-from nashmesh.protocol import frames
-from nashmesh.protocol.frames import BadFrameError, Frame, Kind, Note, VersionError
+from nashmesh.errors import (
+    InputError,
+    MismatchError,
+    NashmeshError,
+    RelayedError,
+    StateError,
+    UnreachableError,
+)
+from nashmesh.protocol import frames, pieces
+from nashmesh.protocol.checks import pongs
+from nashmesh.protocol.frames import ONLY_TELL, BadFrameError, Frame, Kind, Note, VersionError
 from nashmesh.protocol.ledger import Checkpoint, Ledger, Stage
-from nashmesh.protocol.link import Link
+from nashmesh.protocol.link import LARGEST_PAYLOAD, Link
 from nashmesh.protocol.patience import LONGEST, Patience
 from nashmesh.protocol.rounds import BadPayloadError, Program, Round, Traffic
+from nashmesh.protocol.transfer import FLIGHT, pulled
 from nashmesh.protocol.waiting import describe_wait, silent_players
 
 _ENTRY_OVERHEAD = 100  # bytes that Python spends on keeping an entry
 _FAREWELL_SECONDS, _ABORT_SECONDS = 10.0, 2.5
 _MOST_REJECTIONS = 8
 _UNASKED = -1e9  # a stamp that no round trip can have
-_DATA, _PING = int(Kind.DATA), int(Kind.PING)
+_DATA, _PIECE, _CHECKS = int(Kind.DATA), int(Kind.PIECE), {int(Kind.PING), int(Kind.PONG)}
 
 
 class Node:
@@ -54,7 +64,7 @@ class Node:
         self._rounds = program.run(epoch)
         self._round: Round | None = Round(read=lambda _: None)  # leads into the program
         self._missing: set[int] = set()
-        self._patience = Patience()
+        self._patience = Patience(timeout)
         self._patience.start_round(now)
         self._leave_at = math.inf
         if self.stage > Stage.RUNNING:  # there is nothing left to compute
@@ -107,11 +117,13 @@ class Node:
 
     def post(self, outcome: Round | NashmeshError | None, now: float) -> None:
         self.ledger.mark(self.program.progress, (self.rounds, self.messages))
-        self._patience.start_round(now)
         if isinstance(outcome, NashmeshError):
             self._abort(outcome, now)
             return
         self._round = outcome
+        if outcome and bool(outcome.receivers) != bool(outcome.senders):
+            self._patience.sweeping = True
+        self._patience.start_round(now)
         if outcome is None:
             return
         self.rounds += 1
@@ -119,7 +131,9 @@ class Node:
         for index, payload in zip(outcome.receivers, outcome.payloads, strict=True):
             link = self.links[index]
             number, entry = link.sent, link.push(payload)
-            if link.peer and number >= link.their_have:
+            if len(entry) > pieces.SIZE:
+                self._start_transfer(index, number, len(payload), now)
+            elif link.peer and number >= link.their_have:
                 frame = frames.encode(_DATA, self.epoch, link.peer, number, link.durable, entry)
                 self.outgoing.append((index, frame))
         for index in outcome.senders:
@@ -128,6 +142,14 @@ class Node:
                 self._missing.add(index)
                 if link.their_sent > link.have:
                     self._ask_once(index, now)
+
+    def _start_transfer(self, index: int, number: int, size: int, now: float) -> None:
+        link = self.links[index]
+        if size > LARGEST_PAYLOAD:
+            what = f"{self.program.name}: a message to {link.name} has {size:,} bytes"
+            self._abort(InputError(f"{what}, and a link carries {LARGEST_PAYLOAD:,} at most"), now)
+        elif link.peer and number >= link.their_have:
+            self._send_pieces(index, number, range(FLIGHT))
 
     # Frames
 
@@ -142,21 +164,21 @@ class Node:
         link = self.links[index]
         try:
             kind, sender, receiver, number, durable, body = frame = frames.decode(data)
-            if kind >= _PING:
+            if kind in _CHECKS:
                 self._hear_ping(index, frame)
                 return
             known = sender == link.peer and receiver == self.epoch and self.failure is None
             if not (known or self._introduce(index, frame, now)):
                 return
             link.heard_at, link.heard = now, True
-            if kind == _DATA:
-                link.accept(number, body)
+            if kind in (_DATA, _PIECE):
+                (link.accept if kind == _DATA else link.accept_piece)(number, body)
                 link.release(durable)
                 link.their_silent = ()
-                if number > link.have:
-                    link.their_sent = number + 1
-                    self._patience.saw_loss()
-                    self._ask_once(index, now)
+                if number > link.have or link.transfers:
+                    self._follow_up(index, number, now)
+            elif kind == Kind.PULL:
+                self._send_pieces(index, number, pulled(body))
             elif kind == Kind.ABORT:
                 self._hear_abort(link, body, now)
             else:
@@ -169,6 +191,16 @@ class Node:
             self._missing.discard(index)
             if not link.used:
                 self._check_hello(link, now)
+
+    def _follow_up(self, index: int, number: int, now: float) -> None:
+        """Something of entry `number` has come, and the stream is not whole."""
+        link = self.links[index]
+        link.their_sent = max([number, *link.transfers]) + 1
+        if link.have not in link.transfers:
+            self._patience.saw_loss()
+        elif index in self._missing:
+            self._patience.since = now  # a slow transfer is no reason to give up
+        self._ask_once(index, now)
 
     def _introduce(self, index: int, frame: Frame, now: float) -> bool:
         """Deal with a frame from outside the run as we know it. True if it belongs after all."""
@@ -185,7 +217,7 @@ class Node:
             self._send(index, Kind.ABORT, self._abort_body(), to=frame.sender)
         elif not frame.receiver:
             # Only an echo of our epoch shows that a caller is alive now, and no old recording.
-            self._answer(index, Note.decode(frame.body), now, to=frame.sender)
+            self._answer(index, frame, Note.decode(frame.body), now)
         else:
             if not link.peer and not self.failure:
                 link.peer = frame.sender
@@ -211,7 +243,7 @@ class Node:
         link.their_have, link.their_sent, link.their_silent = note.have, note.sent, note.silent
         link.their_stage = max(link.their_stage, note.stage)
         if frame.kind == Kind.ASK:
-            self._answer(index, note, now)
+            self._answer(index, frame, note, now)
         else:
             self._patience.answered(now - note.stamp)
         had = link.have
@@ -220,15 +252,23 @@ class Node:
                 link.accept(number, entry)
         if link.have > had > 0:
             self._patience.saw_loss()
-        if frame.kind == Kind.ASK and note.sent > link.have and not link.inbox:
-            self._ask_once(index, now)
+        if note.sent > link.have and not link.inbox:
+            self._fetch_overtaken(
+                index, note.stamp if frame.kind == Kind.ANSWER else -math.inf, now
+            )
         self._consider_leaving(now)
+
+    def _fetch_overtaken(self, index: int, asked_at: float, now: float) -> None:
+        """A note has come, which was sent after an entry that has not."""
+        link = self.links[index]
+        if (transfer := link.transfers.get(link.have)) and asked_at > transfer.pulled_at:
+            transfer.give_up_waiting()
+        self._ask_once(index, now)
 
     def _hear_ping(self, index: int, frame: Frame) -> None:
         if frame.kind == Kind.PING:
-            self._send(
-                index, Kind.PONG, self.program.hello(self.links[index].name), to=frame.sender
-            )
+            hello = self.program.hello(self.links[index].name)
+            self.outgoing += [(index, pong) for pong in pongs(hello, self.epoch, frame.sender)]
 
     def _check_hello(self, link: Link, now: float) -> None:
         """At once, since the round may never be complete."""
@@ -240,24 +280,45 @@ class Node:
             pass  # the round's own reading drops it
 
     def _ask_once(self, index: int, now: float) -> None:
-        if self.links[index].asked_for != self.links[index].have:
+        link = self.links[index]
+        if link.have in link.transfers:
+            if body := link.pull(now):
+                self._send(index, Kind.PULL, body, link.have)
+        elif link.asked_for != link.have:
             self._ask(index, now)
 
-    def _ask(self, index: int, now: float, entries: list[bytes] | None = None) -> None:
+    def _ask(
+        self, index: int, now: float, entries: list[bytes] | None = None, *, lost: bool = True
+    ) -> None:
+        """Unless the next entry is taken for `lost`, this only asks whether it has been sent."""
         link = self.links[index]
-        link.asked_for = link.have
+        resend = lost and link.have not in link.transfers
+        link.asked_for = link.have if resend else -1
+        if link.asked_at <= link.heard_at:
+            link.asked_at = now
         self.counters["asked"] += 1
-        self._send(index, Kind.ASK, self._note(link, now, entries or [], now))
+        body = self._note(link, now, entries or [], now)
+        self._send(index, Kind.ASK, body, 0 if resend or entries else ONLY_TELL)
 
-    def _answer(self, index: int, ask: Note, now: float, to: int | None = None) -> None:
-        link = self.links[index]
-        entries = link.entries_from(ask.have)
-        self.counters["resent"] += len(entries) * bool(ask.have)
+    def _answer(self, index: int, frame: Frame, ask: Note, now: float) -> None:
+        link, entries = self.links[index], []
+        if frame.number != ONLY_TELL:
+            entries = link.entries_from(ask.have)
+            # One piece tells the size of a large entry, and the asker pulls the rest.
+            large = frame.receiver and self._send_pieces(index, ask.have, [0])
+            self.counters["resent"] += (len(entries) + large) * bool(ask.have)
         body = self._note(link, ask.stamp, entries, now)
-        self._send(index, Kind.ANSWER, body, number=ask.have, to=to)
+        self._send(index, Kind.ANSWER, body, number=ask.have, to=frame.sender)
+
+    def _send_pieces(self, index: int, number: int, places: Iterable[int]) -> int:
+        """Returns how many of them there are."""
+        bodies = self.links[index].pieces(number, places)
+        for body in bodies:
+            self._send(index, Kind.PIECE, body, number)
+        return len(bodies)
 
     def _note(self, link: Link, stamp: float, entries: list[bytes], now: float) -> bytes:
-        silent = silent_players(self.awaited(), now, self.timeout)
+        silent = [] if entries else silent_players(self.awaited(), now, self.timeout)
         return Note(
             link.have, link.sent, link.oldest, int(self.stage), stamp, silent, entries
         ).encode()
@@ -309,7 +370,8 @@ class Node:
                 )
                 self._abort(StateError(reason), now)
             else:
-                self._ask(index, now)
+                unsent = link.have and link.their_sent <= link.have
+                self._ask(index, now, lost=bool(self._patience.wary) or not unsent)
         if self.stage == Stage.RUNNING and not self.failure and self.waited(now) >= self.timeout:
             self._quit(UnreachableError(self.describe_wait(now)))
 
@@ -320,7 +382,7 @@ class Node:
         before = self.stage
         self.ledger.saved(checkpoint, now)
         if self.stage > before:
-            self._patience.start_round(now)
+            self._patience.start_parting(now)
             farewell = min(self.timeout, _FAREWELL_SECONDS)
             self._leave_at = now + (farewell if self.stage == Stage.RELEASED else self.timeout)
             self.connected(now)
@@ -355,7 +417,7 @@ class Node:
         if self.failure or self.stage > Stage.RUNNING:
             return
         self.failure, self._leave_at = error, now + _ABORT_SECONDS
-        self._patience.start_round(now)
+        self._patience.start_parting(now)
         for index, link in enumerate(self.links):
             if link.peer:
                 self._send(index, Kind.ABORT, self._abort_body())

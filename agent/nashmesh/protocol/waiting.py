@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from nashmesh.protocol.link import Link
 from nashmesh.words import listed
 
-_SILENCE = 3.0  # seconds; a live neighbour answers several questions in that time
+_SILENCE = 3.0  # seconds; a live neighbour answers a question well within that time
 
 
 def _is_silent(link: Link, now: float, timeout: float) -> bool:
-    return not link.heard or now - link.heard_at >= min(_SILENCE, timeout / 2)
+    unanswered = now - link.asked_at if link.asked_at > link.heard_at else 0.0
+    return not link.heard or unanswered >= min(_SILENCE, timeout / 2)
 
 
 def silent_players(awaited: Sequence[Link], now: float, timeout: float) -> list[str]:

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
 from time import monotonic
 from typing import NamedTuple
@@ -14,7 +14,9 @@ from nashmesh.mqtt.client import Client, Session
 from nashmesh.mqtt.permissions import require_write_access
 from nashmesh.mqtt.transport import connect, leave
 from nashmesh.protocol import frames
+from nashmesh.protocol.checks import hello_in, pongs
 from nashmesh.protocol.frames import BadFrameError, Kind, VersionError
+from nashmesh.protocol.pieces import Puzzle
 from nashmesh.protocol.rounds import Program
 
 _PING_SECONDS = 0.25
@@ -40,6 +42,7 @@ class Preflight:
         self._in = {topics.edge(run_id, name, player.name): name for name in player.neighbours}
         self._nonce = int.from_bytes(os.urandom(7)) + 1
         self._answers: dict[str, Finding] = {}
+        self._hellos = {name: Puzzle() for name in player.neighbours}
         self._client: Client | None = None
 
     async def findings(self, seconds: float) -> AsyncIterator[Finding]:
@@ -76,16 +79,13 @@ class Preflight:
         deadline = monotonic() + seconds
         while (silent := self._out.keys() - self._answers.keys()) and monotonic() < deadline:
             for name in silent:
-                self._send(name, Kind.PING, 0)
+                self._send(name, [frames.encode(Kind.PING, self._nonce, 0, 0, 0, b"")])
             await asyncio.sleep(_PING_SECONDS)
         await asyncio.sleep(2 * _PING_SECONDS)  # a neighbour's own check may still be asking
 
-    def _send(self, name: str, kind: Kind, to: int) -> None:
-        hello = self._player.hello(name)
+    def _send(self, name: str, messages: Iterable[bytes]) -> None:
         if self._client:
-            self._client.publish(
-                [(self._out[name], frames.encode(kind, self._nonce, to, 0, 0, hello))]
-            )
+            self._client.publish([(self._out[name], message) for message in messages])
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         if (name := self._in.get(topic)) is None:
@@ -95,9 +95,11 @@ class Preflight:
             try:
                 frame = frames.decode(payload)
                 if frame.kind == Kind.PING:
-                    self._send(name, Kind.PONG, frame.sender)
-                elif frame.kind == Kind.PONG and frame.receiver == self._nonce:
-                    self._player.greet(name, frame.body)
+                    self._send(name, pongs(self._player.hello(name), self._nonce, frame.sender))
+                elif (frame.kind, frame.receiver) == (Kind.PONG, self._nonce) and (
+                    hello := hello_in(frame, self._hellos[name])
+                ):
+                    self._player.greet(name, hello)
                     self._answers[name] = Finding(subject, "answers, and its settings agree")
             except MismatchError as error:
                 self._answers[name] = Finding.failed(subject, error)

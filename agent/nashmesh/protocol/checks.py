@@ -1,0 +1,16 @@
+"""The hello that answers a PING, in as many PONGs as it takes."""
+
+from nashmesh.protocol import frames, pieces
+from nashmesh.protocol.frames import Frame, Kind
+from nashmesh.protocol.link import LARGEST_PAYLOAD
+
+
+def pongs(hello: bytes, sender: int, receiver: int) -> list[bytes]:
+    large = len(hello) > pieces.SIZE
+    bodies = pieces.cut(hello) if large else [hello]
+    return [frames.encode(Kind.PONG, sender, receiver, large, 0, body) for body in bodies]
+
+
+def hello_in(pong: Frame, puzzle: pieces.Puzzle) -> bytes | None:
+    """None while pieces are missing."""
+    return puzzle.add(pieces.Piece.decode(pong.body, LARGEST_PAYLOAD)) if pong.number else pong.body
