@@ -86,7 +86,9 @@ def draw(seed, players=None):
     kept = np.isfinite(floor) | np.isfinite(ceiling)
     c = -(Q @ x + prices @ rows + held)
     c[np.abs(c) < 1e-12] = 0
-    return Drawn(Q, c, lower, upper, rows[kept], floor[kept], ceiling[kept], owner, row_owner[kept], x)
+    return Drawn(
+        Q, c, lower, upper, rows[kept], floor[kept], ceiling[kept], owner, row_owner[kept], x
+    )
 
 
 def infeasible(seed):

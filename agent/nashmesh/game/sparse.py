@@ -9,7 +9,7 @@ import numpy as np
 from nashmesh.game.arrays import Array, Indices
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Sparse:
     """Entry k is `values[k]`, at (`rows[k]`, `columns[k]`). Entries at one place add up."""
 
@@ -55,6 +55,10 @@ class Sparse:
 
     def __matmul__(self, x: Array) -> Array:
         return summed_by(self.rows, self.values * x[self.columns], self.shape[0])
+
+    def each(self, vectors: Array) -> Array:
+        """The matrix times each row of `vectors`."""
+        return np.array([self @ vectors[k] for k in range(len(vectors))])
 
     def __abs__(self) -> "Sparse":
         return Sparse(self.shape, self.rows, self.columns, np.abs(self.values))

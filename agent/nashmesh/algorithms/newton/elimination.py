@@ -46,6 +46,8 @@ class Structure:
         diagonal = p.H.rows == p.H.columns
         self.bend: Array = summed_by(p.H.rows, p.H.values * diagonal, size)
         self.substituted = _substitutable(p, both, self.bend)
+        self.diagonal = not rows and bool(self.substituted.all())
+        self.squares = Sparse(p.G.shape, p.G.rows, p.G.columns, p.G.values**2)
         entries, sources = _entries(p, both, self.substituted)
         unknown = np.concatenate([~self.substituted, np.ones(rows, dtype=bool)])
         self.blocks: list[_Block] = []
@@ -92,11 +94,13 @@ class Elimination:
     """The system at one point. `stiffness` is a typical entry of H + D, for scaling alone."""
 
     def __init__(self, structure: Structure, D: Array, delta: Array, stiffness: Array) -> None:
-        self._structure, G = structure, structure.problem.G
-        self._G, diagonal = G, structure.bend + D
+        self._structure, self._G = structure, structure.problem.G
+        diagonal, squares = structure.bend + D, structure.squares
         self._soft = structure.substituted / diagonal
-        self._factors = np.append(self._soft, 1.0)
-        squares = Sparse(G.shape, G.rows, G.columns, G.values**2)
+        self._factors = np.concatenate([self._soft, [1.0]])
+        if structure.diagonal:
+            return
+        self._some = bool(structure.substituted.any())
         variables, gram = 1 / (diagonal + stiffness), squares @ self._soft
         self._scale = np.sqrt(np.concatenate([variables, 1 / (squares @ variables + gram + delta)]))
         self._diagonal = np.concatenate([D, -delta - 1e-15 * gram])
@@ -118,22 +122,25 @@ class Elimination:
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
         """Δv and Δy, with a row for each row of f and g."""
         G, size = self._G, f.shape[1]
-        if not g.shape[1] and self._structure.substituted.all():
+        if self._structure.diagonal:
             return self._soft * f, g
-        right = np.hstack([f, g - [G @ one for one in self._soft * f]]) * self._scale
+        right = (
+            np.concatenate([f, g - G.each(self._soft * f) if self._some else g], axis=1)
+            * self._scale
+        )
         found = np.zeros(right.shape)
         for number, block in enumerate(self._structure.blocks):
             if len(at := block.unknowns):
                 found[:, at] = solved(self._scaled(number), right[:, at].T).T
         found *= self._scale
-        dy = found[:, size:]
-        return found[:, :size] + self._soft * (f - [G.T @ one for one in dy]), dy
+        dv, dy = found[:, :size], found[:, size:]
+        return dv + self._soft * (f - G.T.each(dy)) if self._some else dv, dy
 
     def _bordered(self, number: int) -> Array:
         block = self._structure.blocks[number]
         width = len(block.unknowns) + len(block.shared)
-        flat = np.bincount(block.places, block.values * self._factors[block.sources], width**2)
-        return flat.astype(float, copy=False).reshape(width, width)
+        terms = block.values * self._factors[block.sources]
+        return summed_by(block.places, terms, width**2).reshape(width, width)
 
     def _scaled(self, number: int, bordered: Array | None = None) -> Array:
         """A large one is built for each solve, since many players may share a process."""

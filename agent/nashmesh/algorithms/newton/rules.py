@@ -26,11 +26,11 @@ def accuracy(tolerance: float) -> float:
 
 
 def room_levels(rooms: Array) -> Indices:
-    return np.searchsorted(ROOMS, np.nan_to_num(rooms).clip(0.0), side="right") - 1
+    return ROOMS[1:].searchsorted(np.fmax(rooms, 0.0), side="right")
 
 
-def error_levels(errors: Array) -> Indices:
-    return np.searchsorted(-ERRORS[1:], -np.nan_to_num(errors, nan=np.inf), side="right")
+def error_levels(errors: Sequence[float]) -> Indices:
+    return len(ERRORS) - 1 - ERRORS[:0:-1].searchsorted(errors)
 
 
 def centring(reach: float, curve: float) -> float:
@@ -72,7 +72,7 @@ def _good(error: float, accuracy: float) -> bool:
 
 
 def verdict(
-    error: float, motion: float, idle: int, left: Array, accuracy: float
+    error: float, motion: float, idle: int, left: Sequence[float], accuracy: float
 ) -> Literal["solved", "stuck", "lost"] | None:
     if _good(error, accuracy):
         return "solved" if _shortfall(error, motion, accuracy) <= 1 or idle >= _PATIENCE else None
@@ -82,6 +82,6 @@ def verdict(
     return "stuck" if stalled or left[-1] < 1e-30 else None
 
 
-def final_verdict(error: float | None, accuracy: float) -> Literal["solved", "lost"]:
+def final_verdict(error: float, accuracy: float) -> Literal["solved", "lost"]:
     """When the arithmetic has broken down."""
-    return "solved" if error is not None and _good(error, accuracy) else "lost"
+    return "solved" if _good(error, accuracy) else "lost"

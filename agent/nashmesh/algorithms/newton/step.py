@@ -1,87 +1,79 @@
-"""One player's side of Mehrotra's predictor-corrector step."""
+"""One player's side of Mehrotra's predictor-corrector step.
 
-from typing import NamedTuple
+A point is one vector, [v, y, λ, s, z]: the variables, the multipliers of the local and of the
+shared rows, and for each finite bound the distance from it and its multiplier. Directions have
+the same layout, with a row for each.
+"""
+
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from nashmesh.algorithms.newton.elimination import Elimination, Structure
 from nashmesh.algorithms.newton.scales import RowScales, Scales
 from nashmesh.game.arrays import Array
-from nashmesh.game.sparse import summed_by
+from nashmesh.game.sparse import Sparse
 
-_PRIMAL_DAMPING = 1e-10
-_DUAL_DAMPING = 1e-12
+_PRIMAL_DAMPING, _DUAL_DAMPING = 1e-10, 1e-12
 _FLOOR = 1e-3  # of its typical size, for something that vanishes at the solution
 _CAP = 1e2  # so that iterates which run away do not make their own errors look small
 _TOUCHING = 1e-7
-
-
-class Point(NamedTuple):
-    """Also a direction; or several, with a row for each."""
-
-    v: Array
-    y: Array
-    """Multipliers of the local rows."""
-    lam: Array
-    """Those of the shared rows."""
-    s: Array
-    """For each finite bound, the distance from it."""
-    z: Array
-    """Its multiplier."""
-
-    def moved(self, direction: "Point", length: float) -> "Point":
-        return Point(*(at + length * by for at, by in zip(self, direction, strict=True)))
-
-    def mixed(self, weights: Array) -> "Point":
-        """Weighted sums of several directions."""
-        return Point(*(weights @ rows for rows in self))
+_PREDICTOR, _CORRECTORS = np.array([[1.0]]), np.array([[0.0], [-1.0]])
 
 
 class Part:
     """A problem, and all that follows from it once and for all."""
 
     def __init__(self, structure: Structure, scales: Scales) -> None:
-        self.structure, self.scales = structure, scales
-        self.problem = p = structure.problem
+        self.structure, self.scales, p = structure, scales, structure.problem
         low, high = np.flatnonzero(np.isfinite(p.lower)), np.flatnonzero(np.isfinite(p.upper))
         self.bounded = np.concatenate([low, high])
         self.edge = np.concatenate([p.lower[low], p.upper[high]])
         self.sign = np.concatenate([np.ones(len(low)), -np.ones(len(high))])
-        self.H, self.G, self.A = abs(p.H), abs(p.G), abs(p.A)
+        bounds = len(self.sign)
+        ends = list(accumulate([0, p.size, len(p.h), len(p.offset), bounds, bounds]))
+        self.v, self.y, self.lam, self.s, self.z = (slice(*pair) for pair in pairwise(ends))
+        self.positive = slice(self.s.start, None)
 
-    def start(self) -> Point:
+        self.inward = Sparse((p.size, bounds), self.bounded, np.arange(bounds), self.sign)
+        rows = Sparse.stacked(p.size, [p.G, p.A])
+        blocks = (0, 0, p.H), (p.size, 0, rows), (0, p.size, rows.T)
+        self.conditions = Sparse.assembled((ends[3], ends[3]), *blocks)
+        """Times [v, y, λ], and plus `constants`: the gradient, and each row's residual."""
+        self.constants = np.concatenate([p.c, -p.h, p.offset])
+        self.magnitudes = abs(self.conditions)
+        self.floors = _FLOOR * np.concatenate([scales.force, scales.local.low, scales.shared.low])
+
+    def start(self) -> Array:
         """As far inside as a variable is large, and on the central path."""
-        p, scales = self.problem, self.scales
+        p, scales = self.structure.problem, self.scales
         inset = np.minimum(scales.size, (p.upper - p.lower) / 2)
         v = np.minimum(np.maximum(0.0, p.lower + inset), p.upper - inset)
         s = np.maximum(self.sign * (v[self.bounded] - self.edge), inset[self.bounded])
-        return Point(v, np.zeros(len(p.h)), np.zeros(len(p.offset)), s, scales.money / s)
-
-    def spread(self, per_bound: Array) -> Array:
-        return summed_by(self.bounded, per_bound, self.problem.size)
+        return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, scales.money / s])
 
 
 class Step:
     """Newton's method at one point. `activity` is Σ |terms| of each shared row, as last known."""
 
-    def __init__(self, part: Part, at: Point, activity: Array) -> None:
+    def __init__(self, part: Part, at: Array, activity: Array) -> None:
         self._part, self._at = part, at
-        p, scales, (v, y, lam, s, z) = part.problem, part.scales, at
-        self.addend = p.A @ v + p.offset
-        self.activity = part.A @ np.abs(v) + np.abs(p.offset)
-        self._dual = p.H @ v + p.c + p.G.T @ y + p.A.T @ lam - part.spread(part.sign * z)
-        self._local = p.G @ v - p.h
+        self._v, self._s, self._z = v, s, z = at[part.v], at[part.s], at[part.z]
+        self._residual = part.conditions @ at + part.constants
+        self._residual[part.v] -= part.inward @ z
         drift = part.sign * (v[part.bounded] - part.edge) - s
         self._drift = drift * (np.abs(drift) > 1e-15 * (np.abs(part.edge) + s))
 
-        self._local_activity = part.G @ np.abs(v) + np.abs(p.h)
-        self._force = np.abs(p.c) + part.H @ np.abs(v) + _FLOOR * scales.force
-        self._force += part.G.T @ np.abs(y) + part.A.T @ np.abs(lam)
-        stiffness = self._force / self._size(activity)
+        terms = part.magnitudes @ np.abs(at) + np.abs(part.constants)
+        self.addend, self.activity = self._residual[part.lam], terms[part.lam]
+        self.gap = float(s @ z)
+        self._terms = terms + part.floors
+        self._force = self._terms[part.v]
+        stiffness = self._force / self._sizes(activity)
         self._system = Elimination(
             part.structure,
-            part.spread(z / s) + _PRIMAL_DAMPING * stiffness,
-            damping(self._local_activity, y, scales.local),
+            part.inward @ (part.sign * z / s) + _PRIMAL_DAMPING * stiffness,
+            damping(self._terms[part.y], at[part.y], part.scales.local),
             stiffness,
         )
 
@@ -90,81 +82,82 @@ class Step:
 
     def predict(self) -> Array:
         """How the addends would move, at fixed prices, in a step straight for the solution."""
-        self._aim(np.ones(1), -(self._at.s * self._at.z)[None, :])
-        return self._pushes()
+        return self._aim(_PREDICTOR, -(self._s * self._z)[None, :])
 
-    def correct(self, predictor: Point, mu: float) -> Array:
+    def correct(self, predictor: Array, mu: float) -> Array:
         """The same for the predictor's second-order error, and for a pull to the central path."""
-        errors = -predictor.s[0] * predictor.z[0]
-        self._aim(np.array([0.0, -1.0]), np.array([errors, np.full(len(errors), mu)]))
-        return self._pushes()
+        products = np.full((2, len(self._s)), mu)
+        products[0] = -predictor[self._part.s] * predictor[self._part.z]
+        return self._aim(_CORRECTORS, products)
 
-    def directions(self, price_changes: Array) -> Point:
+    def directions(self, price_changes: Array) -> Array:
         """Those of the last `predict` or `correct`, now that the prices' changes are known."""
-        part, (*_, s, z) = self._part, self._at
-        f = self._f - [part.problem.A.T @ one for one in price_changes]
+        part = self._part
+        f = self._f - part.structure.problem.A.T.each(price_changes)
         dv, dy = self._system.solve(f, self._g)
         ds = part.sign * dv[:, part.bounded] + self._shares * self._drift
-        return Point(dv, dy, price_changes, ds, (self._products - z * ds) / s)
+        dz = (self._products - self._z * ds) / self._s
+        return np.concatenate([dv, dy, price_changes, ds, dz], axis=1)
 
-    def room(self, directions: Point) -> Array:
+    def room(self, directions: Array) -> Array:
         """For each direction, the longest step that keeps s and z positive."""
-        shrinking = np.minimum(directions.s / self._at.s, directions.z / self._at.z)
-        return np.asarray(-1 / shrinking.min(axis=1, initial=-1e-300))
+        positive = self._part.positive
+        shrinking: Array = (directions[:, positive] / self._at[positive]).min(1, initial=-1e-300)
+        return -1 / shrinking
 
-    def error(self, activity: Array) -> float:
-        """The largest relative change of the data that would make this point a solution."""
-        part, (*_, s, z) = self._part, self._at
-        size = self._size(activity)[part.bounded]
-        force = np.minimum(
-            self._force, _CAP * part.scales.money / part.scales.size + self._force * 1e-6
-        )
+    def judge(self, predictor: Array, activity: Array) -> tuple[Array, float, float]:
+        """v, with what is all but at a bound put there; its error; and its motion.
+
+        The error is the largest relative change of the data that would make it a solution.
+        The motion is how far the solution still is, by Newton's own estimate.
+        """
+        part, scales, sizes = self._part, self._part.scales, self._sizes(activity)
+        force = np.minimum(self._force, _CAP * scales.money / scales.size + 1e-6 * self._force)
+        size = sizes[part.bounded]
+        near, pressed = self._s / size, self._z / force[part.bounded]
         errors = (
-            row_errors(self._local, self._local_activity, part.scales.local),
-            np.abs(self._dual) / force,
-            np.minimum(s / size, z / force[part.bounded]),
-            np.abs(self._drift) / size,
+            row_errors(self._residual[part.y], self._terms[part.y], scales.local),
+            self._residual[part.v] / force,
+            np.minimum(near, pressed),
+            self._drift / size,
         )
-        return float(np.concatenate(errors).max(initial=0.0))
-
-    def motion(self, predictor: Point, activity: Array) -> float:
-        """How far the solution still is, by Newton's own estimate."""
-        return float((np.abs(predictor.v[0]) / self._size(activity)).max(initial=0.0))
-
-    def tidy(self, activity: Array) -> Array:
-        """v, with each variable that is all but at a bound put there."""
-        part, (v, *_, s, z) = self._part, self._at
-        near = s / self._size(activity)[part.bounded]
-        touching = near <= np.minimum(_TOUCHING, z / self._force[part.bounded])
-        v = np.minimum(np.maximum(v, part.problem.lower), part.problem.upper)
+        touching = near <= np.minimum(_TOUCHING, pressed)
+        v = np.minimum(
+            np.maximum(self._v, part.structure.problem.lower), part.structure.problem.upper
+        )
         v[part.bounded[touching]] = part.edge[touching]
-        return v
+        return v, _largest(np.concatenate(errors)), _largest(predictor[part.v] / sizes)
 
-    def _size(self, activity: Array) -> Array:
+    def _sizes(self, activity: Array) -> Array:
         """A variable's own size, or less if a smaller move already matters to one of its rows."""
-        part, scales = self._part, self._part.scales
-        weight = part.G.T @ (1 / (self._local_activity + _FLOOR * scales.local.low))
-        weight += part.A.T @ (1 / (activity + _FLOOR * scales.shared.low))
-        return np.maximum(np.abs(self._at.v), 1 / (weight + 1 / scales.size))
+        part = self._part
+        weights = 1 / self._terms
+        weights[part.v], weights[part.lam] = 0.0, 1 / (activity + part.floors[part.lam])
+        room = 1 / ((part.magnitudes @ weights)[part.v] + 1 / part.scales.size)
+        return np.maximum(np.abs(self._v), room)
 
-    def _aim(self, shares: Array, products: Array) -> None:
+    def _aim(self, shares: Array, products: Array) -> Array:
         """Each direction removes a share of the residuals, and changes s·z by its `products`."""
-        part, (*_, s, z) = self._part, self._at
-        self._shares, self._products = shares[:, None], products
-        pull = part.sign * (products - self._shares * z * self._drift) / s
-        self._f = [part.spread(one) for one in pull] - self._shares * self._dual
-        self._g = -self._shares * self._local
-
-    def _pushes(self) -> Array:
+        part, right = self._part, -shares * self._residual
+        self._shares, self._products = shares, products
+        pull = (products - shares * (self._z * self._drift)) / self._s
+        self._f, self._g = part.inward.each(pull) + right[:, part.v], right[:, part.y]
         moves, _ = self._system.solve(self._f, self._g)
-        pushes: Array = np.array([self._part.problem.A @ one for one in moves])
-        return self._shares * self.addend + pushes
+        return part.structure.problem.A.each(moves) - right[:, part.lam]
+
+
+def with_floor(activity: Array, scales: RowScales) -> Array:
+    return activity + _FLOOR * scales.low
 
 
 def row_errors(residual: Array, activity: Array, scales: RowScales) -> Array:
-    return np.abs(residual) / np.minimum(activity + _FLOOR * scales.low, _CAP * scales.high)
+    return np.abs(residual) / np.minimum(activity, _CAP * scales.high)
 
 
 def damping(activity: Array, multipliers: Array, scales: RowScales) -> Array:
     """δ, which keeps the system regular when rows are dependent or empty."""
-    return _DUAL_DAMPING * (activity + _FLOOR * scales.low) / (np.abs(multipliers) + scales.price)
+    return _DUAL_DAMPING * activity / (np.abs(multipliers) + scales.price)
+
+
+def _largest(values: Array) -> float:
+    return float(np.abs(values).max(initial=0.0))

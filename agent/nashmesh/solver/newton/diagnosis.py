@@ -30,7 +30,7 @@ _VIOLATED, _INVOLVED, _MOVED = 1e-8, 1e-5, 1e-6
 
 def require_own_point(part: Part) -> None:
     """Raises EmptySetError if the player's own rows and bounds conflict."""
-    p, scales = part.problem, part.scales
+    p, scales = part.structure.problem, part.scales
     if not len(p.h):
         return
     alone = replace(
@@ -44,7 +44,7 @@ def require_own_point(part: Part) -> None:
 
 def conflicts(part: Part, line: Line) -> Rounds[Mask | None]:
     """Which of our shared rows take part in a conflict; None if no conflict is proven."""
-    return (yield from _least_violation(part.problem, part.scales, line))
+    return (yield from _least_violation(part.structure.problem, part.scales, line))
 
 
 def _least_violation(p: Problem, scales: Scales, line: Line) -> Rounds[Mask | None]:
@@ -71,7 +71,7 @@ def _least_violation(p: Problem, scales: Scales, line: Line) -> Rounds[Mask | No
 
 
 def unbounded(part: Part, line: Line) -> Rounds[bool]:
-    p, scales = part.problem, part.scales
+    p, scales = part.structure.problem, part.scales
     lower, upper = (np.where(np.isfinite(edge), 0.0, edge) for edge in (p.lower, p.upper))
     linked = np.unique(p.H.rows[p.H.rows != p.H.columns])
     curved = np.setdiff1d(np.flatnonzero(part.structure.bend), linked)
@@ -96,7 +96,7 @@ def _solve(
         path = yield from follower.iterate(path, _ACCURACY)
         if path.verdict in ("solved", "lost"):
             break
-    return (path.best, path.activity) if path.best and path.verdict == "solved" else None
+    return (path.best, path.activity) if path.verdict == "solved" else None
 
 
 def anybody(line: Line, says: bool | np.bool_) -> Rounds[bool]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nashmesh.algorithms.newton import rules
 from nashmesh.algorithms.newton.prices import PriceSystem
-from nashmesh.algorithms.newton.step import Part, Point, Step, damping, row_errors
+from nashmesh.algorithms.newton.step import Part, Step, damping, row_errors, with_floor
 from nashmesh.game.arrays import Array
 from nashmesh.game.sparse import Sparse, summed_by
 from nashmesh.protocol.rounds import Rounds
@@ -27,14 +27,15 @@ class Report(NamedTuple):
 
 
 class Path(NamedTuple):
-    point: Point
+    point: Array
+    best: Report
+    """The best point so far; or the first, until it has been judged."""
     activity: Array
     """Σ |terms| of each shared row."""
     diagonal: Array
     """Of the summed matrix, which gives the next one its scale."""
-    left: Array = np.ones(1)
+    left: tuple[float, ...] = (1.0,)
     """After each of the last steps, the share of the first residuals that should be left."""
-    best: Report | None = None
     idle: int = 0
     """Iterations since the best."""
     verdict: Literal["solved", "stuck", "lost"] | None = None
@@ -42,14 +43,9 @@ class Path(NamedTuple):
 
     @classmethod
     def start(cls, part: Part) -> "Path":
-        shared = part.scales.shared
-        return cls(part.start(), shared.high, 1e6 * shared.high / shared.price)
-
-    @property
-    def report(self) -> Report:
-        """The best point so far; or the first, until it has been judged."""
-        v, _, lam, *_ = self.point
-        return self.best or Report(v, lam, np.zeros(len(lam)), 1.0, 1.0, 0.0)
+        shared, point = part.scales.shared, part.start()
+        first = Report(point[part.v], point[part.lam], point[part.lam], rules.ERRORS[0], 1.0, 0.0)
+        return cls(point, first, shared.high, 1e6 * shared.high / shared.price)
 
 
 class Follower:
@@ -67,46 +63,43 @@ class Follower:
         step, unit = Step(part, point, path.activity), part.scales.shared.high
         root = _Root(part, self._sums, path)
 
-        slack = np.array([point.s @ point.z, len(point.s)])
-        rows = np.array([step.addend, step.activity, *step.predict()])
-        answer = yield from sweep(
-            Addends(slack, rows, self._entries(step, path)), root.predict, unit
-        )
-        (gap, mu, sound), (change, activity, diagonal) = answer
+        rows = np.array([step.addend, step.activity, step.predict()[0]])
+        addends = Addends(np.array([step.gap, len(part.sign)]), rows, self._entries(step, path))
+        sweeping = sweep(addends, root.predict, unit)
+        del addends  # while we wait, since many players may share a process
+        (gap, mu, sound), rows = yield from sweeping
         if not sound:
-            return path._replace(
-                verdict=rules.final_verdict(path.best and path.best.error, accuracy)
-            )
-        predictor, v = step.directions(change[None, :]), step.tidy(activity)
+            return path._replace(verdict=rules.final_verdict(path.best.error, accuracy))
+        predictor, activity, diagonal = step.directions(rows[:1]), rows[1], rows[2]
 
-        errors = np.array([step.error(activity), step.motion(predictor, activity)])
+        v, *errors = step.judge(predictor[0], activity)
         levels = np.concatenate(
             [rules.room_levels(step.room(predictor)), rules.error_levels(errors)]
         )
-        curve = np.array([predictor.s[0] @ predictor.z[0]])
-        addends = Addends(curve, step.correct(predictor, mu), levels=levels)
-        answer = yield from sweep(
-            addends, lambda totals: root.correct(totals, self._totals(v)), unit
+        curve = np.array([predictor[0, part.s] @ predictor[0, part.z]])
+        (reach, centring, error, motion), rows = yield from sweep(
+            Addends(curve, step.correct(predictor[0], mu), levels=levels),
+            lambda totals: root.correct(totals, self._totals(v)),
+            unit,
         )
-        (reach, centring, error, motion), (*changes, totals) = answer
-        path = _judged(path, Report(v, point.lam, totals, error, motion, gap), accuracy)
+        path = _judged(
+            path, Report(v, point[part.lam].copy(), rows[2], error, motion, gap), accuracy
+        )
         if path.verdict in ("solved", "lost"):
             return path
 
         weights = rules.candidates(reach, centring)
-        both = zip(predictor, step.directions(np.array(changes)), strict=True)
-        candidates = Point(*(np.vstack(pair) for pair in both)).mixed(weights)
-        answer = yield from sweep(
+        candidates = weights @ np.concatenate([predictor, step.directions(rows[:2])])
+        (choice, length), _ = yield from sweep(
             Addends(levels=rules.room_levels(step.room(candidates))),
             lambda totals: Answer(np.array(rules.choose(weights, totals.levels, centring))),
         )
-        choice, length = int(answer.numbers[0]), float(answer.numbers[1])
-        left = path.left[-1] * (1 - length * (1 - weights[choice, 2]))
+        left = path.left[-1] * (1 - length * (1 - weights[int(choice), 2]))
         return path._replace(
-            point=point.moved(Point(*(rows[choice] for rows in candidates)), length),
+            point=point + length * candidates[int(choice)],
             activity=activity,
             diagonal=diagonal,
-            left=np.append(path.left[-rules.MEMORY :], left),
+            left=(*path.left[-rules.MEMORY :], float(left)),
         )
 
     def _entries(self, step: Step, path: Path) -> Array:
@@ -117,7 +110,7 @@ class Follower:
 
 def _judged(path: Path, report: Report, accuracy: float) -> Path:
     best, idle = path.best, path.idle + 1
-    if best is None or rules.better(report[3:5], best[3:5], accuracy):
+    if rules.better(report[3:5], best[3:5], accuracy):
         best, idle = report, 0
     verdict = rules.verdict(best.error, best.motion, idle, path.left, accuracy)
     return path._replace(best=best, idle=idle, verdict=verdict)
@@ -128,6 +121,7 @@ class _Root:
 
     def __init__(self, part: Part, sums: Sums, path: Path) -> None:
         self._scales, self._sums, self._path = part.scales.shared, sums, path
+        self._lam = path.point[part.lam]
 
     def predict(self, totals: Addends) -> Answer:
         (self._gap, bounds), (residual, activity, push), entries, _ = totals
@@ -135,8 +129,9 @@ class _Root:
         size, scale = len(push), np.sqrt(self._path.diagonal)
         first, second = np.divmod(self._sums.pair_ids, max(size, 1))
         matrix = Sparse((size, size), first, second, entries * scale[first] * scale[second])
-        self._system = PriceSystem(matrix, damping(activity, self._path.point.lam, self._scales))
-        self._error = row_errors(residual, activity, self._scales).max(initial=0.0)
+        terms = with_floor(activity, self._scales)
+        self._system = PriceSystem(matrix, damping(terms, self._lam, self._scales))
+        self._error = row_errors(residual, terms, self._scales).max(initial=0.0)
         rows = np.array([*self._system.solve(push[None, :]), activity, self._system.diagonal])
         sound = np.isfinite(self._gap) and np.isfinite(rows).all()
         return Answer(np.array([self._gap, self._gap / max(bounds, 1), sound]), rows)

@@ -62,7 +62,7 @@ class Newton(Solver[Trader, Progress]):
         if (state := self.progress) is None:
             return Standing(limits(self.player))
         ended = state.ending == "converged"
-        own = self._seat.standing(state.path.report, ended, state.samples, state.conflict)
+        own = self._seat.standing(state.path.best, ended, state.samples, state.conflict)
         return own._replace(session=state.census.session, players=state.census.players)
 
     def trail(self) -> list[Trail]:
@@ -146,7 +146,7 @@ class Newton(Solver[Trader, Progress]):
         last = state.history[-1].iteration if state.history else 0
         if state.iteration < _SNAPSHOT_SPACING * last and not state.ending:
             return state
-        report, seat = state.path.report, self._seat
+        report, seat = state.path.best, self._seat
         multipliers = seat.single_limits(seat.multipliers(report, state.ending == "converged"))
         snapshot = Snapshot(state.iteration, state.residual, seat.x(report.v), multipliers)
         return replace(state, history=(*state.history, snapshot))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nashmesh.algorithms.newton.scales import RowScales, Scales
-from nashmesh.algorithms.newton.step import Point
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.records.schema import ARRAY, FLAG, FLOAT, INTEGER, TEXT, Fields, Many, Maybe
 from nashmesh.records.status import Ending
@@ -41,7 +40,7 @@ class Progress:
 
     @property
     def residual(self) -> float | None:
-        return self.path.best.error if self.path.best else None
+        return self.path.best.error if self.iteration else None
 
 
 _ROWS = Fields(RowScales, low=ARRAY, high=ARRAY, price=ARRAY)
@@ -54,11 +53,11 @@ SCHEMA = Fields(
     scales=Fields(Scales, size=ARRAY, force=ARRAY, local=_ROWS, shared=_ROWS, money=FLOAT),
     path=Fields(
         Path,
-        point=Fields(Point, v=ARRAY, y=ARRAY, lam=ARRAY, s=ARRAY, z=ARRAY),
+        point=ARRAY,
         activity=ARRAY,
         diagonal=ARRAY,
-        left=ARRAY,
-        best=Maybe(_REPORT),
+        left=Many(FLOAT),
+        best=_REPORT,
         idle=INTEGER,
         verdict=Maybe(TEXT),
     ),

@@ -4,7 +4,6 @@ A number is a few signed digits of 46 bits, one to a word. The spare bits take t
 addends, so nothing is ever carried.
 """
 
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,35 +14,28 @@ Words = NDArray[np.uint64]
 WORD = np.dtype("<u8")
 LEVELS = 256
 _BITS = 46
+_MARKS = np.eye(LEVELS, dtype="<u2").view(WORD)
 
 
-class Format(NamedTuple):
-    digits: int
-    top: int
-    """Numbers lie below 2 to this power."""
+class Format:
+    """For numbers below 2 to the power `top`."""
 
-    def fits(self, values: Array) -> bool:
-        return bool(np.abs(values).max(initial=0.0) < 2.0**self.top)
+    def __init__(self, digits: int, top: int) -> None:
+        self.digits, self._limit = digits, 2.0**top
+        self._shifts = np.ldexp(1.0, _BITS * np.arange(1, digits + 1) - top)
 
     def words(self, values: Array) -> Words:
-        """Each row of numbers becomes a longer row of digits."""
-        leading = np.trunc(values[..., None] * self._shifts)
-        leading[..., 1:] -= leading[..., :-1] * 2.0**_BITS
-        return (
-            leading.astype(np.int64, order="C")
-            .view(np.uint64)
-            .reshape(len(values), values.shape[1] * self.digits)
-        )
+        """Each row of numbers becomes a longer row of digits. Raises OverflowError."""
+        if not np.abs(values).max(initial=0.0) < self._limit:
+            raise OverflowError
+        leading = np.trunc(np.multiply.outer(self._shifts, values))
+        leading[1:] -= leading[:-1] * 2.0**_BITS
+        digits = leading.transpose(1, 2, 0).astype(np.int64, order="C")
+        return digits.view(np.uint64).reshape(len(values), values.shape[1] * self.digits)
 
     def values(self, words: Words) -> Array:
-        digits = words.view(np.int64).reshape(
-            len(words), words.shape[1] // self.digits, self.digits
-        )
-        return np.asarray((digits / self._shifts).sum(axis=-1))
-
-    @property
-    def _shifts(self) -> Array:
-        return np.ldexp(1.0, _BITS * np.arange(1, self.digits + 1) - self.top)
+        shape = len(words), words.shape[1] // self.digits, self.digits
+        return np.asarray((words.view(np.int64).reshape(shape) / self._shifts).sum(axis=-1))
 
 
 ANY = Format(16, 368)
@@ -54,9 +46,7 @@ NEARLY_ONE = Format(3, 52)
 
 def marks(levels: Indices) -> Words:
     """For each level, counters of 16 bits with a 1 at it. Their sum shows the least of them."""
-    counters = np.zeros((len(levels), LEVELS), "<u2")
-    counters[np.arange(len(levels)), levels] = 1
-    return counters.view(WORD).ravel()
+    return _MARKS[levels].ravel()
 
 
 def least_marks(words: Words) -> Indices:

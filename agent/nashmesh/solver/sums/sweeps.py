@@ -1,6 +1,6 @@
 """Masked addends go up the tree, and the root's answer comes down."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,13 @@ from nashmesh.protocol.rounds import BadPayloadError, Rounds
 from nashmesh.records.schema import BYTES, INTEGER, Fields, Many, Maybe
 from nashmesh.solver.exchange import WIRE_FLOAT, encode
 from nashmesh.solver.sums import fixed_point
-from nashmesh.solver.sums.channels import CHANNEL, Channel, pick
+from nashmesh.solver.sums.channels import CHANNEL, Channel, Places, pick
 from nashmesh.solver.sums.fixed_point import ANY, NEARLY_ONE, ROUGHLY_ONE, WORD, Words
 from nashmesh.solver.sums.masks import Keys
 from nashmesh.solver.sums.tree import Tree
 
 _COMMON, _ROWS, _PAIRS = range(3)
+_FLAGS = np.zeros(1, np.uint64), np.ones(1, np.uint64)
 
 
 class Addends(NamedTuple):
@@ -73,55 +74,59 @@ class Sums:
 
         If any addend is out of range, the totals are NaN. An answer's NaNs arrive as zeros.
         """
-        sums = yield from self._add_up(_as_words(addends, unit))
+        sums = self._masked(_as_words(addends, unit))
         self.count += 1
         if self._tree.parent is None:
+            yield from self._add_children(sums)
             answer = Answer(*map(np.nan_to_num, decide(_as_totals(sums, addends, unit))))
         else:
-            yield from self._tree.report(
-                b"".join(one.astype(WORD).tobytes() for one in sums.values())
-            )
-            del sums, addends  # while we wait, since many players may share a process
+            del addends  # while we wait, since many players may share a process
+            yield from self._add_children(sums)
+            yield from self._tree.report(b"".join([_little(sums.pop(k)) for k in list(sums)]))
             answer = yield from self._tree.hear(self._parse_answer)
         channel = self._channels[_ROWS]
         rows = answer.rows.reshape(len(answer.rows), channel.size)
-        head = encode(np.array([len(answer.numbers), len(rows), *answer.numbers]))
-        yield from self._tree.tell([head + encode(rows[:, pick(at)]) for at in channel.children])
+        if channel.children:
+            head = encode(np.array([len(answer.numbers), len(rows), *answer.numbers]))
+            yield from self._tree.tell([head + encode(rows[:, pick(k)]) for k in channel.children])
         # In one layout wherever they came from, since NumPy's rounding can depend on it.
         return Answer(answer.numbers, np.ascontiguousarray(rows[:, pick(channel.own)]))
 
-    def _add_up(self, own: dict[int, Words]) -> Rounds[dict[int, Words]]:
-        """For each channel in use, our subtree's words, with a row for each sum."""
-        sums = {}
+    def _masked(self, own: dict[int, Words]) -> dict[int, Words]:
+        """For each channel in use, a row of words for each sum of our subtree."""
         for number, words in own.items():
-            channel = self._channels[number]
-            total = sums[number] = np.zeros((channel.size, words.shape[1]), np.uint64)
-            total[pick(channel.own)] = words
+            channel, width = self._channels[number], words.shape[1]
+            if channel.own is not None:
+                own[number] = np.zeros((channel.size, width), np.uint64)
+                own[number][channel.own] = words
             for key, adds, places in channel.partners:
-                shape = _count(places, channel), words.shape[1]
-                use = len(self._channels) * self.count + number
-                mask = self._keys.stream(key, adds, self.wiring.run, use, shape[0] * shape[1])
-                total[pick(places)] += (mask if adds else -mask).reshape(shape)
+                count, use = _count(places, channel), len(self._channels) * self.count + number
+                mask = self._keys.stream(key, adds, self.wiring.run, use, count * width)
+                own[number][pick(places)] += (mask if adds else -mask).reshape(count, width)
+        return own
 
-        def ends(child: int) -> Indices:
-            channels = ((self._channels[number], total) for number, total in sums.items())
-            return np.cumsum([_count(c.children[child], c) * t.shape[1] for c, t in channels])
+    def _add_children(self, sums: dict[int, Words]) -> Rounds[None]:
+        def parts(child: int) -> Iterator[tuple[Words, Places, int]]:
+            for number, total in sums.items():
+                channel = self._channels[number]
+                yield total, channel.children[child], _count(channel.children[child], channel)
 
         def read(payloads: Sequence[bytes]) -> Sequence[bytes]:
             for child, payload in enumerate(payloads):
-                if len(payload) != WORD.itemsize * ends(child)[-1]:
+                words = sum(count * total.shape[1] for total, _, count in parts(child))
+                if len(payload) != WORD.itemsize * words:
                     raise BadPayloadError(child, "malformed")
             return payloads
 
         for child, payload in enumerate((yield from self._tree.gather(read))):
-            parts = np.split(np.frombuffer(payload, WORD), ends(child)[:-1])
-            for (number, total), part in zip(sums.items(), parts, strict=True):
-                places = self._channels[number].children[child]
-                total[pick(places)] += part.reshape(-1, total.shape[1])
-        return sums
+            words = np.frombuffer(payload, WORD)
+            for total, places, count in parts(child):
+                end = count * total.shape[1]
+                total[pick(places)] += words[:end].reshape(count, total.shape[1])
+                words = words[end:]
 
     def _parse_answer(self, payload: bytes) -> Answer:
-        values = np.frombuffer(payload, WIRE_FLOAT).astype(float)
+        values = np.frombuffer(payload, WIRE_FLOAT)
         if len(values) < 2 or not np.isfinite(values).all():
             raise ValueError
         numbers, rows = int(values[0]), int(values[1])
@@ -129,24 +134,29 @@ class Sums:
         return Answer(values[2 : 2 + numbers], values[2 + numbers :].reshape(shape))
 
 
-def _count(places: Indices | None, channel: Channel) -> int:
+def _little(words: Words) -> bytes:
+    return words.astype(WORD, copy=False).tobytes()
+
+
+def _count(places: Places, channel: Channel) -> int:
     return channel.size if places is None else len(places)
 
 
-def _as_words(addends: Addends, unit: Array | None) -> dict[int, Words]:
+def _as_words(addends: Addends, unit: Array | None, spoilt: bool = False) -> dict[int, Words]:
+    """The first word counts the players whose addends were out of range."""
     numbers, rows, pairs, levels = addends
-    parts = {_COMMON: (ANY, numbers[None, :])}
-    if len(rows):
-        parts[_ROWS] = (ANY, rows.T) if unit is None else (ROUGHLY_ONE, (rows / unit).T)
-    if pairs is not None:
-        parts[_PAIRS] = NEARLY_ONE, pairs[:, None]
-    fits = all(form.fits(values) for form, values in parts.values())
-    words = {
-        number: form.words(values if fits else np.zeros(values.shape))
-        for number, (form, values) in parts.items()
-    }
-    spoilt = np.array([not fits], np.uint64)
-    words[_COMMON] = np.concatenate([spoilt, words[_COMMON][0], fixed_point.marks(levels)])[None, :]
+    try:
+        own = ANY.words(numbers[None, :])[0] if len(numbers) else _FLAGS[0][:0]
+        words = {_COMMON: np.concatenate([_FLAGS[spoilt], own, fixed_point.marks(levels)])[None, :]}
+        if len(rows):
+            words[_ROWS] = ANY.words(rows.T) if unit is None else ROUGHLY_ONE.words((rows / unit).T)
+        if pairs is not None:
+            words[_PAIRS] = NEARLY_ONE.words(pairs[:, None])
+    except OverflowError:
+        nothing = None if pairs is None else np.zeros(len(pairs))
+        return _as_words(
+            Addends(np.zeros(len(numbers)), np.zeros(rows.shape), nothing, levels), unit, True
+        )
     return words
 
 
