@@ -7,6 +7,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TypedDict, Unpack
 
+from nashmesh.algorithms import Algorithm
+from nashmesh.config.algorithms import with_algorithm
+from nashmesh.config.code import Code
 from nashmesh.config.documents import plain, validated
 from nashmesh.config.game import Game
 from nashmesh.mqtt.broker import Broker
@@ -14,14 +17,14 @@ from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
 from nashmesh.runtime.in_process import solve_over
-from nashmesh.settings import AlgorithmName, BrokerSettings, Settings, new_run_id
+from nashmesh.settings import BrokerSettings, Settings, new_run_id
 from nashmesh.simulation.lockstep import Lockstep
 
 
 class SolverOptions(TypedDict, total=False):
     """The keys of `[solver]`. Each one that is given beats the game's own."""
 
-    algorithm: AlgorithmName
+    algorithm: str | Algorithm
     tolerance: float
     max_iterations: int
     seed: int
@@ -90,7 +93,8 @@ async def solve_async(
 
 
 def _settings(game: Game, options: SolverOptions) -> Settings:
-    return validated(Settings, plain(game.settings.model_dump()) | plain(options))
+    settings = validated(Settings, plain(game.settings.model_dump()) | plain(options))
+    return with_algorithm(settings, Code(Path()))
 
 
 async def _in_thread(lockstep: Lockstep) -> Solution:

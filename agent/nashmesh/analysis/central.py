@@ -56,8 +56,9 @@ class CentralGame:
         for name, player in self.players.items():
             own = list(range(self.at[name].start, self.at[name].stop))
             for other, reading in player.reads.items():
-                labels = self.players[other].labels
-                own += [self.at[other].start + labels.index(k) for k in reading.labels or labels]
+                owner = self.players[other]
+                read = map(owner.index, reading.labels) if reading.labels else range(owner.size)
+                own += [self.at[other].start + k for k in read]
             columns[name] = np.array(own)
         return columns
 

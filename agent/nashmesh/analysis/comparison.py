@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from nashmesh.algorithms import ALGORITHMS
+from nashmesh.algorithms import Algorithm, named
 from nashmesh.analysis.central import CentralGame
 from nashmesh.config.game import Game
 from nashmesh.game.arrays import Array
-from nashmesh.settings import AlgorithmName, Settings, StepSizes
+from nashmesh.settings import Settings, StepSizes
 from nashmesh.simulation.lockstep import Lockstep
 
 Budget = Literal["iterations", "messages", "samples"]
@@ -22,7 +22,7 @@ BUDGETS: tuple[Budget, ...] = ("iterations", "messages", "samples")
 class Trace:
     """One run, at each of its snapshots. Messages include those of the set-up."""
 
-    algorithm: AlgorithmName
+    algorithm: str
     seed: int
     status: str
     iterations: list[int]
@@ -57,7 +57,7 @@ def trace(game: Game, settings: Settings, solution: Array) -> Trace:
     run = Lockstep(game.members(settings), settings).run(record)
     path = np.hstack([run.trajectory(name) for name in game.names])
     return Trace(
-        algorithm=settings.algorithm,
+        algorithm=str(settings.algorithm),
         seed=settings.seed,
         status=run.status,
         iterations=run.history.iterations,
@@ -70,10 +70,10 @@ def trace(game: Game, settings: Settings, solution: Array) -> Trace:
     )
 
 
-def uniform_steps(central: CentralGame, name: AlgorithmName, at: Array) -> StepSizes:
+def uniform_steps(central: CentralGame, name: str, at: Array) -> StepSizes:
     """The paper's setting: the largest safe steps that are the same for all, in raw units."""
-    algorithm = ALGORITHMS[name]
-    if algorithm.on_edges:
+    algorithm = named(name)
+    if not isinstance(algorithm, Algorithm) or algorithm.on_edges:
         return StepSizes()
     players, M = list(central.players.values()), central.jacobian(at)
     shared = central.region.rows[: len(central.constraints)]

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.documents import Document, plain, read_document
 from nashmesh.config.game_file import parse_game
 from nashmesh.config.kinds.base import PlayerFile
@@ -49,9 +50,12 @@ class Game:
         except InputError as error:
             raise InputError(f"{prefix}{error}") from error
 
-    @property
+    @cached_property
     def settings(self) -> Settings:
-        return self.file.solver
+        try:
+            return with_algorithm(self.file.solver, self.sources.code)
+        except InputError as error:
+            raise InputError(f"{self._prefix}solver.algorithm: {error}") from error
 
     @property
     def names(self) -> list[str]:

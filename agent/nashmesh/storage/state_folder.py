@@ -34,7 +34,7 @@ class StateFolder:
     def __init__(self, path: Path, player: Member, settings: Settings, run_id: str) -> None:
         self.path = path
         self._file = path / "checkpoint.bin"
-        values = settings.model_dump()
+        values = settings.model_dump() | {"algorithm": settings.algorithm_version}
         self._fingerprint = {
             "player": player.name,
             "game": _digest(player),
