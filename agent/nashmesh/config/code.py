@@ -34,7 +34,7 @@ class Code:
         if callable(reference):
             return reference, getattr(reference, "__name__", "the gradient"), ""
         where, _, name = reference.rpartition(":")
-        module = self._module(where, python_path)
+        module = self.module(where, python_path)
         function = getattr(module, name, None)
         if not callable(function):
             known = [key for key, value in vars(module).items() if inspect.isfunction(value)]
@@ -43,7 +43,13 @@ class Code:
         digest = hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else ""
         return function, f"{Path(where).name}:{name}", digest
 
-    def _module(self, where: str, python_path: str) -> ModuleType:
+    def files(self, where: str, python_path: str) -> set[Path]:
+        """Those of the user's own that `module` runs."""
+        if where.endswith(".py"):
+            return _with_imports([file := self.path(where)], file.parent)
+        return _with_imports(list(_local_files(where, root := self.path(python_path))), root)
+
+    def module(self, where: str, python_path: str) -> ModuleType:
         file = self.path(where) if where.endswith(".py") or "/" in where else None
         if file is not None and not file.is_file():
             raise InputError(f"{file}: no such file")
@@ -95,16 +101,19 @@ def carried(
 
 def _copy_code(pending: list[Path], root: Path, folder: Path) -> None:
     """Copy Python files, and those under `root` that they import."""
-    copied = set()
-    while pending:
-        if (file := pending.pop()) in copied:
-            continue
-        copied.add(file)
+    for file in _with_imports(pending, root):
         target = folder / file.relative_to(root)
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(file, target)
-        for module in _imports(file, root):
-            pending += _local_files(module, root)
+
+
+def _with_imports(pending: list[Path], root: Path) -> set[Path]:
+    found = set()
+    while pending:
+        if (file := pending.pop()) not in found:
+            found.add(file)
+            pending += [one for name in _imports(file, root) for one in _local_files(name, root)]
+    return found
 
 
 def _imports(file: Path, root: Path) -> Iterator[str]:

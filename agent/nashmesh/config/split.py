@@ -4,6 +4,7 @@ from pathlib import Path
 
 import tomli_w
 
+from nashmesh.config.algorithms import carried_algorithm
 from nashmesh.config.kinds.base import Luggage, PlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import FORMAT
@@ -37,6 +38,7 @@ def write_player(
     folder = path.with_suffix(".files")
     file.pack(document, Luggage(sources, folder, copy_code))
     solver = file.solver.model_dump(exclude_none=True)
+    solver["algorithm"] = carried_algorithm(file.solver, folder if copy_code else None)
     document = {
         "format": FORMAT,
         **document,
