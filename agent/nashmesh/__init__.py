@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from nashmesh.analysis.verification import verify
     from nashmesh.api import load, solve, solve_async
     from nashmesh.config.game import Game
+    from nashmesh.devices.own import Device
     from nashmesh.results import Solution
     from nashmesh.settings import BrokerSettings
 
 __all__ = [
     "BrokerSettings",
+    "Device",
     "Game",
     "InputError",
     "NashmeshError",
@@ -38,6 +40,7 @@ __all__ = [
 # Imported on first use, so that an agent pays for none of it.
 _HOMES = {
     "BrokerSettings": "settings",
+    "Device": "devices.own",
     "Game": "config.game",
     "Solution": "results",
     "check": "analysis.properties",

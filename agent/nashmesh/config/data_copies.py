@@ -1,31 +1,63 @@
 """Copies of just the data that one player needs."""
 
 import csv
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from nashmesh.config.documents import Document
-from nashmesh.config.laws import Law
+from nashmesh.config.laws import Law, Picking, Series
 from nashmesh.config.sources import Sources
+from nashmesh.errors import InputError
+
+_Columns = dict[str, Sequence[object]]
 
 
-def copy_data(laws: Iterable[tuple[Law | None, Document]], sources: Sources, folder: Path) -> None:
-    """Copy the columns in use. Those of one file stay together, since they share their row."""
-    copies: dict[Path, tuple[str, dict[str, list[float]]]] = {}
-    for law, table in laws:
-        if not (law and law.csv):
+def copy_data(
+    uses: Iterable[tuple[Law | Series | None, Document]], sources: Sources, folder: Path
+) -> None:
+    """Copy the columns and rows in use, and make each table refer to its copy.
+
+    Columns of one file stay together, since they share their row.
+    """
+    copies: dict[object, tuple[str, _Columns]] = {}
+
+    def add(origin: object, columns: Mapping[str, Sequence[object]]) -> str:
+        name, kept = copies.setdefault(origin, (f"data{len(copies) + 1}.csv", {}))
+        kept.update(columns)
+        return f"{folder.name}/{name}"
+
+    for use, table in uses:
+        if isinstance(use, Series):
+            table["series"] = add(*_series(use, sources))
+        elif use and use.csv:
+            files = [add(*_samples(use, index, sources)) for index in range(use.size)]
+            table["csv"] = files[0] if len(set(files)) == 1 else files
+        else:
             continue
-        files = []
-        for index in range(law.size):
-            original = sources.path(law.entry("csv", index))
-            name, columns = copies.setdefault(original, (f"data{len(copies) + 1}.csv", {}))
-            files.append(f"{folder.name}/{name}")
-            columns[law.entry("column", index)] = sources.column(law, index).tolist()
-        table["csv"] = files[0] if len(set(files)) == 1 else files
-        table.pop("decimal", None)
+        for key in Picking.model_fields:
+            table.pop(key, None)
     for name, columns in copies.values():
         folder.mkdir(exist_ok=True)
         with (folder / name).open("w", encoding="utf-8", newline="") as out:
             writer = csv.writer(out, lineterminator="\n")
             writer.writerow(columns)
             writer.writerows(zip(*columns.values(), strict=True))
+
+
+def _samples(law: Law, index: int, sources: Sources) -> tuple[object, _Columns]:
+    column = sources.column(law, index)
+    return column.origin(), {law.entry("column", index): column.samples().tolist()}
+
+
+def _series(series: Series, sources: Sources) -> tuple[object, _Columns]:
+    """With its times as they were written, or else with row numbers, so that no gap is lost."""
+    timeline = sources.timeline(series, None)
+    sheet, values = timeline.column.sheet, timeline.column.values.tolist()
+    columns: _Columns = {"#": range(len(values))}
+    with suppress(InputError):  # times that cannot be read are not in use
+        if times := timeline.times:
+            columns = {sheet.header[at]: sheet.cells(at) for at in times.positions}
+    columns[timeline.column.name] = ["" if math.isnan(value) else value for value in values]
+    return (sheet, series.time), columns

@@ -146,18 +146,19 @@ def plain(value: Any, depth: int = 0) -> Any:
     return value
 
 
-def validated(model: type[M], document: Document) -> M:
+def validated(model: type[M], document: object, place: Place = (), context: object = None) -> M:
+    """`place` is where the document lies in a larger one."""
     try:
-        return model.model_validate(document)
+        return model.model_validate(document, context=context)
     except ValidationError as error:
         problems = error.errors(include_url=False)
         # A misspelt key is both unknown and missing, and the first is the more useful to hear.
         first = next((one for one in problems if one["type"] == "extra_forbidden"), problems[0])
-        raise _explain(first, document, model) from error
+        raise _explain(first, (*place, *_as_written(first["loc"], document)), model) from error
 
 
-def _explain(error: ErrorDetails, document: Document, model: type[BaseModel]) -> Problem:
-    place, kind, value = _as_written(error["loc"], document), error["type"], error["input"]
+def _explain(error: ErrorDetails, place: Place, model: type[BaseModel]) -> Problem:
+    kind, value = error["type"], error["input"]
     if kind == "extra_forbidden":
         key = str(place[-1])
         return Problem(place[:-1], f"unknown key {quoted(key)}{suggestion(key, _keys(model))}")
@@ -193,7 +194,7 @@ def _keys(model: type[BaseModel]) -> set[str]:
     while pending:
         kind = pending.pop()
         if isinstance(kind, type) and issubclass(kind, BaseModel):
-            keys.update(kind.model_fields)
+            keys.update(field.alias or key for key, field in kind.model_fields.items())
             pending += [field.annotation for field in kind.model_fields.values()]
         pending += getattr(kind, "__args__", ())
     return keys

@@ -1,18 +1,28 @@
-"""Uncertain values, as files write them."""
+"""Uncertain values and series, as files write them."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
-from nashmesh.config.tables import NonNegative, Texts, Vector, as_list
+from nashmesh.config.tables import NonNegative, Number, Texts, Vector, Zone, as_list
 from nashmesh.settings import Table
 
 _LAWS = ({"mean", "std"}, {"low", "high"}, {"csv", "column"})
-_CSV_OPTIONS = {"scale", "offset", "decimal"}
 
 
-class Law(Table):
+class Picking(Table):
+    """Which rows of a data file are meant, and how it writes numbers."""
+
+    sheet: str | None = None
+    where: dict[str, str | int | float | bool] | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+_CSV_OPTIONS = {"scale", "offset", *Picking.model_fields}
+
+
+class Law(Picking):
     """An uncertain number or vector. A field with one entry holds for every entry."""
 
     mean: Vector | None = None
@@ -23,7 +33,6 @@ class Law(Table):
     column: Texts | None = None
     scale: Vector | None = None
     offset: Vector | None = None
-    decimal: Literal[".", ","] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -46,7 +55,7 @@ class Law(Table):
         fields = {key: one[0] if len(one) == 1 else one for key, one in self._lists().items()}
         if self.mean and self.std == [0.0]:
             return fields["mean"]
-        return fields | ({"decimal": self.decimal} if self.decimal else {})
+        return fields | {key: one for key in Picking.model_fields if (one := getattr(self, key))}
 
     def _lists(self) -> dict[str, Sequence[Any]]:
         return {key: value for key, value in self if isinstance(value, list)}
@@ -58,3 +67,17 @@ class Law(Table):
     def entry(self, field: str, index: int, default: float = 0.0) -> Any:
         values = getattr(self, field) or [default]
         return values[index if len(values) > 1 else 0]
+
+
+class Series(Picking):
+    """A column whose rows are the periods, or are lined up with them by their times."""
+
+    series: str
+    column: str
+    scale: Number = 1.0
+    offset: Number = 0.0
+    gaps: Literal["hold", "interpolate"] | None = None
+    time: str | None = None
+    """The column of times, where the first one is not it."""
+    timezone: Zone | None = None
+    dates: Literal["day-first", "month-first"] | None = None

@@ -7,6 +7,7 @@ from nashmesh.config.documents import Document, read_document
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.kinds.cournot import CompanyFile
 from nashmesh.config.kinds.general import CodedFile, QuadraticFile
+from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import validated_by_kind
 from nashmesh.errors import InputError
@@ -17,11 +18,13 @@ MODELS: dict[str, type[PlayerFile]] = {
     "cournot": CompanyFile,
     "quadratic": QuadraticFile,
     "python": CodedFile,
+    "market": OwnerFile,
 }
+_ONLY_IN_GAMES = {"companies", "players", "player_table"}
 
 
 def is_player_file(document: Document) -> bool:
-    return "name" in document and not {"companies", "players"} & document.keys()
+    return "name" in document and not _ONLY_IN_GAMES & document.keys()
 
 
 def parse_player(document: Document) -> PlayerFile:
@@ -34,7 +37,7 @@ def load_player(
     """Everything that one agent is given. `adjust` puts flags on top of its settings."""
     document = read_document(path)
     try:
-        if {"companies", "players"} & document.keys():
+        if _ONLY_IN_GAMES & document.keys():
             raise InputError("this is a whole game; `nashmesh split` makes a file for each player")
         file = parse_player(document)
         sources = Sources(path.parent)

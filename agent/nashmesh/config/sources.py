@@ -1,51 +1,103 @@
 """The data and code that a file refers to. Both are only ever read from the local disk."""
 
 from collections.abc import Sequence
+from datetime import tzinfo
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nashmesh.config.code import Code
 from nashmesh.config.documents import local_path
-from nashmesh.config.laws import Law
+from nashmesh.config.laws import Law, Picking, Series
 from nashmesh.game.arrays import Array
 from nashmesh.game.uncertainty import Noise, Normal, Rows, Uncertain, Uniform
+from nashmesh.words import quoted
+
+if TYPE_CHECKING:  # an agent without data files never loads their readers
+    from nashmesh.config.data.timelines import Timeline
+    from nashmesh.config.spreadsheets import Column, Spreadsheet
+
+_Key = tuple[object, ...]
 
 
 class Sources:
-    """Reads each column and module once. Names are relative to `folder`."""
+    """Reads each file and module once. Names are relative to `folder`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._columns: dict[tuple[Path, str, str | None], Array] = {}
         self.code = Code(folder)
+        self._files: dict[_Key, Spreadsheet] = {}
+        self._samples: dict[_Key, Column] = {}
+        self._timelines: dict[_Key, Timeline] = {}
+        self._read: dict[str, Array] = {}
 
     def path(self, name: str) -> Path:
         return local_path(self.folder, name)
 
-    def column(self, law: Law, index: int) -> Array:
-        """The unscaled column behind one entry of a CSV law."""
-        from nashmesh.config.spreadsheets import read_column
+    def spreadsheet(self, name: str, picking: Picking) -> "Spreadsheet":
+        from nashmesh.config.spreadsheets import Spreadsheet
 
-        key = self.path(law.entry("csv", index)), law.entry("column", index), law.decimal
-        if key not in self._columns:
-            self._columns[key] = read_column(*key)
-        return self._columns[key]
+        key = self.path(name), picking.sheet
+        return self._files.setdefault(key, Spreadsheet(*key))
+
+    def column(self, law: Law, index: int) -> "Column":
+        """The unscaled column behind one entry of a CSV law."""
+        name, title = law.entry("csv", index), law.entry("column", index)
+        key = name, title, law.sheet, repr(law.where), law.decimal
+        if key not in self._samples:
+            self._samples[key] = self._column(name, title, law)
+            self._samples[key].warn_of_samples()
+        return self._samples[key]
+
+    def timeline(self, series: Series, zone: tzinfo | None) -> "Timeline":
+        from nashmesh.config.data.timelines import Timeline
+
+        key = series.model_dump_json(exclude={"scale", "offset"}), zone
+        if key not in self._timelines:
+            column = self._column(series.series, series.column, series)
+            self._timelines[key] = Timeline(column, series, zone)
+        return self._timelines[key]
+
+    def _column(self, name: str, title: str, picking: Picking) -> "Column":
+        column = self.spreadsheet(name, picking).column(title, picking)
+        self.note(name, title, picking, column.values)
+        return column
+
+    def note(self, name: str, title: str, picking: Picking, values: Array) -> None:
+        """Remember a column for `summary`."""
+        picked = [picking.sheet or "", *(f"{k} = {v}" for k, v in (picking.where or {}).items())]
+        which = f" ({', '.join(filter(None, picked))})" if any(picked) else ""
+        self._read[f"{name}{which}, column {quoted(title)}"] = values
+
+    def summary(self) -> list[dict[str, str | float]]:
+        """What has been read so far, before any `scale`: an entry for each column."""
+        return [
+            {
+                "source": source,
+                "rows": len(known := values[~np.isnan(values)]),
+                "gaps": len(values) - len(known),
+                "least": float(known.min()),
+                "mean": float(known.mean()),
+                "most": float(known.max()),
+            }
+            for source, values in self._read.items()
+        ]
 
     def uncertain(self, laws: Sequence[Law], sign: float = 1.0, shift: float = 0.0) -> Uncertain:
         """shift + sign × the laws' entries, joined into one vector."""
         mean: list[float] = []
         stds: dict[int, float] = {}
         widths: dict[int, float] = {}
-        tables: dict[Path, dict[int, Array]] = {}
+        tables: dict[object, dict[int, Array]] = {}
         for law, index in ((one, k) for one in laws for k in range(one.size)):
             at = len(mean)
             if law.csv:
-                values = law.entry("scale", index, 1.0) * self.column(law, index)
+                column = self.column(law, index)
+                values = law.entry("scale", index, 1.0) * column.samples()
                 mean.append(float(values.mean()) + law.entry("offset", index))
                 if np.ptp(values) > 0:
-                    file = self.path(law.entry("csv", index))
-                    tables.setdefault(file, {})[at] = sign * (values - values.mean())
+                    tables.setdefault(column.origin(), {})[at] = sign * (values - values.mean())
             elif law.low:
                 mean.append((law.entry("low", index) + law.entry("high", index)) / 2)
                 widths[at] = law.entry("high", index) - law.entry("low", index)

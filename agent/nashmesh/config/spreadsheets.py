@@ -1,153 +1,205 @@
-"""Columns of numbers from CSV files, as spreadsheets and people save them."""
+"""Finding the table in a CSV or xlsx file, as spreadsheets and people save them."""
 
 import csv
 import io
-import math
-import re
-import unicodedata
+import logging
+import sys
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from nashmesh.config.data.cells import Row, fold, marks_of
+from nashmesh.config.data.footers import SUMMARY, body_length
+from nashmesh.config.data.mixtures import mixture
+from nashmesh.config.data.sheets import Sheet, positions_of
+from nashmesh.config.data.workbooks import is_workbook, read_sheets
 from nashmesh.config.documents import decodings, read_bytes
+from nashmesh.config.laws import Picking
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
-from nashmesh.words import quoted, suggestion
+from nashmesh.words import listed, quoted, suggestion
+
+log = logging.getLogger(__name__)
 
 MAX_CSV_MB = 128
 _HEAD_ROWS = 100  # how far down the header may be
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
-_NUMBER = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:\{group}\d{{3}})+|\d+)(?:\{mark}\d*)?|\{mark}\d+)"
-        r"(?:[eE][+-]?\d+)?"
-    )
-    for mark, group in (".,", ",.")
-}
-_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt:?|average:?|mean:?")
 
-Row = tuple[int, list[str]]
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class _Layout:
-    text: str
-    delimiter: str
-    line: int
-    header: list[str]
+class Column(NamedTuple):
+    path: Path
+    sheet: Sheet
     position: int
+    values: Array
+    """One for each row of the sheet; NaN for a gap."""
+
+    @property
+    def name(self) -> str:
+        return self.sheet.header[self.position]
+
+    def samples(self) -> Array:
+        return self.values[~np.isnan(self.values)]
+
+    def origin(self) -> tuple[object, ...]:
+        """Equal for columns whose samples come from the same rows."""
+        return self.sheet, np.isnan(self.values).tobytes()
+
+    def warn_of_samples(self) -> None:
+        if mixed := mixture(self.sheet, self.position):
+            log.warning("%s: %s", self.path, mixed)
+        if len(gaps := np.flatnonzero(np.isnan(self.values))):
+            first = self.sheet.complaint(gaps[0], self.position)
+            log.warning("%s: skipped %d gap(s); the first is on %s", self.path, len(gaps), first)
+
+
+class _Reading(NamedTuple):
+    """One way to cut a file into cells."""
+
+    lines: Callable[[], Iterable[tuple[int, list[str]]]]
+    delimiter: str = ","
+    sheet: str | None = None
+
+
+class Spreadsheet:
+    """A file, or one sheet of it. Its table is the one whose header has the column asked for."""
+
+    def __init__(self, path: Path, sheet: str | None = None) -> None:
+        self.path, self._sheet = path, sheet
+        self._found: list[Sheet] = []
+        self._picked: dict[tuple[Sheet, str], Sheet] = {}
+
+    def column(self, name: str, picking: Picking) -> Column:
+        def read(sheet: Sheet) -> Column:
+            position = sheet.position(name)
+            return Column(self.path, sheet, position, sheet.numbers(position, picking.decimal))
+
+        return self.read(name, picking, read)
+
+    def read(self, column: str, picking: Picking, use: Callable[[Sheet], T]) -> T:
+        """What `use` makes of the first table with this column that it accepts."""
+        known = [sheet for sheet in self._found if positions_of(column, sheet.header)]
+        first_error = None
+        for table in known or self._tables(column):
+            try:
+                whole = table if isinstance(table, Sheet) else _table(*table)
+                key = whole, repr(picking.where)
+                if key not in self._picked:
+                    self._picked[key] = whole.picked(picking.where or {})
+                result = use(self._picked[key])
+            except (InputError, csv.Error) as error:
+                first_error = first_error or error
+                continue
+            if not known:
+                self._found.append(whole)
+                self._warn_of_footer(whole)
+            return result
+        raise InputError(f"{self.path}: {first_error}")
+
+    def _warn_of_footer(self, sheet: Sheet) -> None:
+        if sheet.footer:
+            line, cells = sheet.footer[0]
+            log.warning(
+                "%s: left out a footer of %d line(s), from line %d: %s",
+                *(self.path, len(sheet.footer), line, quoted(" ".join(cells).strip()[:60])),
+            )
+
+    def _tables(self, column: str) -> list[tuple[_Reading, Row]]:
+        """Each way to read the file in which the column has a header. There is at least one."""
+        data = read_bytes(self.path, MAX_CSV_MB)
+        headers: list[str] = []
+        try:
+            for readings in _readings(data, self._sheet):
+                found = [(one, row) for one in readings for row in _headers(one, column, headers)]
+                sheets = list(dict.fromkeys(quoted(one.sheet or "") for one, _ in found))
+                if len(sheets) > 1:
+                    raise InputError(
+                        f"the sheets {listed(sheets)} have a column {quoted(column)}; "
+                        f"say which, as in sheet = {sheets[0]}"
+                    )
+                if found:
+                    return found
+            if headers:
+                raise InputError(f"no column named {quoted(column)}{suggestion(column, headers)}")
+            raise InputError("not a text file; save it as CSV" if b"\0" in data else "it is empty")
+        except csv.Error as error:
+            raise InputError(f"{self.path}: not a CSV file: {error}") from error
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from error
 
 
 def read_column(path: Path, column: str, decimal: str | None = None) -> Array:
-    """A column's numbers. `decimal` settles whether 1,234 is about one or over a thousand."""
-    first_error: InputError | None = None
-    try:
-        for layout in _layouts(path, column):
-            try:
-                return _numbers(layout, decimal)
-            except InputError as error:
-                first_error = first_error or error
-    except csv.Error as error:
-        raise InputError(f"{path}: not a CSV file: {error}") from error
-    raise InputError(f"{path}: {first_error}")
+    """A column's numbers, without its gaps."""
+    return Spreadsheet(path).column(column, Picking.model_validate({"decimal": decimal})).samples()
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+def _readings(data: bytes, sheet: str | None) -> Iterator[list[_Reading]]:
+    """For each encoding that the bytes could be in."""
+    if is_workbook(data):
+        sheets = read_sheets(data, sheet).items()
+        yield [_Reading(partial(enumerate, cells, 1), sheet=name) for name, cells in sheets]
+    elif sheet:
+        raise InputError("only an xlsx file has sheets")
+    else:
+        for _, text in decodings(data):
+            yield [_Reading(partial(_lines, text, mark), mark) for mark in ",;\t|"]
+
+
+def _lines(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        cells = [cell.strip() for cell in cells]
+    return ((reader.line_num, cells) for cells in reader)
+
+
+def _rows(reading: _Reading) -> Iterator[Row]:
+    for line, raw in reading.lines():
+        cells = [sys.intern(cell.strip()) for cell in raw]  # exports repeat most of their cells
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            yield reader.line_num, cells
+            yield line, tuple(cells)
 
 
-def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+def _headers(reading: _Reading, column: str, seen: list[str]) -> Iterator[Row]:
+    """The rows near the top that have the column's name. `seen` gets the likeliest header."""
+    if not (head := list(islice(_rows(reading), _HEAD_ROWS))):
+        return
+    width = Counter(len(cells) for _, cells in reversed(head)).most_common(1)[0][0]
+    seen += next(cells for _, cells in head if len(cells) >= width)
+    found = False
+    for line, cells in head:
+        if found and any(map(marks_of, cells)) and fold(column) not in map(fold, cells):
+            break  # the data has begun, so what matched before was no mere title
+        if positions_of(column, cells):
+            found = True
+            yield line, cells
+        if len(cells) >= width and marks_of(column):
+            break  # further down, a match would be data and no header
 
 
-def _layouts(path: Path, column: str) -> list[_Layout]:
-    """Each way to read the file in which the column has a header. There is at least one."""
-    headers: list[str] = []
-    layouts: list[_Layout] = []
-    for _, text in decodings(read_bytes(path, MAX_CSV_MB)):
-        for delimiter in ",;\t|":
-            head = list(islice(_rows(text, delimiter), _HEAD_ROWS))
-            if not head:
-                raise InputError(f"{path}: the file is empty")
-            found = False
-            width = Counter(len(cells) for _, cells in reversed(head)).most_common(1)[0][0]
-            for line, cells in head:
-                if found and any(map(_is_number, cells)) and _fold(column) not in map(_fold, cells):
-                    break  # the data has begun, so what matched before was no mere title
-                positions = [at for at, cell in enumerate(cells) if cell == column.strip()] or [
-                    at for at, cell in enumerate(cells) if _fold(cell) == _fold(column)
-                ]
-                if len(positions) > 1:
-                    raise InputError(f"{path}: line {line} has the column {quoted(column)} twice")
-                if positions:
-                    found = True
-                    layouts.append(_Layout(text, delimiter, line, cells, positions[0]))
-                if len(cells) >= width and _is_number(column):
-                    break  # further down, a match would be data and no header
-            headers += next(cells for _, cells in head if len(cells) >= width)
-        if layouts:
-            return layouts
-    if not headers:
-        raise InputError(f"{path}: not a text file; save it as CSV")
-    raise InputError(f"{path}: no column named {quoted(column)}{suggestion(column, headers)}")
-
-
-def _is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
-
-
-def _numbers(layout: _Layout, decimal: str | None) -> Array:
-    name = quoted(layout.header[layout.position])
-    cells = list(_cells(layout, name))
-    if not cells:
-        raise InputError(f"the column {name} has no rows")
-    mark = decimal or _decimal_mark(layout, cells)
-    values = np.empty(len(cells))
-    for index, (line, cell) in enumerate(cells):
-        plain = cell.replace("," if mark == "." else ".", "").replace(",", ".")
-        values[index] = float(plain) if _NUMBER[mark].fullmatch(cell) else math.nan
-        if not math.isfinite(values[index]):
-            problem = f"holds {quoted(cell[:40])}, not a number" if cell else "is empty"
-            raise InputError(f"line {line}: the column {name} {problem}")
-    return values
-
-
-def _cells(layout: _Layout, name: str) -> Iterator[tuple[int, str]]:
-    for line, cells in _rows(layout.text, layout.delimiter):
-        if line <= layout.line:
-            continue
-        if len(cells) > len(layout.header):
-            raise InputError(f"line {line} has more cells than the header on line {layout.line}")
-        if cells == layout.header:
+def _table(reading: _Reading, head: Row) -> Sheet:
+    top, header = head
+    rows = [row for row in _rows(reading) if row[0] > top]
+    end = body_length(rows, len(header))
+    for line, cells in rows[:end]:
+        if len(cells) > len(header):
+            raise InputError(f"line {line} has more cells than the header on line {top}")
+        if cells == header:
             raise InputError(f"line {line} repeats the header; remove it")
-        if _SUMMARY.fullmatch(cells[0].casefold()):
-            raise InputError(f"line {line} is a {quoted(cells[0])} row, not a sample; remove it")
-        cell = cells[layout.position] if layout.position < len(cells) else ""
-        yield line, _GAP.sub("", cell).replace("−", "-")
+        if SUMMARY.fullmatch(cells[0]):
+            raise InputError(f"line {line} is a {quoted(cells[0])} row among the data; remove it")
+    body = _with_blanks(rows[:end]) if len(header) == 1 else rows[:end]
+    usual_mark = "," if reading.delimiter == ";" and len(header) > 1 else "."
+    return Sheet(top, header, body, rows[end:], usual_mark)
 
 
-def _decimal_mark(layout: _Layout, cells: list[tuple[int, str]]) -> str:
-    """The mark that the cells prove, or else the one that the delimiter makes plain."""
-    for _, cell in cells:
-        fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
-        if len(fits) == 1:
-            return fits[0]
-    usual = "," if layout.delimiter == ";" and len(layout.header) > 1 else "."
-    for line, cell in cells:
-        if _GROUPED.fullmatch(cell) and usual not in cell:
-            raise InputError(
-                f"line {line}: {quoted(cell)} may have decimals or thousands; "
-                'beside `csv`, say decimal = "." or decimal = ","'
-            )
-    return usual
+def _with_blanks(rows: list[Row]) -> list[Row]:
+    """In a single column a blank line is a gap, unless all lines are spaced so."""
+    filled = dict(rows)
+    if not any(line + 1 in filled for line in filled):
+        return rows
+    return [(line, filled.get(line, ())) for line in range(rows[0][0], rows[-1][0] + 1)]

@@ -1,6 +1,5 @@
 """The tables that game files and player files have in common."""
 
-import math
 import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Self, TypeVar
@@ -15,14 +14,17 @@ from pydantic import (
 from nashmesh.config.documents import Document, Problem, validated
 from nashmesh.game.player import Sense
 from nashmesh.settings import Table
-from nashmesh.words import quoted
+from nashmesh.settings.table import MAX_MAGNITUDE as MAX_MAGNITUDE
+from nashmesh.settings.table import Bound as Bound
+from nashmesh.settings.table import NonNegative as NonNegative
+from nashmesh.settings.table import Number as Number
+from nashmesh.words import quoted, suggestion
 
 FORMAT = 1
 MAX_PLAYERS = 50_000
 MAX_CONSTRAINTS = 10_000
 MAX_VARIABLES = 2_000
 MAX_NAME = 100
-MAX_MAGNITUDE = 1e30
 
 T = TypeVar("T", bound=Table)
 
@@ -35,12 +37,15 @@ def _name(name: str) -> str:
     return name
 
 
-def _moderate(number: float) -> float:
-    if math.isnan(number):
-        raise ValueError("must be a number, not nan")
-    if MAX_MAGNITUDE < abs(number) < math.inf:
-        raise ValueError(f"must lie within ±{MAX_MAGNITUDE:g}, not {number:g}")
-    return number
+def _zone(name: str) -> str:
+    from zoneinfo import ZoneInfo, available_timezones
+
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggestion(name, available_timezones()) or ' (give one such as "Europe/Berlin")'
+        raise ValueError(f"no time zone named {quoted(name)}{hint}") from None
+    return name
 
 
 def as_list(value: object) -> object:
@@ -48,14 +53,16 @@ def as_list(value: object) -> object:
 
 
 Name = Annotated[str, AfterValidator(_name)]
-Number = Annotated[float, AfterValidator(_moderate)]
-NonNegative = Annotated[float, Field(ge=0), AfterValidator(_moderate)]
-Bound = Annotated[float, Field(allow_inf_nan=True), AfterValidator(_moderate)]
+Zone = Annotated[str, AfterValidator(_zone)]
 Vector = Annotated[
     list[Number], Field(min_length=1, max_length=MAX_VARIABLES), BeforeValidator(as_list)
 ]
 Matrix = Annotated[list[Vector], Field(min_length=1, max_length=MAX_VARIABLES)]
 Texts = Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
+
+
+class Named(Table):
+    name: Name
 
 
 class Bounded(Table):

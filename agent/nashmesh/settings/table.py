@@ -1,9 +1,24 @@
-"""The base of every table in a user's file."""
+"""The base of every table in a user's file, and its kinds of number."""
 
+import math
 from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
+MAX_MAGNITUDE = 1e30
+
+
+def _moderate(number: float) -> float:
+    if math.isnan(number):
+        raise ValueError("must be a number, not nan")
+    if MAX_MAGNITUDE < abs(number) < math.inf:
+        raise ValueError(f"must lie within ±{MAX_MAGNITUDE:g}, not {number:g}")
+    return number
+
+
+Number = Annotated[float, AfterValidator(_moderate)]
+NonNegative = Annotated[float, Field(ge=0), AfterValidator(_moderate)]
+Bound = Annotated[float, Field(allow_inf_nan=True), AfterValidator(_moderate)]
 Positive = Annotated[float, Field(gt=0)]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import Field, PlainValidator
 
@@ -122,6 +122,10 @@ class GameFile(Table):
     def only_sums(self) -> bool:
         """Whether the players meet in nothing but sums, as `newton` needs."""
         raise NotImplementedError
+
+    def completed(self, sources: Sources) -> Self:
+        """With whatever part of the game is in other files."""
+        return self
 
     def check(self) -> None:
         """Raises Problem where the tables do not fit together."""

@@ -1,0 +1,1 @@
+"""Data files, as spreadsheets, meters and exchanges export them. Imported only when one is read."""

@@ -1,0 +1,224 @@
+"""`kind = "market"`: players whose devices buy and sell in markets, over time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, PrivateAttr
+
+from nashmesh.config.code import carried
+from nashmesh.config.data_copies import copy_data
+from nashmesh.config.documents import Document, Place, Problem, require_known, validated
+from nashmesh.config.kinds.base import GameFile, Luggage, Part, PlayerFile
+from nashmesh.config.kinds.market_tables import Clock, KnownMarket, Market, Owner, PlayerTable
+from nashmesh.config.sources import Sources
+from nashmesh.config.tables import MAX_PLAYERS, Name, Named
+from nashmesh.config.window import Window, data_in
+from nashmesh.devices.load import Load
+from nashmesh.devices.own import Own
+from nashmesh.devices.program import Program
+from nashmesh.errors import InputError
+from nashmesh.game.accounts import Accounts, Position
+from nashmesh.game.arrays import Array
+from nashmesh.game.player import Player
+from nashmesh.game.rivalry import MAX_RIVALS, Rivalry, as_player
+from nashmesh.game.trader import Stake, Trader
+from nashmesh.game.uncertainty import Uncertain
+from nashmesh.words import quoted
+
+MAX_PRICES = 20_000
+"""Markets times periods."""
+_PENALTY = 1_000
+"""A lenient plan values missing energy at this many times the highest price in sight."""
+
+Changes = Mapping[str, Document]
+
+
+class OwnerFile(Clock, PlayerFile):
+    kind: Literal["market"]
+    player: Owner
+    markets: Annotated[dict[Name, KnownMarket], Field(min_length=1)]
+
+    def trader_for(self, window: Window, changes: Changes | None = None) -> Trader:
+        """Without its links. `changes` gives new values for keys of its devices."""
+        markets, devices = self._markets(window), self.player.equipment(window, (), changes)
+        self.player.trades_in(devices, markets)
+        program = Program(window, _penalty(markets) if window.lenient else 0.0)
+        for name, device in devices.items():
+            program.begin(name, device.markets or self.player.usual_markets(markets))
+            try:
+                device.add_to(program)
+            except InputError as error:
+                raise Problem((name,), str(error)) from error
+        size, (Q, c, fixed) = len(program.labels), program.cost()
+        stakes, positions, with_prices = {}, {}, c
+        for name, (buys, variance) in program.purchases().items():
+            market, A = markets[name], buys.matrix(size)
+            total, price = market.total(window), market.price.mean
+            stakes[name] = Stake(total, A, buys.offset, variance)
+            slope = total.slope / self.hours
+            positions[name] = Position(buys, price, slope, total.lower, total.upper)
+            with_prices = with_prices + A.T @ (price * self.hours)
+        return Trader(
+            self.name,
+            tuple(program.labels),
+            Q,
+            Uncertain(with_prices),
+            *program.bounds(),
+            *program.rows(),
+            stakes=stakes,
+            strategic=not self.price_takers,
+            share_decisions=self._shares(self.player.share_decisions),
+            code="".join(one.digest for one in devices.values() if isinstance(one, Own)),
+            accounts=Accounts(
+                *(self.hours, _first_time(window), self.timezone),
+                *(positions, program.schedules, program.shortfalls, Q, c, fixed),
+            ),
+        )
+
+    def pack(self, document: Document, luggage: Luggage) -> None:
+        sources, folder, copy_code = luggage
+        copy_data(list(data_in([document["markets"], document["player"]])), sources, folder)
+        for name, table in self.player.devices.items():
+            if "model" in table:
+                copy = document["player"][name]
+                copy["model"], path = carried(
+                    table["model"],
+                    table.get("python_path", "."),
+                    sources.code,
+                    folder if copy_code else None,
+                )
+                copy.pop("python_path", None)
+                copy |= {} if path == "." else {"python_path": path}
+
+    def _markets(self, window: Window) -> dict[str, Market]:
+        return {
+            name: validated(Market, known.model_extra, ("markets", name), window)
+            for name, known in self.markets.items()
+        }
+
+    def _trader(self, sources: Sources) -> Trader:
+        return self.trader_for(self.window(sources))
+
+    def _build(self, sources: Sources) -> Player:
+        window = self.window(sources)
+        rivalries = {}
+        for name, market in self._markets(window).items():
+            known = self.markets[name]
+            if market.risk and len(known.variance or ()) != self.periods:
+                raise Problem(("markets", name), "risk needs the total's variance in each period")
+            spread = np.sqrt(known.variance) if market.risk else np.zeros(self.periods)
+            rivalries[name] = Rivalry(market.price, known.rivals, spread)
+        return replace(as_player(self.trader_for(window), rivalries), dual=self.neighbours)
+
+
+def _penalty(markets: Mapping[str, Market]) -> float:
+    def highest(market: Market) -> float:
+        limits = np.abs(np.hstack([market.at_most, market.at_least]))
+        reach = limits[np.isfinite(limits)].max(initial=0.0)
+        return float(np.abs(market.price.mean).max() + np.max(market.slope) * reach)
+
+    return _PENALTY * (sum(map(highest, markets.values())) or 1.0)
+
+
+def _first_time(window: Window) -> str | None:
+    if window.begins is None:
+        return None
+    when = datetime.fromtimestamp(window.begins, window.zone or UTC)
+    return (when if window.zone else when.replace(tzinfo=None)).isoformat()
+
+
+class MarketGame(Clock, GameFile):
+    kind: Literal["market"]
+    markets: Annotated[dict[Name, dict[str, Any]], Field(min_length=1)]
+    players: dict[Name, Owner] = Field(default_factory=dict)
+    player_table: PlayerTable | None = None
+
+    _stakes: dict[str, list[str]] = PrivateAttr(default_factory=dict)
+    _sloped: set[str] = PrivateAttr(default_factory=set)
+    _variances: dict[str, Array] = PrivateAttr(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.players)
+
+    @property
+    def only_sums(self) -> bool:
+        return True
+
+    def stakes(self) -> Mapping[str, Sequence[str]]:
+        return self._stakes
+
+    def completed(self, sources: Sources) -> Self:
+        if (prices := len(self.markets) * self.periods) > MAX_PRICES:
+            raise Problem((), f"markets × periods is {prices}; the limit is {MAX_PRICES}")
+        window = self.window(sources)
+        markets = {
+            name: validated(Market, table, ("markets", name), window)
+            for name, table in self.markets.items()
+        }
+        game = self.model_copy(update={"players": dict(self.players)})
+        game._sloped = {name for name, market in markets.items() if np.any(market.slope)}
+        game._variances = {name: np.zeros(self.periods) for name in markets if markets[name].risk}
+        for name, player in self.players.items():
+            game._admit(name, player, window, ("players", name))
+        if self.player_table:
+            game._read_table(self.player_table, window)
+        if not 0 < len(game.players) <= MAX_PLAYERS:
+            raise Problem((), f"give 1 to {MAX_PLAYERS} players, in [players] or a player_table")
+        for name in markets.keys() - {market for used in game._stakes.values() for market in used}:
+            total = markets[name].total(window)
+            if (total.lower > 0).any() or (total.upper < 0).any():
+                raise Problem(("markets", name), "no player uses it, so its limit cannot be met")
+        return game
+
+    def _read_table(self, table: PlayerTable, window: Window) -> None:
+        from nashmesh.config.data.player_tables import read_players
+
+        for name, (line, row) in read_players(table.file, table, window.sources).items():
+            try:
+                if validated(Named, {"name": name}).name in self.players:
+                    raise InputError(f"{quoted(name)} is in [players] too")
+                self.players[name] = validated(Owner, row, (name,))
+                self._admit(name, self.players[name], window, (name,))
+            except InputError as error:
+                raise InputError(f"{table.file}, line {line}: {error}") from error
+
+    def _admit(self, name: str, player: Owner, window: Window, place: Place) -> None:
+        """Check its devices, and note what the other players' files must say of it."""
+        require_known((*place, "markets"), "market", player.markets or (), self.markets)
+        devices = player.equipment(window, place)
+        self._stakes[name] = player.trades_in(devices, self.markets, place)
+        for load in (one for one in devices.values() if isinstance(one, Load)):
+            for market, weight in (load.markets or player.usual_markets(self.markets)).items():
+                if market in self._variances:
+                    self._variances[market] += weight**2 * load.power.variance
+
+    def _check(self) -> None:
+        """`completed` has, since it takes the data."""
+
+    def _parts(self, by_sums: bool) -> Iterator[Part]:
+        users: dict[str, list[str]] = {market: [] for market in self.markets}
+        for name, used in self._stakes.items():
+            for market in used:
+                users[market].append(name)
+        shares = {m: sum(self.players[name].share for name in users[m]) for m in self.markets}
+        sloped, variances = (set(), {}) if by_sums else (self._sloped, self._variances)
+        if crowded := sorted(market for market in sloped if len(users[market]) > MAX_RIVALS + 1):
+            raise InputError(
+                f"the market {quoted(crowded[0])} has a slope and {len(users[crowded[0]])} players;"
+                f" a first-order algorithm takes {MAX_RIVALS + 1}, so use --algorithm newton"
+            )
+        clock = {key: getattr(self, key) for key in Clock.model_fields}
+        order, stakes = {market: at for at, market in enumerate(self.markets)}, self._stakes
+        for name, player in self.players.items():
+            markets = {}
+            for market in sorted(stakes[name], key=order.__getitem__):
+                markets[market] = {**self.markets[market], "portion": player.share / shares[market]}
+                if market in sloped:
+                    markets[market]["rivals"] = [one for one in users[market] if one != name]
+                if market in variances:
+                    markets[market]["variance"] = variances[market].tolist()
+            yield name, OwnerFile, {**clock, "player": player, "markets": markets}

@@ -1,0 +1,215 @@
+"""The tables of a market game: its clock, its markets, and a player with its devices."""
+
+import math
+from collections.abc import Iterable, Mapping
+from datetime import datetime, tzinfo
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AliasChoices, ConfigDict, Field, model_validator
+
+from nashmesh.config.documents import Document, Place, Problem, require_known, validated
+from nashmesh.config.laws import Picking
+from nashmesh.config.sources import Sources
+from nashmesh.config.tables import Name, Zone
+from nashmesh.config.window import Window, read_time
+from nashmesh.devices import TYPES
+from nashmesh.devices.base import Equipment, Weights
+from nashmesh.devices.horizon import Amount, Forecast, Profile, in_period
+from nashmesh.devices.own import Own
+from nashmesh.errors import InputError
+from nashmesh.game.trader import Total
+from nashmesh.settings import Table
+from nashmesh.words import listed, quoted, suggestion
+
+MAX_PERIODS = 2_016
+MAX_DEVICES = 10_000
+
+
+class Clock(Table):
+    """What a game and its players' files both say at the top."""
+
+    periods: Annotated[int, Field(ge=1, le=MAX_PERIODS)] = 1
+    hours: Annotated[float, Field(ge=1e-4, le=8784)] = 1.0
+    start: str | None = None
+    timezone: Zone | None = None
+    price_takers: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _newton_by_default(cls, document: Any) -> Any:
+        if isinstance(solver := document.get("solver", {}), dict):
+            return {**document, "solver": {"algorithm": "newton", **solver}}
+        return document
+
+    @property
+    def zone(self) -> tzinfo | None:
+        if self.timezone:
+            from zoneinfo import ZoneInfo
+
+            return ZoneInfo(self.timezone)
+        return datetime.fromisoformat(self.start).tzinfo if self.start else None
+
+    def window(
+        self, sources: Sources, first: int = 0, begins: float | None = None, lenient: bool = False
+    ) -> Window:
+        """From period `first`, whose Unix time is `begins`: by default, as `start` has it."""
+        if begins is None and self.start:
+            try:
+                read_time(self.start, None)
+                begins = read_time(self.start, self.zone).timestamp() + 3600 * self.hours * first
+            except InputError as error:
+                raise Problem(("start",), str(error)) from error
+        return Window(
+            self.periods, self.hours, first, lenient, sources=sources, zone=self.zone, begins=begins
+        )
+
+
+class Market(Table):
+    """Validated in a Window."""
+
+    price: Forecast = Field(default=0.0, validate_default=True)  # type: ignore[assignment]
+    slope: Amount = 0.0
+    at_most: Profile = math.inf
+    at_least: Profile = -math.inf
+    equals: Profile | None = None
+    risk: Annotated[float, Field(ge=1e-9, le=0.5)] | None = None
+
+    @model_validator(mode="after")
+    def _limits_fit(self) -> Self:
+        limited = self.model_fields_set & {"at_most", "at_least"}
+        if self.equals is not None and limited:
+            raise ValueError("give either equals, or at_most and at_least")
+        if self.risk and not limited:
+            raise ValueError("risk needs at_most or at_least; an uncertain total equals nothing")
+        if (wrong := np.greater(self.at_least, self.at_most)).any():
+            raise ValueError(f"at_least is above at_most{in_period(wrong)}")
+        return self
+
+    def total(self, window: Window) -> Total:
+        limits = (self.at_least, self.at_most) if self.equals is None else (self.equals,) * 2
+        zeros = np.zeros(window.periods)
+        return Total(
+            zeros + self.slope * window.hours, zeros + limits[0], zeros + limits[1], self._caution()
+        )
+
+    def _caution(self) -> float:
+        if not self.risk:
+            return 0.0
+        from statistics import NormalDist
+
+        return round(NormalDist().inv_cdf(1 - self.risk), 12)  # the same on every machine
+
+
+class KnownMarket(Table):
+    """A market in a player's file. The other keys are those of Market."""
+
+    model_config = ConfigDict(extra="allow")
+
+    portion: Annotated[float, Field(gt=0, le=1)] | None = None
+    """This player's part of each limit, in live operation: its `share`, over all users' shares."""
+    rivals: list[Name] = Field(default_factory=list)
+    variance: list[Annotated[float, Field(ge=0)]] | None = None
+    """Of the total. The first-order algorithms cannot add it up, so they are told it."""
+
+
+class PlayerTable(Picking):
+    file: str = Field(validation_alias=AliasChoices("file", "csv"))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _just_a_name(cls, value: object) -> object:
+        return {"file": value} if isinstance(value, str) else value
+
+
+class Owner(Table):
+    """A player. Every other key is a device, which is validated for each Window anew."""
+
+    model_config = ConfigDict(extra="allow")
+
+    markets: Weights | None = None
+    share: Annotated[float, Field(ge=1e-12, le=1e12)] = 1.0
+    share_decisions: bool | None = None
+
+    @model_validator(mode="after")
+    def _has_devices(self) -> Self:
+        if not self.devices:
+            raise ValueError(f"has no devices; there are {', '.join(TYPES)}")
+        if len(self.devices) > MAX_DEVICES:
+            raise ValueError(f"has {len(self.devices)} devices; the limit is {MAX_DEVICES}")
+        for name, table in self.devices.items():
+            if name in TYPES and not isinstance(table, dict):
+                raise ValueError(f"{name} must be a table of its keys, not {table!r:.40}")
+            if not isinstance(table, dict):
+                known = [*type(self).model_fields, *TYPES]
+                raise ValueError(f"unknown key {quoted(name)}{suggestion(name, known)}")
+        return self
+
+    @property
+    def devices(self) -> Mapping[str, Document]:
+        return self.model_extra or {}
+
+    def equipment(
+        self, window: Window, place: Place = (), changes: Mapping[str, Document] | None = None
+    ) -> dict[str, Equipment]:
+        """Its devices, in the order in which they are added. `changes` replace their keys."""
+        changes = changes or {}
+        require_known(place, "device", changes, self.devices)
+        devices = {
+            name: _device(name, table | changes.get(name, {}), window, (*place, name))
+            for name, table in self.devices.items()
+        }
+        if len(meters := [name for name in devices if devices[name].comes_last]) > 1:
+            raise Problem(place, f"has more than one meter: {listed(meters)}")
+        return dict(sorted(devices.items(), key=lambda pair: pair[1].comes_last))
+
+    def usual_markets(self, known: Iterable[str]) -> Mapping[str, float]:
+        return self.markets or {next(iter(known)): 1.0}
+
+    def trades_in(
+        self, devices: Mapping[str, Equipment], known: Mapping[str, Any], place: Place = ()
+    ) -> list[str]:
+        usual, used = self.usual_markets(known), dict[str, None]()
+        for name, device in devices.items():
+            markets = device.trades_in(usual)
+            where = "markets" if markets is usual else name
+            require_known((*place, where), "market", markets, known)
+            used |= dict.fromkeys(markets)
+        if not used:
+            raise Problem(place, "has a meter and nothing behind it")
+        return list(used)
+
+
+def _device(name: str, table: Document, window: Window, place: Place) -> Equipment:
+    if "model" in table:
+        return _own(table, window, place)
+    kind = table.get("type", name)
+    if not isinstance(kind, str) or kind not in TYPES:
+        raise Problem(
+            place,
+            f"no device of the type {quoted(str(kind))}{suggestion(str(kind), TYPES)}; "
+            f'give it a type ({", ".join(TYPES)}), or model = "file.py:function"',
+        )
+    return validated(TYPES[kind], table, place, window)
+
+
+def _own(table: Document, window: Window, place: Place) -> Own:
+    def argument(value: Any) -> Any:
+        is_profile = isinstance(value, list) and len(value) == window.periods
+        if is_profile and all(type(one) in (int, float) for one in value):
+            return window.profile(value)
+        return window.profile(value) if isinstance(value, dict) and "series" in value else value
+
+    fields, keys = {"markets": table.get("markets")}, {}
+    for key, value in table.items():
+        try:
+            if key == "model":
+                if not callable(value) and not (isinstance(value, str) and ":" in value):
+                    raise InputError('must be "file.py:function"')
+                found = window.sources.code.function(value, table.get("python_path", "."))
+                fields |= zip(("function", "source", "digest"), found, strict=True)
+            elif key not in ("markets", "python_path"):
+                keys[key] = argument(value)
+        except InputError as error:
+            raise Problem((*place, key), str(error)) from error
+    return validated(Own, fields | {"keys": keys}, place)

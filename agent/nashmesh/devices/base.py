@@ -1,0 +1,40 @@
+"""What every device is: a table of keys that can add itself to its owner's program."""
+
+from collections.abc import Iterable
+from typing import Annotated, ClassVar
+
+from pydantic import BeforeValidator, Field
+
+from nashmesh.devices.program import Program
+from nashmesh.settings import Table
+from nashmesh.settings.table import Number
+
+
+def _weighted(value: object) -> object:
+    names = [value] if isinstance(value, str) else value
+    if isinstance(names, dict):
+        return names
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise ValueError('give a list of names, ["grid"], or weights, { grid = 0.5 }')
+    if len(set(names)) < len(names):
+        raise ValueError("names a market twice")
+    return dict.fromkeys(names, 1.0)
+
+
+Weights = Annotated[dict[str, Number], Field(min_length=1), BeforeValidator(_weighted)]
+"""How much of a power counts in each market."""
+
+
+class Equipment(Table):
+    comes_last: ClassVar[bool] = False
+    """Whether it acts on the net power of the other devices."""
+
+    type: str | None = None
+    markets: Weights | None = None
+
+    def add_to(self, program: Program) -> None:
+        raise NotImplementedError
+
+    def trades_in(self, usual: Iterable[str]) -> Iterable[str]:
+        """`usual` are its owner's markets."""
+        return self.markets or usual

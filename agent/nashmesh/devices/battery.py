@@ -1,0 +1,36 @@
+"""A store of energy, which ends no lower than it began."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from nashmesh.devices.base import Equipment
+from nashmesh.devices.horizon import Amount
+from nashmesh.devices.program import Program
+from nashmesh.settings.table import NonNegative
+
+
+class Battery(Equipment):
+    capacity: NonNegative
+    power: Amount
+    efficiency: Annotated[float, Field(gt=0, le=1)] = 1.0
+    stored: NonNegative | None = None
+    wear: Amount = 0.0
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if (self.stored or 0) > self.capacity:
+            raise ValueError(f"stored is {self.stored:g}, above its capacity of {self.capacity:g}")
+        return self
+
+    def add_to(self, program: Program) -> None:
+        at_first = self.capacity / 2 if self.stored is None else self.stored
+        least = np.append(np.zeros(program.periods - 1), at_first)
+        charge = program.variable("charge", 0.0, self.power)
+        discharge = program.variable("discharge", 0.0, self.power)
+        stored = program.variable("stored", least, self.capacity)
+        gain = (charge * self.efficiency - discharge * (1 / self.efficiency)) * program.hours
+        program.require(stored - stored.previous(at_first) - gain, 0.0, 0.0)
+        program.pay((charge + discharge) * (self.wear * program.hours))
+        program.draw(charge - discharge)

@@ -1,0 +1,12 @@
+"""Demand that nobody controls."""
+
+from nashmesh.devices.base import Equipment
+from nashmesh.devices.horizon import Forecast
+from nashmesh.devices.program import Program
+
+
+class Load(Equipment):
+    power: Forecast
+
+    def add_to(self, program: Program) -> None:
+        program.draw(program.constant(self.power.mean), self.power.variance)

@@ -1,0 +1,126 @@
+"""A player's quadratic program, as its devices build it up."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from nashmesh.devices.horizon import Horizon
+from nashmesh.game.arrays import Array
+from nashmesh.game.linear import Linear, Numbers
+from nashmesh.game.sparse import Sparse
+
+
+class Draw(NamedTuple):
+    power: Linear
+    variance: Numbers
+    markets: Mapping[str, float]
+
+
+class Program:
+    def __init__(self, horizon: Horizon, penalty: float) -> None:
+        """`penalty` is the price of energy that a lenient plan goes without."""
+        self.horizon, self._penalty = horizon, penalty
+        self.periods, self.hours = horizon.periods, horizon.hours
+        self.labels: list[str] = []
+        self.schedules: dict[str, dict[str, Linear]] = {}
+        self.shortfalls: dict[str, Linear] = {}
+        self._device = ""
+        self._markets: Mapping[str, float] = {}
+        self._bounds = [np.zeros((2, 0))]
+        self._rows: list[Linear] = []
+        self._sides = [np.zeros((2, 0))]
+        self._costs = [Linear.constant(np.zeros(1))]
+        self._squares: list[Sparse] = []
+        self._draws: list[Draw] = []
+
+    def begin(self, device: str, markets: Mapping[str, float]) -> None:
+        """What follows is this device's."""
+        self._device, self._markets = device, markets
+
+    # What a device can say
+
+    def variable(self, name: str, lower: Numbers, upper: Numbers) -> Linear:
+        """One for each period, which the result shows."""
+        return self.show(name, self.helper(name, lower, upper, self.periods))
+
+    def helper(self, name: str, lower: Numbers, upper: Numbers, count: int) -> Linear:
+        variables = Linear.variables(len(self.labels), count)
+        self.labels += labels(f"{self._device}.{name}", count)
+        self._bounds.append(_pair(lower, upper, count))
+        return variables
+
+    def shortfall(self, most: Array) -> Linear:
+        """Energy that the device may go without, if the plan is lenient."""
+        if not self.horizon.lenient:
+            return Linear.constant(np.zeros(len(most)))
+        missing = self.helper(f"shortfall{len(self.labels)}", 0.0, most, len(most))
+        self.pay(missing * self._penalty)
+        before = self.shortfalls.get(self._device)
+        self.shortfalls[self._device] = missing.sum() + (before or 0.0)
+        return missing
+
+    def show(self, name: str, values: Linear) -> Linear:
+        self.schedules.setdefault(self._device, {})[name] = values
+        return values
+
+    def require(self, values: Linear, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> None:
+        self._rows.append(values)
+        self._sides.append(_pair(lower, upper, len(values)) - values.offset)
+
+    def pay(self, amounts: Linear) -> None:
+        self._costs.append(amounts.sum())
+
+    def pay_squares(self, Q: Sparse, variables: Linear) -> None:
+        """½vᵀQv, where v is what `variable` or `helper` gave."""
+        at = variables.A.columns
+        self._squares.append(Sparse(Q.shape, at[Q.rows], at[Q.columns], Q.values))
+
+    def draw(self, power: Linear, variance: Numbers = 0.0, market: str | None = None) -> None:
+        """Take power from the device's markets, or from the one given."""
+        self._draws.append(Draw(power, variance, {market: 1.0} if market else self._markets))
+
+    def constant(self, values: Numbers) -> Linear:
+        return Linear.constant(np.zeros(self.periods) + values)
+
+    # What it adds up to
+
+    def net_power(self) -> Linear:
+        return Linear.total([self.constant(0.0), *(draw.power for draw in self._draws)])
+
+    def purchases(self) -> dict[str, tuple[Linear, Array]]:
+        """What is bought in each market, and its variance."""
+        terms: dict[str, list[Linear]] = {}
+        variances: dict[str, Array] = {}
+        for power, variance, markets in self._draws:
+            for market, weight in markets.items():
+                terms.setdefault(market, []).append(power * weight)
+                before = variances.get(market, np.zeros(self.periods))
+                variances[market] = before + weight**2 * variance
+        return {market: (Linear.total(terms[market]), variances[market]) for market in terms}
+
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = np.hstack(self._bounds)
+        return lower, upper
+
+    def rows(self) -> tuple[Sparse, Array, Array]:
+        lower, upper = np.hstack(self._sides)
+        return Sparse.stacked(len(self.labels), [row.A for row in self._rows]), lower, upper
+
+    def cost(self) -> tuple[Sparse, Array, float]:
+        """Q, c and the constant of ½xᵀQx + cᵀx + constant."""
+        size, linear = len(self.labels), Linear.total(self._costs)
+        Q = Sparse.assembled((size, size), *((0, 0, square) for square in self._squares))
+        return Q, linear.matrix(size).dense()[0], float(linear.offset[0])
+
+
+@lru_cache(maxsize=256)  # a thousand cars share theirs
+def labels(name: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{name}[{index}]" for index in range(count))
+
+
+def _pair(lower: Numbers, upper: Numbers, count: int) -> Array:
+    pair = np.empty((2, count))
+    pair[0], pair[1] = lower, upper
+    return pair

@@ -1,0 +1,108 @@
+"""A trader in markets as a player of the first-order algorithms, who reads its rivals directly.
+
+Its variables are the trader's, and then the energy that it buys in each market and period. Rivals
+and limits see only those, so its devices and its load stay its own.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nashmesh.errors import InputError
+from nashmesh.game.accounts import Accounts, limit_name
+from nashmesh.game.arrays import Array
+from nashmesh.game.costs import AffineCost
+from nashmesh.game.linear import Linear
+from nashmesh.game.local_set import LocalSet
+from nashmesh.game.player import Constraint, Player, Reading, Sense
+from nashmesh.game.sparse import Sparse
+from nashmesh.game.trader import Total, Trader
+from nashmesh.game.uncertainty import Noise, Uncertain
+
+MAX_RIVALS = 99
+MAX_SIZE = 2_000
+
+
+class Rivalry(NamedTuple):
+    """What such a player must know of a market, and a trader need not."""
+
+    price: Uncertain
+    rivals: Sequence[str]
+    spread: Array
+    """The standard deviation of the total."""
+
+
+def as_player(trader: Trader, markets: Mapping[str, Rivalry]) -> Player:
+    accounts = trader.accounts
+    assert accounts is not None
+    labels, places = list(trader.labels), {}
+    for name in sorted(trader.stakes):
+        periods = trader.stakes[name].total.size
+        places[name] = len(labels) + np.arange(periods)
+        labels += [f"buys {name} [{period}]" for period in range(periods)]
+    if (size := len(labels)) > MAX_SIZE:
+        raise InputError(
+            f"it has {size} variables; a first-order algorithm takes {MAX_SIZE}, "
+            "so use --algorithm newton"
+        )
+    Q, slopes = Sparse.assembled((size, size), (0, 0, trader.Q)).dense(), np.zeros(size)
+    c, noise = np.append(accounts.c, np.zeros(size - trader.size)), list[Noise]()
+    shared: dict[str, list[int]] = {}
+    constraints = {}
+    for name, at in places.items():
+        price, rivals, spread = markets[name]
+        c[at], slopes[at] = price.mean, accounts.markets[name].slope / accounts.hours
+        noise += [replace(source, entries=at[source.entries]) for source in price.noise]
+        for rival in rivals:
+            shared.setdefault(rival, []).extend(at)
+        for period, sense, bound in _limits(trader.stakes[name].total, spread):
+            row = (np.arange(size) == at[period]) / accounts.hours
+            constraints[limit_name(name, period, sense)] = Constraint(sense, bound, row)
+    offers = {rival: tuple(labels[k] for k in shared[rival]) for rival in sorted(shared)}
+    read = [k for rival in offers for k in shared[rival]]
+    return Player(
+        name=trader.name,
+        labels=tuple(labels),
+        cost=AffineCost(
+            Q=Q + np.diag(slopes * (1 + trader.strategic)),
+            C=np.ascontiguousarray(np.diag(slopes)[:, read]),
+            c=Uncertain(c, tuple(noise)),
+        ),
+        local=_local_set(trader, accounts, size),
+        constraints=constraints,
+        reads={rival: Reading(some) for rival, some in offers.items()},
+        offers=offers,
+        share_decisions=trader.share_decisions,
+        accounts=accounts,
+    )
+
+
+def _limits(total: Total, spread: Array) -> Iterator[tuple[int, Sense, float]]:
+    for period, margin in enumerate(total.caution * spread):
+        low, high = total.lower[period] + margin, total.upper[period] - margin
+        if low == high:
+            yield period, "equals", float(high)
+            continue
+        if low > -np.inf:
+            yield period, "at_least", float(low)
+        if high < np.inf:
+            yield period, "at_most", float(high)
+
+
+def _local_set(trader: Trader, accounts: Accounts, size: int) -> LocalSet:
+    lower, upper = [trader.lower], [trader.upper]
+    rows, row_lower, row_upper = [trader.rows], [trader.row_lower], [trader.row_upper]
+    for name in sorted(trader.stakes):
+        energy = accounts.markets[name].buys * accounts.hours
+        least, most = energy.span(trader.lower, trader.upper)
+        copy = Linear.variables(sum(map(len, lower)), len(energy))
+        tie = (copy - energy)[np.flatnonzero(least < most)]
+        lower.append(least)
+        upper.append(most)
+        rows.append(tie.A)
+        row_lower.append(-tie.offset)
+        row_upper.append(-tie.offset)
+    dense = Sparse.stacked(size, rows).dense()
+    return LocalSet(*map(np.hstack, (lower, upper)), dense, *map(np.hstack, (row_lower, row_upper)))
