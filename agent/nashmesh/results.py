@@ -1,6 +1,7 @@
 """What a run leaves behind: result.json, history.json and status.json."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -19,6 +20,10 @@ __all__ = ["History", "PlayerHistory", "PlayerResult", "Result", "Solution", "re
 class _Statuses(Record):
     format: Literal[1] = 1
     players: list[Status]
+
+
+def _arrays(lists: dict[str, list[float]]) -> dict[str, Array]:
+    return {name: np.array(values) for name, values in lists.items()}
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +49,27 @@ class Solution(Outcome):
     @property
     def multipliers(self) -> dict[str, float]:
         return self.result.multipliers
+
+    @cached_property
+    def markets(self) -> dict[str, dict[str, Array]]:
+        """In a market game, each market's `total` and `price`, period by period."""
+        return {
+            name: _arrays({"total": market.total or [], "price": market.price})
+            for name, market in self.result.markets.items()
+        }
+
+    @cached_property
+    def buys(self) -> dict[str, dict[str, Array]]:
+        """By player and market."""
+        return {name: _arrays(player.buys) for name, player in self.result.players.items()}
+
+    @cached_property
+    def devices(self) -> dict[str, dict[str, dict[str, Array]]]:
+        """By player, device and variable."""
+        return {
+            name: {device: _arrays(variables) for device, variables in player.devices.items()}
+            for name, player in self.result.players.items()
+        }
 
     def trajectory(self, player: str) -> Array:
         """A player's x, one row for each of `history.iterations`."""

@@ -1,15 +1,19 @@
 """A run at a glance, live or finished. The terminal, the web page and the exports all show this."""
 
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from itertools import groupby
+from typing import Any
+from zoneinfo import ZoneInfo
 
-from pydantic import Field
+from pydantic import Field, field_serializer
 
 from nashmesh.game.player import Sense
-from nashmesh.records.result import averaged
-from nashmesh.records.status import Decisions, Ending, Record, State, Status
+from nashmesh.records.result import averaged, conflict_of, cost_of, markets_of, natural
+from nashmesh.records.status import Clock, Decisions, Ending, MarketState, Record, State, Status
 from nashmesh.results import Solution
+from nashmesh.words import listed, quoted
 
 
 class Series(Record):
@@ -26,6 +30,13 @@ class PlayerRow(Record):
     waiting_for: list[str] = Field(default_factory=list)
     reason: str | None = None
     decisions: Decisions | None = None
+
+    @field_serializer("decisions")
+    def _once(self, own: Decisions | None) -> Any:
+        """A schedule says all that x does, and a page may hold thousands."""
+        return own and own.model_dump(
+            exclude={"labels", "x", "use", "x_error"} if own.buys else None
+        )
 
 
 class SharedRow(Record):
@@ -50,9 +61,17 @@ class Overview(Record):
     ending: Ending | None
     """Set once every player has finished."""
     is_market: bool
+    """Whether it is a Cournot game. A game of devices has `markets`."""
     players: list[PlayerRow]
     shared: list[SharedRow]
     series: Series
+    markets: dict[str, MarketState] = Field(default_factory=dict)
+    hours: float = 1.0
+    times: list[str] = Field(default_factory=list)
+    """When each period begins, if the game has a `start`."""
+    cost: float | None = None
+    conflict: str | None = None
+    """Which limits make the game infeasible."""
     broker_problem: str | None = None
     """Why the observer cannot see the run just now."""
 
@@ -71,7 +90,10 @@ class Overview(Record):
             one.player for one in statuses
         }
         everybody = len(statuses) == ahead.players
+        started = all(one.algorithm for one in statuses)
         done = everybody and all(one.state == "done" for one in statuses)
+        markets, clock = markets_of(statuses), ahead.clock or Clock(hours=1.0)
+        periods = max((len(market.price) for market in markets.values()), default=0)
         return cls(
             run_id=run_id,
             algorithm=ahead.algorithm,
@@ -82,8 +104,13 @@ class Overview(Record):
             ending=ahead.ending if done else None,
             is_market=any(one.decisions and one.decisions.prices for one in statuses),
             players=rows + [PlayerRow(name=name, state="offline") for name in sorted(unheard)],
-            shared=_shared(statuses, everybody and all(one.algorithm for one in statuses)),
+            shared=[] if markets else _shared(statuses, everybody and started),
             series=series,
+            markets=markets,
+            hours=clock.hours,
+            times=_times(clock, periods),
+            cost=cost_of(statuses),
+            conflict=_conflict(conflict_of(statuses), bool(markets)),
         )
 
     @classmethod
@@ -106,8 +133,36 @@ class Overview(Record):
             "max_iterations": f"NOT converged: reached max_iterations after {course}",
             "diverged": f"NOT converged: diverged after {course}",
             "infeasible": f"infeasible: the constraints cannot all be met; proven after {course}",
+            "unbounded": f"no equilibrium: the players could gain without limit; found after {course}",
             None: f"iteration {self.iteration:,}{residual}" if self.iteration else "setting up",
         }[self.ending]
+
+
+def _times(clock: Clock, periods: int) -> list[str]:
+    """In ISO 8601, on the local clock. A status may come from anybody, and so be nonsense."""
+    try:
+        first = datetime.fromisoformat(clock.start or "")
+        zone = ZoneInfo(clock.timezone) if clock.timezone else first.tzinfo
+        first = first.astimezone(UTC) if zone else first
+        times = [first + timedelta(seconds=round(3600 * clock.hours * k)) for k in range(periods)]
+        return [(time.astimezone(zone) if zone else time).isoformat() for time in times]
+    except (ValueError, KeyError, OSError, OverflowError):
+        return []
+
+
+def _conflict(conflict: Mapping[str, Sequence[int]], over_time: bool) -> str | None:
+    names = sorted(conflict, key=natural)
+    if over_time and names:
+        places = [f"{quoted(name)} in {spans(conflict[name], 'period')}" for name in names]
+        return f"the limits that cannot be met are those of the market {listed(places)}"
+    return f"what cannot be met: {listed([quoted(name) for name in names])}" if names else None
+
+
+def spans(numbers: Sequence[int], noun: str = "") -> str:
+    """As in "periods 3, 7-9"."""
+    runs = [[k for _, k in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    parts = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs]
+    return f"{noun and noun + 's' * (len(numbers) > 1)} {', '.join(parts)}".strip()
 
 
 def multipliers_of(statuses: Sequence[Status]) -> dict[str, float]:
@@ -145,8 +200,3 @@ def _shared(statuses: Sequence[Status], complete: bool) -> list[SharedRow]:
             )
         )
     return rows
-
-
-def natural(name: str) -> list[str]:
-    """A sort key that puts m2 before m10."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]

@@ -13,7 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 from nashmesh import logs
-from nashmesh.analysis.overview import Overview, PlayerRow, natural
+from nashmesh.analysis.overview import Overview, PlayerRow
+from nashmesh.records.result import natural
 from nashmesh.records.status import Decisions
 
 log = logging.getLogger(__name__)
@@ -120,6 +121,8 @@ def show_result(overview: Overview, profits: Mapping[str, float] | None = None) 
         )
     style = "bold green" if overview.ending == "converged" else "bold red"
     screen.print(text(overview.headline, style), soft_wrap=True)
+    if overview.conflict:
+        screen.print(text(overview.conflict), soft_wrap=True)
     if overview.ending in ("max_iterations", "diverged"):
         screen.print(
             "This may be no equilibrium. `nashmesh check` says which algorithms suit the game.",

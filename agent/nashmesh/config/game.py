@@ -46,7 +46,7 @@ class Game:
         self._prefix = prefix
         self.sources = Sources(folder.resolve())
         try:
-            self.file = parse_game(document)
+            self.file = parse_game(document, self.sources)
         except InputError as error:
             raise InputError(f"{prefix}{error}") from error
 
@@ -64,7 +64,10 @@ class Game:
     @cached_property
     def player_files(self) -> dict[str, PlayerFile]:
         """For the first-order algorithms."""
-        return self.file.player_files()
+        try:
+            return self.file.player_files()
+        except InputError as error:
+            raise InputError(f"{self._prefix}{error}") from error
 
     @cached_property
     def trader_files(self) -> dict[str, PlayerFile]:

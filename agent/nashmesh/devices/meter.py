@@ -11,7 +11,7 @@ from nashmesh.devices.horizon import Amount
 from nashmesh.devices.program import Program
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
-from nashmesh.game.linear import Linear, Numbers
+from nashmesh.game.linear import Linear
 
 
 class Meter(Equipment):
@@ -39,12 +39,12 @@ class Meter(Equipment):
 
     def _pay_fee(self, program: Program, net: Linear, least: Array, most: Array) -> None:
         """On max(net, 0), which needs a variable only where the sign is open."""
-        fee: Numbers = np.zeros(program.periods) + self.import_fee * program.hours
-        program.pay(net * (fee * (least >= 0)))
+        fee = program.constant(self.import_fee * program.hours).offset
+        program.pay(net * np.where(least >= 0, fee, 0.0))
         open_ = np.flatnonzero((fee > 0) & (least < 0) & (most > 0))
         imports = program.helper("imports", 0.0, most[open_], len(open_))
         program.require(imports - net[open_], lower=0.0)
-        program.pay(imports * np.take(fee, open_))
+        program.pay(imports * fee[open_])
 
 
 def _limit(program: Program, key: str, excess: Linear, least: Array) -> None:

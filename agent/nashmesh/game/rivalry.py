@@ -41,7 +41,7 @@ def as_player(trader: Trader, markets: Mapping[str, Rivalry]) -> Player:
     for name in sorted(trader.stakes):
         periods = trader.stakes[name].total.size
         places[name] = len(labels) + np.arange(periods)
-        labels += [f"buys {name} [{period}]" for period in range(periods)]
+        labels += _labels(name, periods)
     if (size := len(labels)) > MAX_SIZE:
         raise InputError(
             f"it has {size} variables; a first-order algorithm takes {MAX_SIZE}, "
@@ -79,6 +79,26 @@ def as_player(trader: Trader, markets: Mapping[str, Rivalry]) -> Player:
     )
 
 
+def totals_heard(player: Player, x: Array, others: Array) -> dict[str, Array]:
+    """Of the markets in which it reads its rivals, which are those with a slope."""
+    if not (accounts := player.accounts):
+        return {}
+    energy = dict(zip(player.labels, x, strict=True))
+    read = (label for reading in player.reads.values() for label in reading.labels or ())
+    for label, value in zip(read, others, strict=False):
+        energy[label] += value
+    return {
+        name: np.array([energy[label] for label in _labels(name, len(terms.price))])
+        / accounts.hours
+        for name, terms in accounts.markets.items()
+        if terms.slope.any()
+    }
+
+
+def _labels(market: str, periods: int) -> list[str]:
+    return [f"buys {market} [{period}]" for period in range(periods)]
+
+
 def _limits(total: Total, spread: Array) -> Iterator[tuple[int, Sense, float]]:
     for period, margin in enumerate(total.caution * spread):
         low, high = total.lower[period] + margin, total.upper[period] - margin
@@ -105,4 +125,6 @@ def _local_set(trader: Trader, accounts: Accounts, size: int) -> LocalSet:
         row_lower.append(-tie.offset)
         row_upper.append(-tie.offset)
     dense = Sparse.stacked(size, rows).dense()
-    return LocalSet(*map(np.hstack, (lower, upper)), dense, *map(np.hstack, (row_lower, row_upper)))
+    return LocalSet(
+        np.hstack(lower), np.hstack(upper), dense, np.hstack(row_lower), np.hstack(row_upper)
+    )

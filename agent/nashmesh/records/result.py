@@ -1,15 +1,17 @@
 """What a finished run amounts to: its result and its history."""
 
+import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
 
 from pydantic import Field
 
-from nashmesh.records.status import Ending, Record, Status
+from nashmesh.records.status import Ending, Growing, MarketState, Record, Schedule, Status
 
 
-class PlayerResult(Record):
+class PlayerResult(Schedule):
     x: list[float]
     multipliers: dict[str, float] = Field(default_factory=dict)
     """This player's copy of the multiplier of each constraint that it uses."""
@@ -18,7 +20,9 @@ class PlayerResult(Record):
     """The standard error that sampling leaves in each entry of x; None without samples."""
 
 
-class Result(Record):
+class Result(Growing):
+    optional = ("gap", "conflict", "cost", "markets")
+
     format: Literal[1] = 1
     status: Ending
     algorithm: str
@@ -28,6 +32,13 @@ class Result(Record):
     residual: float | None = None
     tolerance: float | None = None
     exact: bool = False
+    gap: float | None = None
+    """Under `newton`, a bound on what the players together could still save."""
+    conflict: dict[str, list[int]] = Field(default_factory=dict)
+    """If infeasible: the constraints or markets that cannot be met, and in which periods."""
+    cost: float | None = None
+    """In a market game, that of everybody's devices and fees, if all are known."""
+    markets: dict[str, MarketState] = Field(default_factory=dict)
     players: dict[str, PlayerResult]
 
     @property
@@ -114,12 +125,52 @@ def result_of(statuses: Sequence[Status]) -> Result:
         residual=first.residual,
         tolerance=first.tolerance,
         exact=first.exact,
+        gap=first.gap,
+        conflict=conflict_of(statuses),
+        cost=cost_of(statuses),
+        markets=markets_of(statuses),
         players={one.player: _player_result(one) for one in statuses},
     )
+
+
+def conflict_of(statuses: Sequence[Status]) -> dict[str, list[int]]:
+    entries: dict[str, set[int]] = {}
+    for name, some in (pair for status in statuses for pair in status.conflict.items()):
+        entries.setdefault(name, set()).update(some)
+    return {name: sorted(some) for name, some in entries.items()}
+
+
+def cost_of(statuses: Sequence[Status]) -> float | None:
+    costs = [own.cost for one in statuses if (own := one.decisions) and own.cost is not None]
+    return math.fsum(costs) if costs and len(costs) == statuses[0].players else None
+
+
+def markets_of(statuses: Sequence[Status]) -> dict[str, MarketState]:
+    """Each as its most advanced user sees it, with the total of what all buy, if all say."""
+    markets: dict[str, MarketState] = {}
+    buys: dict[str, list[list[float] | None]] = {}
+    for status in sorted(statuses, key=lambda one: (-one.iteration, one.player)):
+        for name, market in status.markets.items():
+            markets.setdefault(name, market)
+            buys.setdefault(name, []).append(status.decisions and status.decisions.buys.get(name))
+    if all(status.markets and status.players == len(statuses) for status in statuses):
+        for name, parts in buys.items():
+            periods = len(markets[name].price)
+            known = [part for part in parts if part and len(part) == periods]
+            if len(known) == len(parts):
+                total = list(map(sum, zip(*known, strict=True)))
+                markets[name] = markets[name].model_copy(update={"total": total})
+    return {name: markets[name] for name in sorted(markets, key=natural)}
+
+
+def natural(name: str) -> list[str]:
+    """A sort key that puts m2 before m10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
 def _player_result(status: Status) -> PlayerResult:
     multipliers = {name: limit.multiplier for name, limit in status.constraints.items()}
     if (own := status.decisions) is None:
         return PlayerResult(x=[], multipliers=multipliers)
-    return PlayerResult(x=own.x, multipliers=multipliers, samples=own.samples, x_error=own.x_error)
+    shown = {key: getattr(own, key) for key in ("x", "samples", "x_error", *Schedule.optional)}
+    return PlayerResult.model_construct(multipliers=multipliers, **shown)  # without copies

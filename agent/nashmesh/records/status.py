@@ -1,12 +1,12 @@
 """What an agent tells observers: JSON on its status topic. No agent's answer depends on it."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from nashmesh.game.player import Sense
 
-Ending = Literal["converged", "max_iterations", "diverged", "infeasible"]
+Ending = Literal["converged", "max_iterations", "diverged", "infeasible", "unbounded"]
 State = Literal["starting", "running", "waiting", "done", "stopped", "failed", "offline"]
 
 
@@ -22,6 +22,56 @@ class Record(BaseModel):
         return self.model_dump(include={key})[key]
 
 
+class Growing(Record):
+    """A record with fields that only some games have. They are not written while they are empty."""
+
+    optional: ClassVar[tuple[str, ...]]
+
+    @model_serializer(mode="wrap")
+    def _without_empty(self, write: SerializerFunctionWrapHandler) -> Any:
+        written = write(self)
+        for key in self.optional:
+            if key in written and written[key] in (None, {}):
+                del written[key]
+        return written
+
+
+class Clock(Record):
+    """The periods of a market game."""
+
+    hours: float
+    start: str | None = None
+    timezone: str | None = None
+
+
+class MarketState(Growing):
+    """A market in each period. A limit or margin that never changes is one number."""
+
+    optional = ("at_most", "at_least", "margin")
+
+    total: list[float] | None
+    """None if the algorithm does not add it up, and not all players share their decisions."""
+    price: list[float]
+    """Of a unit of energy, with the limits' multipliers."""
+    at_most: float | list[float] | None = None
+    at_least: float | list[float] | None = None
+    margin: float | list[float] | None = None
+    """How far `risk` keeps the expected total inside its limits."""
+
+
+class Schedule(Growing):
+    """What a player of a market game does."""
+
+    optional = ("buys", "devices", "cost", "pays")
+
+    buys: dict[str, list[float]] = Field(default_factory=dict)
+    devices: dict[str, dict[str, list[float]]] = Field(default_factory=dict)
+    cost: float | None = None
+    """Of its devices and fees."""
+    pays: float | None = None
+    """In all its markets."""
+
+
 class Limit(Record):
     """A shared constraint as one of its users sees it."""
 
@@ -30,7 +80,7 @@ class Limit(Record):
     multiplier: float = 0.0
 
 
-class Decisions(Record):
+class Decisions(Schedule):
     """Sent only if the player's file says `share_decisions = true`."""
 
     labels: list[str]
@@ -43,8 +93,10 @@ class Decisions(Record):
     x_error: list[float] | None = None
 
 
-class Status(Record):
+class Status(Growing):
     """A will, with the state `offline`, has only `player`, `state` and `instance`."""
+
+    optional = ("gap", "conflict", "clock", "markets")
 
     format: Literal[1] = 1
     player: str
@@ -72,6 +124,11 @@ class Status(Record):
     residual: float | None = None
     """The largest unit-free residual of any player, as last agreed."""
     constraints: dict[str, Limit] = Field(default_factory=dict)
+    gap: float | None = None
+    conflict: dict[str, list[int]] = Field(default_factory=dict)
+    """If infeasible: its constraints or markets that cannot be met, and in which periods."""
+    clock: Clock | None = None
+    markets: dict[str, MarketState] = Field(default_factory=dict)
     decisions: Decisions | None = None
     ending: Ending | None = None
     reason: str | None = None

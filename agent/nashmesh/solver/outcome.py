@@ -5,6 +5,7 @@ from typing import Any
 from nashmesh.protocol.rounds import Traffic
 from nashmesh.records.result import History, Outcome, PlayerHistory, result_of
 from nashmesh.records.status import Decisions, State, Status
+from nashmesh.solver import markets
 from nashmesh.solver.base import AnySolver, Standing
 
 
@@ -17,8 +18,15 @@ def status(
             "iteration": progress.iteration,
             "residual": progress.residual,
             "ending": progress.ending,
-            "decisions": _decisions(solver, standing, progress.samples) if decisions else None,
+            "gap": standing.gap,
+            "conflict": {name: list(entries) for name, entries in standing.conflict.items()},
         }
+        schedule = {}
+        if accounts := solver.player.accounts:
+            more |= markets.public(accounts, standing)
+            schedule = markets.private(accounts, standing, more["markets"]) if decisions else {}
+        if decisions:
+            more["decisions"] = _decisions(solver, standing, progress.samples, schedule)
     return Status(
         player=solver.name,
         state=state,
@@ -50,7 +58,9 @@ def finished(solver: AnySolver, traffic: Traffic, **more: Any) -> Outcome:
     return Outcome(result_of([last]), history, [last])
 
 
-def _decisions(solver: AnySolver, standing: Standing, samples: int) -> Decisions:
+def _decisions(
+    solver: AnySolver, standing: Standing, samples: int, schedule: dict[str, Any]
+) -> Decisions:
     return Decisions(
         labels=list(solver.player.labels),
         x=(standing.x + 0.0).tolist(),
@@ -58,4 +68,5 @@ def _decisions(solver: AnySolver, standing: Standing, samples: int) -> Decisions
         prices=standing.prices,
         samples=samples,
         x_error=standing.x_error.tolist() if samples else None,
+        **schedule,
     )

@@ -8,6 +8,7 @@ const VERDICTS = {
   max_iterations: "not converged: reached max_iterations",
   diverged: "not converged: diverged",
   infeasible: "infeasible",
+  unbounded: "no equilibrium: unbounded",
 };
 
 function build(element, attributes, children) {
@@ -217,7 +218,7 @@ function draw(run) {
   }
   const stuck = run.players.filter((player) => player.reason);
   const worst = stuck.find((player) => player.state === "failed") ?? stuck.sort((a, b) => a.iteration - b.iteration)[0];
-  showTrouble(run.broker_problem ?? (worst && `${worst.name}: ${worst.reason}`));
+  showTrouble(run.broker_problem ?? run.conflict ?? (worst && `${worst.name}: ${worst.reason}`));
 
   const facts = {
     run: run.run_id, algorithm: run.algorithm, iteration: number(run.iteration),

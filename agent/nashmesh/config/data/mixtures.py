@@ -61,7 +61,7 @@ def _moments(times: Times) -> Array:
     day_first = all(stamp.day_first for stamp in times.stamps)
     days = [stamp.day_first if day_first else stamp.month_first for stamp in times.stamps]
     seconds = [(stamp.seconds or 0) - (stamp.offset or 0) for stamp in times.stamps]
-    return np.array([day.toordinal() * DAY if day else 0 for day in days], float) + seconds
+    return np.asarray(np.add([day.toordinal() * DAY if day else 0 for day in days], seconds), float)
 
 
 def _groups(moments: Array, cells: Sequence[str]) -> list[Array]:

@@ -58,12 +58,12 @@ class Sheet:
         return decimal_mark(cells, self.usual_mark)
 
     def numbers(self, position: int, decimal: str | None) -> Array:
-        """With NaN for each gap. `decimal` settles whether 1,234 is about one or over a thousand."""
+        """With NaN for each gap. `decimal` settles what 1,234 is."""
         if not self.rows:
             raise InputError(f"the column {quoted(self.header[position])} has no rows")
         mark, cells = decimal or self.mark(position), self.cells(position)
         values = np.array([number(cell, mark) for cell in cells])
-        gaps = np.flatnonzero(np.isnan(values))
+        gaps = np.flatnonzero(np.isnan(values)).tolist()
         wrong = [index for index in gaps if not is_gap(cells[index])]
         if wrong or len(gaps) == len(values):
             raise InputError(self.complaint(wrong[0] if wrong else 0, position))

@@ -7,7 +7,8 @@ from typing import NamedTuple
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _NAMED_MONTH = re.compile(
-    rf"(?:[a-z]+,? )?(?:(?P<day>\d\d?)\.?[ -](?P<month>{_MONTH})|(?P<first>{_MONTH}) (?P<then>\d\d?))"
+    rf"(?:[a-z]+,? )?(?:(?P<day>\d\d?)\.?[ -](?P<month>{_MONTH})"
+    rf"|(?P<first>{_MONTH}) (?P<then>\d\d?))"
     r",?[ -](?P<year>\d{4}|\d\d)(?![\d:])",
     re.I,
 )

@@ -46,7 +46,7 @@ class Times(NamedTuple):
         seconds = np.array([stamp.seconds or 0 for stamp in self.stamps], float)
         if not self.dated:
             return seconds
-        readings = {
+        readings: dict[str, Array] = {
             name: np.array([(day - date(1970, 1, 1)).days for day in days if day]) * DAY + seconds
             for name, days in (
                 ("day-first", [stamp.day_first for stamp in self.stamps]),

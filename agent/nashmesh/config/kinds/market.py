@@ -61,20 +61,31 @@ class OwnerFile(Clock, PlayerFile):
             slope = total.slope / self.hours
             positions[name] = Position(buys, price, slope, total.lower, total.upper)
             with_prices = with_prices + A.T @ (price * self.hours)
+        (lower, upper), (rows, row_lower, row_upper) = program.bounds(), program.rows()
         return Trader(
-            self.name,
-            tuple(program.labels),
-            Q,
-            Uncertain(with_prices),
-            *program.bounds(),
-            *program.rows(),
+            name=self.name,
+            labels=tuple(program.labels),
+            Q=Q,
+            c=Uncertain(with_prices),
+            lower=lower,
+            upper=upper,
+            rows=rows,
+            row_lower=row_lower,
+            row_upper=row_upper,
             stakes=stakes,
             strategic=not self.price_takers,
             share_decisions=self._shares(self.player.share_decisions),
             code="".join(one.digest for one in devices.values() if isinstance(one, Own)),
             accounts=Accounts(
-                *(self.hours, _first_time(window), self.timezone),
-                *(positions, program.schedules, program.shortfalls, Q, c, fixed),
+                hours=self.hours,
+                start=_first_time(window),
+                timezone=self.timezone,
+                markets=positions,
+                schedules=program.schedules,
+                shortfalls=program.shortfalls,
+                Q=Q,
+                c=c,
+                fixed=fixed,
             ),
         )
 
@@ -107,9 +118,9 @@ class OwnerFile(Clock, PlayerFile):
         rivalries = {}
         for name, market in self._markets(window).items():
             known = self.markets[name]
-            if market.risk and len(known.variance or ()) != self.periods:
-                raise Problem(("markets", name), "risk needs the total's variance in each period")
-            spread = np.sqrt(known.variance) if market.risk else np.zeros(self.periods)
+            if len(known.variance or ()) != self.periods * bool(market.risk):
+                raise Problem(("markets", name), "give both risk and a variance for each period")
+            spread = np.sqrt(known.variance or np.zeros(self.periods))
             rivalries[name] = Rivalry(market.price, known.rivals, spread)
         return replace(as_player(self.trader_for(window), rivalries), dual=self.neighbours)
 

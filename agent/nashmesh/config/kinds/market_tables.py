@@ -68,7 +68,7 @@ class Clock(Table):
 class Market(Table):
     """Validated in a Window."""
 
-    price: Forecast = Field(default=0.0, validate_default=True)  # type: ignore[assignment]
+    price: Forecast = Field(default=0.0, validate_default=True)
     slope: Amount = 0.0
     at_most: Profile = math.inf
     at_least: Profile = -math.inf

@@ -4,7 +4,6 @@ A number is a few signed digits of 46 bits, one to a word. The spare bits take t
 addends, so nothing is ever carried.
 """
 
-
 import numpy as np
 from numpy.typing import NDArray
 

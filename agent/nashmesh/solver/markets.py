@@ -1,0 +1,74 @@
+"""What a market game adds to a player's status."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from nashmesh.game.accounts import Accounts, limit_name
+from nashmesh.game.arrays import Array
+from nashmesh.records.status import Clock, MarketState
+from nashmesh.solver.base import Standing
+
+_SIGNS = {"at_most": 1.0, "equals": 1.0, "at_least": -1.0}
+
+
+def public(accounts: Accounts, standing: Standing) -> dict[str, Any]:
+    """What all users of its markets know."""
+    markets, conflict = {}, {}
+    for name, terms in accounts.markets.items():
+        zeros = np.zeros(len(terms.price))
+        multiplier = standing.multipliers.get(name, zeros).copy()
+        margin = standing.margins.get(name, zeros).copy()
+        periods = list(standing.conflict.get(name, ()))
+        for period, key in _constraints(name, len(zeros), standing):
+            limit = standing.limits[key]
+            sign = _SIGNS[limit.sense]
+            multiplier[period] += sign * limit.multiplier
+            margin[period] = abs((terms.upper if sign > 0 else terms.lower)[period] - limit.bound)
+            periods += [period] * (key in standing.conflict)
+        total = standing.totals.get(name)
+        markets[name] = MarketState(
+            total=None if total is None else _listed(total),
+            price=_listed(accounts.price(name, zeros if total is None else total, multiplier)),
+            at_most=_short(terms.upper),
+            at_least=_short(terms.lower),
+            margin=_short(margin) or None,
+        )
+        conflict |= {name: periods} if periods else {}
+    clock = Clock(hours=accounts.hours, start=accounts.start, timezone=accounts.timezone)
+    return {"clock": clock, "markets": markets, "conflict": conflict}
+
+
+def private(
+    accounts: Accounts, standing: Standing, markets: Mapping[str, MarketState]
+) -> dict[str, Any]:
+    """The fields of its Schedule."""
+    x, buys = standing.x, accounts.buys(standing.x)
+    return {
+        "buys": {name: _listed(power) for name, power in buys.items()},
+        "devices": {
+            device: {name: _listed(values) for name, values in variables.items()}
+            for device, variables in accounts.devices(x).items()
+        },
+        "cost": accounts.cost(x),
+        "pays": accounts.hours * float(sum(buys[name] @ markets[name].price for name in buys)),
+    }
+
+
+def _constraints(market: str, periods: int, standing: Standing) -> Iterator[tuple[int, str]]:
+    """The first-order algorithms have one for each limit in each period."""
+    for period in range(periods if standing.limits else 0):
+        names = (limit_name(market, period, sense) for sense in _SIGNS)
+        yield from ((period, name) for name in names if name in standing.limits)
+
+
+def _listed(values: Array) -> list[float]:
+    listed: list[float] = (values + 0.0).tolist()  # + 0.0 drops a "-0"
+    return listed
+
+
+def _short(values: Array) -> float | list[float] | None:
+    if not np.isfinite(values).all():
+        return None
+    return float(values[0]) if (values == values[0]).all() else _listed(values)
