@@ -14,6 +14,8 @@ from nashmesh.moved import Forwarder
 sys.meta_path.append(Forwarder())
 
 if TYPE_CHECKING:
+    from nashmesh.algorithms.definition import Algorithm
+    from nashmesh.algorithms.iteration import Agent, Heard, Iterate, Iteration, Say, Step
     from nashmesh.analysis.properties import check
     from nashmesh.analysis.verification import verify
     from nashmesh.api import load, solve, solve_async
@@ -23,12 +25,19 @@ if TYPE_CHECKING:
     from nashmesh.settings import BrokerSettings
 
 __all__ = [
+    "Agent",
+    "Algorithm",
     "BrokerSettings",
     "Device",
     "Game",
+    "Heard",
     "InputError",
+    "Iterate",
+    "Iteration",
     "NashmeshError",
+    "Say",
     "Solution",
+    "Step",
     "UnreachableError",
     "check",
     "load",
@@ -39,12 +48,16 @@ __all__ = [
 
 # Imported on first use, so that an agent pays for none of it.
 _HOMES = {
+    "Algorithm": "algorithms.definition",
     "BrokerSettings": "settings",
     "Device": "devices.own",
     "Game": "config.game",
     "Solution": "results",
     "check": "analysis.properties",
     "verify": "analysis.verification",
+    **dict.fromkeys(
+        ("Agent", "Heard", "Iterate", "Iteration", "Say", "Step"), "algorithms.iteration"
+    ),
     **dict.fromkeys(("load", "solve", "solve_async"), "api"),
 }
 

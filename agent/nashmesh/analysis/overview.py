@@ -133,7 +133,7 @@ class Overview(Record):
             "max_iterations": f"NOT converged: reached max_iterations after {course}",
             "diverged": f"NOT converged: diverged after {course}",
             "infeasible": f"infeasible: the constraints cannot all be met; proven after {course}",
-            "unbounded": f"no equilibrium: the players could gain without limit; found after {course}",
+            "unbounded": f"no equilibrium: players can gain without limit; found after {course}",
             None: f"iteration {self.iteration:,}{residual}" if self.iteration else "setting up",
         }[self.ending]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.documents import Document, read_document
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.kinds.cournot import CompanyFile
@@ -46,7 +47,7 @@ def load_player(
             for key, value in file.broker
             if key.endswith("_file") and value is not None
         }
-        settings = adjust(file.solver)
+        settings = with_algorithm(adjust(file.solver), sources.code)
         return file.member(sources, settings), settings, file.broker.overridden(**secrets)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

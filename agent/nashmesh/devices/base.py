@@ -1,7 +1,7 @@
 """What every device is: a table of keys that can add itself to its owner's program."""
 
 from collections.abc import Iterable
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
@@ -26,9 +26,6 @@ Weights = Annotated[dict[str, Number], Field(min_length=1), BeforeValidator(_wei
 
 
 class Equipment(Table):
-    comes_last: ClassVar[bool] = False
-    """Whether it acts on the net power of the other devices."""
-
     type: str | None = None
     markets: Weights | None = None
 

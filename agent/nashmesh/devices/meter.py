@@ -1,7 +1,7 @@
-"""A fee and limits on a player's net power."""
+"""A fee and limits on the net power of the devices that were added before it."""
 
 from collections.abc import Iterable
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from pydantic import model_validator
@@ -15,8 +15,6 @@ from nashmesh.game.linear import Linear
 
 
 class Meter(Equipment):
-    comes_last: ClassVar[bool] = True
-
     import_fee: Amount = 0.0
     max_import: Amount = np.inf
     max_export: Amount = np.inf

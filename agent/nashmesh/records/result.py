@@ -152,7 +152,8 @@ def markets_of(statuses: Sequence[Status]) -> dict[str, MarketState]:
     for status in sorted(statuses, key=lambda one: (-one.iteration, one.player)):
         for name, market in status.markets.items():
             markets.setdefault(name, market)
-            buys.setdefault(name, []).append(status.decisions and status.decisions.buys.get(name))
+            own = status.decisions
+            buys.setdefault(name, []).append(own.buys.get(name) if own else None)
     if all(status.markets and status.players == len(statuses) for status in statuses):
         for name, parts in buys.items():
             periods = len(markets[name].price)

@@ -15,7 +15,7 @@ _SIGNS = {"at_most": 1.0, "equals": 1.0, "at_least": -1.0}
 
 def public(accounts: Accounts, standing: Standing) -> dict[str, Any]:
     """What all users of its markets know."""
-    markets, conflict = {}, {}
+    markets, conflict = {}, dict[str, list[int]]()
     for name, terms in accounts.markets.items():
         zeros = np.zeros(len(terms.price))
         multiplier = standing.multipliers.get(name, zeros).copy()

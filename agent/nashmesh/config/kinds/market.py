@@ -1,5 +1,6 @@
 """`kind = "market"`: players whose devices buy and sell in markets, over time."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -12,7 +13,14 @@ from nashmesh.config.code import carried
 from nashmesh.config.data_copies import copy_data
 from nashmesh.config.documents import Document, Place, Problem, require_known, validated
 from nashmesh.config.kinds.base import GameFile, Luggage, Part, PlayerFile
-from nashmesh.config.kinds.market_tables import Clock, KnownMarket, Market, Owner, PlayerTable
+from nashmesh.config.kinds.market_tables import (
+    Clock,
+    KnownMarket,
+    Market,
+    Owner,
+    PlayerTable,
+    outside_meter,
+)
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_PLAYERS, Name, Named
 from nashmesh.config.window import Window, data_in
@@ -26,7 +34,9 @@ from nashmesh.game.player import Player
 from nashmesh.game.rivalry import MAX_RIVALS, Rivalry, as_player
 from nashmesh.game.trader import Stake, Trader
 from nashmesh.game.uncertainty import Uncertain
-from nashmesh.words import quoted
+from nashmesh.words import listed, quoted
+
+log = logging.getLogger(__name__)
 
 MAX_PRICES = 20_000
 """Markets times periods."""
@@ -202,6 +212,11 @@ class MarketGame(Clock, GameFile):
         require_known((*place, "markets"), "market", player.markets or (), self.markets)
         devices = player.equipment(window, place)
         self._stakes[name] = player.trades_in(devices, self.markets, place)
+        if outside := outside_meter(devices):
+            log.warning(
+                "%s: its meter does not count %s; for that, list the meter last",
+                *(name, listed(outside)),
+            )
         for load in (one for one in devices.values() if isinstance(one, Load)):
             for market, weight in (load.markets or player.usual_markets(self.markets)).items():
                 if market in self._variances:

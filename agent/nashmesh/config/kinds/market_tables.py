@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from datetime import datetime, tzinfo
+from itertools import dropwhile
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from nashmesh.config.window import Window, read_time
 from nashmesh.devices import TYPES
 from nashmesh.devices.base import Equipment, Weights
 from nashmesh.devices.horizon import Amount, Forecast, Profile, in_period
+from nashmesh.devices.meter import Meter
 from nashmesh.devices.own import Own
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Total
@@ -159,9 +161,11 @@ class Owner(Table):
             name: _device(name, table | changes.get(name, {}), window, (*place, name))
             for name, table in self.devices.items()
         }
-        if len(meters := [name for name in devices if devices[name].comes_last]) > 1:
+        last = outside_meter(devices)
+        if len(meters := [name for name in devices if isinstance(devices[name], Meter)]) > 1:
             raise Problem(place, f"has more than one meter: {listed(meters)}")
-        return dict(sorted(devices.items(), key=lambda pair: pair[1].comes_last))
+        order = sorted(devices, key=lambda name: (name in last, name in meters))
+        return {name: devices[name] for name in order}
 
     def usual_markets(self, known: Iterable[str]) -> Mapping[str, float]:
         return self.markets or {next(iter(known)): 1.0}
@@ -178,6 +182,12 @@ class Owner(Table):
         if not used:
             raise Problem(place, "has a meter and nothing behind it")
         return list(used)
+
+
+def outside_meter(devices: Mapping[str, Equipment]) -> list[str]:
+    """A meter sees every built-in device, and those of one's own that are listed before it."""
+    after = dropwhile(lambda name: not isinstance(devices[name], Meter), devices)
+    return [name for name in after if isinstance(devices[name], Own)]
 
 
 def _device(name: str, table: Document, window: Window, place: Place) -> Equipment:
