@@ -4,7 +4,7 @@ import base64
 import csv
 import hashlib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
 
@@ -23,6 +23,7 @@ def write_csv(overview: Overview, folder: Path) -> list[Path]:
     ]
     shared = [(r.name, r.sense, r.bound, r.use, r.multiplier, r.price) for r in overview.shared]
     return [
+        *(_write_periods(overview, folder) if overview.markets else ()),
         _write(folder / "decisions.csv", ["player", "variable", "x", "standard_error"], decisions),
         _write(
             folder / "constraints.csv",
@@ -35,6 +36,28 @@ def write_csv(overview: Overview, folder: Path) -> list[Path]:
             zip(series.iterations, series.residual, *series.multipliers.values(), strict=True),
         ),
     ]
+
+
+def _write_periods(overview: Overview, folder: Path) -> Iterator[Path]:
+    """A row for each period. A variable of another length is only in result.json."""
+    periods = overview.periods
+    prices: dict[str, Sequence[Cell]] = {}
+    for name, market in overview.markets.items():
+        prices[f"{name}.price"] = market.price
+        prices[f"{name}.total"] = market.total or [None] * periods
+    schedule = {
+        f"{player.name}.{part}.{name}": values[:periods]
+        for player in overview.players
+        if (own := player.decisions)
+        for part, variables in (("buys", own.buys), *own.devices.items())
+        for name, values in variables.items()
+        if len(values) in (periods, periods + 1)  # a state has a value at both ends
+    }
+    clock: dict[str, Sequence[Cell]] = {"period": range(periods)}
+    clock |= {"time": overview.times} if overview.times else {}
+    for file, columns in (("schedule.csv", schedule), ("prices.csv", prices)):
+        rows = zip(*clock.values(), *columns.values(), strict=False)
+        yield _write(folder / file, [*clock, *columns], rows)
 
 
 def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Path:

@@ -93,7 +93,6 @@ class Overview(Record):
         started = all(one.algorithm for one in statuses)
         done = everybody and all(one.state == "done" for one in statuses)
         markets, clock = markets_of(statuses), ahead.clock or Clock(hours=1.0)
-        periods = max((len(market.price) for market in markets.values()), default=0)
         return cls(
             run_id=run_id,
             algorithm=ahead.algorithm,
@@ -108,7 +107,7 @@ class Overview(Record):
             series=series,
             markets=markets,
             hours=clock.hours,
-            times=_times(clock, periods),
+            times=_times(clock, _periods(markets)),
             cost=cost_of(statuses),
             conflict=_conflict(conflict_of(statuses), bool(markets)),
         )
@@ -124,6 +123,10 @@ class Overview(Record):
         return cls.of(solution.statuses, series).model_copy(update={"ending": solution.status})
 
     @property
+    def periods(self) -> int:
+        return _periods(self.markets)
+
+    @property
     def headline(self) -> str:
         residual = "" if self.residual is None else f", residual {self.residual:.1e}"
         cost = f"{self.messages:,} messages{residual}"
@@ -136,6 +139,10 @@ class Overview(Record):
             "unbounded": f"no equilibrium: players can gain without limit; found after {course}",
             None: f"iteration {self.iteration:,}{residual}" if self.iteration else "setting up",
         }[self.ending]
+
+
+def _periods(markets: Mapping[str, MarketState]) -> int:
+    return max((len(market.price) for market in markets.values()), default=0)
 
 
 def _times(clock: Clock, periods: int) -> list[str]:

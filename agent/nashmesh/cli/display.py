@@ -1,12 +1,11 @@
-"""What commands show in a terminal: live progress, and tables. Users' text is never markup."""
+"""What commands show in a terminal: live progress, and results."""
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from time import monotonic
 from typing import Self
 
-from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.table import Table
@@ -14,6 +13,10 @@ from rich.text import Text
 
 from nashmesh import logs
 from nashmesh.analysis.overview import Overview, PlayerRow
+from nashmesh.cli import market_display
+from nashmesh.cli.tables import number as number
+from nashmesh.cli.tables import table as table
+from nashmesh.cli.tables import text as text
 from nashmesh.records.result import natural
 from nashmesh.records.status import Decisions
 
@@ -38,28 +41,6 @@ def console(stderr: bool = False) -> Console:
     return screen
 
 
-def text(words: str, style: str = "") -> Text:
-    return Text(logs.printable(words), style)
-
-
-def number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    if value == 0 or not 1e-3 <= abs(value) < 1e9:
-        return f"{value + 0.0:.3g}"
-    return f"{value:,.0f}" if abs(value) >= 9999.5 else f"{value:#.4g}".rstrip(".")
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> Table:
-    """The first `left` columns are words, and the rest numbers."""
-    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for index, title in enumerate(header):
-        result.add_column(text(title), justify="left" if index < left else "right", overflow="fold")
-    for row in rows:
-        result.add_row(*map(text, row))
-    return result
-
-
 def shared_table(overview: Overview, most: int | None = None) -> Table:
     rows = overview.shared[:most]
     if overview.is_market:
@@ -79,7 +60,8 @@ def shared_table(overview: Overview, most: int | None = None) -> Table:
 def _entries(own: Decisions | None) -> str:
     if own is None:
         return "not shared"
-    labels = [f"{label} " if own.prices else "" for label in own.labels]
+    named = own.prices or own.labels != [str(k + 1) for k in range(len(own.labels))]
+    labels = [f"{label} " if named else "" for label in own.labels]
     parts = [label + number(x) for label, x in zip(labels, own.x, strict=False)]
     return ", ".join(parts[:_MOST_ENTRIES] + ["..."] * (len(parts) > _MOST_ENTRIES))
 
@@ -113,7 +95,10 @@ def show_result(overview: Overview, profits: Mapping[str, float] | None = None) 
     screen = console()
     if overview.shared:
         screen.print(shared_table(overview), "")
-    screen.print(_players_table(overview, profits), "")
+    if overview.markets:
+        screen.print(Group(*market_display.result(overview, screen.width), ""))
+    else:
+        screen.print(_players_table(overview, profits), "")
     errors = [e for one in overview.players if one.decisions for e in one.decisions.x_error or ()]
     if errors:
         screen.print(
@@ -179,4 +164,6 @@ class Progress:
         parts += [text(one, "yellow") for one in trouble]
         if overview.shared and overview.iteration:
             parts += ["", shared_table(overview, _MOST_LIVE_ROWS)]
+        if overview.markets and overview.iteration:
+            parts += ["", *market_display.live(overview, self._live.console.width)]
         self.show_line(line, Group(*parts))

@@ -1,8 +1,8 @@
 """What an agent tells observers: JSON on its status topic. No agent's answer depends on it."""
 
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from nashmesh.game.player import Sense
 
@@ -57,6 +57,13 @@ class MarketState(Growing):
     at_least: float | list[float] | None = None
     margin: float | list[float] | None = None
     """How far `risk` keeps the expected total inside its limits."""
+
+    @model_validator(mode="after")
+    def _same_periods(self) -> Self:
+        lengths = {len(values) for _, values in self if isinstance(values, list)}
+        if len(lengths) > 1 or not self.price:
+            raise ValueError("its lists differ in length")
+        return self
 
 
 class Schedule(Growing):

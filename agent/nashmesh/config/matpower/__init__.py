@@ -1,0 +1,1 @@
+"""MATPOWER cases, as market games."""
