@@ -29,7 +29,7 @@ services:
       target: "/mosquitto/config/mosquitto.conf"
       read_only: true
     healthcheck:
-      test: [CMD, mosquitto_sub, "-h", "127.0.0.1", "-p", "1883", "-t", health, "-E"]
+      test: [CMD, sh, "-c", "cat /proc/net/tcp* | grep -q ':075B 0*:0000 0A'"]
       interval: "2s"
       timeout: "5s"
       retries: 30

@@ -2,14 +2,19 @@
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 
-def write_atomically(path: Path, data: bytes | Iterable[bytes]) -> None:
-    """Replace a file so that a power cut leaves the old content or the new, never a mix."""
+def write_atomically(path: Path, data: bytes | Iterable[bytes], *, private: bool = False) -> None:
+    """Replace a file so that a power cut leaves the old content or the new, never a mix.
+
+    Only its owner can read a `private` one, from its first byte on.
+    """
     draft = path.with_name(path.name + ".part")
     try:
-        with draft.open("wb") as file:
+        draft.unlink(missing_ok=True)
+        with open(draft, "xb", opener=partial(os.open, mode=0o600 if private else 0o666)) as file:
             file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())

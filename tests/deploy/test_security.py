@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import socket
 import subprocess
 import tomllib
 
@@ -16,12 +15,8 @@ from nashmesh.errors import RefusedError
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import LocalBroker, find_mosquitto, free_port
 from nashmesh.mqtt.permissions import require_write_access
+from servers import listens
 from support import SMALL_MARKET, cli, latest_statuses, listening, need, simulated, until, write
-
-
-def listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @pytest.fixture
@@ -45,7 +40,9 @@ def login_of(agents, name):
 
 def flags_of(login):
     return [
-        f"--{key.replace('_', '-')}={value}" for key, value in login if key not in ("url", "run_id")
+        f"--{key.replace('_', '-')}={value}"
+        for key, value in login
+        if value and key not in ("url", "run_id")
     ]
 
 

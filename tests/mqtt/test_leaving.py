@@ -60,7 +60,7 @@ async def test_a_broker_that_is_behind_gets_the_last_status_and_sends_no_will(
 
 
 async def test_leaving_does_not_wait_for_ever_on_a_broker_that_hangs(client, broker, monkeypatch):
-    monkeypatch.setattr("nashmesh.mqtt.transport.LEAVE_SECONDS", 0.2)
+    monkeypatch.setattr("nashmesh.mqtt.connecting.LEAVE_SECONDS", 0.2)
     _, task = await connected(broker)
     with frozen(broker):
         task.cancel()
@@ -71,7 +71,7 @@ async def test_leaving_does_not_wait_for_ever_on_a_broker_that_hangs(client, bro
 async def test_a_broker_that_answers_is_left_without_running_into_the_limit(
     client, either_broker, monkeypatch
 ):
-    monkeypatch.setattr("nashmesh.mqtt.transport.LEAVE_SECONDS", 600)
+    monkeypatch.setattr("nashmesh.mqtt.connecting.LEAVE_SECONDS", 600)
     _, task = await connected(either_broker)
     task.cancel()
     await asyncio.wait([task], timeout=60)
@@ -79,7 +79,7 @@ async def test_a_broker_that_answers_is_left_without_running_into_the_limit(
 
 
 async def test_a_broker_that_dies_as_we_leave_is_not_waited_for(client, broker, monkeypatch):
-    monkeypatch.setattr("nashmesh.mqtt.transport.LEAVE_SECONDS", 600)
+    monkeypatch.setattr("nashmesh.mqtt.connecting.LEAVE_SECONDS", 600)
     _, task = await connected(broker)
     os.kill(broker._process.pid, signal.SIGSTOP)
     task.cancel()

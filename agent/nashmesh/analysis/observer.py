@@ -1,20 +1,22 @@
 """Following a run by its status topics. It only listens, and no agent needs it."""
 
-import os
 from collections import Counter
+from dataclasses import replace
 from time import monotonic
 
 from nashmesh.analysis.overview import Overview, Series, multipliers_of
-from nashmesh.mqtt import topics
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import Session
+from nashmesh.mqtt.parcels import Unpacker
+from nashmesh.mqtt.topics import Topics
 from nashmesh.mqtt.transport import Connection
 from nashmesh.records.result import result_of
 from nashmesh.records.status import Status
 from nashmesh.results import History, Solution
+from nashmesh.runtime.pace import status_seconds
 
 _QUIET_SECONDS = 8.0  # a power cut sends no will until the broker's keep-alive runs out
-_MOST_RUNS, _MOST_PLAYERS, _MOST_POINTS, _LARGEST_STATUS = 50, 10_000, 600, 2**20
+_MOST_RUNS, _MOST_PLAYERS, _MOST_POINTS = 50, 10_000, 600
 
 
 class Board:
@@ -25,12 +27,12 @@ class Board:
         self.statuses: dict[str, Status] = {}
         self.live = False
         self.progressed_at = monotonic()
-        self._heard: dict[str, float] = {}
+        self._expires: dict[str, float] = {}
         self._counters: dict[tuple[str, str], dict[str, int]] = {}
         self._session: int | None = None
         self._points: list[tuple[int, float | None, dict[str, float]]] = []
 
-    def hear(self, status: Status, retained: bool) -> None:
+    def hear(self, status: Status, retained: bool, size: int = 0) -> None:
         name, old = status.player, self.statuses.get(status.player)
         if old is None and len(self.statuses) >= _MOST_PLAYERS:
             return
@@ -40,7 +42,8 @@ class Board:
             status = old.model_copy(update={"state": "offline", "waiting_for": [], "reason": None})
         if old is None or (old.rounds, old.state) != (status.rounds, status.state):
             self.progressed_at = monotonic()
-        self.statuses[name], self._heard[name] = status, monotonic()
+        quiet = max(_QUIET_SECONDS, 3 * status_seconds(status.players, size, status.uptime))
+        self.statuses[name], self._expires[name] = status, monotonic() + quiet
         if len(self._counters) < 2 * _MOST_PLAYERS:
             self._counters[name, status.instance] = status.counters
         self.live |= not retained
@@ -62,7 +65,7 @@ class Board:
         active = [
             one for one in self.statuses.values() if one.state in ("starting", "running", "waiting")
         ]
-        live = [one for one in active if monotonic() - self._heard[one.player] <= _QUIET_SECONDS]
+        live = [one for one in active if monotonic() <= self._expires[one.player]]
         newest = max(
             live or self.statuses.values(), key=lambda one: (bool(live and one.session), one.time)
         )
@@ -105,10 +108,19 @@ class Observer:
     """Follows the given run; or, without one, the latest on the broker."""
 
     def __init__(self, broker: Broker, run_id: str | None, *, live_only: bool = False) -> None:
-        self._live_only = live_only
+        self.live_only = live_only
         self._boards: dict[str, Board] = {}
         self._following = Board(run_id or "")
-        session = Session(f"nm{os.urandom(8).hex()}", [topics.statuses(run_id)], self._on_message)
+        self._unpackers: dict[tuple[str, str], Unpacker] = {}
+        self._found: set[int] = set()
+        """Hashes of what the broker had retained when we came."""
+        self._topics = Topics(run_id, broker.topic_prefix)
+        filters = {  # agents escape dots where the broker needs it
+            one: None
+            for topics in (self._topics, replace(self._topics, escape_dots=True))
+            for one in (topics.status(None), topics.status_piece(None, None))
+        }
+        session = Session(broker.own_id(), list(filters), self._on_message, any_filter=True)
         self.connection = Connection(broker, session)
 
     @property
@@ -123,11 +135,17 @@ class Observer:
         return self.board.overview().model_copy(update={"broker_problem": self.connection.problem})
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
-        if len(payload) > _LARGEST_STATUS or (retained and self._live_only):
+        if retained and not self.connection.losses:
+            self._found.add(hash(payload))
+        retained = retained and hash(payload) in self._found  # else it came while we were away
+        if retained and self.live_only:
             return
         try:
-            run_id, player = topics.parse_status(topic)
-            status = Status.model_validate_json(payload)
+            run_id, player = sender = self._topics.parse_status(topic)
+            if len(self._unpackers) > 2 * _MOST_PLAYERS:
+                self._unpackers.clear()
+            document = self._unpackers.setdefault(sender, Unpacker()).add(payload) or b""
+            status = Status.model_validate_json(document)
         except ValueError:
             return
         incomplete = status.state == "done" and not (status.ending and status.algorithm)
@@ -135,7 +153,7 @@ class Observer:
             return
         if run_id not in self._boards and len(self._boards) >= _MOST_RUNS:
             del self._boards[min(self._boards.values(), key=_recency).run_id]
-        self._boards.setdefault(run_id, Board(run_id)).hear(status, retained)
+        self._boards.setdefault(run_id, Board(run_id)).hear(status, retained, len(document))
 
 
 def _recency(board: Board) -> tuple[bool, float]:

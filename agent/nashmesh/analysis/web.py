@@ -1,7 +1,8 @@
 """The live page's server. It needs the `web` extra."""
 
 import ipaddress
-from collections.abc import AsyncIterator, Awaitable, Callable
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 
 from aiohttp import web
@@ -11,17 +12,27 @@ from nashmesh.errors import InputError
 
 
 @asynccontextmanager
-async def serving(overview: Callable[[], str], host: str, port: int) -> AsyncIterator[str]:
-    """Serve the page, and the JSON that `overview` gives. Yields the page's URL."""
-    html = page()
+async def serving(
+    overview: Callable[[], str], host: str, port: int, names: Sequence[str] = ()
+) -> AsyncIterator[str]:
+    """Serve the page, and the JSON that `overview` gives. Yields the page's URL.
+
+    It answers to addresses, to `names` and to this machine's own: another site could otherwise
+    point its name at us, and read the page in a visitor's browser.
+    """
+    html, machine = page(), socket.gethostname()
+    own = [] if _is_loopback(host) else [host, machine, f"{machine}.local"]
+    known = {name.lower() for name in ("localhost", *own, *names)}
 
     @web.middleware
     async def guard(
         request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
     ) -> web.StreamResponse:
-        # Another site could otherwise point its own name at loopback and read the page.
-        if _is_loopback(host) and not _is_loopback(request.url.host or ""):
-            raise web.HTTPForbidden(text="this page is served to localhost only")
+        asked = request.url.host or ""
+        if not (asked in known or _address(asked)):
+            raise web.HTTPForbidden(
+                text="this page is not served under that name: see --allow-host"
+            )
         response = await handler(request)
         response.headers.update({"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"})
         return response
@@ -48,8 +59,12 @@ async def serving(overview: Callable[[], str], host: str, port: int) -> AsyncIte
         await runner.cleanup()
 
 
-def _is_loopback(host: str) -> bool:
+def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     try:
-        return ipaddress.ip_address(host).is_loopback
+        return ipaddress.ip_address(host)
     except ValueError:
-        return host == "localhost"
+        return None
+
+
+def _is_loopback(host: str) -> bool:
+    return address.is_loopback if (address := _address(host)) else host == "localhost"

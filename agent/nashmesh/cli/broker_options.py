@@ -4,7 +4,7 @@ import os
 
 import click
 
-from nashmesh.cli.options import bundle, option
+from nashmesh.cli.options import Decorator, bundle, option
 
 
 def _beat_the_environment(
@@ -15,10 +15,28 @@ def _beat_the_environment(
     return file
 
 
+def _as_one(_context: click.Context, _: click.Parameter, urls: tuple[str, ...]) -> str | None:
+    return ",".join(url.strip(",") for url in urls) if urls else None
+
+
+def url_option(help: str) -> Decorator:
+    more = "Give several, repeated or separated by commas, to move on from one that fails."
+    return option(
+        "--broker", "url", metavar="URL", multiple=True, callback=_as_one, help=f"{help} {more}"
+    )
+
+
+run_id_option = option("--run-id", metavar="ID", help="Keeps runs on one broker apart.")
+prefix_option = option("--topic-prefix", metavar="PATH", help="Keep all topics under this one.")
+
 broker_options = bundle(
     "broker",
-    url=option("--broker", "url", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT."),
-    run_id=option("--run-id", metavar="ID", help="Keeps runs on one broker apart."),
+    url=url_option("mqtt://HOST:PORT, or mqtts://, ws:// or wss://."),
+    run_id=run_id_option,
+    topic_prefix=prefix_option,
+    client_id=option(
+        "--client-id", metavar="ID", help="For MQTT; further connections add an ending to it."
+    ),
     username=option("--username", metavar="NAME", help="Log in to the broker as this user."),
     password_file=option(
         "--password-file",

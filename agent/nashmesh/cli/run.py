@@ -65,7 +65,7 @@ def command(
     game = Game.load(path)
     settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
     where = overridden(BrokerSettings(run_id=new_run_id()), broker)
-    if where.url and faults.broker_restarts:
+    if where.urls and faults.broker_restarts:
         raise InputError("--broker-restarts works only on the private broker: leave out --broker")
     with redirect_stdout(sys.stderr):
         names = [
@@ -78,7 +78,7 @@ def command(
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="nashmesh-"))
         for number, file in enumerate(game.files_for(settings, share=share, usually=True)):
             write_player(file, game.sources, Path(folder, f"{number}.toml"), copy_code=False)
-        local = None if where.url else stack.enter_context(LocalBroker())
+        local = None if where.urls else stack.enter_context(LocalBroker())
         plan = Plan(
             folder=folder,
             workers=pack(len(names), workers),
@@ -95,14 +95,16 @@ def command(
 async def _launch(
     plan: Plan, names: list[str], local: LocalBroker | None, first_contact: float
 ) -> tuple[Solution, FaultReport]:
-    observer = Observer(Broker.from_settings(plan.broker), plan.broker.run_id, live_only=True)
+    observer = Observer(
+        Broker.from_settings(plan.broker).shared(), plan.broker.run_id, live_only=True
+    )
     await observer.connection.reach(first_contact)
     kind = f" ({local.kind})" if local else ""
     players = f"{len(names)} player{'s' * (len(names) > 1)}"
     processes = f"{len(plan.workers)} process{'es' * (len(plan.workers) > 1)}"
     log.info(
         "%s in %s on %s%s, run id %s",
-        *(players, processes, plan.broker.url, kind, plan.broker.run_id),
+        *(players, processes, observer.connection.broker.url, kind, plan.broker.run_id),
     )
     launcher = Launcher(plan, names, local)
     solving = asyncio.create_task(launcher.run())

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import click
 
-from nashmesh.cli.options import Overrides, option, overridden, share_option, solver_options
+from nashmesh.cli.broker_options import prefix_option, run_id_option, url_option
+from nashmesh.cli.options import Overrides, bundle, option, overridden, share_option, solver_options
 from nashmesh.config.game import Game
 from nashmesh.deploy.bundle import Bundle, Wishes
 from nashmesh.errors import InputError
@@ -29,8 +30,13 @@ from nashmesh.settings import BrokerSettings
 )
 @click.option("--systemd", is_flag=True, help="Add a folder for each node, and one for the broker.")
 @click.option("--secure", is_flag=True, help="Add passwords, certificates and Mosquitto's ACL.")
-@option("--broker", "url", metavar="URL", help="Where the nodes will find the broker.")
-@option("--run-id", metavar="ID", help="Keeps runs on one broker apart.")
+@bundle(
+    "broker",
+    url=url_option("Where the nodes will find the broker."),
+    run_id=run_id_option,
+    topic_prefix=prefix_option,
+    client_id=option("--client-id", metavar="ID", help="What every client's id starts with."),
+)
 @share_option("Show decisions to observers. It is the default only for --compose on one machine.")
 @solver_options
 @click.option("--checkout", type=click.Path(path_type=Path), hidden=True)
@@ -40,26 +46,27 @@ def command(
     compose: bool,
     systemd: bool,
     secure: bool,
-    url: str | None,
-    run_id: str | None,
+    broker: Overrides,
     share: bool | None,
     solver: Overrides,
     checkout: Path | None,
 ) -> None:
     """Write one private file for each player of GAME, and what a deployment needs."""
     game = Game.load(path)
-    overridden(BrokerSettings(), {"run_id": run_id})
+    where = overridden(BrokerSettings(), broker)
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file, not a folder")
     settings = overridden(game.settings, solver)
     files = game.files_for(settings, share=share, usually=compose and not systemd)
-    wishes = Wishes(compose, systemd, secure, url, run_id, checkout)
-    bundle = Bundle(files, game.sources, out, wishes)
+    wishes = Wishes(compose, systemd, secure, where, checkout)
+    written = Bundle(files, game.sources, out, wishes)
     with redirect_stdout(sys.stderr):  # user code may print
-        bundle.write(game.members(settings))
+        written.write(game.members(settings))
     lines = [f"Wrote {len(files)} player file(s) to {out}", *_next_steps(out, wishes)]
-    lines += [f"{left} is left from another game: remove it" for left in bundle.leftovers()]
+    lines += [f"{left} is left from another game: remove it" for left in written.leftovers()]
     print(printable("\n".join(lines)))
+    for warning in written.warnings():
+        print(printable(f"warning: {warning}"), file=sys.stderr)
 
 
 def _next_steps(out: Path, wishes: Wishes) -> list[str]:
@@ -71,6 +78,8 @@ def _next_steps(out: Path, wishes: Wishes) -> list[str]:
             f"2. Copy each folder of {folder}/nodes to its node, and do the same.",
             f"3. Watch with  {folder}/observer/watch.sh --web",
         ]
+        if wishes.compose:
+            steps.append("For containers, run  docker compose up -d  and  ./up.sh  there instead.")
         return steps + ["Without --secure, anybody on the network can join in."] * (
             not wishes.secure
         )

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import sys
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sequence
 from pathlib import Path
 from time import monotonic
 
@@ -32,13 +32,18 @@ from nashmesh.settings import BrokerSettings
 
 log = logging.getLogger(__name__)
 
-_FIRST_CONTACT, _REFRESH = 10.0, 0.5
+_FIRST_CONTACT, _REFRESH, _RETAINED_SECONDS = 10.0, 0.5, 2.0
+_NOTHING_RETAINED = (
+    "found no retained status: no run has begun under this --run-id and --topic-prefix, "
+    "or this broker does not hand over those of a run that has ended"
+)
 
 
 @click.command("watch")
 @broker_options
 @click.option("--web", is_flag=True, help="Serve a live page, until stopped.")
 @option("--host", default="127.0.0.1", show_default=True, help="Where the page listens.")
+@option("--allow-host", "names", multiple=True, metavar="NAME", help="Another name for the page.")
 @option(
     "--port",
     type=click.IntRange(0, 65535),
@@ -60,6 +65,7 @@ def command(
     broker: Overrides,
     web: bool,
     host: str,
+    names: tuple[str, ...],
     port: int,
     live: bool,
     out: Path | None,
@@ -76,7 +82,7 @@ def command(
     observer = Observer(target, broker["run_id"], live_only=live)
     prepare_folder(out)
     if web:
-        loop.run(_connected(observer, _serve(observer, host, port, out), timeout))
+        loop.run(_connected(observer, _serve(observer, host, port, names, out), timeout))
         return
     loop.run(_connected(observer, _follow(observer, timeout or math.inf), timeout))
     solution = _keep(observer.board, out)
@@ -90,7 +96,13 @@ def command(
 async def _connected(observer: Observer, work: Awaitable[None], timeout: float | None) -> None:
     async def listen() -> None:
         await observer.connection.reach(timeout or _FIRST_CONTACT)
+        if not observer.live_only:
+            asyncio.get_running_loop().call_later(_RETAINED_SECONDS, say_if_empty)
         await observer.connection.maintain(timeout or math.inf)
+
+    def say_if_empty() -> None:
+        if not (observer.board.statuses or observer.connection.problem):
+            log.info("%s; waiting for agents", _NOTHING_RETAINED)
 
     stopped = asyncio.Event()
     loop.on_termination(stopped.set)
@@ -111,14 +123,15 @@ async def _follow(observer: Observer, timeout: float) -> None:
     with display.Progress() as progress:
         while True:
             await asyncio.sleep(_REFRESH)
-            overview, board = observer.overview(), observer.board
+            overview = observer.overview()
             if overview.ending:
                 return
             progress.show(overview)
-            _give_up_if_hopeless(board, overview, timeout)
+            _give_up_if_hopeless(observer, overview, timeout)
 
 
-def _give_up_if_hopeless(board: Board, overview: Overview, timeout: float) -> None:
+def _give_up_if_hopeless(observer: Observer, overview: Overview, timeout: float) -> None:
+    board = observer.board
     idle = monotonic() - board.progressed_at
     failed = [status for status in board.current() if status.state == "failed"]
     active = any(player.state in ("starting", "running", "waiting") for player in overview.players)
@@ -126,11 +139,14 @@ def _give_up_if_hopeless(board: Board, overview: Overview, timeout: float) -> No
         first = min(failed, key=lambda status: status.exit_code or 0)
         kind = UnreachableError if first.exit_code == 3 else NashmeshError
         raise kind(f"the run has failed. {first.player} says: {first.reason}")
-    if idle > timeout:
-        problem = overview.broker_problem or (
-            "the run has made no progress" if overview.players else "no agent has appeared"
-        )
-        raise UnreachableError(f"{problem} in {timeout:g} s")
+    if idle <= timeout:
+        return
+    if overview.broker_problem:
+        raise UnreachableError(f"{overview.broker_problem} (tried for {timeout:g} s)")
+    if overview.players:
+        raise UnreachableError(f"the run has made no progress in {timeout:g} s")
+    retained = "" if observer.live_only else f", and we {_NOTHING_RETAINED}"
+    raise UnreachableError(f"no agent has appeared in {timeout:g} s{retained}")
 
 
 def _keep(board: Board, out: Path | None) -> Solution:
@@ -141,11 +157,13 @@ def _keep(board: Board, out: Path | None) -> Solution:
     return solution
 
 
-async def _serve(observer: Observer, host: str, port: int, out: Path | None) -> None:
+async def _serve(
+    observer: Observer, host: str, port: int, names: Sequence[str], out: Path | None
+) -> None:
     from nashmesh.analysis.web import serving
 
     latest, kept = observer.overview(), False
-    async with serving(lambda: latest.model_dump_json(), host, port) as url:
+    async with serving(lambda: latest.model_dump_json(), host, port, names) as url:
         log.info("the page is at %s", url)
         while True:
             await asyncio.sleep(_REFRESH * (1 + (len(latest.players) > 100)))

@@ -8,13 +8,24 @@ import shutil
 import sys
 import traceback
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from nashmesh.config.documents import local_path
 from nashmesh.errors import InputError
 from nashmesh.words import quoted, suggestion
+
+
+class Carried(NamedTuple):
+    """A function or class that has been copied for a node."""
+
+    name: str
+    home: Path
+    """The file that it is taken from."""
+    copies: dict[Path, Path]
+    """For each file that went with it, the copy."""
 
 
 class Code:
@@ -23,6 +34,7 @@ class Code:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._modules: dict[Path, ModuleType] = {}
+        self._carried: list[Carried] = []
 
     def path(self, name: str) -> Path:
         return local_path(self._folder, name)
@@ -48,6 +60,23 @@ class Code:
         if where.endswith(".py"):
             return _with_imports([file := self.path(where)], file.parent)
         return _with_imports(list(_local_files(where, root := self.path(python_path))), root)
+
+    def copy(self, name: str, files: list[Path], root: Path, folder: Path) -> None:
+        """Copy Python files, of which the last has `name`, and those under `root` they import."""
+        if not files:
+            return  # an installed module
+        copies = {file: folder / file.relative_to(root) for file in _with_imports([*files], root)}
+        for file, copy in copies.items():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
+        self._carried.append(Carried(name, files[-1], copies))
+
+    @contextmanager
+    def noting(self) -> Iterator[list[Carried]]:
+        """Yields a list that gets what is copied meanwhile."""
+        self._carried = []
+        yield self._carried
+        self._carried = []
 
     def module(self, where: str, python_path: str) -> ModuleType:
         file = self.path(where) if where.endswith(".py") or "/" in where else None
@@ -90,21 +119,13 @@ def carried(
         root = code.path(python_path)
         if folder is None:
             return reference, str(root)
-        _copy_code(list(_local_files(where, root)), root, folder)
+        code.copy(function, list(_local_files(where, root)), root, folder)
         return reference, folder.name if folder.exists() else "."
     file = code.path(where)
     if folder is None:
         return f"{file}:{function}", "."
-    _copy_code([file], file.parent, folder)
+    code.copy(function, [file], file.parent, folder)
     return f"{folder.name}/{file.name}:{function}", "."
-
-
-def _copy_code(pending: list[Path], root: Path, folder: Path) -> None:
-    """Copy Python files, and those under `root` that they import."""
-    for file in _with_imports(pending, root):
-        target = folder / file.relative_to(root)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(file, target)
 
 
 def _with_imports(pending: list[Path], root: Path) -> set[Path]:

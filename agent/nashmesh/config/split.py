@@ -1,5 +1,8 @@
 """Writing one player's private file, with copies of just the data and code that it needs."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import tomli_w
@@ -26,16 +29,30 @@ def refuse_to_replace(path: Path) -> None:
         )
 
 
+@contextmanager
+def _for_the_owner_only() -> Iterator[None]:
+    usual = os.umask(0o077)
+    try:
+        yield
+    finally:
+        os.umask(usual)
+
+
+@_for_the_owner_only()
 def write_player(
     file: PlayerFile, sources: Sources, path: Path, *, copy_code: bool = True
 ) -> Path | None:
     """Write the file. Returns the folder beside it that holds its data and code, if it has one.
 
+    Only their owner can read them, since costs are secrets.
     Without `copy_code` it refers to the code where it is, so that errors name the user's own file.
     """
     refuse_to_replace(path)
     document = file.model_dump(exclude_defaults=True, exclude_none=True, exclude={"solver"})
     folder = path.with_suffix(".files")
+    for old in (path, folder, *folder.rglob("*")):
+        if old.exists() and not old.is_symlink():
+            old.chmod(old.stat().st_mode & 0o700)
     file.pack(document, Luggage(sources, folder, copy_code))
     solver = file.solver.model_dump(exclude_none=True)
     solver["algorithm"] = carried_algorithm(file.solver, folder if copy_code else None)

@@ -7,19 +7,21 @@ import shlex
 import shutil
 import socket
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 
+from nashmesh.config.code import Carried
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.names import file_stems, slug
 from nashmesh.config.sources import Sources
 from nashmesh.config.split import is_generated, refuse_to_replace, write_player
 from nashmesh.deploy import compose, mosquitto
 from nashmesh.deploy.files import template, write_generated, write_secret, write_wheel
+from nashmesh.deploy.leaks import shared_code, stale_code
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
-from nashmesh.mqtt.broker import parse_url
+from nashmesh.mqtt.broker import parse_url, spare_id
 from nashmesh.settings import BrokerSettings
 
 _LOOPBACK = ("localhost", "127.0.0.1")
@@ -30,15 +32,14 @@ class Wishes:
     compose: bool = False
     systemd: bool = False
     secure: bool = False
-    url: str | None = None
-    run_id: str | None = None
+    broker: BrokerSettings = field(default_factory=BrokerSettings)
     checkout: Path | None = None
     """A clone of nashmesh: the compose file goes to its root, and builds from its source."""
 
     @property
     def broker_url(self) -> str | None:
-        if self.url or not (self.secure or self.systemd):
-            return self.url
+        if self.broker.urls or not (self.secure or self.systemd):
+            return ",".join(self.broker.urls) or None
         host = socket.gethostname() if self.systemd else "localhost"
         return f"mqtts://{host}:8883" if self.secure else f"mqtt://{host}:1883"
 
@@ -50,10 +51,14 @@ class Bundle:
         self._files = {file.name: file for file in files}
         self._sources, self._out, self._wishes = sources, out, wishes
         self._paths = {name: out / f"{stem}.toml" for name, stem in file_stems(self._files).items()}
-        self._url = wishes.broker_url
-        scheme, self._host, self._port = parse_url(self._url or "mqtt://broker")
-        if wishes.secure and scheme != "mqtts":
-            raise InputError("--secure needs a broker URL that starts with mqtts://")
+        self._where = wishes.broker.overridden(url=wishes.broker_url)
+        inner = parse_url(compose.inner_url(wishes.secure))
+        self._addresses = [parse_url(url) for url in self._where.urls] or [inner]
+        self._served = self._addresses if wishes.systemd else [inner]
+        """What a broker in a container or under systemd listens to."""
+        if wishes.secure and not all(one.secure for one in self._addresses):
+            raise InputError("--secure needs a broker URL that starts with mqtts:// or wss://")
+        self._code: dict[str, list[Carried]] = {}
         self._broker = (wishes.checkout or out) / "broker"
         self._observer = out / "observer"
 
@@ -65,8 +70,7 @@ class Bundle:
         if wishes.secure:
             self._write_credentials(players)
         elif wishes.compose or wishes.systemd:
-            port = self._port if wishes.systemd else 1883
-            write_generated(self._broker / "mosquitto.conf", mosquitto.open_config(port))
+            write_generated(self._broker / "mosquitto.conf", mosquitto.open_config(self._served))
         own = {name: self._write_player(name, path) for name, path in self._paths.items()}
         if wishes.secure or wishes.systemd:
             self._write_watch_script()
@@ -84,52 +88,70 @@ class Bundle:
             if path not in ours and is_generated(path)
         ]
 
+    def warnings(self) -> list[str]:
+        """Where a player gets code that is not meant for it."""
+        folders = {name: path.with_suffix(".files") for name, path in self._paths.items()}
+        if self._wishes.systemd:
+            folders = {name: self._node(name) / "player.files" for name in folders}
+        return [*shared_code(self._code), *stale_code(self._code, folders)]
+
+    def _node(self, name: str) -> Path:
+        return self._out / "nodes" / slug(name)
+
+    def _client_id(self) -> str | None:
+        """Each client's own, which others cannot guess."""
+        return self._where.client_id and spare_id(self._where.client_id)
+
+    def _watch_options(self) -> list[str]:
+        given = {"topic-prefix": self._where.topic_prefix, "client-id": self._client_id()}
+        return [f"--{flag}={value}" for flag, value in given.items() if value]
+
     def _write_player(self, name: str, path: Path) -> list[Path]:
         """Its file, and then the folders that go with it."""
-        broker = BrokerSettings().overridden(url=self._url, run_id=self._wishes.run_id)
+        broker = self._where.model_copy(update={"client_id": self._client_id()})
         secrets = path.with_suffix(".secrets")
         if self._wishes.secure:
             files = {key: f"{secrets.name}/{file}" for key, file in mosquitto.LOGIN_FILES.items()}
             broker = broker.overridden(username=mosquitto.username(name), **files)
         file = self._files[name].model_copy(update={"broker": broker})
-        data = write_player(file, self._sources, path)
+        with self._sources.code.noting() as self._code[name]:
+            data = write_player(file, self._sources, path)
         return [path, *filter(None, [data]), *[secrets] * self._wishes.secure]
 
     def _write_credentials(self, players: Sequence[Member]) -> None:
         from nashmesh.deploy.credentials import Authority
 
         authority, broker = Authority(self._out / "authority"), self._broker
-        authority.enrol_broker(broker, [self._host, *_LOOPBACK, "broker"])
+        hosts = [one.host for one in self._addresses]
+        authority.enrol_broker(broker, [*hosts, *_LOOPBACK, "broker"])
         passwords = {mosquitto.OBSERVER: authority.enrol(self._observer, "observer")}
         for name, path in self._paths.items():
             passwords[mosquitto.username(name)] = authority.enrol(
                 path.with_suffix(".secrets"), slug(name)
             )
         write_secret(broker / "passwords", mosquitto.password_file(passwords))
-        write_secret(
-            broker / "acl", mosquitto.access_list({one.name: one.neighbours for one in players})
-        )
-        address = "127.0.0.1" if self._host in _LOOPBACK else ""
+        graph = {one.name: one.neighbours for one in players}
+        write_secret(broker / "acl", mosquitto.access_list(graph, self._where.topic_prefix))
         here = mosquitto.secure_config(
-            self._port, str(broker.resolve()), address=address, user=getpass.getuser()
+            self._addresses,
+            str(broker.resolve()),
+            interface="127.0.0.1" if set(hosts) <= set(_LOOPBACK) else "",
+            user=getpass.getuser(),
         )
         write_generated(broker / "mosquitto.conf", here)
         if self._wishes.compose:
-            port = self._port if self._wishes.systemd else 8883
-            write_secret(broker / "no-access", b"user nobody\n")
-            write_generated(
-                broker / "container.conf",
-                mosquitto.secure_config(port, compose.SECRETS_IN_BROKER, health=True),
-            )
+            config = mosquitto.secure_config(self._served, compose.SECRETS_IN_BROKER)
+            write_generated(broker / "container.conf", config)
 
     def _write_watch_script(self) -> None:
         login = [f'"{option}"' for option in compose.observer_login("$here")] * self._wishes.secure
-        options = " \\\n    ".join([shlex.quote(f"--broker={self._url}"), *login, '"$@"'])
+        where = [f"--broker={self._where.url}", *self._watch_options()]
+        options = " \\\n    ".join([*map(shlex.quote, where), *login, '"$@"'])
         script = template("watch.sh", options=options)
         write_generated(self._observer / "watch.sh", script)
 
     def _project(self, folder: Path, wheel: Path) -> compose.Project:
-        pins = " ".join(f"{name}=={metadata.version(name)}" for name in ("numpy", "daqp"))
+        pins = _pins()
         write_generated(
             wheel.parent / "Dockerfile", template("Dockerfile", wheel=wheel.name, pins=pins)
         )
@@ -142,21 +164,28 @@ class Bundle:
         secure = self._wishes.secure
         if checkout := self._wishes.checkout:
             build = {"context": ".", "dockerfile": "agent/Dockerfile"}
-            project = compose.Project(checkout, "nashmesh:local", build, secure)
+            project = compose.Project(checkout, "nashmesh:local", build, secure, private=secure)
         else:
             project = self._project(self._out, write_wheel(self._out / "image"))
         text = compose.whole_game(
-            project, players, self._broker, self._observer if secure else None
+            project, players, self._broker, self._observer if secure else None, self._watch_options
         )
         write_generated(project.folder / "docker-compose.yml", text)
-        if secure:
-            _hand_to_container([self._observer, *(files[-1] for files in players.values())])
+        mounted = [path for files in players.values() for path in files]
+        if project.private:
+            _hand_to_container(mounted + [self._observer] * secure)
+        else:  # a clone's own example, which is public
+            for path in mounted:
+                path.chmod(0o644)
 
     def _write_hosts(self) -> None:
-        wishes, hardening = self._wishes, template("hardening")
+        wishes = self._wishes
+        common = {name: template(name) for name in ("hardening", "clock")}
+        # Containers have no multicast DNS.
+        looked_up = sorted({one.host for one in self._addresses if one.host.endswith(".local")})
         wheel = write_wheel(self._out / "nodes")
         for name, path in self._paths.items():
-            node = self._out / "nodes" / slug(name)
+            node = self._node(name)
             node.mkdir(mode=0o700, exist_ok=True)
             if wishes.secure:
                 shutil.copytree(
@@ -165,29 +194,33 @@ class Bundle:
             files = self._write_player(name, node / "player.toml")
             own_wheel = Path(shutil.copy(wheel, node))
             values = {"slug": node.name, "user": _system_user(node.name), "wheel": wheel.name}
-            write_generated(node / "install.sh", template("install-agent.sh", **values))
-            unit = template("agent.service", hardening=hardening, **values)
+            write_generated(
+                node / "install.sh", template("install-agent.sh", pins=_pins(), **values)
+            )
+            unit = template("agent.service", **common, **values)
             write_generated(node / f"nashmesh-{node.name}.service", unit)
             if wishes.compose:
-                text = compose.one_agent(self._project(node, own_wheel), node.name, files)
+                text = compose.one_agent(
+                    self._project(node, own_wheel), node.name, files, looked_up
+                )
                 write_generated(node / "docker-compose.yml", text)
-                _hand_to_container(files[-1:] * wishes.secure)
+                write_generated(node / "up.sh", template("up.sh", hosts=shlex.join(looked_up)))
+                _hand_to_container(files)
         wheel.unlink()
 
-        broker, port = self._broker, self._port
+        broker, ports = self._broker, [one.port for one in self._served]
         config = (
-            mosquitto.secure_config(port, "/etc/nashmesh/broker")
+            mosquitto.secure_config(self._served, "/etc/nashmesh/broker")
             if wishes.secure
-            else mosquitto.open_config(port)
+            else mosquitto.open_config(self._served)
         )
         write_generated(broker / "installed.conf", config)
-        write_generated(
-            broker / "nashmesh-broker.service", template("broker.service", hardening=hardening)
-        )
-        write_generated(broker / "install.sh", template("install-broker.sh", url=str(self._url)))
+        write_generated(broker / "nashmesh-broker.service", template("broker.service", **common))
+        values = {"url": shlex.quote(str(self._where.url)), "ports": " ".join(map(str, ports))}
+        write_generated(broker / "install.sh", template("install-broker.sh", **values))
         if wishes.compose:
             project = compose.Project(broker, "", {}, wishes.secure)
-            write_generated(broker / "docker-compose.yml", compose.one_broker(project, port))
+            write_generated(broker / "docker-compose.yml", compose.one_broker(project, ports))
 
 
 def _system_user(node: str) -> str:
@@ -195,9 +228,14 @@ def _system_user(node: str) -> str:
     return f"nashmesh-{node if len(node) <= 23 else hashlib.sha256(node.encode()).hexdigest()[:12]}"
 
 
-def _hand_to_container(folders: Sequence[Path]) -> None:
-    """Containers never run as root, so root's credentials go to the image's user."""
+def _pins() -> str:
+    """The arithmetic and the random streams of whoever splits the game, so that the bits agree."""
+    return " ".join(f"{name}=={metadata.version(name)}" for name in ("numpy", "daqp"))
+
+
+def _hand_to_container(mounted: Sequence[Path]) -> None:
+    """Containers never run as root, so root's private files go to the image's user."""
     if os.name == "posix" and os.geteuid() == 0:
-        for folder in folders:
-            for path in (folder, *folder.iterdir()):
-                os.chown(path, compose.IMAGE_USER, -1)
+        for top in mounted:
+            for path in (top, *top.rglob("*")):
+                os.chown(path, compose.IMAGE_USER, -1, follow_symlinks=False)

@@ -3,13 +3,14 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import yaml
 
-from nashmesh.deploy.mosquitto import HEALTH_PORT, LOGIN_FILES, OBSERVER
+from nashmesh.deploy.mosquitto import LOGIN_FILES, OBSERVER
+from nashmesh.mqtt.broker import parse_url
 
 IMAGE_USER = 10001
 SECRETS_IN_BROKER = "/tmp/nashmesh"
@@ -63,6 +64,8 @@ class Project:
     image: str
     build: Mapping[str, str]
     secure: bool
+    private: bool = True
+    """Whether only their owner can read the players' files."""
 
     def _path(self, path: Path) -> str:
         return "./" + Path(os.path.relpath(path, self.folder)).as_posix()
@@ -78,8 +81,8 @@ class Project:
 
     def common(self) -> Service:
         service: Service = {"image": self.image, **_HARDENING}
-        if self.secure:  # whoever owns the credentials
-            service["user"] = Verbatim(f"${{NASHMESH_UID:-{credentials_owner()}}}")
+        if self.private:
+            service["user"] = Verbatim(f"${{NASHMESH_UID:-{files_owner()}}}")
         return service
 
     def agent(self, files: Sequence[Path]) -> Service:
@@ -100,20 +103,14 @@ class Project:
             service["volumes"] = [
                 self._mount(folder / "mosquitto.conf", "/mosquitto/config/mosquitto.conf")
             ]
-        probe = [
-            "mosquitto_sub",
-            "-h",
-            "127.0.0.1",
-            "-p",
-            str(HEALTH_PORT if self.secure else port),
-        ]
-        test = ["CMD", *probe, "-t", "health", "-E"]
+        # Linux's table of sockets, where 0A means listening, needs no login and no protocol.
+        test = ["CMD", "sh", "-c", f"cat /proc/net/tcp* | grep -q ':{port:04X} 0*:0000 0A'"]
         return service | {
             "healthcheck": {"test": test, "interval": "2s", "timeout": "5s", "retries": 30}
         }
 
 
-def credentials_owner() -> int:
+def files_owner() -> int:
     """Ourselves; or the image's user, if we are root and can hand the files over."""
     return getattr(os, "geteuid", lambda: 0)() or IMAGE_USER
 
@@ -129,11 +126,20 @@ def _environment(url: str | None) -> Mapping[str, object]:
     return {"NASHMESH_BROKER": url, **passed}
 
 
+def inner_url(secure: bool) -> str:
+    """Of the broker, where one compose file holds the whole game."""
+    return "mqtts://broker:8883" if secure else "mqtt://broker:1883"
+
+
 def whole_game(
-    project: Project, players: Mapping[str, Sequence[Path]], broker: Path, observer: Path | None
+    project: Project,
+    players: Mapping[str, Sequence[Path]],
+    broker: Path,
+    observer: Path | None,
+    watch_options: Callable[[], Sequence[str]],
 ) -> str:
-    port = 8883 if project.secure else 1883
-    url = f"{'mqtts' if project.secure else 'mqtt'}://broker:{port}"
+    url = inner_url(project.secure)
+    port = parse_url(url).port
     common = project.common() | {
         "pull_policy": "never",
         "environment": _environment(url),
@@ -145,11 +151,11 @@ def whole_game(
         build = {} if index else {"build": project.build, "pull_policy": "build"}
         services[name] = inherit | build | {"restart": "on-failure:20"} | project.agent(files)
     services["observer"] = inherit | project.observer(
-        ["--live", "--out=/results", "--timeout=300"], observer
+        ["--live", "--out=/results", "--timeout=300", *watch_options()], observer
     )
     services["web"] = (
         inherit
-        | project.observer(["--web", "--host=0.0.0.0"], observer)
+        | project.observer(["--web", "--host=0.0.0.0", *watch_options()], observer)
         | {
             "profiles": ["web"],
             "networks": ["default", "outside"],
@@ -165,13 +171,20 @@ def whole_game(
     )
 
 
-def one_agent(project: Project, name: str, files: Sequence[Path]) -> str:
+def one_agent(project: Project, name: str, files: Sequence[Path], looked_up: Sequence[str]) -> str:
+    """up.sh finds the addresses of the hosts that are `looked_up`."""
     extras = {"build": project.build, "restart": "on-failure:20", "environment": _environment(None)}
     # The host's network, so that the broker's name means what it means on the host.
     service = project.common() | extras | {"network_mode": "host"} | project.agent(files)
+    if looked_up:
+        service["extra_hosts"] = [
+            Verbatim(f"{host}:${{NASHMESH_ADDRESS_{number}:?start with ./up.sh}}")
+            for number, host in enumerate(looked_up, 1)
+        ]
     return _yaml({"services": {name: service}})
 
 
-def one_broker(project: Project, port: int) -> str:
-    service = project.broker(project.folder, port) | {"ports": [f"{port}:{port}"]}
+def one_broker(project: Project, ports: Sequence[int]) -> str:
+    published = [f"{port}:{port}" for port in dict.fromkeys(ports)]
+    service = project.broker(project.folder, ports[0]) | {"ports": published}
     return _yaml({"services": {"broker": service}})

@@ -2,13 +2,13 @@
 
 import base64
 import hashlib
-import os
 import re
 import zipfile
 from importlib import metadata, resources
 from pathlib import Path
 
 import nashmesh
+from nashmesh.atomic import write_atomically
 from nashmesh.config.split import MARK, refuse_to_replace
 
 _WHEEL = "Wheel-Version: 1.0\nGenerator: nashmesh\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
@@ -25,11 +25,8 @@ def write_generated(path: Path, text: str) -> None:
 
 
 def write_secret(path: Path, data: bytes) -> None:
-    """For the owner's eyes only, from its first byte on."""
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    path.unlink(missing_ok=True)
-    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-        file.write(data)
+    write_atomically(path, data, private=True)
 
 
 def template(name: str, **values: str) -> str:

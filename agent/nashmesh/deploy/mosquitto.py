@@ -3,9 +3,11 @@
 import base64
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from nashmesh.mqtt import topics
+from nashmesh.mqtt.broker import Address
+from nashmesh.mqtt.topics import Topics
 
 OBSERVER = "@observer"
 """No player's username can be this, since theirs are percent-encoded."""
@@ -16,7 +18,6 @@ LOGIN_FILES = {
     "key_file": "key.pem",
 }
 """A client's credentials: each one's key in `[broker]`, and its file."""
-HEALTH_PORT = 1880
 _HASH_ROUNDS = 1000  # the passwords are 192 random bits, so stretching adds nothing
 
 _COMMON = """\
@@ -25,6 +26,8 @@ persistence false
 # Without this, Nagle's algorithm holds a run to about 25 rounds a second.
 set_tcp_nodelay true
 max_packet_size 8388608
+# Hundreds of players may report to an observer at once.
+max_queued_messages 100000
 """
 
 
@@ -32,39 +35,39 @@ def username(player: str) -> str:
     return topics.level(player)
 
 
-def open_config(port: int) -> str:
-    return f"{_COMMON}connection_messages false\n\nlistener {port}\nallow_anonymous true\n"
+def _listeners(addresses: Iterable[Address], interface: str = "", more: str = "") -> str:
+    config = ""
+    for port, websocket in {one.port: bool(one.path) for one in addresses}.items():
+        config += f"\nlistener {port} {interface}".rstrip() + "\n"
+        if websocket:  # without a domain, it would listen on every interface
+            config += "protocol websockets\n" + "socket_domain ipv4\n" * bool(interface)
+        config += more
+    return config
+
+
+def open_config(addresses: Iterable[Address]) -> str:
+    return f"{_COMMON}connection_messages false\nallow_anonymous true\n{_listeners(addresses)}"
 
 
 def secure_config(
-    port: int, folder: str, *, address: str = "", health: bool = False, user: str = ""
+    addresses: Iterable[Address], folder: str, *, interface: str = "", user: str = ""
 ) -> str:
     """A client needs both a certificate from our authority and its own password."""
     config = f"""\
-per_listener_settings true
-{_COMMON}
-listener {f"{port} {address}".strip()}
-allow_anonymous false
+{_COMMON}allow_anonymous false
 password_file {folder}/passwords
 acl_file {folder}/acl
+"""
+    if user:
+        config += "# Started by root, it would become a user who cannot read the files.\n"
+        config += f"user {user}\n"
+    tls = f"""\
 cafile {folder}/ca.pem
 certfile {folder}/cert.pem
 keyfile {folder}/key.pem
 require_certificate true
 """
-    if health:
-        config += f"""
-# For the container's health check. It grants access to no topic.
-listener {HEALTH_PORT} 127.0.0.1
-allow_anonymous true
-acl_file {folder}/no-access
-connection_messages false
-"""
-    return config + (
-        f"\n# Started by root, it would become a user who cannot read the files.\nuser {user}\n"
-        if user
-        else ""
-    )
+    return config + _listeners(addresses, interface, tls)
 
 
 def password_file(passwords: Mapping[str, str]) -> bytes:
@@ -78,11 +81,21 @@ def password_file(passwords: Mapping[str, str]) -> bytes:
     return "".join(lines).encode()
 
 
-def access_list(neighbours: Mapping[str, Sequence[str]]) -> bytes:
+def access_list(neighbours: Mapping[str, Sequence[str]], prefix: str = "") -> bytes:
     """Each player gets its own edges and its own status. The observer reads statuses only."""
-    lines = [f"user {OBSERVER}", f"topic read {topics.statuses(None)}"]
+    any_run = Topics(None, prefix)
+    lines = [
+        f"user {OBSERVER}",
+        f"topic read {any_run.status(None)}",
+        f"topic read {any_run.status_piece(None, None)}",
+    ]
     for player, others in neighbours.items():
-        lines += ["", f"user {username(player)}", f"topic readwrite {topics.status(None, player)}"]
-        lines += [f"topic write {topics.edge(None, player, other)}" for other in others]
-        lines += [f"topic read {topics.edge(None, other, player)}" for other in others]
+        lines += [
+            "",
+            f"user {username(player)}",
+            f"topic readwrite {any_run.status(player)}",
+            f"topic write {any_run.status_piece(player, None)}",
+            *(f"topic write {any_run.edge(player, other)}" for other in others),
+            *(f"topic read {any_run.edge(other, player)}" for other in others),
+        ]
     return "\n".join([*lines, ""]).encode()

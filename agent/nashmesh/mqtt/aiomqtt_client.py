@@ -1,4 +1,4 @@
-"""The transport on aiomqtt."""
+"""The transport on aiomqtt, which also speaks WebSocket."""
 
 import asyncio
 import logging
@@ -11,8 +11,9 @@ from typing import cast
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt.client import PINGREQ
+from paho.mqtt.enums import MQTTErrorCode
 
-from nashmesh.errors import RefusedError
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import (
     KEEPALIVE,
@@ -28,10 +29,13 @@ _quiet.setLevel(logging.CRITICAL)  # we report its failures ourselves
 
 class AiomqttClient:
     def __init__(self, broker: Broker, session: Session) -> None:
+        owner = self
+
         class Direct(asyncio.Queue[aiomqtt.Message]):
             """Hands each message straight on, which saves a task per message."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
+                owner.heard = True
                 session.on_message(item.topic.value, item.payload, item.retain)
 
         self._broker, self._session = broker, session
@@ -42,33 +46,38 @@ class AiomqttClient:
             username=broker.username,
             password=broker.password,
             tls_context=broker.tls,
-            will=aiomqtt.Will(*session.will, retain=True) if session.will else None,
+            will=aiomqtt.Will(*session.will, retain=session.retain_will) if session.will else None,
             keepalive=KEEPALIVE,
             queue_type=Direct,
             logger=_quiet,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            transport="websockets" if broker.path else "tcp",
+            websocket_path=broker.path,
         )
         # aiomqtt's publish waits for each message to leave; its paho client only queues it.
         self._paho = self._client._client
         self._paho.connect_timeout = 3.0
-        self._open = False
+        self._open = self.heard = False
+        self.refused: Sequence[str] = ()
         self._loop = asyncio.get_running_loop()
 
     async def open(self) -> None:
         try:
             await self._enter()
             self._open = True
-            self._acknowledger = Acknowledger(cast(socket.socket, self._paho.socket()))
+            wire = self._paho.socket()
+            sock = cast(socket.socket, getattr(wire, "_socket", wire))  # under a WebSocket
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._acknowledger = Acknowledger(sock)
+            self._paho._handle_pingresp = self._hear_pong  # type: ignore[method-assign]
             self._paho.on_socket_register_write = self._wants_to_write
             granted = await self._client.subscribe([(topic, 0) for topic in self._session.filters])
         except MqttConnectError as error:
-            raise refusal(self._broker, getattr(error.rc, "value", 0)) from error
+            raise refusal(self._broker, self._session, getattr(error.rc, "value", 0)) from error
         except aiomqtt.MqttError as error:
             cause = error.__context__
             raise (cause if isinstance(cause, OSError) else ConnectionError(error)) from None
-        for topic, code in zip(self._session.filters, granted, strict=False):
-            if getattr(code, "is_failure", False):
-                raise RefusedError(f"the broker at {self._broker.url} does not let us read {topic}")
+        codes = zip(self._session.filters, granted, strict=False)
+        self.refused = [topic for topic, code in codes if getattr(code, "is_failure", False)]
 
     async def _enter(self) -> None:
         """Connect. aiomqtt alone would wait out its timeout if the broker just hangs up."""
@@ -101,13 +110,20 @@ class AiomqttClient:
         for topic, payload in messages:
             self._paho.publish(topic, payload, retain=retain)
 
+    def ping(self) -> None:
+        self._paho._send_simple_command(PINGREQ)
+
+    def _hear_pong(self) -> MQTTErrorCode:
+        self.heard = True
+        return type(self._paho)._handle_pingresp(self._paho)
+
     def _wants_to_write(self, *_: object) -> None:
         """In place of aiomqtt's own, which may register a socket that has closed meanwhile."""
         self._loop.call_soon(self._write)  # inside one of its callbacks, paho would deadlock
 
     def _write(self) -> None:
         self._paho.loop_write()
-        if isinstance(sock := self._paho.socket(), socket.socket):
+        if sock := self._paho.socket():
             self._acknowledger.after_writing()
             if self._paho.want_write():
                 self._loop.add_writer(sock.fileno(), self._write)

@@ -3,14 +3,25 @@
 import os
 import re
 import ssl
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from nashmesh.errors import InputError
 from nashmesh.settings import BrokerSettings
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_URL = re.compile(r"(?i:mqtts?://[^/?#\s]+/?|wss?://[^/?#\s]+(?a:/[\w./~%-]*)?)")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+    secure: bool
+    path: str | None
+    """On a WebSocket. None is plain MQTT."""
 
 
 @dataclass(frozen=True)
@@ -20,44 +31,80 @@ class Broker:
     tls: ssl.SSLContext | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    path: str | None = None
+    """On a WebSocket. None is plain MQTT."""
+    client_id: str | None = None
+    topic_prefix: str = ""
+    fallbacks: tuple["Broker", ...] = ()
+    """Its other addresses, with the same login."""
 
     @property
     def url(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        scheme = ("ws" if self.path else "mqtt") + "s" * bool(self.tls)
+        return f"{scheme}://{host}:{self.port}{self.path or ''}"
+
+    def own_id(self) -> str:
+        return self.client_id or spare_id(None)
+
+    def shared(self) -> "Broker":
+        """For one of several connections that are made from the same settings."""
+        return replace(self, client_id=self.client_id and spare_id(self.client_id))
 
     @classmethod
     def from_settings(cls, settings: BrokerSettings) -> "Broker":
         """The password comes from NASHMESH_PASSWORD, or else from the password file."""
-        if settings.url is None:
+        if not (addresses := [parse_url(url) for url in settings.urls]):
             raise InputError("no broker is named: give --broker mqtt://HOST:PORT")
-        scheme, host, port = parse_url(settings.url)
-        if scheme == "mqtt" and (settings.ca_file or settings.cert_file):
-            raise InputError("certificates are given, so the broker's URL must start with mqtts://")
+        if (settings.ca_file or settings.cert_file) and not all(one.secure for one in addresses):
+            raise InputError(
+                "certificates are given, so the broker's URL must start with mqtts:// or wss://"
+            )
         password = _password(settings)
         if password is not None and settings.username is None:
             raise InputError("a password is given without a username: add --username")
-        tls = _tls_context(settings) if scheme == "mqtts" else None
-        return cls(host, port, tls, settings.username, password)
+        tls = _tls_context(settings) if any(one.secure for one in addresses) else None
+        first, *others = (
+            cls(
+                host,
+                port,
+                tls if secure else None,
+                settings.username,
+                password,
+                path,
+                settings.client_id,
+                settings.topic_prefix,
+            )
+            for host, port, secure, path in addresses
+        )
+        return replace(first, fallbacks=tuple(others))
 
 
-def parse_url(url: str) -> tuple[str, str, int]:
-    """The scheme, host and port of a broker's URL."""
+def spare_id(stem: str | None) -> str:
+    """A client id that nobody has or can guess, since a second user would evict the first."""
+    return (f"{stem}-" if stem else "nm") + os.urandom(8).hex()
+
+
+def parse_url(url: str) -> Address:
     if "@" in url:
         raise InputError(
             "keep credentials out of the broker's URL, where other users can see them: "
             "use --username with --password-file or NASHMESH_PASSWORD"
         )
-    try:
+    with suppress(ValueError):
         parts = urlsplit(url)
-        if parts.hostname and url.rstrip("/").endswith(f"//{parts.netloc}") and parts.port != 0:
-            if not re.fullmatch(r"[\w.:%-]+", parts.hostname.encode("idna").decode()):
-                raise ValueError
-            usual_port = _PORTS[parts.scheme]
-            return parts.scheme, parts.hostname, parts.port or usual_port
-    except (KeyError, ValueError):
-        pass
-    raise InputError(f"{url!r} is no broker URL: write mqtt://HOST:PORT or mqtts://HOST:PORT")
+        host = (parts.hostname or "").encode("idna").decode()
+        if _URL.fullmatch(url) and re.fullmatch(r"[\w.:%-]+", host) and parts.port != 0:
+            return Address(
+                parts.hostname or "",
+                parts.port or _PORTS[parts.scheme],
+                secure=parts.scheme in ("mqtts", "wss"),
+                path=(parts.path or "/mqtt") if parts.scheme in ("ws", "wss") else None,
+            )
+    raise InputError(
+        f"{url!r} is no broker URL: write mqtt://HOST:PORT or mqtts://HOST:PORT, "
+        "or ws://HOST:PORT/PATH or wss://HOST:PORT/PATH"
+    )
 
 
 def _password(settings: BrokerSettings) -> str | None:

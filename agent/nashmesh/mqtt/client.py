@@ -12,7 +12,10 @@ from nashmesh.errors import RefusedError
 from nashmesh.mqtt.broker import Broker
 
 KEEPALIVE = 10
-_LOGIN_REFUSALS = {4, 5, 134, 135}  # in MQTT 3.1.1, and as paho renumbers them
+_ID_REFUSALS, _LOGIN_REFUSALS = (
+    {2, 133},
+    {4, 5, 134, 135},
+)  # in MQTT 3.1.1, and as paho renumbers them
 
 OVERSIZED = "#"
 """Given as the topic of a message that was too large to read. No real topic can be this."""
@@ -23,19 +26,29 @@ Handler = Callable[[str, bytes, bool], None]
 
 @dataclass(frozen=True)
 class Session:
-    """Who connects and what it listens to. The will is a topic and a payload, and is retained."""
+    """Who connects and what it listens to. The will is a topic and a payload."""
 
     client_id: str
     filters: Sequence[str]
     on_message: Handler
     will: tuple[str, bytes] | None = None
+    retain_will: bool = True
+    any_filter: bool = False
+    """Whether it is enough that the broker grants one of the filters."""
 
 
 class Client(Protocol):
     """One connection, used once. All messages go at QoS 0."""
 
+    refused: Sequence[str]
+    """The filters that the broker did not grant."""
+    heard: bool
+    """Set whenever something comes from the broker."""
+
     async def open(self) -> None:
         """Connect and subscribe. Raises OSError or RefusedError."""
+
+    def ping(self) -> None: ...
 
     def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool = False) -> None: ...
 
@@ -49,14 +62,20 @@ class Client(Protocol):
         """Hang up, asking the broker to send no will. See `leave` for the careful way."""
 
 
-def refusal(broker: Broker, code: int) -> Exception:
-    """The error for a CONNACK that says no."""
-    if code not in _LOGIN_REFUSALS:
+def refusal(broker: Broker, session: Session, code: int) -> Exception:
+    """The error for a CONNACK that says no. Mosquitto has one code for a bad login and a bad id."""
+    bad_id = f"the client id {session.client_id!r} (see --client-id)"
+    if code in _ID_REFUSALS:
+        what = bad_id
+    elif code not in _LOGIN_REFUSALS:
         return ConnectionError(f"it answered with MQTT code {code}")
-    who = f"user {broker.username!r}" if broker.username else "a login without a username"
-    return RefusedError(
-        f"the broker at {broker.url} refused {who}: wrong username or password, or not authorised"
-    )
+    elif broker.username:
+        what = (
+            f"user {broker.username!r}: wrong username or password, or it does not allow {bad_id}"
+        )
+    else:
+        what = f"a login without a username: it wants --username, or does not allow {bad_id}"
+    return RefusedError(f"the broker at {broker.url} refused {what}")
 
 
 class Acknowledger:

@@ -11,7 +11,6 @@ from gmqtt.mqtt.constants import MQTTv311
 from gmqtt.mqtt.handler import MQTTConnectError
 from gmqtt.mqtt.package import Package
 
-from nashmesh.errors import RefusedError
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import (
     KEEPALIVE,
@@ -36,14 +35,13 @@ class _OneConnection(gmqtt.Client):  # type: ignore[misc]
 class _Shortcut(asyncio.Protocol):
     """Hands messages straight on, and every other packet to gmqtt, whose own path is long."""
 
-    def __init__(self, wire: Any, on_message: Handler) -> None:
-        self._wire, self._on_message = wire, on_message
+    def __init__(self, owner: "GmqttClient", wire: Any, on_message: Handler) -> None:
+        self._owner, self._wire, self._on_message = owner, wire, on_message
         self._rest = b""
         self._skip = 0
-        self.heard = False
 
     def data_received(self, data: bytes) -> None:
-        data, at, self.heard = self._rest + data, self._skip, True
+        data, at, self._owner.heard = self._rest + data, self._skip, True
         while at < len(data) and (found := extent(data, at)):
             (start, end), kind = found, data[at]
             if end - start > _LARGEST_PACKET:
@@ -66,7 +64,9 @@ class _Shortcut(asyncio.Protocol):
 class GmqttClient:
     def __init__(self, broker: Broker, session: Session) -> None:
         self._broker, self._session = broker, session
-        will = session.will and gmqtt.Message(*session.will, retain=True)
+        self.refused: Sequence[str] = ()
+        self.heard = False
+        will = session.will and gmqtt.Message(*session.will, retain=session.retain_will)
         self._client = _OneConnection(session.client_id, will_message=will)
         if broker.username is not None:
             self._client.set_auth_credentials(broker.username, broker.password)
@@ -85,17 +85,18 @@ class GmqttClient:
         try:
             await self._client.connect(broker.host, broker.port, broker.tls, KEEPALIVE, MQTTv311)
         except MQTTConnectError as error:
-            raise refusal(broker, error._code) from error
+            raise refusal(broker, self._session, error._code) from error
         self._wire = self._client._connection
         self._transport = self._wire._transport
         self._acknowledger = Acknowledger(self._transport.get_extra_info("socket"))
-        self._shortcut = _Shortcut(self._wire, self._session.on_message)
-        self._transport.set_protocol(self._shortcut)
-        self._wire._keep_connection_callback.cancel()  # see `lost`
+        self._transport.set_protocol(_Shortcut(self, self._wire, self._session.on_message))
+        self._wire._keep_connection_callback.cancel()  # it takes 30 s to close a dead TLS link
         self._client.subscribe([gmqtt.Subscription(topic) for topic in self._session.filters])
-        for topic, granted in zip(self._session.filters, await self._granted, strict=False):
-            if granted >= 0x80:
-                raise RefusedError(f"the broker at {broker.url} does not let us read {topic}")
+        codes = zip(self._session.filters, await self._granted, strict=False)
+        self.refused = [topic for topic, code in codes if code >= 0x80]
+
+    def ping(self) -> None:
+        self._wire._send_ping_request()
 
     def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool = False) -> None:
         # gmqtt's own publish makes a system call per message. A round needs only one.
@@ -108,15 +109,7 @@ class GmqttClient:
         self._acknowledger.after_writing()
 
     async def lost(self) -> None:
-        """This is the keep-alive too. gmqtt's own would spend 30 s on closing a dead TLS link."""
-        quiet = 0
-        while quiet < 3 and not self._lost.is_set():
-            self._shortcut.heard = False
-            self._wire._send_ping_request()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(KEEPALIVE / 2):
-                    await self._lost.wait()
-            quiet = 0 if self._shortcut.heard else quiet + 1
+        await self._lost.wait()
 
     async def unsubscribe(self) -> None:
         confirmed = asyncio.Event()

@@ -19,6 +19,8 @@ listener {port} {host}
 allow_anonymous true
 persistence false
 set_tcp_nodelay true
+max_packet_size {largest}
+max_queued_messages 100000
 log_dest none
 """
 # The embedded broker serves from a thread, and ends when our end of its standard input closes.
@@ -93,7 +95,9 @@ class LocalBroker:
             code = _EMBEDDED.format(host=_HOST, port=self.port, largest=_LARGEST_PACKET)
             return [sys.executable, "-P", "-c", code]
         config = folder / "mosquitto.conf"
-        config.write_text(_MOSQUITTO_CONFIG.format(host=_HOST, port=self.port))
+        config.write_text(
+            _MOSQUITTO_CONFIG.format(host=_HOST, port=self.port, largest=_LARGEST_PACKET)
+        )
         command = [str(self._mosquitto), "-c", str(config)]
         return ["/bin/sh", "-c", _TETHER, *command] if os.name == "posix" else command
 

@@ -5,12 +5,11 @@ paho would cost an agent 2 MB, so this speaks the few packets itself on a connec
 """
 
 import asyncio
-import os
 from collections.abc import Sequence
 from contextlib import closing, suppress
 
 from nashmesh.errors import RefusedError
-from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.broker import Broker, spare_id
 from nashmesh.mqtt.packets import (
     AT_QOS_1,
     CONNACK,
@@ -30,12 +29,15 @@ _SECONDS = 2.0
 
 
 async def require_write_access(broker: Broker, edge_topics: Sequence[str]) -> None:
-    """Raises RefusedError if the broker says no. A broker that does not say passes."""
-    if denied := await _first_denied(broker, edge_topics):
+    """Raises RefusedError if the broker says no. A broker that does not say passes.
+
+    So does one behind a WebSocket, which is not asked.
+    """
+    if not broker.path and (denied := await _first_denied(broker, edge_topics)):
         who = f"user {broker.username!r}" if broker.username else "an anonymous client"
         raise RefusedError(
             f"the broker at {broker.url} does not authorise {who} to write to {denied}: "
-            "its ACL denies it. Are these this player's own credentials?"
+            "its ACL denies it. Are these this player's own credentials and --topic-prefix?"
         )
 
 
@@ -58,7 +60,7 @@ async def _first_denied(broker: Broker, edge_topics: Sequence[str]) -> str | Non
 
 
 def _login(broker: Broker) -> bytes:
-    flags, fields = _CLEAN_START, text(f"nm{os.urandom(8).hex()}")
+    flags, fields = _CLEAN_START, text(spare_id(broker.client_id))
     for flag, value in ((_USERNAME, broker.username), (_PASSWORD, broker.password)):
         if value is not None:
             flags, fields = flags | flag, fields + text(value)

@@ -1,5 +1,6 @@
 """Topic names. Any text is safe in them, because each level is percent-encoded."""
 
+from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
 
@@ -7,28 +8,50 @@ def level(text: str) -> str:
     return quote(text, safe="")
 
 
-def _root(run: str | None) -> str:
-    """A run of None makes a filter that matches every run."""
-    return f"nashmesh/{'+' if run is None else level(run)}"
+def _topic(run: str | None, kind: str, *names: str | None) -> str:
+    """None makes a filter that matches anything there."""
+    levels = ("+" if text is None else level(text) for text in (run, kind, *names))
+    return "/".join(["nashmesh", *levels])
 
 
-def edge(run: str | None, sender: str, receiver: str) -> str:
-    return f"{_root(run)}/edge/{level(sender)}/{level(receiver)}"
+def edge(run: str | None, sender: str | None, receiver: str) -> str:
+    return _topic(run, "edge", sender, receiver)
 
 
-def edges_to(run: str, receiver: str) -> str:
-    return f"{_root(run)}/edge/+/{level(receiver)}"
-
-
-def status(run: str | None, player: str) -> str:
-    return f"{_root(run)}/status/{level(player)}"
-
-
-def statuses(run: str | None) -> str:
-    return f"{_root(run)}/status/+"
+def status(run: str | None, player: str | None) -> str:
+    return _topic(run, "status", player)
 
 
 def parse_status(topic: str) -> tuple[str, str]:
-    """The run and the player that a status topic names."""
-    _, run, _, player = topic.split("/")
+    """The run and the player that a status topic names, or one for a piece of a status."""
+    _, run, _, player, *_ = topic.split("/")
     return unquote(run), unquote(player)
+
+
+@dataclass(frozen=True)
+class Topics:
+    """Those of one run, or with None of all, as one broker wants them."""
+
+    run: str | None
+    prefix: str = ""
+    escape_dots: bool = False
+
+    def of(self, kind: str, *names: str | None) -> str:
+        """A topic of any other kind."""
+        return self._spelled(_topic(self.run, kind, *names))
+
+    def edge(self, sender: str | None, receiver: str) -> str:
+        return self._spelled(edge(self.run, sender, receiver))
+
+    def status(self, player: str | None) -> str:
+        return self._spelled(status(self.run, player))
+
+    def status_piece(self, player: str | None, place: int | None) -> str:
+        return self.of("status", player, None if place is None else str(place))
+
+    def parse_status(self, topic: str) -> tuple[str, str]:
+        return parse_status(topic.split("/", self.prefix.count("/") + bool(self.prefix))[-1])
+
+    def _spelled(self, topic: str) -> str:
+        whole = f"{self.prefix}/{topic}" if self.prefix else topic
+        return whole.replace(".", "%2E") if self.escape_dots else whole

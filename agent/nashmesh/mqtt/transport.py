@@ -1,109 +1,31 @@
-"""A connection to a broker that mends itself."""
+"""A connection to a broker that mends itself, and knows when the broker is at fault."""
 
 import asyncio
-import importlib.util
 import logging
-import os
-import socket
-import ssl
-import time
+import random
+from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import count
+from time import monotonic
 from typing import NoReturn
 
-from nashmesh.errors import InputError, RefusedError, UnreachableError, import_extra
+from nashmesh.errors import RefusedError, UnreachableError
 from nashmesh.mqtt.broker import Broker
-from nashmesh.mqtt.client import Client, Session
+from nashmesh.mqtt.client import KEEPALIVE, Client, Session
+from nashmesh.mqtt.connecting import CONNECT_SECONDS, HungUpError, SilenceError, connect, leave
 
 log = logging.getLogger(__name__)
 
-CONNECT_SECONDS = 10.0
-LEAVE_SECONDS = 5.0
-
-
-def client_name() -> str:
-    """gmqtt if the `fast` extra is installed, unless NASHMESH_CLIENT says otherwise."""
-    fast = importlib.util.find_spec("gmqtt") is not None
-    name = os.environ.get("NASHMESH_CLIENT") or ("gmqtt" if fast else "aiomqtt")
-    if name not in ("gmqtt", "aiomqtt"):
-        raise InputError(f"NASHMESH_CLIENT is {name!r}; it must be aiomqtt or gmqtt")
-    return name
-
-
-def client_class() -> Callable[[Broker, Session], Client]:
-    if client_name() == "gmqtt":
-        import_extra("gmqtt", "fast")
-        from nashmesh.mqtt.gmqtt_client import GmqttClient
-
-        return GmqttClient
-    from nashmesh.mqtt.aiomqtt_client import AiomqttClient
-
-    return AiomqttClient
-
-
-async def connect(broker: Broker, session: Session, seconds: float = CONNECT_SECONDS) -> Client:
-    """One attempt. Raises RefusedError, or UnreachableError where another attempt may work."""
-    client = client_class()(broker, session)
-    try:
-        try:
-            async with asyncio.timeout(seconds):
-                await client.open()
-        except BaseException:
-            await client.close()
-            raise
-    except ssl.SSLCertVerificationError as error:
-        raise _distrust(broker, error) from error
-    except OSError as error:
-        if isinstance(error, ssl.SSLError) and "ALERT" in (error.reason or ""):
-            raise RefusedError(
-                f"the broker at {broker.url} refused our TLS client certificate, or wants one "
-                f"({_words(error.reason)})"
-            ) from error
-        raise UnreachableError(
-            f"cannot reach the broker at {broker.url}: {_cause(broker, error)}"
-        ) from error
-    return client
-
-
-async def leave(client: Client) -> None:
-    """Close once the broker has read everything from us and has nothing more for us.
-
-    If its write finds our socket closed, Mosquitto drops what it has not read and sends our will.
-    """
-    # In this order: `lost` may send a ping, and the confirmation must be the broker's last word.
-    ends = [asyncio.create_task(client.lost()), asyncio.create_task(client.unsubscribe())]
-    try:
-        await asyncio.wait(ends, timeout=LEAVE_SECONDS, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in ends:
-            task.cancel()
-        await asyncio.gather(*ends, return_exceptions=True)
-        await client.close()
-
-
-def _distrust(broker: Broker, error: ssl.SSLCertVerificationError) -> UnreachableError:
-    problem = (
-        f"the certificate of the broker at {broker.url} is not trusted: {error.verify_message}"
-    )
-    if "not yet valid" in error.verify_message:  # as on a Pi that has not set its clock yet
-        return UnreachableError(f"{problem}; check this machine's clock")
-    return RefusedError(f"{problem}; check --ca-file and the host's name")
-
-
-def _words(reason: str | None) -> str:
-    return (reason or "unknown").lower().replace("_", " ")
-
-
-def _cause(broker: Broker, error: OSError) -> str:
-    if isinstance(error, TimeoutError):
-        return "no answer"
-    if isinstance(error, socket.gaierror):
-        return "its host name is unknown"
-    if isinstance(error, ssl.SSLError):
-        return f"TLS failed ({_words(error.reason)}); is this a TLS port?"
-    if isinstance(error, ConnectionResetError | BrokenPipeError):
-        hint = "not speak TLS here, or reject our client certificate" if broker.tls else "want TLS"
-        return f"it closed the connection; it may {hint}"
-    return os.strerror(error.errno).lower() if error.errno else str(error)
+BEAT_SECONDS = 1.0
+"""How often we look whether the broker has said anything."""
+_BEATS_TO_DOUBT, _BEATS_TO_MOVE_ON, _BEATS_TO_HANG_UP = 2, 4, 15
+_FIRST_TRY_SECONDS = 3.0  # for each of several addresses
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
+_STEADY_SECONDS = 8.0  # more than the longest pause, or two who evict each other would seem steady
+_AT_ONCE = 2.0
+_MANY_DROPS = 3
 
 
 class Connection:
@@ -112,55 +34,149 @@ class Connection:
     def __init__(
         self, broker: Broker, session: Session, on_connect: Callable[[], None] = lambda: None
     ) -> None:
-        self.broker = broker
-        self._session = session
+        self.session = session
+        """A change takes effect with the next connection."""
+        self.losses = 0
+        """How many connections have ended so far."""
+        self._addresses = deque([broker, *broker.fallbacks])
         self._on_connect = on_connect
         self._client: Client | None = None
-        self.problem: str | None = None
-        """Why the last attempt failed, while there is no connection."""
+        self._since = monotonic()
+        """When it last connected, or began to try."""
+        self._failures: dict[str, UnreachableError] = {}
+        self._quiet = self._drops = self._largest = 0
+        self._may_retain = self._retaining = True
+
+    @property
+    def broker(self) -> Broker:
+        """The address in use, or the one being tried."""
+        return self._addresses[0]
 
     @property
     def connected(self) -> bool:
         return self._client is not None
 
+    @property
+    def problem(self) -> str | None:
+        """What is wrong with the broker, if anything."""
+        url, age = self.broker.url, monotonic() - self._since
+        if self._failures:
+            return "; ".join(map(str, self._failures.values()))
+        if self._quiet >= _BEATS_TO_DOUBT:
+            return f"the broker at {url} has stopped answering"
+        if self._drops >= _MANY_DROPS and not (self.connected and age > _STEADY_SECONDS):
+            return (
+                f"the broker at {url} keeps dropping the connection: another client may have the "
+                "same client id or login, its packet limit may be too low (we have sent "
+                f"{self._largest:,} bytes at once, and need 16 KB), or it may forbid our topics"
+            )
+        if not self.connected and age > BEAT_SECONDS / 2:
+            return f"cannot reach the broker at {url}: no answer"
+        return None
+
     def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool = False) -> None:
+        """On a broker that retains nothing, `retain` is ignored."""
         if self._client is not None:
-            self._client.publish(messages, retain)
+            self._client.publish(messages, retain and self._retaining)
+            if self._drops:
+                self._largest = max([self._largest, *(len(a) + len(b) for a, b in messages)])
 
     async def reach(self, timeout: float) -> None:
         """Make the first connection now, to fail early. `maintain` carries on with it."""
-        self._client = await self._reconnect(timeout)
+        self._client = await self.open(self.session, timeout)
 
     async def maintain(self, timeout: float) -> NoReturn:
         """Run until cancelled, refused, or without a broker for `timeout` seconds."""
         while True:
-            client = self._client = self._client or await self._reconnect(timeout)
+            client = self._client = self._client or await self.open(self.session, timeout)
             try:
                 self._on_connect()
-                await client.lost()
+                await self._keep_alive(client, min(BEAT_SECONDS, timeout / 5))
             except BaseException:
                 self._client = None
-                await leave(client)
+                await (client.close() if self._quiet >= _BEATS_TO_DOUBT else leave(client))
                 raise
             self._client = None
+            pause = self._note_loss()
             await client.close()
-            log.info("lost the broker at %s; connecting again", self.broker.url)
-            await asyncio.sleep(0.1)
+            await _about(pause)
 
-    async def _reconnect(self, timeout: float) -> Client:
-        deadline, pause = time.monotonic() + timeout, 0.05
-        while True:
-            seconds = min(CONNECT_SECONDS, max(deadline - time.monotonic(), 1.0))
-            try:
-                client = await connect(self.broker, self._session, seconds)
-            except RefusedError:
-                raise
-            except UnreachableError as error:
-                self.problem = str(error)
-                if time.monotonic() >= deadline:
-                    raise UnreachableError(f"{error} (tried for {timeout:g} s)") from error
-                await asyncio.sleep(pause)
-                pause = min(1.5 * pause, 1.0)
-            else:
-                self.problem = None
-                return client
+    async def _keep_alive(self, client: Client, beat: float) -> None:
+        """Return once it is lost or silent. Time in which we ourselves stall is but one beat."""
+        most = _BEATS_TO_MOVE_ON if len(self._addresses) > 1 else _BEATS_TO_HANG_UP
+        lost, pinged_at = asyncio.create_task(client.lost()), monotonic()
+        try:
+            while self._quiet < most and not (await asyncio.wait([lost], timeout=beat))[0]:
+                self._quiet, client.heard = 0 if client.heard else self._quiet + 1, False
+                if self._quiet == 1 or monotonic() > pinged_at + KEEPALIVE / 2:
+                    pinged_at = monotonic()
+                    client.ping()
+        finally:
+            lost.cancel()
+
+    def _note_loss(self) -> float:
+        """Returns how long to stay away."""
+        url, lasted = self.broker.url, monotonic() - self._since
+        silent = self._quiet >= _BEATS_TO_DOUBT
+        self._drops = 0 if silent or lasted > _STEADY_SECONDS else self._drops + 1
+        if silent:
+            self._failures[url] = SilenceError(self.problem or "")
+        if self._drops <= _MANY_DROPS:
+            why = f": {self.problem}" if silent or self._drops == _MANY_DROPS else ""
+            log.info("lost the broker at %s; connecting again%s", url, why)
+        if silent or self._drops > 1:
+            self._addresses.rotate(-1)
+        # Some brokers take a retained will, and hang up on the first retained message.
+        self._retaining = self._may_retain and not (lasted < _AT_ONCE and self._drops % 3 == 2)
+        self._quiet, self._since, self.losses = 0, monotonic(), self.losses + 1
+        return min(_SHORTEST_PAUSE * 2.0 ** min(self._drops - 1, 10), _LONGEST_PAUSE)
+
+    async def open(self, session: Session, timeout: float) -> Client:
+        """A client at the first address that takes it. Each is tried at least once."""
+        started, several = monotonic(), len(self._addresses) > 1
+        for lap in count(1):
+            patience = (
+                min(lap * _FIRST_TRY_SECONDS, CONNECT_SECONDS) if several else CONNECT_SECONDS
+            )
+            for _ in range(len(self._addresses)):
+                seconds = min(patience, max(started + timeout - monotonic(), 1.0))
+                try:
+                    client = await self._connect(session, seconds)
+                except UnreachableError as error:
+                    self._note_failure(error)
+                else:
+                    self._failures, self._since = {}, monotonic()
+                    return client
+            if all(isinstance(error, RefusedError) for error in self._failures.values()):
+                raise RefusedError(self.problem or "")
+            if (waited := monotonic() - started) >= timeout:
+                break
+            await _about(min(max(waited / 4, _SHORTEST_PAUSE), _LONGEST_PAUSE, timeout - waited))
+        raise UnreachableError(f"{self.problem} (tried for {timeout:g} s)")
+
+    def _note_failure(self, error: UnreachableError) -> None:
+        url = self.broker.url
+        if not (type(error) is type(self._failures.get(url)) is SilenceError):
+            self._failures[url] = error
+        if len(self._failures) == len(self._addresses):  # it is down, and has nothing against us
+            self._drops, self._retaining = 0, self._may_retain
+        self._addresses.rotate(-1)
+
+    async def _connect(self, session: Session, seconds: float) -> Client:
+        """A broker that retains nothing just hangs up on a retained will."""
+        broker, modest = self.broker, replace(session, retain_will=False)
+        if not (session.will and self._retaining):
+            return await connect(broker, modest, seconds)
+        with suppress(HungUpError):
+            return await connect(broker, session, seconds)
+        await leave(await connect(broker, replace(modest, on_message=lambda *_: None), seconds))
+        with suppress(HungUpError):  # it may only have been starting
+            return await connect(broker, session, seconds)
+        log.info("the broker at %s retains nothing, so observers must join in time", broker.url)
+        self._may_retain = self._retaining = False
+        return await connect(broker, modest, seconds)
+
+
+async def _about(seconds: float) -> None:
+    """Sleep a little less, by chance, so that all clients do not come back at once."""
+    await asyncio.sleep(seconds * random.SystemRandom().uniform(0.7, 1.0))

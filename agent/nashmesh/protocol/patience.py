@@ -22,12 +22,17 @@ class Patience:
         """Whether messages go one way at a time, so that a wait is as long as others' work."""
         self.since = self.deadline = 0.0
 
+    @property
+    def usual(self) -> float:
+        """A wait that is still no sign of trouble."""
+        return min(2 * self._longest_round, _LONGEST_IN_SWEEPS) if self.sweeping else 0.0
+
     def start_round(self, now: float) -> None:
         self.since, self._pause = now, 2 * self._round_trip + _SHORTEST
         if self.wary:
             self.wary -= 1
         elif self.sweeping:
-            self._pause = max(self._pause, 2 * self._longest_round, _SHORTEST_IN_SWEEPS)
+            self._pause = max(self._pause, self.usual, _SHORTEST_IN_SWEEPS)
             self.back_off(now)
             return
         else:

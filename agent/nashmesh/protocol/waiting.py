@@ -34,8 +34,8 @@ def describe_wait(
         parts.append(f"{listed(gone)} went offline")
     if unheard := [link.name for link in silent if not link.heard and not link.impostor]:
         parts.append(
-            f"no answer yet from {listed(unheard)} (not started, another --run-id, a file that "
-            "does not list us, or the broker's ACL)"
+            f"no answer yet from {listed(unheard)} (not started, another --run-id or "
+            "--topic-prefix, a file that does not list us, or the broker's ACL)"
         )
     if beyond := sorted(set(silent_players(alive, now, timeout)) - {link.name for link in silent}):
         parts.append(f"the run is held up by {listed(beyond)}")

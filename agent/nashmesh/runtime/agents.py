@@ -26,7 +26,7 @@ from nashmesh import logs
 from nashmesh.config import player_file
 from nashmesh.errors import NashmeshError, RelayedError
 from nashmesh.mqtt.broker import Broker
-from nashmesh.mqtt.transport import client_class
+from nashmesh.mqtt.connecting import client_class
 from nashmesh.records.status import Status
 from nashmesh.runtime import loop
 from nashmesh.runtime.in_process import play_together
@@ -37,6 +37,7 @@ from nashmesh.solver.first_order.hello import Hello
 from nashmesh.storage.state_folder import StateFolder
 
 _MOST_UNPLANNED_DEATHS = 20
+_CRASHING = b"crashing"  # on Windows, the exit code does not tell a kill from a failure
 
 
 class Plan(Table):
@@ -66,6 +67,7 @@ async def _play(plan: Plan, numbers: list[int], channel: Connection) -> None:
             marker(event).touch()
             _report(channel, event=event.model_dump())
         if event.kind == "crash":
+            channel.send_bytes(_CRASHING)
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
     with ExitStack() as stack:
@@ -82,7 +84,7 @@ async def _play(plan: Plan, numbers: list[int], channel: Connection) -> None:
                 Service(
                     player,
                     settings,
-                    broker,
+                    broker.shared(),
                     state,
                     run_id=run_id,
                     timeout=plan.timeout,
@@ -114,6 +116,7 @@ class _Supervisor:
         self._plan, self._reports = plan, reports
         self._starts = dict.fromkeys(range(len(plan.workers)), 0.0)
         self._running: dict[Connection, tuple[int, BaseProcess]] = {}
+        self._crashing: set[Connection] = set()
         self._deaths = 0
 
     def run(self) -> None:
@@ -146,19 +149,23 @@ class _Supervisor:
 
     def _hear(self, channel: Connection) -> None:
         try:
-            self._pass_on(channel.recv_bytes())
+            news = channel.recv_bytes()
         except (EOFError, OSError):
             worker, process = self._running.pop(channel)
             process.join()
-            if process.exitcode:
-                self._revive(worker, process.exitcode)
+            if code := process.exitcode:
+                self._revive(worker, code, killed=code < 0 or channel in self._crashing)
+        else:
+            if news == _CRASHING:
+                self._crashing.add(channel)
+            else:
+                self._pass_on(news)
 
-    def _revive(self, worker: int, code: int) -> None:
+    def _revive(self, worker: int, code: int, killed: bool) -> None:
         faults = self._plan.faults
         self._deaths += 1
-        if code < 0 and self._deaths <= faults.crashes + _MOST_UNPLANNED_DEATHS + len(
-            self._plan.workers
-        ):
+        most = faults.crashes + _MOST_UNPLANNED_DEATHS + len(self._plan.workers)
+        if killed and self._deaths <= most:
             self._starts[worker] = time.monotonic() + (faults.outage if faults.crashes else 0.1)
         else:
             self._pass_on(
@@ -184,7 +191,7 @@ def main() -> None:
     plan = Plan.model_validate_json(sys.stdin.readline())
     reports = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # what user code prints goes to standard error
-    client_class(), loop.loop_factory()
+    client_class(Broker.from_settings(plan.broker)), loop.loop_factory()
     models: list[type[BaseModel]] = [*player_file.MODELS.values(), Status, Hello]
     for model in models:
         model.model_rebuild()

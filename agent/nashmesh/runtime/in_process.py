@@ -25,7 +25,7 @@ async def solve_over(
                 StateFolder(Path(root, str(number)), player, settings, run_id)
             )
             services.append(
-                Service(player, settings, broker, folder, run_id=run_id, timeout=timeout)
+                Service(player, settings, broker.shared(), folder, run_id=run_id, timeout=timeout)
             )
         return Solution.joined(await play_together(services))
 

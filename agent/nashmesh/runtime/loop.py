@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from nashmesh.mqtt.transport import client_name
+from nashmesh.mqtt.connecting import client_name
 
 T = TypeVar("T")
 

@@ -4,15 +4,17 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
+from functools import partial
 from time import monotonic
 from typing import NamedTuple
 
 from nashmesh.errors import MismatchError, NashmeshError, RefusedError, UnreachableError
-from nashmesh.mqtt import topics
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import Client, Session
+from nashmesh.mqtt.connecting import connect, leave
+from nashmesh.mqtt.dots import spelling
 from nashmesh.mqtt.permissions import require_write_access
-from nashmesh.mqtt.transport import connect, leave
+from nashmesh.mqtt.topics import Topics
 from nashmesh.protocol import frames
 from nashmesh.protocol.checks import hello_in, pongs
 from nashmesh.protocol.frames import BadFrameError, Kind, VersionError
@@ -37,51 +39,78 @@ class Preflight:
 
     def __init__(self, player: Program, broker: Broker, run_id: str) -> None:
         self._player, self._broker = player, broker
-        self._filter = topics.edges_to(run_id, player.name)
-        self._out = {name: topics.edge(run_id, player.name, name) for name in player.neighbours}
-        self._in = {topics.edge(run_id, name, player.name): name for name in player.neighbours}
+        self._topics = Topics(run_id, broker.topic_prefix)
+        self._out: dict[str, str] = {}
+        self._in: dict[str, str] = {}
         self._nonce = int.from_bytes(os.urandom(7)) + 1
         self._answers: dict[str, Finding] = {}
         self._hellos = {name: Puzzle() for name in player.neighbours}
         self._client: Client | None = None
 
     async def findings(self, seconds: float) -> AsyncIterator[Finding]:
-        broker = self._broker
-        session = Session(f"nm{self._nonce:x}", [self._filter], self._on_message)
-        try:
-            self._client = await connect(broker, session, seconds)
-        except UnreachableError as error:
-            refused = isinstance(error, RefusedError)
-            if refused:
-                yield Finding("broker", f"{broker.url} answers")
-            about_tls = "certificate" in str(error) or "TLS" in str(error)
-            yield Finding.failed("TLS" if about_tls else "login" if refused else "broker", error)
+        """Every address is tried, and the neighbours through the first that works."""
+        working = []
+        for broker in (self._broker, *self._broker.fallbacks):
+            findings = await self._try(broker, seconds)
+            for finding in findings:
+                yield finding
+            working += [broker] * (not findings[-1].exit_code)
+        if not working:
             return
-        try:
-            yield Finding("broker", f"{broker.url} answers")
-            yield Finding("TLS", "its certificate is trusted" if broker.tls else "not in use")
-            yield Finding("login", f"accepted as {broker.username or 'anonymous'}")
-            try:
-                await require_write_access(broker, list(self._out.values()))
-            except RefusedError as error:
-                yield Finding.failed("ACL", error)
-                return
-            await self._ping(seconds)
-        finally:
-            await leave(self._client)
+        await self._ping(working[0], seconds)
         silence = UnreachableError(
-            "no answer: not started, another --run-id, or kept out by the ACL"
+            "no answer: not started, another --run-id or --topic-prefix, or kept out by the ACL"
         )
         for name in self._player.neighbours:
             yield self._answers.get(name) or Finding.failed(f"neighbour {name}", silence)
 
-    async def _ping(self, seconds: float) -> None:
+    async def _try(self, broker: Broker, seconds: float) -> list[Finding]:
+        findings = [Finding("broker", f"{broker.url} answers")]
+        try:
+            await self._spell(broker, seconds)
+            await leave(await connect(broker, self._session(), seconds))
+        except UnreachableError as error:
+            refused = isinstance(error, RefusedError)
+            about_tls = "certificate" in str(error) or "TLS" in str(error)
+            subject = "TLS" if about_tls else "login" if refused else "broker"
+            return [*findings * refused, Finding.failed(subject, error)]
+        findings += [
+            Finding("TLS", "its certificate is trusted" if broker.tls else "not in use"),
+            Finding("login", f"accepted as {broker.username or 'anonymous'}"),
+        ]
+        try:
+            await require_write_access(broker, list(self._out.values()))
+        except RefusedError as error:
+            findings.append(Finding.failed("ACL", error))
+        return findings
+
+    async def _spell(self, broker: Broker, seconds: float) -> None:
+        name, others = self._player.name, self._player.neighbours
+        topics = self._topics = await spelling(
+            self._topics,
+            name,
+            others,
+            broker.shared().own_id(),
+            partial(connect, broker, seconds=seconds),
+        )
+        self._out = {other: topics.edge(name, other) for other in others}
+        self._in = {topics.edge(other, name): other for other in others}
+
+    def _session(self) -> Session:
+        edges = self._topics.edge(None, self._player.name)
+        return Session(self._broker.shared().own_id(), [edges], self._on_message)
+
+    async def _ping(self, broker: Broker, seconds: float) -> None:
+        self._client = await connect(broker, self._session(), seconds)
         deadline = monotonic() + seconds
-        while (silent := self._out.keys() - self._answers.keys()) and monotonic() < deadline:
-            for name in silent:
-                self._send(name, [frames.encode(Kind.PING, self._nonce, 0, 0, 0, b"")])
-            await asyncio.sleep(_PING_SECONDS)
-        await asyncio.sleep(2 * _PING_SECONDS)  # a neighbour's own check may still be asking
+        try:
+            while (silent := self._out.keys() - self._answers.keys()) and monotonic() < deadline:
+                for name in silent:
+                    self._send(name, [frames.encode(Kind.PING, self._nonce, 0, 0, 0, b"")])
+                await asyncio.sleep(_PING_SECONDS)
+            await asyncio.sleep(2 * _PING_SECONDS)  # a neighbour's own check may still be asking
+        finally:
+            await leave(self._client)
 
     def _send(self, name: str, messages: Iterable[bytes]) -> None:
         if self._client:

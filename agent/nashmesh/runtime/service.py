@@ -7,15 +7,17 @@ import threading
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from time import monotonic
 from typing import TYPE_CHECKING
 
 from nashmesh.errors import NashmeshError, UnreachableError
 from nashmesh.game.trader import Member
-from nashmesh.mqtt import topics
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import OVERSIZED, Session
+from nashmesh.mqtt.dots import spelling
 from nashmesh.mqtt.permissions import require_write_access
+from nashmesh.mqtt.topics import Topics
 from nashmesh.mqtt.transport import Connection
 from nashmesh.protocol.ledger import Stage
 from nashmesh.protocol.node import Node
@@ -56,20 +58,11 @@ class Service:
         saved = folder.checkpoint
         self.solver = solver_for(player, settings, saved and saved.progress, folder.secret)
         self.node = node = Node(self.solver, folder.epoch, saved, now=monotonic(), timeout=timeout)
-        self._out = [topics.edge(run_id, player.name, name) for name in player.neighbours]
-        self._in = {
-            topics.edge(run_id, name, player.name): k for k, name in enumerate(player.neighbours)
-        }
-        self._announcer = announcer = Announcer(
-            node,
-            self.solver,
-            run_id,
-            self._log,
-            injection.saboteur.counters if injection else Counter(),
-        )
-        filters = [topics.edges_to(run_id, player.name), announcer.topic]
-        session = Session(f"nm{announcer.instance}", filters, self._on_message, announcer.will)
-        self._connection = Connection(broker, session, self._on_connect)
+        topics = Topics(run_id, broker.topic_prefix)
+        injected = injection.saboteur.counters if injection else Counter()
+        self._announcer = Announcer(node, self.solver, topics, self._log, injected)
+        self._client_id = broker.own_id()
+        self._connection = Connection(broker, self._use(topics), self._on_connect)
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
         self._saving: asyncio.Task[None] | None = None
@@ -91,7 +84,7 @@ class Service:
         elif self._folder.checkpoint:
             self._log.info("resuming from iteration %d", self._folder.checkpoint.progress.iteration)
         tasks = [
-            asyncio.create_task(self._connection.maintain(self.node.timeout)),
+            asyncio.create_task(self._stay_connected()),
             asyncio.create_task(self._announcer.repeat(self._connection)),
             asyncio.create_task(self._look_for_denials()),
         ]
@@ -115,6 +108,23 @@ class Service:
         stopped = StoppedError("stopped; start it again with the same state folder to resume")
         self._end(self.node.failure or stopped)
 
+    def _use(self, topics: Topics) -> Session:
+        name, others, announcer = self.solver.name, self.solver.neighbours, self._announcer
+        self._out = [topics.edge(name, other) for other in others]
+        self._in = {topics.edge(other, name): link for link, other in enumerate(others)}
+        announcer.topics = topics
+        filters = [topics.edge(None, name), announcer.topic]
+        return Session(self._client_id, filters, self._on_message, announcer.will)
+
+    async def _stay_connected(self) -> None:
+        connection, solver, timeout = self._connection, self.solver, self.node.timeout
+        connect = partial(connection.open, timeout=timeout)
+        topics = await spelling(
+            self._announcer.topics, solver.name, solver.neighbours, self._client_id, connect
+        )
+        connection.session = self._use(topics)
+        await connection.maintain(timeout)
+
     async def _until_gone(self, linger: float) -> None:
         failure = None
         try:
@@ -134,6 +144,7 @@ class Service:
             raise failure
         self._flush()
         self._announcer.publish(self._connection)
+        self._announcer.leave_copies(self._connection)
         with suppress(TimeoutError):
             async with asyncio.timeout(linger):
                 await self._stopping.wait()
@@ -158,11 +169,12 @@ class Service:
         unheard = [
             topic for topic, link in zip(self._out, self.node.links, strict=True) if not link.heard
         ]
-        if unheard and not self.node.stage:
+        if unheard and not (self.node.stage or self._connection.problem):
             await require_write_access(self._connection.broker, unheard)
 
     def _on_connect(self) -> None:
-        self._log.info("connected to %s", self._connection.broker.url)
+        if not self._connection.problem:
+            self._log.info("connected to %s", self._connection.broker.url)
         self._announcer.publish(self._connection)
         self.node.connected(monotonic())
         self._work()

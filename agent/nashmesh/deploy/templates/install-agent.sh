@@ -21,7 +21,15 @@ umask 022
 if [ -d /run/systemd/system ]; then systemctl stop "nashmesh-$slug" 2>/dev/null || true; fi
 [ -x /opt/nashmesh/bin/pip ] || "$python" -m venv /opt/nashmesh ||
     { echo "install Python's venv module first: apt install python3-venv" >&2; exit 2; }
-/opt/nashmesh/bin/pip install --quiet "./@WHEEL@[fast]"
+# uvloop has no 32-bit wheel, and pip cannot tell: a 32-bit Pi OS on a Pi 4 reports aarch64.
+extras=$("$python" -c 'import sys; print("[fast]" * (sys.maxsize > 2**32))')
+# The versions of whoever split the game, since another NumPy may draw other samples.
+pins=${PINS-@PINS@}
+/opt/nashmesh/bin/pip install --quiet "./@WHEEL@$extras" $pins || {
+    echo "cannot install nashmesh with $pins. If this Python has no such versions, name another" \
+        "with PYTHON=..., or give every node the same others with PINS=..." >&2
+    exit 2
+}
 /opt/nashmesh/bin/pip install --quiet --force-reinstall --no-deps "./@WHEEL@"
 
 id "$user" >/dev/null 2>&1 ||

@@ -22,7 +22,14 @@ install -m 644 nashmesh-broker.service /etc/systemd/system/
 
 if [ "${1:-}" != --no-start ]; then
     systemctl daemon-reload
-    systemctl enable nashmesh-broker
-    systemctl restart nashmesh-broker
-    echo "The broker is at @URL@"
+    systemctl stop nashmesh-broker
+    for port in @PORTS@; do
+        [ -z "$(ss -Hltn "sport = :$port")" ] || {
+            echo "port $port is taken. If by a Mosquitto that you do not need, run  sudo systemctl" \
+                "disable --now mosquitto  and then this again; or split with another port." >&2
+            exit 2
+        }
+    done
+    systemctl enable --now nashmesh-broker
+    echo The broker is at @URL@
 fi
