@@ -9,10 +9,12 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
+import aiohttp
 import pytest
 from playwright.async_api import async_playwright, expect
 
 from nashmesh.analysis.observer import Board
+from nashmesh.analysis.web import serving
 from nashmesh.records.status import Status
 from support import SMALL_MARKET, cli, need, read_result, simulated, until, write
 
@@ -84,6 +86,18 @@ async def test_the_page_is_for_localhost_only(agents, broker):
     assert json.load(direct.open(url))["players"] == []
     with pytest.raises(urllib.error.HTTPError, match="403"):
         direct.open(urllib.request.Request(url, headers={"Host": "elsewhere.test"}))
+
+
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [("elsewhere.test", 403), ("hub.test", 200), ("localhost:8080", 200), ("192.0.2.1", 200)],
+)
+async def test_a_page_on_all_interfaces_still_checks_the_name(monkeypatch, name, code):
+    site = aiohttp.web.TCPSite  # which this test keeps to loopback
+    monkeypatch.setattr(aiohttp.web, "TCPSite", lambda app, _, port: site(app, "127.0.0.1", port))
+    async with serving(str, "0.0.0.0", 0, ["Hub.test"]) as url, aiohttp.ClientSession() as http:
+        answer = await http.get(url.replace("0.0.0.0", "127.0.0.1"), headers={"Host": name})
+        assert answer.status == code
 
 
 async def test_names_stay_text_in_the_table_the_report_and_the_csv(tmp_path, page):

@@ -102,10 +102,11 @@ def test_killed_containers_change_nothing_and_the_page_shows_the_run(tmp_path, m
         assert "resuming from iteration" in compose("logs", "c07")
 
 
-def test_a_secured_game_with_awkward_names_runs_from_its_own_folder(tmp_path):
+@pytest.mark.parametrize("flags", [["--secure", "--topic-prefix", "site/$7"], []])
+def test_a_game_with_awkward_names_runs_from_its_own_folder(tmp_path, flags):
     text = SMALL_MARKET.replace("companies.a]", 'companies."Stadtwerke München, $x"]')
     game = write(tmp_path / "game.toml", text.replace("companies.b]", 'companies."../b:1"]'))
-    cli("split", game, "--out", tmp_path / "out", "--compose", "--secure")
+    cli("split", game, "--out", tmp_path / "out", "--compose", *flags)
     with project(tmp_path / "out", tmp_path) as compose:
         compose("up", "-d")
         assert compose.result() == simulated(game)
@@ -126,7 +127,9 @@ def test_each_host_can_have_its_own_compose_file(tmp_path):
             )
             for folder in [out / "broker", *(out / "nodes").iterdir()]
         }
-        for host in hosts.values():
-            host("up", "-d")
+        hosts["broker"]("up", "-d")
+        for node in (out / "nodes").iterdir():
+            named = os.environ | {"COMPOSE_PROJECT_NAME": hosts[node.name].name}
+            subprocess.run([node / "up.sh"], env=named, check=True)
         result = hosts["coal"].result(service="coal", path="/state/agent/result.json")
     assert result.players["coal"] == simulated(game).players["coal"]

@@ -156,7 +156,7 @@ def test_a_nodes_folder_holds_its_own_things_only_and_systemd_accepts_its_unit(t
     node = out / "nodes" / "a"
     assert {path.name for path in node.iterdir() if path.suffix != ".whl"} == {
         *("player.toml", "player.secrets", "install.sh", "nashmesh-a.service"),
-        *("docker-compose.yml", "Dockerfile", ".dockerignore"),
+        *("docker-compose.yml", "Dockerfile", ".dockerignore", "up.sh"),
     }
     player, _, broker = load_player(node / "player.toml")
     assert (player.name, player.share_decisions, broker.url) == ("a", False, "mqtts://hub.test")

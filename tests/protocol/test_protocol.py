@@ -134,6 +134,19 @@ def test_a_neighbour_that_stays_away_is_named_by_all_and_the_run_resumes_later(g
     assert "held up by a" in str(seen["c"])
 
 
+def test_an_agent_that_nobody_hears_blames_the_broker_and_not_itself(game, monkeypatch):
+    network = network_of(game)
+    send = network.send
+
+    def lose_those_of_a(host, *more):
+        if host.player.name != "a" or network.now < 0.3:
+            send(host, *more)
+
+    monkeypatch.setattr(network, "send", lose_those_of_a)
+    network.play()
+    assert str(failures(network)["a"]).endswith("the broker is losing our messages")
+
+
 def test_an_agent_that_has_timed_out_does_not_end_the_run_for_others(game):
     leaving = node.Node(solver_for(game.players[0], game.settings), 1, None, now=0.0, timeout=9.0)
     leaving.advance(0.0)

@@ -74,6 +74,15 @@ def test_injected_faults_are_reported_and_change_nothing(tmp_path, client, comma
     )
 
 
+def test_a_crash_is_revived_where_a_kill_gives_a_positive_exit_code_as_on_windows(tmp_path):
+    code = "import os\nkill = os.kill\nos.kill = lambda pid, number: os._exit(15) if pid == os.getpid() else kill(pid, number)\n"
+    write(tmp_path / "costs.py", code + "def gradient(x, others, xi):\n    return x - 1\n")
+    player = '[players.{}]\ngradient = "costs.py:gradient"\nlower = [0]\n'
+    game = write(tmp_path / "g.toml", 'kind = "python"\n' + player.format("a") + player.format("b"))
+    faults = "--crashes", 1, "--fault-window", 5, "--outage", 0.1
+    assert "1 crash(es)" in cli("run", game, *faults).stderr
+
+
 def test_an_unreachable_broker_is_named(client):
     url = f"mqtt://127.0.0.1:{free_port()}"
     assert cli("run", MARKET, "--broker", url, "--timeout", 1, code=3).stderr == (

@@ -355,7 +355,8 @@ class Node:
         return self.waited(now) >= max(seconds, self._patience.usual)
 
     def describe_wait(self, now: float) -> str:
-        return describe_wait(self.awaited(), self.rounds, self.waited(now), now, self.timeout)
+        name, waited = self.program.name, self.waited(now)
+        return describe_wait(name, self.awaited(), self.rounds, waited, now, self.timeout)
 
     def tick(self, now: float) -> None:
         if now >= self._leave_at:

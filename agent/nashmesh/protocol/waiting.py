@@ -22,7 +22,7 @@ def silent_players(awaited: Sequence[Link], now: float, timeout: float) -> list[
 
 
 def describe_wait(
-    awaited: Sequence[Link], round: int, seconds: float, now: float, timeout: float
+    name: str, awaited: Sequence[Link], round: int, seconds: float, now: float, timeout: float
 ) -> str:
     silent = [link for link in awaited if _is_silent(link, now, timeout)]
     alive = [link for link in awaited if link not in silent]
@@ -37,7 +37,10 @@ def describe_wait(
             f"no answer yet from {listed(unheard)} (not started, another --run-id or "
             "--topic-prefix, a file that does not list us, or the broker's ACL)"
         )
-    if beyond := sorted(set(silent_players(alive, now, timeout)) - {link.name for link in silent}):
+    beyond = sorted(set(silent_players(alive, now, timeout)) - {link.name for link in silent})
+    if name in beyond:
+        parts.append("others do not hear us, so the broker is losing our messages")
+    elif beyond:
         parts.append(f"the run is held up by {listed(beyond)}")
     elif alive and not silent and seconds > min(_SILENCE + 1, timeout / 2):
         parts.append("they are online, so some player is busy computing")
