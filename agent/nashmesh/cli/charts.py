@@ -16,7 +16,7 @@ def columns(periods: int, room: int) -> list[slice]:
     """The periods that each column of characters stands for."""
     most = max(min(room - MARGIN - 1, _WIDEST), 8)
     each = -(-periods // most)
-    wide = min(most // periods, 3) or 1
+    wide = min(most // periods, max(48 // periods, 3)) or 1
     return [slice(k, k + each) for k in range(0, periods, each) for _ in range(wide)]
 
 

@@ -28,7 +28,7 @@ from nashmesh.errors import InputError
 def command(name: str | None, companies: int, markets: int, seed: int, out: Path | None) -> None:
     """Print a commented game file. Without NAME, list the examples."""
     if name is None:
-        for known, summary in examples.SUMMARIES.items():
+        for known, summary in (examples.SUMMARIES | examples.CODE).items():
             print(f"{known:<13}{summary}")
         return
     name = examples.canonical(name)
@@ -40,7 +40,7 @@ def command(name: str | None, companies: int, markets: int, seed: int, out: Path
     files = examples.data_files(name)
     if out:
         out.mkdir(parents=True, exist_ok=True)
-        files = {f"{name}.toml": text, **files}
+        files = {examples.file_name(name): text, **files}
     elif sys.stdout.isatty() and files:
         print(f"{text}\n# To get its data too:  nashmesh example {name} --out DIR")
         return

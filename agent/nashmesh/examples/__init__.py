@@ -1,14 +1,19 @@
 """The games that `nashmesh example` prints."""
 
+from collections.abc import Callable
 from importlib.resources import files
 
 import numpy as np
 
 from nashmesh.errors import InputError
+from nashmesh.examples import made_up
 from nashmesh.words import quoted, suggestion
 
 SUMMARIES = {
     "market": "the paper's electricity market: 20 companies, 7 capped markets",
+    "community": "five households with solar panels, batteries and cars behind one transformer",
+    "garage": "sixty cars from a spreadsheet, on two feeders",
+    "grid": "three buses, whose prices a full line drives apart",
     "cournot": "a random market of any size: --companies N --markets M --seed S",
     "csv_market": "a market whose demand comes from a CSV file",
     "river_basin": "three firms share two limits on pollution",
@@ -17,21 +22,31 @@ SUMMARIES = {
     "rotation": "monotone but not cocoercive: forward-backward fails here",
     "oligopoly": "five firms with nonlinear costs, written in Python",
 }
+CODE = {"algorithm": "an algorithm of your own, for --algorithm mine.py:algorithm"}
+"""Examples that are Python files, and no games."""
+_DATA: dict[str, dict[str, Callable[[], str]]] = {
+    "csv_market": {"demand.csv": made_up.demand},
+    "community": {"community.csv": made_up.community},
+    "garage": {"cars.csv": made_up.cars, "tariff.csv": made_up.tariff},
+}
 
 
 def canonical(name: str) -> str:
     name = name.lower().replace("-", "_").removesuffix(".toml")
     name = "market" if name == "electricity_market" else name
-    if name not in SUMMARIES:
-        known = ", ".join(SUMMARIES)
+    if name not in (known := SUMMARIES | CODE):
         raise InputError(
-            f"no example named {quoted(name)}{suggestion(name, SUMMARIES)}; there are {known}"
+            f"no example named {quoted(name)}{suggestion(name, known)}; there are {', '.join(known)}"
         )
     return name
 
 
+def file_name(name: str) -> str:
+    return f"{name}.py" if name in CODE else f"{name}.toml"
+
+
 def game_text(name: str) -> str:
-    file = files(__name__) / f"{name}.toml"
+    file = files(__name__) / file_name(name)
     if not file.is_file():
         raise InputError("this nashmesh was installed for a node, without the example games")
     return file.read_text(encoding="utf-8")
@@ -39,18 +54,7 @@ def game_text(name: str) -> str:
 
 def data_files(name: str) -> dict[str, str]:
     """What an example needs beside its game file."""
-    return {"demand.csv": _demand()} if name == "csv_market" else {}
-
-
-def _demand() -> str:
-    """Four made-up weeks of hourly load in two areas, which share their weather."""
-    rng, hours = np.random.default_rng(0), np.arange(28 * 24)
-    daily = np.sin((hours % 24 - 9) * np.pi / 12)
-    weather = np.repeat(rng.normal(0, 1, 28), 24)
-    north = 900 + 220 * daily + 60 * weather + rng.normal(0, 25, len(hours))
-    south = 650 + 130 * daily + 45 * weather + rng.normal(0, 20, len(hours))
-    rows = (f"{hour},{a:.1f},{b:.1f}\n" for hour, a, b in zip(hours, north, south, strict=True))
-    return "hour,north,south\n" + "".join(rows)
+    return {file: make() for file, make in _DATA.get(name, {}).items()}
 
 
 def random_market(companies: int, markets: int, seed: int) -> str:

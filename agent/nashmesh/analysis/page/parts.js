@@ -1,0 +1,89 @@
+"use strict";
+// Names come from users, so they only ever enter the page as text nodes.
+
+const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7d5ba6", "#8c6d31"];
+
+function build(element, attributes, children) {
+  for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
+  element.append(...children);
+  return element;
+}
+const html = (tag, attributes, ...children) => build(document.createElement(tag), attributes, children);
+const svg = (tag, attributes, ...children) =>
+  build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+const fill = (id, children) => document.getElementById(id).replaceChildren(...children);
+
+const COLLATOR = new Intl.Collator("en", { numeric: true });
+const byName = (a, b) => COLLATOR.compare(a.name, b.name);
+
+function number(value) {
+  if (value === null || value === undefined) return "–";
+  const size = Math.abs(value);
+  if (size !== 0 && (size < 1e-3 || size >= 1e7)) return value.toExponential(1);
+  return value.toLocaleString("en-US", size >= 1000 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 4 });
+}
+
+function ticks(low, high, whole) {
+  const rough = (high - low) / 5, power = 10 ** Math.floor(Math.log10(rough));
+  const step = Math.max(whole ? 1 : 0, [1, 2, 5, 10].find((factor) => factor * power >= rough) * power);
+  const first = Math.ceil(low / step);
+  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, k) => (first + k) * step + 0);
+}
+
+/**
+ * Each curve has `values`, one for each of `xs`, and may have a `colour` and a `kind` (its class).
+ * With `steps`, a value lasts until the next x. `name` turns an x into its label.
+ */
+function chart(xs, curves, { logarithmic, steps, title = "", name = number, marks } = {}) {
+  const lines = curves.map(({ values }) =>
+    values.flatMap((value, k) => {
+      if (value === null || (logarithmic && value <= 0)) return [];
+      const point = [xs[k], logarithmic ? Math.log10(value) : value];
+      return steps ? [point, [xs[k] + 1, value]] : [point];
+    }));
+  const heights = lines.flat().map((point) => point[1]);
+  if (!heights.length) return [svg("text", { x: 300, y: 105, "text-anchor": "middle" }, "nothing to show")];
+  let low = heights.reduce((a, b) => Math.min(a, b)), high = heights.reduce((a, b) => Math.max(a, b));
+  [low, high] = logarithmic ? [Math.floor(low), Math.floor(high) + 1] : [Math.min(low * 1.05, 0), Math.max(high * 1.05, 0)];
+  if (high === low) high += 1;
+  const first = xs[0], last = Math.max(xs.at(-1) + (steps ? 1 : 0), first + 1);
+  const x = (value) => 58 + (520 * (value - first)) / (last - first);
+  const y = (value) => 180 - (170 * (value - low)) / (high - low);
+  const path = (points) => points.map(([a, b]) => `${x(a).toFixed(1)},${y(b).toFixed(1)}`).join(" ");
+  return [
+    ...ticks(low, high, logarithmic).flatMap((value) => [
+      svg("line", { x1: 58, x2: 578, y1: y(value), y2: y(value), class: "grid" }),
+      svg("text", { x: 52, y: y(value) + 4, "text-anchor": "end" }, logarithmic ? `1e${value}` : number(value)),
+    ]),
+    ...(marks ?? ticks(first, last, true)).map((value) => svg("text", { x: x(value), y: 196, "text-anchor": "middle" }, name(value))),
+    svg("text", { x: 318, y: 211, "text-anchor": "middle" }, title),
+    ...lines.flatMap((points, k) => {
+      const { colour = COLOURS[0], kind = "" } = curves[k];
+      const line = svg("polyline", { class: `curve ${kind}`, stroke: colour, points: path([...points, ...points.slice(-1)]) });
+      if (kind !== "filled") return [line];
+      return [svg("polygon", { class: "area", fill: colour, points: path([[first, 0], ...points, [last, 0]]) }), line];
+    }),
+  ];
+}
+
+const key = (name, colour) => html("span", { class: "dot", style: `--state: ${colour}` }, name);
+
+/** Curves in colours of their own, with a key; or, if they are too many, all faint. */
+function coloured(named, what) {
+  const many = named.length > COLOURS.length;
+  return {
+    curves: named.map(([, values], k) => (many ? { values, kind: "faint" } : { values, colour: COLOURS[k] })),
+    keys: many ? [`${named.length} ${what}, one line each`] : named.map(([name], k) => key(name, COLOURS[k])),
+  };
+}
+
+const MOST_ROWS = 500;
+
+function table(id, columns, rows) {
+  const kind = (column) => ({ class: column.number ? "number" : "" });
+  fill(id, [
+    html("tr", {}, ...columns.map((column) => html("th", kind(column), column.title))),
+    ...rows.slice(0, MOST_ROWS).map((row) => html("tr", {}, ...columns.map((column) => html("td", kind(column), column.cell(row))))),
+    ...(rows.length > MOST_ROWS ? [html("tr", {}, html("td", { colspan: columns.length }, `and ${number(rows.length - MOST_ROWS)} more`))] : []),
+  ]);
+}
