@@ -51,7 +51,7 @@ function overTime({ times, hours }, periods, curves) {
 
 /** For a single period: one step for each name. */
 function sideBySide(names, values) {
-  const xs = names.map((_, k) => k), every = Math.ceil(names.length / 6);
+  const xs = names.map((_, k) => k), every = Math.ceil(names.length / 4);
   const marks = xs.filter((k) => k % every === 0).map((k) => k + 0.5);
   return chart(xs, [{ values, kind: "filled" }], { steps: true, marks, name: (x) => names[x - 0.5].slice(0, 14) });
 }
@@ -65,9 +65,11 @@ function drawMarket(run, name) {
     if (market.margin) limits.push({ values: values.map((v, k) => v + inwards * margins[k]), colour: COLOURS[4], kind: "margin" });
   }
   if (isBalance(market)) {
-    const bought = (k) => run.players.reduce((sum, one) => sum + Math.max(one.decisions?.buys?.[name]?.[k] ?? 0, 0), 0);
+    const users = run.players.filter(({ decisions }) => Object.hasOwn(decisions?.buys ?? {}, name)).sort(byName);
+    const buys = (k) => tidy(users.map(({ decisions }) => decisions.buys[name][k]), 1);
+    const traded = market.price.map((_, k) => buys(k).reduce((sum, power) => sum + Math.max(power, 0), 0));
     fill("load-title", ["Bought and sold in"]);
-    fill("load", overTime(run, periods, [{ values: tidy(market.price.map((_, k) => bought(k))), kind: "filled" }]));
+    fill("load", periods > 1 ? overTime(run, periods, [{ values: traded, kind: "filled" }]) : sideBySide(users.map((user) => user.name), buys(0)));
     fill("load-names", [key("by those who share their decisions", COLOURS[0])]);
   } else {
     fill("load-title", ["Load on"]);

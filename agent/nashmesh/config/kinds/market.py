@@ -64,8 +64,10 @@ class OwnerFile(Clock, PlayerFile):
                 raise Problem((name,), str(error)) from error
         size, (Q, c, fixed) = len(program.labels), program.cost()
         stakes, positions, with_prices = {}, {}, c
-        for name, (buys, variance) in program.purchases().items():
-            market, A = markets[name], buys.matrix(size)
+        purchases = program.purchases()
+        for name in filter(purchases.__contains__, markets):
+            market, (buys, variance) = markets[name], purchases[name]
+            A = buys.matrix(size)
             total, price = market.total(window), market.price.mean
             stakes[name] = Stake(total, A, buys.offset, variance)
             slope = total.slope / self.hours
