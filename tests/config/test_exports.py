@@ -197,6 +197,8 @@ def test_times_may_be_written_in_many_ways(read, style, order):
         ("date,Hour Ending,x|2027-01-05,01:00,7|2027-01-05,02:00,8", {}, [7, 8]),
         ("time_utc,x|2027-01-04 22:00,1|2027-01-04 23:00,2", BERLIN, [2]),
         ("timestamp,x|1799100000,1|1799103600,2", BERLIN, [2]),
+        ("t,x|1/5/2027 12:00 AM,1|1/5/2027 1:00 AM,2", {}, [1, 2]),
+        ("t,x|05/01/2027 00:00,1|05/01/2027 01:00,2", {}, [1, 2]),
         ("hour,x|5,1|6,2", {}, [1, 2]),
     ],
 )
@@ -238,7 +240,7 @@ def test_missing_rows_are_gaps(read):
         (
             "t,x|@01:00,1|@02:00,1",
             {},
-            "runs from 2027-01-05 01:00 to 2027-01-05 03:00, but the periods from 2027-01-05 00:00 to",
+            "runs from 2027-01-05 01:00 to 2027-01-05 03:00, the periods from 2027-01-05 00:00 to",
         ),
         ("t,x|@00:00,1|@01:00,1|@01:00,2", {}, "lines 3 and 4 have the same time"),
         (
@@ -246,7 +248,7 @@ def test_missing_rows_are_gaps(read):
             {},
             'line 3: the column "t" holds "noon", not a time',
         ),
-        ("t,x|05/01/2027 00:00,1|05/01/2027 01:00,1", {}, 'say dates = "day-first"'),
+        ("t,x|05/02/2027 00:00,1|05/02/2027 01:00,1", {}, 'say dates = "day-first"'),
         ("t,x|@00:00Z,1|@01:00Z,1", {}, "needs a `timezone`"),
         ("t,x|@00:00,1|@01:00,1", {"where": {"t": "N"}}, 'no row has "N" in the column "t"'),
         ("t,x|@00:00,1|@01:00,1", {"sheet": "A"}, "only an xlsx file has sheets"),

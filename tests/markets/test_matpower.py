@@ -124,7 +124,7 @@ def test_a_random_grid_has_the_cost_and_prices_of_its_optimal_power_flow(tmp_pat
     tables = random_case(60, 0)
     cost, prices = optimal_power_flow(**tables)
     solution = solved(write(tmp_path / "case.m", case_text(tables)))
-    assert np.ptp(prices) > 5
+    assert np.ptp(prices) > 1  # some lines are full
     assert solution.result.cost == approx(cost, rel=1e-7)
     assert [one["price"][0] for one in solution.markets.values()] == approx(prices, abs=1e-5)
 

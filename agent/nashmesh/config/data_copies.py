@@ -53,11 +53,11 @@ def _samples(law: Law, index: int, sources: Sources) -> tuple[object, _Columns]:
 
 def _series(series: Series, sources: Sources) -> tuple[object, _Columns]:
     """With its times as they were written, or else with row numbers, so that no gap is lost."""
-    timeline = sources.timeline(series, None)
+    timeline = sources.timeline(series)
     sheet, values = timeline.column.sheet, timeline.column.values.tolist()
     columns: _Columns = {"#": range(len(values))}
     with suppress(InputError):  # times that cannot be read are not in use
-        if times := timeline.times:
+        if times := timeline.times():
             columns = {sheet.header[at]: sheet.cells(at) for at in times.positions}
     columns[timeline.column.name] = ["" if math.isnan(value) else value for value in values]
     return (sheet, series.time), columns

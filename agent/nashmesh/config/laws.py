@@ -69,7 +69,16 @@ class Law(Picking):
         return values[index if len(values) > 1 else 0]
 
 
-class Series(Picking):
+class Timing(Table):
+    """How a data file writes its times."""
+
+    time: str | None = None
+    """The column of times, where the first one is not it."""
+    timezone: Zone | None = None
+    dates: Literal["day-first", "month-first"] | None = None
+
+
+class Series(Picking, Timing):
     """A column whose rows are the periods, or are lined up with them by their times."""
 
     series: str
@@ -77,7 +86,3 @@ class Series(Picking):
     scale: Number = 1.0
     offset: Number = 0.0
     gaps: Literal["hold", "interpolate"] | None = None
-    time: str | None = None
-    """The column of times, where the first one is not it."""
-    timezone: Zone | None = None
-    dates: Literal["day-first", "month-first"] | None = None

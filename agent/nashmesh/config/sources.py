@@ -1,7 +1,6 @@
 """The data and code that a file refers to. Both are only ever read from the local disk."""
 
 from collections.abc import Sequence
-from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,7 +28,7 @@ class Sources:
         self.code = Code(folder)
         self._files: dict[_Key, Spreadsheet] = {}
         self._samples: dict[_Key, Column] = {}
-        self._timelines: dict[_Key, Timeline] = {}
+        self._timelines: dict[str, Timeline] = {}
         self._read: dict[str, Array] = {}
 
     def path(self, name: str) -> Path:
@@ -50,13 +49,13 @@ class Sources:
             self._samples[key].warn_of_samples()
         return self._samples[key]
 
-    def timeline(self, series: Series, zone: tzinfo | None) -> "Timeline":
+    def timeline(self, series: Series) -> "Timeline":
         from nashmesh.config.data.timelines import Timeline
 
-        key = series.model_dump_json(exclude={"scale", "offset"}), zone
+        key = series.model_dump_json(exclude={"scale", "offset"})
         if key not in self._timelines:
             column = self._column(series.series, series.column, series)
-            self._timelines[key] = Timeline(column, series, zone)
+            self._timelines[key] = Timeline(column, series)
         return self._timelines[key]
 
     def _column(self, name: str, title: str, picking: Picking) -> "Column":

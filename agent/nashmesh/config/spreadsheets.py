@@ -200,6 +200,6 @@ def _table(reading: _Reading, head: Row) -> Sheet:
 def _with_blanks(rows: list[Row]) -> list[Row]:
     """In a single column a blank line is a gap, unless all lines are spaced so."""
     filled = dict(rows)
-    if not any(line + 1 in filled for line in filled):
+    if not rows or (len(rows) > 2 and not any(line + 1 in filled for line in filled)):
         return rows
     return [(line, filled.get(line, ())) for line in range(rows[0][0], rows[-1][0] + 1)]

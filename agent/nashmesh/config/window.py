@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta, tzinfo
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,27 +29,25 @@ class Window(Horizon):
     begins: float | None
     """The Unix time of the first period, if the game has a clock."""
 
-    @cached_property
-    def _edges(self) -> Array | None:
-        if self.begins is None:
-            return None
-        return self.begins + 3600 * self.hours * np.arange(self.periods + 1)
-
     def profile(self, written: object) -> Numbers:
         if isinstance(written, dict):
             if "series" not in written:
                 raise InputError("give a number, a list, or { series, column }")
-            series = validated(Series, written)
-            timeline = self.sources.timeline(series, self.zone)
-            values = timeline.over(self.first, self.periods, self._edges, self.lenient)
-            if (wrong := np.abs(values) > MAX_MAGNITUDE).any():
-                raise InputError(f"must lie within ±{MAX_MAGNITUDE:g}{in_period(wrong)}")
-            return series.scale * values + series.offset
+            return self._series(validated(Series, written))
         if not isinstance(written, list):
             return _number(written)
         if len(written) != self.periods:
             raise InputError(f"has {len(written)} number(s), but there are {self.periods} periods")
         return np.roll([_number(one) for one in written], -self.first)
+
+    def _series(self, series: Series) -> Array:
+        from nashmesh.config.data.timelines import Span
+
+        span = Span(self.first, self.periods, self.hours, self.begins, self.zone, self.lenient)
+        values = self.sources.timeline(series).over(span)
+        if (wrong := np.abs(values) > MAX_MAGNITUDE).any():
+            raise InputError(f"must lie within ±{MAX_MAGNITUDE:g}{in_period(wrong)}")
+        return series.scale * values + series.offset
 
     def uncertain(self, written: object) -> Uncertain:
         if not isinstance(written, dict) or "series" in written:
@@ -109,8 +106,7 @@ def _number(written: object) -> float:
     if isinstance(written, bool) or not isinstance(written, int | float):
         raise InputError(f"must be a number, not {written!r:.40}")
     if not abs(written) <= MAX_MAGNITUDE:
-        size = "nan" if written != written else "more"
-        raise InputError(f"must be a number within ±{MAX_MAGNITUDE:g}, not {size}")
+        raise InputError(f"must be a number within ±{MAX_MAGNITUDE:g}, not {written!r:.40}")
     return float(written)
 
 

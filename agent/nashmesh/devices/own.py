@@ -117,7 +117,7 @@ def _compile(cp: Any, problem: Any, wanted: list[Any], program: Program) -> list
     program.require(rows[rules], np.where(rules < zero, 0.0, -np.inf), 0.0)
     program.pay(x * np.asarray(data["c"], float)[own])
     program.pay(Linear.constant(np.array([constant])))
-    if data.get("P") is not None:
+    if "P" in data:
         program.pay_squares(_sparse(data["P"]).part(own, own), x)
     return [rows[one.columns] * (-1 / one.values) for one in marked]
 
@@ -131,6 +131,9 @@ def _standard_form(cp: Any, problem: Any) -> tuple[dict[str, Any], float]:
         data, _, steps = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
     except (cp.SolverError, ValueError) as error:
         raise InputError(f"cvxpy cannot compile it ({error}); {_ONLY_QUADRATIC}") from error
+    numbers = [data["A"].data, data["c"], *([data["P"].data] if "P" in data else [])]
+    if np.isnan(data["b"]).any() or not np.isfinite(np.hstack(numbers)).all():
+        raise InputError("it has NaN or infinity among its numbers")
     if data["dims"].zero + data["dims"].nonneg < len(data["b"]):
         raise InputError(
             f"it needs a cone, as norms, logarithms and quadratic constraints do; {_ONLY_QUADRATIC}"

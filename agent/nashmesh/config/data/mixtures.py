@@ -9,7 +9,7 @@ import numpy as np
 
 from nashmesh.config.data.cells import kind_of
 from nashmesh.config.data.sheets import Sheet
-from nashmesh.config.data.times import DAY, Times, times_of
+from nashmesh.config.data.times import times_of
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.words import listed, quoted
@@ -41,10 +41,10 @@ def _telling(sheet: Sheet) -> list[int]:
         and (kind_of(cells[0]) == "text" or cells[0].isdigit())
     }
     try:
-        times = times_of(sheet) if labels else None
+        times = times_of(sheet, None) if labels else None
     except InputError:
         return []
-    if times is None or not (before := _disorder(moments := _moments(times), times.dated)):
+    if times is None or not (before := _disorder(moments := times.in_order(), times.dated)):
         return []
     precise = times.dated and any(stamp.seconds for stamp in times.stamps)
     ranks = {}
@@ -54,14 +54,6 @@ def _telling(sheet: Sheet) -> list[int]:
         if at not in times.positions and (left < before if is_text else precise and not left):
             ranks[at] = left, not is_text
     return sorted(ranks, key=ranks.__getitem__)
-
-
-def _moments(times: Times) -> Array:
-    """Good for their order, in either reading of the dates."""
-    day_first = all(stamp.day_first for stamp in times.stamps)
-    days = [stamp.day_first if day_first else stamp.month_first for stamp in times.stamps]
-    seconds = [(stamp.seconds or 0) - (stamp.offset or 0) for stamp in times.stamps]
-    return np.asarray(np.add([day.toordinal() * DAY if day else 0 for day in days], seconds), float)
 
 
 def _groups(moments: Array, cells: Sequence[str]) -> list[Array]:

@@ -87,7 +87,7 @@ def _values(sheet: Sheet, at: int, keys: tuple[str, ...], decimal: str | None) -
     read: Callable[[str], object] = str
     if keys[-1] == "markets":
         read = _markets
-    elif keys[-1] not in _TEXTS and "where" not in keys:
+    elif keys[-1] not in _TEXTS and "where" not in keys[:-1]:
         mark = decimal or sheet.mark(at)
         read = lambda cell: _value(cell, mark)  # noqa: E731
     values: list[object] = []

@@ -1,141 +1,117 @@
 """A column as a series: by its rows, or lined up with the periods by its times."""
 
+import logging
 from collections import Counter
+from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
-from functools import cached_property
+from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from nashmesh.config.data.mixtures import mixture
+from nashmesh.config.data.sheets import Sheet
 from nashmesh.config.data.times import DAY, Times, times_of
-from nashmesh.config.laws import Series
+from nashmesh.config.laws import Series, Timing
 from nashmesh.config.spreadsheets import Column
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.words import quoted
 
+log = logging.getLogger(__name__)
+
 _MEND = 'beside `series`, say gaps = "hold" or gaps = "interpolate"'
+_INSTANT = 1e-3
 
 
-class _Steps(NamedTuple):
-    """Value k lasts from edge k to edge k + 1."""
+class Span(NamedTuple):
+    """The periods for which values are wanted."""
 
-    edges: Array
-    values: Array
-    rows: Indices
-    """Which row each comes from; -1 where rows are missing."""
+    first: int
+    periods: int
+    hours: float
+    begins: float | None
+    """As a Unix time, if the game has a clock."""
+    zone: tzinfo | None
+    repeat: bool
+    """Whether the last day of a series with times goes on for good."""
 
 
 class Timeline:
-    def __init__(self, column: Column, series: Series, zone: tzinfo | None) -> None:
-        """`zone` is the game's."""
-        self.column, self._series, self._zone = column, series, zone
-        self._last: tuple[object, Array] = None, np.zeros(0)
+    def __init__(self, column: Column, series: Series) -> None:
+        self.column, self._gaps = column, series.gaps
+        self._timing = Timing(time=series.time, timezone=series.timezone, dates=series.dates)
+        self._last: tuple[Span | None, Array] = None, np.zeros(0)  # many players may share it
 
-    def over(self, first: int, periods: int, edges: Array | None, repeat: bool) -> Array:
-        """A value for each period. `edges` are their Unix times, if the game has a clock."""
-        key = first, periods, repeat, edges if edges is None else edges.tobytes()
-        if key != self._last[0]:  # many players may share a series
-            try:
+    def times(self) -> Times | None:
+        return times_of(self.column.sheet, self._timing.time)
+
+    def over(self, span: Span) -> Array:
+        """A value for each period."""
+        try:
+            if span != self._last[0]:
                 if mixed := mixture(self.column.sheet, self.column.position):
                     raise InputError(mixed)
-                if edges is not None and self.times:
-                    self._last = key, self._by_time(self.times, edges, repeat)
-                else:
-                    self._last = key, self._by_row(first, periods)
-            except InputError as error:
-                raise InputError(f"{self.column.path}: {error}") from error
+                self._last = span, self._read(span)
+        except InputError as error:
+            raise InputError(f"{self.column.path}: {error}") from error
         return self._last[1]
 
-    @cached_property
-    def times(self) -> Times | None:
-        """None unless they can be lined up: they have dates, or are those of a single day."""
-        times = times_of(self.column.sheet, self._series.time)
-        usable = times and (times.dated or len(set(times.stamps)) == len(times.stamps))
-        return times if usable else None
+    def _read(self, span: Span) -> Array:
+        if span.begins is not None and (times := self.times()) and times.line_up:
+            return self._by_time(span, span.begins, times.dated)
+        _warn_if_unlike(self.column.path, self.column.sheet, self._timing.time, span.hours)
+        return self._by_row(span)
 
-    def _by_row(self, first: int, periods: int) -> Array:
+    def _by_row(self, span: Span) -> Array:
         """After its last row it begins again."""
         values = self.column.values
-        if len(values) < periods:
+        if len(values) < span.periods:
             raise InputError(
                 f"the column {quoted(self.column.name)} has {len(values)} row(s), "
-                f"but there are {periods} periods"
+                f"but there are {span.periods} periods"
             )
-        rows = (first + np.arange(periods)) % len(values)
+        rows = (span.first + np.arange(span.periods)) % len(values)
         taken = self._filled(np.arange(len(values), dtype=float), values)[rows]
         if np.isnan(taken).any():
             raise self._gap(rows[np.argmax(np.isnan(taken))])
         return taken
 
-    def _by_time(self, times: Times, edges: Array, repeat: bool) -> Array:
-        """The mean between each two Unix times. With `repeat`, its last day goes on for good."""
-        known = self._steps.edges
-        starts, lengths = edges[:-1], np.diff(edges)
-        if not times.dated:
-            clocks = [self._clock(start) for start in starts]
+    def _by_time(self, span: Span, begins: float, dated: bool) -> Array:
+        """The mean over each period."""
+        length, zone = 3600 * span.hours, span.zone or UTC
+        edges, rows = _steps(self.column.sheet, self._timing, span.zone, begins // DAY)
+        values = self._filled(edges[:-1], np.where(rows >= 0, self.column.values[rows], np.nan))
+        starts = begins + length * np.arange(span.periods)
+        if not dated:
+            clocks = [datetime.fromtimestamp(round(start), zone) for start in starts]
             starts = np.array([3600 * t.hour + 60 * t.minute + t.second for t in clocks], float)
-        elif repeat:
-            starts = starts - DAY * np.maximum(np.ceil((edges[1:] - known[-1]) / DAY), 0)
-        if starts.min() < known[0] - 1e-3 or (starts + lengths).max() > known[-1] + 1e-3:
-            raise InputError(
-                f"the column {quoted(self.column.name)} runs from {self._span(known)}, "
-                f"but the periods from {self._span(edges)}"
-            )
-        return np.array([self._mean(*pair) for pair in zip(starts, starts + lengths, strict=True)])
-
-    def _mean(self, start: float, end: float) -> float:
-        edges, values, rows = self._steps
-        low, high = np.searchsorted(edges, [start + 1e-3, end - 1e-3])
-        low, high = max(low - 1, 0), min(high, len(values))
-        weights = np.diff(np.clip(edges[low : high + 1], start, end))
-        if (gaps := np.isnan(values[low:high])).any():
-            at = low + np.argmax(gaps)
-            if rows[at] >= 0:
-                raise self._gap(rows[at])
-            line = self.column.sheet.rows[rows[at - 1]][0]
-            raise InputError(f"rows are missing next to line {line}; {_MEND}")
-        return float(values[low:high] @ (weights / weights.sum()))
-
-    @cached_property
-    def _steps(self) -> _Steps:
-        assert self.times is not None
-        instants = self._instants(self.times)
-        rows = np.argsort(instants, kind="stable")[: np.count_nonzero(~np.isnan(instants))]
-        if len(rows) < 2:
-            raise InputError("one row does not say how long it lasts; write its value as a number")
-        if (same := np.diff(instants[rows]) == 0).any():
-            one, other = (self.column.sheet.rows[k][0] for k in rows[np.argmax(same) :][:2])
-            raise InputError(f"lines {one} and {other} have the same time; remove one")
-        instants = instants[rows]
-        if not self.times.dated:  # the day before, and enough after for any period
-            days = np.arange(-1, 33)
-            instants, rows = (instants + DAY * days[:, None]).ravel(), np.tile(rows, len(days))
-        if self.times.mark_ends:
-            backwards, rows = _with_holes(-instants[::-1], rows[::-1])
-            edges, rows = -backwards[::-1], rows[::-1]
-        else:
-            edges, rows = _with_holes(instants, rows)
-        values = np.where(rows >= 0, self.column.values[rows], np.nan)
-        return _Steps(edges, self._filled(edges[:-1], values), rows)
-
-    def _instants(self, times: Times) -> Array:
-        wall = times.on_the_wall(self._series.dates)
-        if not times.dated:
-            return wall % DAY
-        own = ZoneInfo(self._series.timezone) if self._series.timezone else times.zone()
-        if not self._zone and (own or times.stamps[0].offset is not None):
-            raise InputError("its times have a time zone, so the game needs a `timezone` too")
-        return times.instants(wall, own or self._zone or UTC)
+        elif span.repeat:
+            starts -= DAY * np.maximum(np.ceil((starts + length - edges[-1]) / DAY), 0)
+        if starts.min() < edges[0] - _INSTANT or starts.max() + length > edges[-1] + _INSTANT:
+            ends = edges[0], edges[-1], begins, begins + length * span.periods
+            a, b, c, d = (f"{datetime.fromtimestamp(round(t), zone):%Y-%m-%d %H:%M}" for t in ends)
+            name = quoted(self.column.name)
+            raise InputError(f"the column {name} runs from {a} to {b}, the periods from {c} to {d}")
+        means = []
+        for start in starts:
+            low, high = np.searchsorted(edges, [start + _INSTANT, start + length - _INSTANT])
+            low, high = max(low - 1, 0), min(high, len(values))
+            if (gaps := np.isnan(values[low:high])).any():
+                at = low + np.argmax(gaps)
+                raise self._gap(rows[at]) if rows[at] >= 0 else self._hole(rows[:at])
+            weights = np.diff(np.clip(edges[low : high + 1], start, start + length))
+            means.append((values[low:high] * (weights / weights.sum())).sum())
+        return np.array(means)
 
     def _filled(self, places: Array, values: Array) -> Array:
         """A gap at either end takes the nearest value."""
         known = np.flatnonzero(~np.isnan(values))
-        if not self._series.gaps or len(known) in (0, len(values)):
+        if not self._gaps or len(known) in (0, len(values)):
             return values
-        if self._series.gaps == "interpolate":
+        if self._gaps == "interpolate":
             return np.interp(places, places[known], values[known])
         before = np.searchsorted(known, np.arange(len(values)), side="right") - 1
         return values[known[np.maximum(before, 0)]]
@@ -143,23 +119,60 @@ class Timeline:
     def _gap(self, row: int) -> InputError:
         return InputError(f"{self.column.sheet.complaint(row, self.column.position)}; {_MEND}")
 
-    def _clock(self, instant: float) -> datetime:
-        return datetime.fromtimestamp(round(instant), self._zone or UTC)
+    def _hole(self, before: Indices) -> InputError:
+        line = self.column.sheet.rows[before[before >= 0][-1]][0]
+        return InputError(f"rows are missing next to line {line}; {_MEND}")
 
-    def _span(self, edges: Array) -> str:
-        return " to ".join(f"{self._clock(edge):%Y-%m-%d %H:%M}" for edge in edges[[0, -1]])
+
+@lru_cache(maxsize=4)  # so that it is said once, however many columns are read
+def _warn_if_unlike(path: Path, sheet: Sheet, column: str | None, hours: float) -> None:
+    with suppress(InputError):
+        if (times := times_of(sheet, column)) and len(sheet.rows) > 1:
+            minutes = np.median(np.abs(np.diff(times.in_order()))) / 60
+            if minutes and abs(minutes / (60 * hours) - 1) > 0.1:
+                log.warning(
+                    "%s: its rows are %g minutes apart, yet each counts as a period of %g; "
+                    "with `start` in the game they are lined up by their times",
+                    *(path, minutes, 60 * hours),
+                )
+
+
+@lru_cache(maxsize=4)
+def _steps(sheet: Sheet, timing: Timing, zone: tzinfo | None, day: float) -> tuple[Array, Indices]:
+    """Edges in time, and the row that lasts from each to the next; -1 where rows are missing."""
+    times = times_of(sheet, timing.time)
+    assert times is not None
+    instants = times.on_the_wall(timing.dates, near=day * DAY)
+    if times.dated:
+        own = ZoneInfo(timing.timezone) if timing.timezone else times.zone()
+        if not zone and (own or times.stamps[0].offset is not None):
+            raise InputError("its times have a time zone, so the game needs a `timezone` too")
+        instants = times.instants(instants, own or zone or UTC)
+    rows = np.argsort(instants, kind="stable")[: np.count_nonzero(~np.isnan(instants))]
+    instants = instants[rows]
+    if len(rows) < 2:
+        raise InputError("one row does not say how long it lasts; write its value as a number")
+    if (same := np.diff(instants) == 0).any():
+        one, other = (sheet.rows[k][0] for k in rows[np.argmax(same) :][:2])
+        raise InputError(f"lines {one} and {other} have the same time; remove one")
+    if not times.dated:  # the day before, and enough after for a period of a month
+        days = np.arange(-1, 33)
+        instants, rows = (instants + DAY * days[:, None]).ravel(), np.tile(rows, len(days))
+    if not times.mark_ends:
+        return _with_holes(instants, rows)
+    backwards, rows = _with_holes(-instants[::-1], rows[::-1])
+    return -backwards[::-1], rows[::-1]
 
 
 def _with_holes(instants: Array, rows: Indices) -> tuple[Array, Indices]:
     """Where evenly spaced rows are missing, add them. Otherwise a row lasts until the next."""
-    spaces = np.diff(instants)
-    step, count = Counter(spaces.tolist()).most_common(1)[0]
+    spaces = np.diff(instants).tolist()
+    step, count = Counter(spaces).most_common(1)[0]
     edges, which = [instants[0]], []
     for k, space in enumerate(spaces):
-        around = np.delete(spaces[max(k - 1, 0) : k + 2], min(k, 1)) if space > 1.5 * step else ()
-        missing = 0
-        if count > len(spaces) / 2 and len(around) and space not in around:
-            missing = min(round(space / step) - 1, 10_000)
+        missing, around = 0, spaces[max(k - 1, 0) : k] + spaces[k + 1 : k + 2]
+        if count > len(spaces) / 2 and space > 1.5 * step and space not in around:
+            missing = min(round(space / step) - 1, 1_000)
             edges += np.linspace(instants[k], instants[k + 1], missing + 2)[1:-1].tolist()
         edges.append(instants[k + 1])
         which += [rows[k], *[-1] * missing]

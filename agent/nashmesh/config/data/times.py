@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -41,11 +42,28 @@ class Times(NamedTuple):
         """Whether each row lasts until its time, and not from it."""
         return bool(_ENDS.search(self.title))
 
-    def on_the_wall(self, order: str | None) -> Array:
-        """Seconds since 1970 by the file's own clock. Without dates, since midnight."""
+    @property
+    def line_up(self) -> bool:
+        """Whether they say when each row is: they have dates, or are those of a single day."""
+        return self.dated or 1 < len(set(self.stamps)) == len(self.stamps)
+
+    def in_order(self) -> Array:
+        """Seconds that are good for comparing rows, in either reading of the dates."""
+        day_first = all(stamp.day_first for stamp in self.stamps)
+        days = [stamp.day_first if day_first else stamp.month_first for stamp in self.stamps]
+        seconds = [(stamp.seconds or 0) - (stamp.offset or 0) for stamp in self.stamps]
+        return np.array(
+            [(d.toordinal() * DAY if d else 0.0) + s for d, s in zip(days, seconds, strict=True)]
+        )
+
+    def on_the_wall(self, order: str | None, near: float) -> Array:
+        """Seconds since 1970 by the file's own clock. Without dates, since midnight.
+
+        `near` is about when the game is, which may show whether days or months come first.
+        """
         seconds = np.array([stamp.seconds or 0 for stamp in self.stamps], float)
         if not self.dated:
-            return seconds
+            return seconds % DAY
         readings: dict[str, Array] = {
             name: np.array([(day - date(1970, 1, 1)).days for day in days if day]) * DAY + seconds
             for name, days in (
@@ -56,7 +74,8 @@ class Times(NamedTuple):
         }
         if not readings:
             raise InputError(f"the dates in {quoted(self.title)} are not all {order or 'alike'}")
-        first, *others = sorted(readings.values(), key=np.ptp)
+        timely = [one for one in readings.values() if one.min() - 2 * DAY < near < one.max() + DAY]
+        first, *others = sorted(timely or readings.values(), key=np.ptp)
         # Read the wrong way, the hours of two days in a row lie a month apart.
         in_a_row = 0 < np.abs(np.diff(first)).max(initial=0) < DAY
         if others and (others[0] != first).any() and not (in_a_row and np.ptp(others[0] - first)):
@@ -90,7 +109,8 @@ class Times(NamedTuple):
         return instants
 
 
-def times_of(sheet: Sheet, column: str | None = None) -> Times | None:
+@lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
+def times_of(sheet: Sheet, column: str | None) -> Times | None:
     """From the column given or else the first with times, and a second if it has only the date."""
     found = {
         at: stamp
