@@ -149,7 +149,7 @@ def test_a_gap_in_a_series_is_named_held_or_interpolated(read, gap):
     assert read(text, 1) == [1]
     assert read(text, 4, {"gaps": "hold"}) == [1, 1, 1, 7]
     assert read(text, 4, {"gaps": "interpolate", "scale": 2, "offset": 1}) == [3, 7, 11, 15]
-    with pytest.raises(nashmesh.InputError, match='me.load.power: .*a.csv: line 3: the column "x"'):
+    with pytest.raises(nashmesh.InputError, match=r'me.load.power: .*a.csv: line 3: the column "x"'):
         read(text, 4)
 
 

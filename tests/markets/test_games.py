@@ -194,7 +194,7 @@ def test_what_is_wrong_with_a_game_is_named(top, message):
 
 def test_a_crowd_is_too_much_for_a_first_order_algorithm():
     crowd = game({f"p{k}": {"load": {"power": 1}} for k in range(101)}, {"grid": {"slope": 1}})
-    with pytest.raises(nashmesh.InputError, match="101 players.*use --algorithm newton"):
+    with pytest.raises(nashmesh.InputError, match=r"101 players.*use --algorithm newton"):
         nashmesh.solve(crowd, algorithm="sprg")
 
 

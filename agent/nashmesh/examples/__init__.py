@@ -35,9 +35,8 @@ def canonical(name: str) -> str:
     name = name.lower().replace("-", "_").removesuffix(".toml")
     name = "market" if name == "electricity_market" else name
     if name not in (known := SUMMARIES | CODE):
-        raise InputError(
-            f"no example named {quoted(name)}{suggestion(name, known)}; there are {', '.join(known)}"
-        )
+        hint = f"{suggestion(name, known)}; there are {', '.join(known)}"
+        raise InputError(f"no example named {quoted(name)}{hint}")
     return name
 
 

@@ -61,7 +61,7 @@ class Times(NamedTuple):
 
         `near` is about when the game is, which may show whether days or months come first.
         """
-        seconds = np.array([stamp.seconds or 0 for stamp in self.stamps], float)
+        seconds: Array = np.array([stamp.seconds or 0 for stamp in self.stamps], float)
         if not self.dated:
             return seconds % DAY
         readings: dict[str, Array] = {
