@@ -1,34 +1,32 @@
-"""The whole game as one variational inequality. It is for checking: no agent ever has this."""
+"""Any game as one variational inequality, with a Jacobian over all pairs of neighbours."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
-from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
 
 from nashmesh.algorithms.probing import TINY, differences, probe_steps
-from nashmesh.analysis.interior_point import ACCURACY, Matrix, NoSolutionError, Polyhedron, solve
+from nashmesh.analysis.interior_point import ACCURACY, solve
+from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.analysis.strata import stratified
+from nashmesh.analysis.whole import Row, WholeGame, one_sided
 from nashmesh.game.arrays import Array, Indices
-from nashmesh.game.local_set import LocalSet
 from nashmesh.game.player import Player
 
-_LARGEST_DENSE = 400
 _SAMPLED_STEP, _SAMPLED_ACCURACY = 3e-3, 1e-4  # a batch's mean is a staircase if samples jump
 
 
-class CentralGame:
+class CentralGame(WholeGame):
     """With `exact`, user code gets the mean of its uncertainty; else one large, fixed batch."""
 
     def __init__(
         self, players: Sequence[Player], *, exact: bool = False, samples: int = 2**17
     ) -> None:
         self.players = {player.name: player for player in players}
-        ends = [0, *accumulate(player.size for player in players)]
-        self.at = {one.name: slice(ends[k], ends[k + 1]) for k, one in enumerate(players)}
-        self.size = ends[-1]
+        super().__init__(players)
         self.constraints = {name: one for p in players for name, one in p.constraints.items()}
         self.affine = all(player.cost.slopes for player in players)
         self._batches = {one.name: _batch(one, exact, samples) for one in players}
@@ -42,12 +40,6 @@ class CentralGame:
         twin.start = x
         vars(twin).pop("unit", None)
         return twin
-
-    def join(self, x: Mapping[str, Array]) -> Array:
-        return np.concatenate([x[name] for name in self.players])
-
-    def split(self, x: Array) -> dict[str, Array]:
-        return {name: x[at] for name, at in self.at.items()}
 
     @cached_property
     def columns(self) -> dict[str, Indices]:
@@ -100,28 +92,31 @@ class CentralGame:
         return Matrix((block[rows, places], (rows, columns[places])), (len(block), self.size))
 
     @cached_property
-    def region(self) -> Polyhedron:
-        """The shared constraints come first among its rows, in the form ≤."""
+    def _rows(self) -> tuple[Polyhedron, list[Row]]:
         index = {name: j for j, name in enumerate(self.constraints)}
         shared = sparse.lil_array((len(index), self.size))
-        bounds = [one.sign * one.bound for one in self.constraints.values()]
-        equal = [one.sense == "equals" for one in self.constraints.values()]
-        blocks = []
+        floors = [[-np.inf if c.sense == "at_most" else c.bound for c in self.constraints.values()]]
+        ceilings = [[np.inf if c.sense == "at_least" else c.bound for c in self.constraints.values()]]
+        rows, blocks = [Row(name) for name in self.constraints], []
         for name, player in self.players.items():
             for key, one in player.constraints.items():
-                shared[[index[key]], self.at[name]] = one.sign * one.row
-            local = player.local
-            sign = np.where(np.isfinite(local.row_upper), 1.0, -1.0)
-            blocks.append(self._widened(sign[:, None] * local.rows, self.columns[name]))
-            bounds += np.where(sign > 0, local.row_upper, -local.row_lower).tolist()
-            equal += (local.row_lower == local.row_upper).tolist()
-        return Polyhedron(
+                shared[[index[key]], self.at[name]] = one.row
+            blocks.append(self._widened(player.local.rows, self.columns[name]))
+            floors.append(player.local.row_lower.tolist())
+            ceilings.append(player.local.row_upper.tolist())
+            rows += [Row(name, shared=False)] * len(player.local.rows)
+        return one_sided(
             self.join({name: player.local.lower for name, player in self.players.items()}),
             self.join({name: player.local.upper for name, player in self.players.items()}),
             Matrix(sparse.vstack([shared, *blocks])),
-            np.array(bounds),
-            np.array(equal, dtype=bool),
+            np.concatenate(floors),
+            np.concatenate(ceilings),
+            rows,
         )
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        M = self.jacobian(x)
+        return np.abs(self.gradient(x) - M @ x) + abs(M) @ np.abs(x), np.abs(M.diagonal())
 
     @cached_property
     def unit(self) -> Array:
@@ -136,43 +131,49 @@ class CentralGame:
             np.maximum(np.where(np.isfinite(smallest), smallest, 1.0), 1e-3 * np.abs(self.start))
         )
 
-    @cached_property
-    def feasible(self) -> bool:
-        return not self.region.is_empty(self.unit)
-
-    def equilibrium(self, near: Array | None = None) -> tuple[Array, dict[str, float]]:
-        """The variational equilibrium; where there are many, about the nearest to `near`."""
-        if not self.feasible:
-            raise NoSolutionError("the game is infeasible: no point meets all its constraints")
-        gradient: Callable[[Array], Array] = self.gradient
-        jacobian: Callable[[Array], Matrix] = self.jacobian
-        if near is not None:
-            cost = np.abs(self.unit * self.gradient(near)) + self.unit * (
-                abs(self.jacobian(near)) @ self.unit
-            )
-            pull = 1e-7 * (float(np.median(cost)) or 1.0) / self.unit**2
-            gradient = lambda x: self.gradient(x) + pull * (x - near)  # noqa: E731
-            jacobian = lambda x: Matrix(self.jacobian(x) + sparse.diags_array(pull))  # noqa: E731
-        x, multipliers = solve(
-            gradient, jacobian, self.region, self.start, self.unit, self.accuracy
-        )
+    def _equilibrium(self) -> tuple[Array, Array]:
+        x, multipliers = self.solve_in(self.region, self.start, self.unit)
         if not self.affine and (np.abs(x) > 1e4 * self.unit).any():  # the start's units misled
-            unit = self.starting_at(x).unit
-            x, multipliers = solve(gradient, jacobian, self.region, x, unit, self.accuracy)
-        return x, dict(zip(self.constraints, multipliers.tolist(), strict=False))
+            return self.solve_in(self.region, x, self.starting_at(x).unit)
+        return x, multipliers
 
-    def residual(self, x: Array) -> float:
-        """The paper's measure, ‖x − proj(x − F(x))‖, in the game's own units."""
-        target, region = x - self.gradient(x), self.region
-        if self.size <= _LARGEST_DENSE:
-            floor = np.where(region.equal, region.bounds, -np.inf)
-            joint = LocalSet(
-                region.lower, region.upper, region.rows.toarray(), floor, region.bounds
-            )
-            return float(np.linalg.norm(x - joint.project(target)))
-        identity = Matrix(sparse.eye_array(self.size))
-        nearest, _ = solve(lambda v: v - target, lambda _: identity, region, self.start, self.unit)
-        return float(np.linalg.norm(x - nearest))
+    def solve_in(self, region: Polyhedron, start: Array, unit: Array) -> tuple[Array, Array]:
+        return solve(self.gradient, self.jacobian, region, start, unit, self.accuracy)
+
+    def gains(self, x: Array) -> dict[str, float]:
+        return {name: self._gain(name, x) for name in self.players}
+
+    def _gain(self, name: str, x: Array) -> float:
+        at, region = self.at[name], self.region
+        own, rows = x[at], region.rows[:, at]
+        used = np.flatnonzero(abs(rows).sum(axis=1))
+        slack = np.maximum(region.bounds - region.rows @ x, 0.0) * ~region.equal
+        reach = 100 * np.maximum(self.unit[at], np.abs(own))
+        options = replace(
+            region,
+            lower=np.maximum(region.lower[at], own - reach),
+            upper=np.minimum(region.upper[at], own + reach),
+            rows=Matrix(rows[used]),
+            bounds=(rows @ own + slack)[used],
+            equal=region.equal[used],
+        )
+
+        def alone(choice: Array) -> Array:
+            return np.concatenate([x[: at.start], choice, x[at.stop :]])
+
+        def gradient(choice: Array) -> Array:
+            return self.own_gradient(name, alone(choice))
+
+        def hessian(choice: Array) -> Matrix:
+            return Matrix(self.own_jacobian(name, alone(choice))[:, : len(own)])
+
+        try:
+            reply, _ = solve(gradient, hessian, options, own, self.unit[at], self.accuracy)
+        except NoSolutionError:
+            return float("nan")
+        points, weights = np.polynomial.legendre.leggauss(2 if self.affine else 16)
+        slopes = [gradient(own + (reply - own) * (t + 1) / 2) @ (own - reply) for t in points]
+        return max(0.0, float(weights @ slopes) / 2)
 
 
 def _batch(player: Player, exact: bool, most: int) -> Array | None:

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import svds
 
 from nashmesh.algorithms import Algorithm, named
 from nashmesh.analysis.central import CentralGame
+from nashmesh.analysis.choice import whole_game
 from nashmesh.config.game import Game
 from nashmesh.game.arrays import Array
 from nashmesh.settings import Settings, StepSizes
@@ -45,7 +46,7 @@ class Trace:
 
 
 def trace(game: Game, settings: Settings, solution: Array) -> Trace:
-    central = CentralGame(game.players, exact=settings.exact)
+    whole = whole_game(game, exact=settings.exact)
     spent: dict[int, tuple[int, int]] = {0: (0, 0)}
 
     def record(lockstep: Lockstep) -> None:
@@ -55,7 +56,7 @@ def trace(game: Game, settings: Settings, solution: Array) -> Trace:
             spent[progress.iteration] = sum(lockstep.messages), samples
 
     run = Lockstep(game.members(settings), settings).run(record)
-    path = np.hstack([run.trajectory(name) for name in game.names])
+    path = whole.join({name: run.trajectory(name) for name in game.names})
     return Trace(
         algorithm=str(settings.algorithm),
         seed=settings.seed,
@@ -66,7 +67,7 @@ def trace(game: Game, settings: Settings, solution: Array) -> Trace:
         distance=(
             np.linalg.norm(path - solution, axis=1) / (np.linalg.norm(solution) or 1.0)
         ).tolist(),
-        residual=[central.residual(x) for x in path],
+        residual=[whole.residual(x) for x in path],
     )
 
 

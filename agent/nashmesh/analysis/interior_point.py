@@ -13,45 +13,13 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.linalg import splu
 
+from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.errors import NashmeshError
 from nashmesh.game.arrays import Array, Mask, ratio
 from nashmesh.game.costs import InfiniteError
 
-Matrix = sparse.csr_array
 ACCURACY = 1e-7
 _MOST_ATTEMPTS = 30
-
-
-class NoSolutionError(NashmeshError):
-    """The central solver found no equilibrium."""
-
-    exit_code = 1
-
-
-@dataclass(frozen=True)
-class Polyhedron:
-    """lower ≤ x ≤ upper, and rows @ x ≤ bounds, with equality where `equal` is set."""
-
-    lower: Array
-    upper: Array
-    rows: Matrix
-    bounds: Array
-    equal: Mask
-
-    def scaled(self, unit: Array) -> tuple["Polyhedron", Array]:
-        """The same set for x / unit, with rows of size 1; and what each row was divided by."""
-        rows = self.rows @ sparse.diags_array(unit)
-        norms = np.sqrt(np.asarray(rows.power(2).sum(axis=1)))
-        norms = np.where(norms > 0, norms, 1.0)
-        rows = Matrix(sparse.diags_array(1 / norms) @ rows) if len(norms) else self.rows
-        lower, upper = self.lower / unit, self.upper / unit
-        return replace(self, lower=lower, upper=upper, rows=rows, bounds=self.bounds / norms), norms
-
-    def is_empty(self, unit: Array) -> bool:
-        own, _ = self.scaled(unit)
-        rows = LinearConstraint(own.rows, np.where(own.equal, own.bounds, -np.inf), own.bounds)
-        found = milp(np.zeros(len(unit)), bounds=Bounds(own.lower, own.upper), constraints=rows)
-        return bool(found.status == 2)
 
 
 def solve(

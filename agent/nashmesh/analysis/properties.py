@@ -1,15 +1,20 @@
 """What the theory needs of a game, and so which algorithms are sure to solve it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
 
+from nashmesh.algorithms import METHODS, methods
 from nashmesh.analysis.central import CentralGame
+from nashmesh.analysis.choice import whole_game
+from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
+from nashmesh.analysis.potential import PotentialGame
+from nashmesh.analysis.slips import slips
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
-from nashmesh.settings import ALGORITHM_NAMES
 
 _LARGEST = 6000  # variables; the eigenvalues are dense
 _SAMPLE_POINTS, _SAMPLES = 20, 2**14
@@ -28,6 +33,13 @@ class Properties:
     cocoercive: bool
     symmetric: bool
     proven: bool
+    bounded: bool = True
+    """False if the players could gain without limit, so that there is no equilibrium."""
+    only_sums: bool = False
+    promises: dict[str, str | None] = field(
+        default_factory=lambda: {name: one.guarantee for name, one in METHODS.items()}, repr=False
+    )
+    """The class of games that each algorithm is sure to solve."""
 
     @property
     def convex(self) -> bool:
@@ -36,13 +48,56 @@ class Properties:
     @property
     def guaranteed(self) -> list[str]:
         """The algorithms that converge with exact gradients and the steps that agents choose."""
-        if not (self.feasible and self.monotone):
+        if not (self.feasible and self.bounded and self.monotone and self.convex):
             return []
-        return [name for name in ALGORITHM_NAMES if name != "spfb" or self.symmetric]
+        classes = {
+            "monotone": True,
+            "strongly_monotone": self.strongly_monotone,
+            "cocoercive": self.cocoercive,
+            "symmetric": self.symmetric,
+            "sums": self.only_sums,
+        }
+        return [name for name, promise in self.promises.items() if classes.get(promise or "")]
 
 
 def check(game: Game) -> Properties:
-    central = CentralGame(game.players, samples=_SAMPLES)
+    whole = whole_game(game, samples=_SAMPLES)
+    if isinstance(whole, PotentialGame):
+        found = _of_potential(whole)
+    else:
+        for slip in slips(game.players):
+            raise InputError(slip)
+        found = _of_jacobian(whole)
+    return replace(found, promises={one.name: one.guarantee for one in methods(game.settings)})
+
+
+def not_convex_at(central: CentralGame, x: Array) -> list[str]:
+    """The players whose cost curves downwards at x, in a direction in which they can move."""
+    names = []
+    for name, player in central.players.items():
+        free = np.flatnonzero(player.local.lower < player.local.upper)
+        own, doubt = (central.own_jacobian(name, x, k)[np.ix_(free, free)] for k in (1.0, 2.0))
+        if len(free):
+            M, precision = _balanced(central, own, doubt)
+            names += [name] * bool(np.linalg.eigvalsh(M + M.T)[0] < -2 * precision)
+    return names
+
+
+def _of_potential(whole: PotentialGame) -> Properties:
+    return Properties(
+        feasible=whole.feasible,
+        not_convex=[],
+        monotone=True,
+        strongly_monotone=whole.strictly_convex,
+        cocoercive=True,
+        symmetric=True,
+        proven=True,
+        bounded=not (whole.feasible and whole.has_free_lunch),
+        only_sums=True,
+    )
+
+
+def _of_jacobian(central: CentralGame) -> Properties:
     if central.size > _LARGEST:
         raise InputError(
             f"the file is valid, but only games of up to {_LARGEST} variables are analysed"
@@ -50,7 +105,9 @@ def check(game: Game) -> Properties:
     not_convex: set[str] = set()
     monotone = strong = cocoercive = symmetric = True
     for x in _points(central):
-        M, precision = _jacobian(central, x)
+        M = central.jacobian(x).toarray()
+        again = central.jacobian(x, stretch=2.0).toarray() if central.sampled else M
+        M, precision = _balanced(central, M, again)
         S = (M + M.T) / 2
         values, vectors = np.linalg.eigh(S)
         monotone &= bool(values[0] >= -precision)
@@ -70,17 +127,46 @@ def check(game: Game) -> Properties:
         cocoercive=monotone and cocoercive,
         symmetric=symmetric,
         proven=central.affine,
+        bounded=not (central.feasible and monotone) or (strong and central.affine) or _bounded(central),
     )
 
 
-def _jacobian(central: CentralGame, x: Array) -> tuple[Array, float]:
-    """diag(s) M diag(s), which has M's properties and no units; and how precisely it is known."""
-    M = central.jacobian(x).toarray()
+def _bounded(central: CentralGame) -> bool:
+    """A monotone affine game has an equilibrium if the limits can balance the gradient anywhere."""
+    region = central.region
+    if np.isfinite(region.upper - region.lower).all():
+        return True
+    if not central.affine:
+        try:
+            central.equilibrium()
+        except NoSolutionError:
+            return False
+        return True
+    M, c = central.jacobian(central.start), central.gradient(0 * central.start)
+    down, up = np.isfinite(region.lower), np.isfinite(region.upper)
+    balance = sparse.hstack([M, region.rows.T], format="csr")
+    sides = sparse.vstack([-balance[~up], balance[~down]])
+    own = sparse.hstack([region.rows, Matrix((len(region.bounds),) * 2)])
+    joint = Polyhedron(
+        np.concatenate([region.lower, np.where(region.equal, -np.inf, 0.0)]),
+        np.concatenate([region.upper, np.full(len(region.equal), np.inf)]),
+        Matrix(sparse.vstack([own, sides])),
+        np.concatenate([region.bounds, c[~up], -c[~down]]),
+        np.concatenate([region.equal, np.zeros(sides.shape[0], dtype=bool)]),
+    )
+    prices = central.price_sizes(central.start + central.unit, np.zeros(len(region.equal)))
+    return not joint.is_empty(np.concatenate([central.unit, prices]))
+
+
+def _balanced(central: CentralGame, M: Array, again: Array) -> tuple[Array, float]:
+    """diag(s) M diag(s), which has M's properties and no units; and how precisely it is known.
+
+    `again` is M as longer differences show it.
+    """
     weights = _balancing(M)
-    if not central.sampled:
-        return M / weights, 1e-10 if central.affine else 1e-4
-    doubt = (central.jacobian(x, stretch=2.0).toarray() - M) / weights
-    return M / weights, max(1e-4, 3 * float(np.linalg.norm(doubt, 2)))
+    if central.affine:
+        return M / weights, 1e-10
+    return M / weights, max(1e-4, 3 * float(np.linalg.norm((again - M) / weights, 2)))
 
 
 def _balancing(M: Array) -> Array:

@@ -10,6 +10,7 @@ import click
 
 from nashmesh.analysis.properties import Properties, check
 from nashmesh.cli.options import json_option
+from nashmesh.config.advice import advice
 from nashmesh.config.documents import read_document
 from nashmesh.config.game import Game
 from nashmesh.config.player_file import is_player_file, load_player
@@ -34,10 +35,12 @@ def command(path: Path, as_json: bool) -> None:
         else:
             game = Game.load(path)
             found = check(game)
-            facts |= asdict(found) | {"convex": found.convex, "guaranteed": found.guaranteed}
+            facts |= {key: value for key, value in asdict(found).items() if key != "promises"}
+            facts |= {"convex": found.convex, "guaranteed": found.guaranteed}
             lines = [
                 f"{path}: a valid {game.file.kind} game of {len(game.names)} player(s)",
                 *_describe(found),
+                *filter(None, [advice(game.file, game.settings)]),
             ]
     print(json.dumps(facts) if as_json else printable("\n".join(lines)))
     sys.exit(1 if facts.get("guaranteed") == [] else 0)
@@ -47,6 +50,7 @@ def _describe(found: Properties) -> list[str]:
     monotone = "yes, strongly, so the equilibrium is unique" if found.strongly_monotone else "yes"
     answers = {
         "feasible": "yes" if found.feasible else "no: the constraints are infeasible",
+        "bounded": "yes" if found.bounded else "no: players gain without limit, so there is no equilibrium",
         "convex": "yes" if found.convex else f"no: the cost of {listed(found.not_convex)} is not",
         "monotone": monotone if found.monotone else "no",
         "cocoercive": "yes" if found.cocoercive else "no",

@@ -14,6 +14,8 @@ from nashmesh.cli.options import json_option
 from nashmesh.config.game import Game
 from nashmesh.results import Result, read_record
 
+_MOST_PLAYERS = 30
+
 
 @click.command("verify")
 @click.argument("game_path", metavar="GAME", type=click.Path(path_type=Path))
@@ -44,9 +46,11 @@ def command(game_path: Path, result_path: Path, limit: float | None, as_json: bo
 
 def _show(found: Verification) -> None:
     screen = display.console()
-    gains = (
-        [name, "unknown" if gain != gain else f"{gain:.1e}"] for name, gain in found.gains.items()
-    )
+    shown = list(found.gains.items())
+    if len(shown) > _MOST_PLAYERS:
+        shown = sorted(shown, key=lambda pair: -pair[1])[:_MOST_PLAYERS]
+        screen.print(f"The {_MOST_PLAYERS} largest gains of {len(found.gains):,}:")
+    gains = ([name, "unknown" if gain != gain else f"{gain:.1e}"] for name, gain in shown)
     screen.print(display.table(["player", "gain from deviating alone"], gains), "")
     rows = [
         ["relative distance from the central solution", f"{found.distance:.1e}"],

@@ -1,0 +1,66 @@
+"""The set over which a central solver works."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from nashmesh.errors import NashmeshError
+from nashmesh.game.arrays import Array, Mask
+
+Matrix = sparse.csr_array
+
+
+class NoSolutionError(NashmeshError):
+    """The central solver found no equilibrium."""
+
+    exit_code = 1
+
+
+@dataclass(frozen=True)
+class Polyhedron:
+    """lower ≤ x ≤ upper, and rows @ x ≤ bounds, with equality where `equal` is set."""
+
+    lower: Array
+    upper: Array
+    rows: Matrix
+    bounds: Array
+    equal: Mask
+
+    def scaled(self, unit: Array) -> tuple["Polyhedron", Array]:
+        """The same set for x / unit, with rows of size 1; and what each row was divided by."""
+        rows = self.rows @ sparse.diags_array(unit)
+        norms = np.sqrt(np.asarray(rows.power(2).sum(axis=1)))
+        norms = np.where(norms > 0, norms, 1.0)
+        rows = Matrix(sparse.diags_array(1 / norms) @ rows) if len(norms) else self.rows
+        lower, upper = self.lower / unit, self.upper / unit
+        return replace(self, lower=lower, upper=upper, rows=rows, bounds=self.bounds / norms), norms
+
+    def around(self, x: Array) -> "Polyhedron":
+        """The moves from x that stay in the set."""
+        bounds = self.bounds - self.rows @ x
+        return replace(self, lower=self.lower - x, upper=self.upper - x, bounds=bounds)
+
+    def within(self, x: Array, radius: Array) -> "Polyhedron":
+        lower, upper = np.maximum(self.lower, x - radius), np.minimum(self.upper, x + radius)
+        return replace(self, lower=lower, upper=upper)
+
+    def without_first(self, count: int) -> "Polyhedron":
+        rows, bounds, equal = self.rows[count:], self.bounds[count:], self.equal[count:]
+        return replace(self, rows=Matrix(rows), bounds=bounds, equal=equal)
+
+    def is_empty(self, unit: Array) -> bool:
+        own, _ = self.scaled(unit)
+        if not len(unit) or (own.lower > own.upper).any():
+            return bool(len(unit) or (np.where(own.equal, -abs(own.bounds), own.bounds) < 0).any())
+        found = linprog(
+            np.zeros(len(unit)),
+            own.rows[~own.equal],
+            own.bounds[~own.equal],
+            own.rows[own.equal],
+            own.bounds[own.equal],
+            np.column_stack([own.lower, own.upper]),
+            options={"primal_feasibility_tolerance": 1e-9},
+        )
+        return bool(found.status == 2)

@@ -1,0 +1,53 @@
+"""Noticing, before any work is done, a game that `newton` would serve far better."""
+
+from collections import Counter
+
+import numpy as np
+
+from nashmesh.config.kinds.base import GameFile
+from nashmesh.config.kinds.general import QuadraticGame
+from nashmesh.errors import InputError
+from nashmesh.settings import Settings
+
+_MANY_RIVALS, _MANY_PLAYERS = 16, 100
+_MOST_NAMES = 1.5e8  # that set-up passes around; they then take about 4 GB
+
+
+def advice(file: GameFile, settings: Settings) -> str | None:
+    if settings.by_sums or not file.only_sums:
+        return None
+    rivals = _rivals(file)
+    if sum(rivals) > _MANY_RIVALS * len(rivals):
+        reason = f"its players would exchange up to {sum(rivals):,} messages in every round"
+    elif len(rivals) > _MANY_PLAYERS:
+        reason = f"the set-up of {len(rivals):,} players grows with the square of their number"
+    elif file.kind == "market" or _has_linear_costs(file):
+        reason = "linear costs can take it many thousands of iterations"
+    else:
+        return None
+    return (
+        f"this game is better served by --algorithm newton, which needs tens of iterations: "
+        f"under {settings.algorithm}, {reason}"
+    )
+
+
+def require_room(file: GameFile, settings: Settings) -> None:
+    """Refuse the default algorithm where it would only run out of memory."""
+    chosen = "algorithm" in file.solver.model_fields_set or settings.algorithm != file.solver.algorithm
+    if not chosen and (said := advice(file, settings)) and sum(_rivals(file)) * len(file.names) > _MOST_NAMES:
+        raise InputError(f"{said}, and need gigabytes. To insist, name the algorithm in [solver]")
+
+
+def _has_linear_costs(file: GameFile) -> bool:
+    """In a variable of a player who shares a constraint."""
+    players = file.players.values() if isinstance(file, QuadraticGame) else ()
+    return any(not np.any(row) for player in players if player.uses for row in player.Q)
+
+
+def _rivals(file: GameFile) -> list[int]:
+    """For each player, at most how many others it would hear from."""
+    stakes = file.stakes()
+    if isinstance(file, QuadraticGame):
+        return [2] * len(stakes)
+    users = Counter(name for names in stakes.values() for name in names)
+    return [min(len(stakes) - 1, sum(users[k] - 1 for k in names)) for names in stakes.values()]
