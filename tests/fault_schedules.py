@@ -9,12 +9,14 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse
+import dataclasses
 import functools
 import multiprocessing
 import random
 from unittest import mock
 
 import nashmesh
+import sum_games
 from nashmesh.examples import oligopoly
 from nashmesh.protocol import ledger
 from nashmesh.protocol.ledger import Stage
@@ -55,8 +57,20 @@ def game_number(number):
     return random_game(number, noise=0.05, players=1 + number % 5)
 
 
+def newton_case(number):
+    """Games of one to six players, half of which find their own tree; and two without an answer."""
+    special = {1: sum_games.infeasible(4)[0], 2: sum_games.unbounded(4)}
+    drawn = special.get(number) or sum_games.draw(number, players=1 + number % 6)
+    game, _ = sum_games.as_game(drawn, number)
+    settings = game.settings.overridden(algorithm="newton", max_iterations=60 if number < 5 else 8)
+    players = [dataclasses.replace(one, place=None) if number % 2 else one for one in game.traders]
+    return players, settings, Lockstep(players, settings).run()
+
+
 @functools.cache
 def case(number, algorithm):
+    if algorithm == "newton":
+        return newton_case(number)
     game = game_number(number)
     settings = game.settings.overridden(
         algorithm=algorithm,
@@ -70,7 +84,9 @@ def case(number, algorithm):
 def check(seed):
     """Raises AssertionError unless every agent ends by itself, with the fault-free bits."""
     rng = random.Random(seed)
-    players, settings, clean = case(rng.randrange(10), rng.choice(ALGORITHM_NAMES))
+    players, settings, clean = case(
+        rng.randrange(10), rng.choice([*ALGORITHM_NAMES, "newton", "newton"])
+    )
     names, rounds = [player.name for player in players], clean.result.rounds
     faults = Faults(
         loss=rng.choice([0.0, 0.02, 0.1, 0.3]),

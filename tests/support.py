@@ -32,6 +32,7 @@ GAMES = {
         for name in ("river_basin", "ev_charging", "dispatch", "rotation")
     },
 }
+FAULTS = ROOT / "tests" / "games" / "faults"
 NASHMESH = [sys.executable, "-m", "nashmesh"]
 
 SMALL_MARKET = """\

@@ -96,7 +96,9 @@ class CentralGame(WholeGame):
         index = {name: j for j, name in enumerate(self.constraints)}
         shared = sparse.lil_array((len(index), self.size))
         floors = [[-np.inf if c.sense == "at_most" else c.bound for c in self.constraints.values()]]
-        ceilings = [[np.inf if c.sense == "at_least" else c.bound for c in self.constraints.values()]]
+        ceilings = [
+            [np.inf if c.sense == "at_least" else c.bound for c in self.constraints.values()]
+        ]
         rows, blocks = [Row(name) for name in self.constraints], []
         for name, player in self.players.items():
             for key, one in player.constraints.items():

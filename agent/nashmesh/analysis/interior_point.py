@@ -5,17 +5,14 @@ It shares no arithmetic with the agents' first-order methods, so it can check th
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.linalg import splu
 
 from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
-from nashmesh.errors import NashmeshError
-from nashmesh.game.arrays import Array, Mask, ratio
+from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.costs import InfiniteError
 
 ACCURACY = 1e-7

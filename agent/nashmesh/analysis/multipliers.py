@@ -7,7 +7,7 @@ from nashmesh.analysis.convex import minimise
 from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.analysis.whole import WholeGame
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
+from nashmesh.game.arrays import Array, Indices
 from nashmesh.records.result import Result
 from nashmesh.words import quoted
 
@@ -25,7 +25,9 @@ def multiplier_error(
     floors = _FLOOR * whole.price_sizes(x, right)
 
     def error(fitting: Array) -> float:
-        return float((np.abs(claims - fitting[rows]) / np.maximum(abs(fitting), floors)[rows]).max())
+        return float(
+            (np.abs(claims - fitting[rows]) / np.maximum(abs(fitting), floors)[rows]).max()
+        )
 
     if error(right) <= limit:
         return error(right)
@@ -38,7 +40,7 @@ def multiplier_error(
         return error(right)
 
 
-def _claims(whole: WholeGame, result: Result) -> tuple[Array, Array]:
+def _claims(whole: WholeGame, result: Result) -> tuple[Indices, Array]:
     """Every copy of a multiplier that the result holds, and the row of each."""
     places: dict[str, list[int]] = {}
     for at, row in enumerate(whole.rows):
@@ -50,7 +52,9 @@ def _claims(whole: WholeGame, result: Result) -> tuple[Array, Array]:
             if name in places and len(places[name]) == 1:
                 claims.append((places[name][0], value))
             elif value and name not in places and not result.markets:
-                raise InputError(f"the result prices {quoted(name)}, which no player of the game uses")
+                raise InputError(
+                    f"the result prices {quoted(name)}, which no player of the game uses"
+                )
     rows, values = zip(*claims, strict=True) if claims else ((), ())
     return np.array(rows, dtype=int), np.array(values)
 
@@ -71,5 +75,7 @@ def _nearest(whole: WholeGame, x: Array, right: Array, claimed: Array, weights: 
         np.zeros(can_fall.sum() + can_rise.sum(), dtype=bool),
     )
     unit = np.maximum(np.abs(claimed), whole.price_sizes(x, right))
-    move, _ = minimise(Matrix(sparse.diags_array(weights)), 0 * right, fitting.around(claimed), unit)
+    move, _ = minimise(
+        Matrix(sparse.diags_array(weights)), 0 * right, fitting.around(claimed), unit
+    )
     return claimed + move

@@ -54,7 +54,7 @@ class Polyhedron:
         own, _ = self.scaled(unit)
         if not len(unit) or (own.lower > own.upper).any():
             return bool(len(unit) or (np.where(own.equal, -abs(own.bounds), own.bounds) < 0).any())
-        found = linprog(
+        found = linprog(  # type: ignore[call-overload]
             np.zeros(len(unit)),
             own.rows[~own.equal],
             own.bounds[~own.equal],

@@ -1,11 +1,11 @@
 """A game whose players meet only in sums. Its equilibria minimise one convex quadratic."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nashmesh.analysis.convex import minimise
@@ -33,15 +33,19 @@ class PotentialGame(WholeGame):
         # An addend is one player's part of one row of a total.
         self._addends = self._stacked([(k, one.A) for k, _, one in stakes])
         self._offsets = _joined([one.offset for *_, one in stakes])
-        self._row_of = _joined([first[n] + np.arange(s.total.size) for _, n, s in stakes]).astype(int)
-        self._owner_of = _joined([np.full(s.total.size, k) for k, _, s in stakes]).astype(int)
+        self._row_of = _joined([first[n] + np.arange(s.total.size) for _, n, s in stakes]).astype(
+            int
+        )
+        owner_of = _joined([np.full(s.total.size, k) for k, _, s in stakes]).astype(int)
         ones = np.ones(len(self._row_of))
-        self._adding = Matrix((ones, (self._row_of, np.arange(len(ones)))), (count, len(ones)))
-        self._A, self._offset = Matrix(self._adding @ self._addends), self._adding @ self._offsets
-        self._variance = self._adding @ _joined([one.variance for *_, one in stakes])
+        adding = Matrix((ones, (self._row_of, np.arange(len(ones)))), (count, len(ones)))
+        self._A = Matrix(adding @ self._addends)
+        self._offset = summed_by(self._row_of, self._offsets, count)
+        variances = _joined([one.variance for *_, one in stakes])
+        self._variance = summed_by(self._row_of, variances, count)
         self._slope = _joined([total.slope for total in self.totals.values()])
 
-        strategic = np.array([one.strategic for one in traders])[self._owner_of]
+        strategic = np.array([one.strategic for one in traders])[owner_of]
         felt = self._slope[self._row_of] * strategic
         self._own_effect = Matrix(self._addends.T @ self._addends.multiply(felt[:, None]))
         self._P = Matrix(self._stacked(list(enumerate(t.Q for t in traders))) + self._own_effect)
@@ -61,7 +65,10 @@ class PotentialGame(WholeGame):
     def _limits(self) -> tuple[Array, Array]:
         """On A @ x, for each row of the totals."""
         totals = self.totals.values()
-        lower, upper = _joined([one.lower for one in totals]), _joined([one.upper for one in totals])
+        lower, upper = (
+            _joined([one.lower for one in totals]),
+            _joined([one.upper for one in totals]),
+        )
         caution = _joined([np.full(one.size, one.caution) for one in totals]) * (lower < upper)
         margin = caution * np.sqrt(self._variance)
         return lower + margin - self._offset, upper - margin - self._offset
@@ -80,9 +87,19 @@ class PotentialGame(WholeGame):
         return one_sided(
             _joined([one.lower for one in traders]),
             _joined([one.upper for one in traders]),
-            Matrix(sparse.vstack([self._A.multiply(~crossed[:, None]), self._stacked(list(enumerate(t.rows for t in traders)))], format="csr")),
+            Matrix(
+                sparse.vstack(
+                    [
+                        self._A.multiply(~crossed[:, None]),
+                        self._stacked(list(enumerate(t.rows for t in traders))),
+                    ],
+                    format="csr",
+                )
+            ),
             _joined([np.where(crossed, -np.inf, floor), *(one.row_lower for one in traders)]),
-            _joined([np.where(crossed, ceiling - floor, ceiling), *(one.row_upper for one in traders)]),
+            _joined(
+                [np.where(crossed, ceiling - floor, ceiling), *(one.row_upper for one in traders)]
+            ),
             names,
         )
 
@@ -94,7 +111,9 @@ class PotentialGame(WholeGame):
         edges = np.abs([region.lower, region.upper])
         edge = np.where(np.isfinite(edges), edges, 0.0).max(axis=0)
         width = region.upper - region.lower
-        unit = np.where(np.isfinite(width) & (width > 0), width, np.maximum(edge, ratio(forces, bend)))
+        unit = np.where(
+            np.isfinite(width) & (width > 0), width, np.maximum(edge, ratio(forces, bend))
+        )
         for _ in range(_LONGEST_CHAIN):
             known = unit > 0
             room = ratio(1.0, column_maxima(rows, ratio(1.0, rows @ unit + np.abs(region.bounds))))
@@ -192,5 +211,5 @@ class PotentialGame(WholeGame):
         return not images or bool(np.linalg.matrix_rank(np.array(images), 1e-5) == len(images))
 
 
-def _joined(parts: Sequence[Array]) -> Array:
+def _joined(parts: Sequence[ArrayLike]) -> Array:
     return np.concatenate([np.zeros(0), *parts])

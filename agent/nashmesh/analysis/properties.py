@@ -127,7 +127,9 @@ def _of_jacobian(central: CentralGame) -> Properties:
         cocoercive=monotone and cocoercive,
         symmetric=symmetric,
         proven=central.affine,
-        bounded=not (central.feasible and monotone) or (strong and central.affine) or _bounded(central),
+        bounded=not (central.feasible and monotone)
+        or (strong and central.affine)
+        or _bounded(central),
     )
 
 

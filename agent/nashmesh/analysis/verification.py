@@ -139,5 +139,3 @@ def _worst_violation(whole: WholeGame, x: Array) -> tuple[float, str | None]:
     )
     worst = float(amounts.max(initial=0.0))
     return worst, names[amounts.argmax()] if worst else None
-
-

@@ -35,7 +35,7 @@ class Row(NamedTuple):
 
 
 class WholeGame(ABC):
-    """Its multipliers have an entry for each row of `region`, in which the shared ones come first."""
+    """Multipliers have an entry for each row of `region`, where the shared ones come first."""
 
     def __init__(self, players: Sequence[Member]) -> None:
         ends = [0, *accumulate(player.size for player in players)]
@@ -131,7 +131,9 @@ class WholeGame(ABC):
         """For each variable, the least move that would change some condition by its own size."""
         region, rows = self.region, abs(self.region.rows)
         activity = rows @ np.abs(x) + np.abs(region.bounds)
-        tightest = column_maxima(rows, ratio(1.0, activity * (activity > 1e-9 * (rows @ self.unit))))
+        tightest = column_maxima(
+            rows, ratio(1.0, activity * (activity > 1e-9 * (rows @ self.unit)))
+        )
         forces, bend = self.forces(x, multipliers), self.slopes(x)[1]
         curved = ratio(bend, forces * (forces > 1e-6 * bend * self.unit))
         inverse = np.maximum.reduce([tightest, curved, ratio(1.0, region.upper - region.lower)])
@@ -146,7 +148,9 @@ class WholeGame(ABC):
         rows, sizes = abs(self.region.rows), self.sizes(x, multipliers)
         money = self.forces(x, multipliers) * sizes
         prices = ratio(rows @ (money * sizes), rows.power(2) @ sizes**2)
-        return np.where(prices > 0, prices, ratio(float(money.max(initial=0)) or 1.0, rows @ sizes, 1.0))
+        return np.where(
+            prices > 0, prices, ratio(float(money.max(initial=0)) or 1.0, rows @ sizes, 1.0)
+        )
 
     def residual(self, x: Array) -> float:
         """The paper's measure, ‖x − proj(x − F(x))‖, in the game's own units."""
@@ -170,7 +174,9 @@ def one_sided(
     signs = 1.0 - 2.0 * side
     signed = Matrix(rows[at].multiply(signs[:, None]))
     region = Polyhedron(lower, upper, signed, sides[at, side], (floor == ceiling)[at])
-    return region, [names[k]._replace(sign=sign) for k, sign in zip(at, signs.tolist(), strict=True)]
+    return region, [
+        names[k]._replace(sign=sign) for k, sign in zip(at.tolist(), signs.tolist(), strict=True)
+    ]
 
 
 def column_maxima(rows: Matrix, weights: Array) -> Array:

@@ -50,7 +50,9 @@ def _describe(found: Properties) -> list[str]:
     monotone = "yes, strongly, so the equilibrium is unique" if found.strongly_monotone else "yes"
     answers = {
         "feasible": "yes" if found.feasible else "no: the constraints are infeasible",
-        "bounded": "yes" if found.bounded else "no: players gain without limit, so there is no equilibrium",
+        "bounded": "yes"
+        if found.bounded
+        else "no: players gain without limit, so there is no equilibrium",
         "convex": "yes" if found.convex else f"no: the cost of {listed(found.not_convex)} is not",
         "monotone": monotone if found.monotone else "no",
         "cocoercive": "yes" if found.cocoercive else "no",

@@ -33,8 +33,14 @@ def advice(file: GameFile, settings: Settings) -> str | None:
 
 def require_room(file: GameFile, settings: Settings) -> None:
     """Refuse the default algorithm where it would only run out of memory."""
-    chosen = "algorithm" in file.solver.model_fields_set or settings.algorithm != file.solver.algorithm
-    if not chosen and (said := advice(file, settings)) and sum(_rivals(file)) * len(file.names) > _MOST_NAMES:
+    chosen = (
+        "algorithm" in file.solver.model_fields_set or settings.algorithm != file.solver.algorithm
+    )
+    if (
+        not chosen
+        and (said := advice(file, settings))
+        and sum(_rivals(file)) * len(file.names) > _MOST_NAMES
+    ):
         raise InputError(f"{said}, and need gigabytes. To insist, name the algorithm in [solver]")
 
 
