@@ -55,7 +55,7 @@ def trace(game: Game, settings: Settings, solution: Array) -> Trace:
             samples = sum(one.progress.samples for one in lockstep.solvers if one.progress)
             spent[progress.iteration] = sum(lockstep.messages), samples
 
-    run = Lockstep(game.members(settings), settings).run(record)
+    run = Lockstep(game.traders if settings.by_sums else game.players, settings).run(record)
     path = whole.join({name: run.trajectory(name) for name in game.names})
     return Trace(
         algorithm=str(settings.algorithm),

@@ -1,10 +1,14 @@
 """How far a result's multipliers are from ones that go with an equilibrium."""
 
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+
 import numpy as np
 from scipy import sparse
 
 from nashmesh.analysis.convex import minimise
 from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
+from nashmesh.analysis.potential import PotentialGame
 from nashmesh.analysis.whole import WholeGame
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Indices
@@ -46,7 +50,7 @@ def _claims(whole: WholeGame, result: Result) -> tuple[Indices, Array]:
     for at, row in enumerate(whole.rows):
         if row.shared:
             places.setdefault(row.name, []).append(at)
-    claims = []
+    claims = list(_in_prices(whole, result, places)) if isinstance(whole, PotentialGame) else []
     for player in result.players.values():
         for name, value in player.multipliers.items():
             if name in places and len(places[name]) == 1:
@@ -57,6 +61,24 @@ def _claims(whole: WholeGame, result: Result) -> tuple[Indices, Array]:
                 )
     rows, values = zip(*claims, strict=True) if claims else ((), ())
     return np.array(rows, dtype=int), np.array(values)
+
+
+def _in_prices(
+    whole: PotentialGame, result: Result, places: Mapping[str, Sequence[int]]
+) -> Iterator[tuple[int, float]]:
+    """The multipliers that a market game's prices imply."""
+    accounts = {name: t.accounts for t in whole.traders if t.accounts for name in t.stakes}
+    for name, market in (result.markets or {}).items():
+        if (own := accounts.get(name)) is None or market.total is None or market.price is None:
+            continue
+        if not len(market.price) == len(market.total) == whole.totals[name].size:
+            raise InputError(f"the result's prices in {quoted(name)} are for other periods")
+        implied = own.hours * (market.price - own.price(name, np.array(market.total), np.zeros(1)))
+        sides = Counter(whole.rows[at].period for at in places.get(name, ()))
+        for at in places.get(name, ()):
+            row = whole.rows[at]
+            value = row.sign * float(implied[row.period or 0])
+            yield at, max(value, 0.0) if sides[row.period] > 1 else value
 
 
 def _nearest(whole: WholeGame, x: Array, right: Array, claimed: Array, weights: Array) -> Array:

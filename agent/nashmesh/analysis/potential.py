@@ -24,7 +24,7 @@ class PotentialGame(WholeGame):
 
     def __init__(self, traders: Sequence[Trader]) -> None:
         super().__init__(traders)
-        self._traders = traders
+        self.traders = traders
         self.totals = {name: one.total for t in traders for name, one in t.stakes.items()}
         *starts, count = accumulate((total.size for total in self.totals.values()), initial=0)
         first = dict(zip(self.totals, starts, strict=True))
@@ -75,7 +75,7 @@ class PotentialGame(WholeGame):
 
     @cached_property
     def _rows(self) -> tuple[Polyhedron, list[Row]]:
-        traders = self._traders
+        traders = self.traders
         names = [
             Row(name, period=period if total.size > 1 else None)
             for name, total in self.totals.items()

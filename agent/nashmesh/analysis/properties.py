@@ -15,6 +15,7 @@ from nashmesh.analysis.slips import slips
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
+from nashmesh.settings import Settings
 
 _LARGEST = 6000  # variables; the eigenvalues are dense
 _SAMPLE_POINTS, _SAMPLES = 20, 2**14
@@ -60,7 +61,7 @@ class Properties:
         return [name for name, promise in self.promises.items() if classes.get(promise or "")]
 
 
-def check(game: Game) -> Properties:
+def check(game: Game, settings: Settings | None = None) -> Properties:
     whole = whole_game(game, samples=_SAMPLES)
     if isinstance(whole, PotentialGame):
         found = _of_potential(whole)
@@ -68,7 +69,9 @@ def check(game: Game) -> Properties:
         for slip in slips(game.players):
             raise InputError(slip)
         found = _of_jacobian(whole)
-    return replace(found, promises={one.name: one.guarantee for one in methods(game.settings)})
+    return replace(
+        found, promises={one.name: one.guarantee for one in methods(settings or game.settings)}
+    )
 
 
 def not_convex_at(central: CentralGame, x: Array) -> list[str]:

@@ -1,6 +1,7 @@
 """The `nashmesh` command. Each subcommand is imported only when it is asked for."""
 
 import importlib
+import keyword
 import os
 import sys
 import traceback
@@ -12,7 +13,7 @@ from nashmesh.errors import NashmeshError
 
 COMMANDS = (
     *("run", "simulate", "split", "agent", "example", "check"),
-    *("verify", "compare", "watch", "report"),
+    *("verify", "compare", "watch", "report", "import"),
 )
 CRASHED, INTERRUPTED = 70, 130
 
@@ -24,7 +25,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"nashmesh.cli.{cmd_name}").command
+        module = cmd_name + "_" * keyword.iskeyword(cmd_name)
+        command: click.Command = importlib.import_module(f"nashmesh.cli.{module}").command
         return command
 
     def invoke(self, ctx: click.Context) -> object:

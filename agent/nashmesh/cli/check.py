@@ -2,14 +2,16 @@
 
 import json
 import sys
+from collections.abc import Mapping
 from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
 from nashmesh.analysis.properties import Properties, check
-from nashmesh.cli.options import json_option
+from nashmesh.cli.options import Overrides, json_option, overridden, solver_options
 from nashmesh.config.advice import advice
 from nashmesh.config.documents import read_document
 from nashmesh.config.game import Game
@@ -20,8 +22,9 @@ from nashmesh.words import listed
 
 @click.command("check")
 @click.argument("path", metavar="FILE", type=click.Path(path_type=Path))
+@solver_options
 @json_option
-def command(path: Path, as_json: bool) -> None:
+def command(path: Path, solver: Overrides, as_json: bool) -> None:
     """Validate a game or player file, and say which algorithms suit a game.
 
     It exits with 1 if no algorithm is sure to find an equilibrium.
@@ -34,16 +37,25 @@ def command(path: Path, as_json: bool) -> None:
             lines = [f"{path}: a valid file for {player.name}, who talks to {neighbours}"]
         else:
             game = Game.load(path)
-            found = check(game)
+            settings = overridden(game.settings, solver)
+            found = check(game, settings)
             facts |= {key: value for key, value in asdict(found).items() if key != "promises"}
             facts |= {"convex": found.convex, "guaranteed": found.guaranteed}
+            facts["data"] = data = game.sources.summary()
             lines = [
                 f"{path}: a valid {game.file.kind} game of {len(game.names)} player(s)",
+                *map(_describe_data, data),
                 *_describe(found),
-                *filter(None, [advice(game.file, game.settings)]),
+                *filter(None, [advice(game.file, settings)]),
             ]
     print(json.dumps(facts) if as_json else printable("\n".join(lines)))
     sys.exit(1 if facts.get("guaranteed") == [] else 0)
+
+
+def _describe_data(read: Mapping[str, Any]) -> str:
+    gaps = f" and {read['gaps']:,} gap(s)" if read["gaps"] else ""
+    sizes = ", ".join(f"{key} {read[key]:.6g}" for key in ("least", "mean", "most"))
+    return f"  {'read':<12}{read['source']}: {read['rows']:,} row(s){gaps}; {sizes}"
 
 
 def _describe(found: Properties) -> list[str]:

@@ -1,10 +1,12 @@
 """A whole game, loaded from a file or built in Python."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from nashmesh.config.advice import advice, require_room
 from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.documents import Document, plain, read_document
 from nashmesh.config.game_file import parse_game
@@ -15,6 +17,8 @@ from nashmesh.errors import InputError
 from nashmesh.game.player import Player
 from nashmesh.game.trader import Member, Trader
 from nashmesh.settings import Settings
+
+log = logging.getLogger(__name__)
 
 M = TypeVar("M", bound=Member)
 
@@ -43,7 +47,7 @@ class Game:
         return game
 
     def _read(self, document: Document, folder: Path, prefix: str) -> None:
-        self._prefix = prefix
+        self._prefix, self._advised = prefix, False
         self.sources = Sources(folder.resolve())
         try:
             self.file = parse_game(document, self.sources)
@@ -84,6 +88,7 @@ class Game:
         """
         share = next(one for one in (share, self.file.share_decisions, usually) if one is not None)
         changes = {"solver": settings, "share_decisions": share}
+        self._advise(settings)
         files = self.trader_files if settings.by_sums else self.player_files
         return [file.model_copy(update=changes) for file in files.values()]
 
@@ -99,7 +104,15 @@ class Game:
 
     def members(self, settings: Settings) -> Sequence[Member]:
         """The players in the form that the algorithm needs."""
+        self._advise(settings)
         return self.traders if settings.by_sums else self.players
+
+    def _advise(self, settings: Settings) -> None:
+        if not self._advised:
+            require_room(self.file, settings)
+            if said := advice(self.file, settings):
+                log.warning("%s", said)
+                self._advised = True
 
     def _built(
         self, files: Mapping[str, PlayerFile], build: Callable[[PlayerFile, Sources], M]

@@ -101,7 +101,7 @@ def test_no_single_player_can_take_the_masks_off(monkeypatch, curious):
 def test_no_stream_masks_two_values_even_across_crashes(monkeypatch):
     uses, stream = [], Keys.stream
     monkeypatch.setattr(
-        Keys, "stream", lambda *call: (uses.append(call[1:5] + (call[0].public,)), stream(*call))[1]
+        Keys, "stream", lambda *call: (uses.append((*call[1:5], call[0].public)), stream(*call))[1]
     )
     overheard(market(), "newton")
     assert len(uses) == len(set(uses)) > 100

@@ -134,7 +134,7 @@ class Step:
         weights = 1 / self._terms
         weights[part.v], weights[part.lam] = 0.0, 1 / (activity + part.floors[part.lam])
         room = 1 / ((part.magnitudes @ weights)[part.v] + 1 / part.scales.size)
-        return np.maximum(np.abs(self._v), room)
+        return np.asarray(np.maximum(np.abs(self._v), room))
 
     def _aim(self, shares: Array, products: Array) -> Array:
         """Each direction removes a share of the residuals, and changes s·z by its `products`."""
