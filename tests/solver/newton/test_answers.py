@@ -76,9 +76,10 @@ def test_an_unbounded_game_ends_as_such(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "rows"), [("barely_infeasible", {"demand", "line"}), ("car_away", {"h0"})]
+    ("name", "rows"), [("barely_infeasible", {"demand", "line"}), ("car_away", {"h0", "h1"})]
 )
-def test_only_the_rows_that_conflict_are_named(name, rows):
+def test_the_rows_that_conflict_are_named(name, rows):
+    """The batteries can relieve h0 only by overloading h1."""
     assert newton(nashmesh.load(FAULTS / f"{name}.toml")).result.conflict.keys() == rows
 
 

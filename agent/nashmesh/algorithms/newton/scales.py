@@ -9,24 +9,23 @@ from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.sparse import Sparse
 
 _LONGEST_CHAIN = 64
-EVIDENCE = 5
-"""How many numbers a player adds for each shared row."""
+_AS_GOOD_AS_INFINITE = 1e19
 
 
 class RowScales(NamedTuple):
     """Zero where nothing is known."""
 
     low: Array
-    """What a row's terms add up to, going by the smaller: a bound of 1e9 does not sway it."""
+    """A row's usual term, going by the smaller, so that a bound of 1e9 does not sway it."""
     high: Array
-    """The same, going by the larger."""
+    """What its terms add up to."""
     price: Array
     """Of its multiplier, going by the smaller."""
 
     @classmethod
     def of(cls, evidence: Array) -> "RowScales":
         terms, inverse_terms, high, prices, inverse_prices = evidence
-        return cls(ratio(terms**2, inverse_terms), high, ratio(prices, inverse_prices))
+        return cls(ratio(terms, inverse_terms), high, ratio(prices, inverse_prices))
 
     def completed(self, money: float) -> "RowScales":
         low, high = (np.where(self.high > 0, one, 1.0) for one in (self.low, self.high))
@@ -35,9 +34,9 @@ class RowScales(NamedTuple):
 
 class Scales(NamedTuple):
     size: Array
-    """Of each variable."""
+    """Of each variable, going by the larger evidence."""
     force: Array
-    """Of each entry of the gradient."""
+    """Of each entry of the gradient, going by the smaller."""
     local: RowScales
     shared: RowScales
     money: float
@@ -49,32 +48,27 @@ class Guess:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = p = problem
-        self._G, self._A = abs(p.G), abs(p.A)
-        self._width = p.upper - p.lower
+        self._H, self._G, self._A = abs(p.H), abs(p.G), abs(p.A)
         edges = np.abs([p.lower, p.upper])
-        edge = np.where(np.isfinite(edges), edges, 0.0).max(axis=0)
-        bend = np.bincount(p.H.rows, p.H.values * (p.H.rows == p.H.columns), p.size)
-        wish = ratio(np.abs(p.c), bend.astype(float))
-        self.size = np.where(np.isfinite(self._width), self._width, np.maximum(edge, wish))
-        self._borrowed_force = np.zeros(p.size)
-        self._lent = np.isfinite(self._width)
+        edges[edges > _AS_GOOD_AS_INFINITE] = np.nan
+        self._settled = ~np.isnan(edges).any(axis=0)
+        bend = summed_by(p.H.rows, p.H.values * (p.H.rows == p.H.columns), p.size)
+        wish, edge = ratio(np.abs(p.c), bend), np.nan_to_num(edges).max(axis=0)
+        self._size = np.where(self._settled, p.upper - p.lower, np.maximum(edge, wish))
+        self._small = _lesser(self._size, wish)
+        self._lent_force = np.zeros(p.size)
         self._spread()
 
     @property
-    def force(self) -> Array:
-        own = np.abs(self._problem.c) + abs(self._problem.H) @ self.size
-        return np.where(own > 0, own, self._borrowed_force)
-
-    @property
     def unknown(self) -> int:
-        return int((self.size == 0).sum() + (self.force == 0).sum())
+        return int((self._size == 0).sum() + (self._force == 0).sum())
 
     def evidence(self) -> Array:
         return self._evidence(self._A, self._problem.offset)
 
     def money(self) -> tuple[float, int]:
-        """Σ size × force, and how many terms that has."""
-        terms = self.size * self.force
+        """The sum of what each variable could cost, and how many terms that has."""
+        terms = self._size * (np.abs(self._problem.c) + self._H @ self._size)
         return float(terms.sum()), int(np.count_nonzero(terms))
 
     def hear(self, shared: RowScales) -> None:
@@ -83,12 +77,18 @@ class Guess:
 
     def completed(self, shared: RowScales, money: float) -> Scales:
         """What no row has reached is sized so that it matters as much as the rest."""
-        p, force = self._problem, self.force
-        by_bend = np.sqrt(ratio(money, abs(p.H) @ np.ones(p.size), 1.0))
-        self.size = np.where(self.size > 0, self.size, np.where(force > 0, money / force, by_bend))
+        p, force = self._problem, self._force
+        by_bend = np.sqrt(ratio(money, self._H @ np.ones(p.size), 1.0))
+        size = np.where(self._size > 0, self._size, np.where(force > 0, money / force, by_bend))
+        self._size, self._small = size, _lesser(self._small, size)
         local = RowScales.of(self._evidence(self._G, p.h)).completed(money)
-        force = np.where(self.force > 0, self.force, money / self.size)
-        return Scales(self.size, force, local, shared.completed(money), money)
+        force = np.where(self._force > 0, self._force, money / size)
+        return Scales(size, force, local, shared.completed(money), money)
+
+    @property
+    def _force(self) -> Array:
+        c = np.abs(self._problem.c)
+        return np.where(c > 0, c, _lesser(self._H @ self._small, self._lent_force))
 
     def _spread(self) -> None:
         for _ in range(_LONGEST_CHAIN if len(self._problem.h) else 0):
@@ -100,19 +100,26 @@ class Guess:
     def _borrow(self, rows: Sparse, scales: RowScales) -> None:
         """An unbounded variable may grow until it fills its tightest row."""
         room = _least(rows, scales.high[rows.rows] / rows.values)
-        self.size = np.where(self._lent, self.size, np.maximum(self.size, room))
-        self._lent = self._lent | (room > 0)
+        self._size = np.where(self._settled, self._size, np.maximum(self._size, room))
+        self._settled = self._settled | (room > 0)
+        self._small = _lesser(self._small, _least(rows, scales.low[rows.rows] / rows.values))
         force = _least(rows, scales.price[rows.rows] * rows.values)
-        self._borrowed_force = np.where(self._borrowed_force > 0, self._borrowed_force, force)
+        self._lent_force = _lesser(self._lent_force, force)
 
     def _evidence(self, rows: Sparse, constant: Array) -> Array:
-        terms = rows.values * self.size[rows.columns]
-        prices = self.force[rows.columns] / rows.values
-        each = terms > 0, ratio(1.0, terms), terms, prices > 0, ratio(1.0, prices)
-        sums = np.array([np.bincount(rows.rows, one, len(constant)) for one in each], dtype=float)
+        """For each row, the five sums that `RowScales.of` takes."""
+        small, large = (rows.values * one[rows.columns] for one in (self._small, self._size))
+        prices = self._force[rows.columns] / rows.values
+        each = np.sign(small), ratio(1.0, small), large, np.sign(prices), ratio(1.0, prices)
+        sums = np.array([summed_by(rows.rows, one, len(constant)) for one in each])
         constant = np.abs(constant)
         sums[:3] += [constant > 0, ratio(1.0, constant), constant]
         return sums
+
+
+def _lesser(one: Array, other: Array) -> Array:
+    """Of the two, where both are known."""
+    return np.where((one > 0) & ((one < other) | (other == 0)), one, other)
 
 
 def _least(rows: Sparse, values: Array) -> Array:
