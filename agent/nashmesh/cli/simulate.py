@@ -1,5 +1,6 @@
 """`nashmesh simulate`"""
 
+import gc
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
@@ -24,6 +25,7 @@ def command(
     path: Path, solver: Overrides, fault_flags: Overrides, out: Path | None, as_json: bool
 ) -> None:
     """Solve GAME in one process, with the same numbers as `run`."""
+    gc.set_threshold(100_000)  # or it would walk through thousands of players again and again
     game = Game.load(path)
     settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
     prepare_folder(out)

@@ -39,11 +39,11 @@ def centring(reach: float, curve: float) -> float:
 
 
 def candidates(reach: float, centring: float) -> Array:
-    """Weights on the predictor, the corrector and the pull. The first is Mehrotra's choice."""
-    more = np.sqrt(centring)
-    return np.array(
-        [[1, 1, centring], [1, reach, centring], [1, reach, more], [1, reach**2, max(more, 0.5)]]
-    )
+    """Weights on the predictor, the corrector and the pull. One sweep tries them all."""
+    bold, half = min(centring, 0.01), reach**0.5
+    tries = (1, bold), (half, bold), (1, 0.1), (half, 0.1), (1, 0.25), (half, 0.25), (reach, 0.25)
+    tries_with_care = (half, 0.5), (reach, 0.5), (reach**2, 0.8)
+    return np.array([(1.0, *weights) for weights in tries + tries_with_care])
 
 
 def choose(weights: Array, levels: Indices, centring: float) -> tuple[int, float]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nashmesh.algorithms.newton.problem import Problem
 from nashmesh.game.arrays import Array, ratio
-from nashmesh.game.sparse import Sparse
+from nashmesh.game.sparse import Sparse, summed_by
 
 _LONGEST_CHAIN = 64
 _AS_GOOD_AS_INFINITE = 1e19

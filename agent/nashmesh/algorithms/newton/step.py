@@ -50,7 +50,7 @@ class Part:
         inset = np.minimum(scales.size, (p.upper - p.lower) / 2)
         v = np.minimum(np.maximum(0.0, p.lower + inset), p.upper - inset)
         s = np.maximum(self.sign * (v[self.bounded] - self.edge), inset[self.bounded])
-        return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, scales.money / s])
+        return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, 4 * scales.money / s])
 
 
 class Step:
