@@ -11,7 +11,6 @@ from nashmesh.analysis.central import CentralGame
 from nashmesh.analysis.choice import whole_game
 from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.analysis.potential import PotentialGame
-from nashmesh.analysis.slips import slips
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
@@ -66,8 +65,6 @@ def check(game: Game, settings: Settings | None = None) -> Properties:
     if isinstance(whole, PotentialGame):
         found = _of_potential(whole)
     else:
-        for slip in slips(game.players):
-            raise InputError(slip)
         found = _of_jacobian(whole)
     return replace(
         found, promises={one.name: one.guarantee for one in methods(settings or game.settings)}

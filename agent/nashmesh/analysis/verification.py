@@ -9,7 +9,6 @@ from nashmesh.analysis.choice import whole_game
 from nashmesh.analysis.multipliers import multiplier_error
 from nashmesh.analysis.polyhedron import NoSolutionError
 from nashmesh.analysis.properties import not_convex_at
-from nashmesh.analysis.slips import slips
 from nashmesh.analysis.whole import WholeGame
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
@@ -83,8 +82,6 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
 
 
 def _require_sound_costs(central: CentralGame, x: Array) -> None:
-    for slip in slips(list(central.players.values())):
-        raise InputError(slip)
     if names := not_convex_at(central, x):
         raise InputError(
             f"the cost of {listed(names)} is not convex in its own decision at this result, "
