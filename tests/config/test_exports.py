@@ -138,7 +138,7 @@ def test_a_last_row_that_happens_to_be_the_sum_is_data(read, text):
     "cell", ["$1,234.50", "1234.5 €", "EUR 1234.50", "£1234.5", "1.234,50 kr", "1'234.5 CHF"]
 )
 def test_currency_is_read(read, cell):
-    assert read(f't,x|1,"{cell}"|2,-$3|3,($4)', 3) == [1234.5, -3, -4]
+    assert read(f't,x|1,"{cell}"|2,-$3|3,($4)|4,5-', 4) == [1234.5, -3, -4, -5]
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,9 @@ def test_a_gap_in_a_series_is_named_held_or_interpolated(read, gap):
     assert read(text, 1) == [1]
     assert read(text, 4, {"gaps": "hold"}) == [1, 1, 1, 7]
     assert read(text, 4, {"gaps": "interpolate", "scale": 2, "offset": 1}) == [3, 7, 11, 15]
-    with pytest.raises(nashmesh.InputError, match=r'me.load.power: .*a.csv: line 3: the column "x"'):
+    with pytest.raises(
+        nashmesh.InputError, match=r'me.load.power: .*a.csv: line 3: the column "x"'
+    ):
         read(text, 4)
 
 
@@ -199,6 +201,7 @@ def test_times_may_be_written_in_many_ways(read, style, order):
         ("timestamp,x|1799100000,1|1799103600,2", BERLIN, [2]),
         ("t,x|1/5/2027 12:00 AM,1|1/5/2027 1:00 AM,2", {}, [1, 2]),
         ("t,x|05/01/2027 00:00,1|05/01/2027 01:00,2", {}, [1, 2]),
+        ("date,x|46391.958333,9|46392,1|46392.041667,2", {}, [1, 2]),
         ("hour,x|5,1|6,2", {}, [1, 2]),
     ],
 )
@@ -270,6 +273,17 @@ def test_keys_settle_which_times_are_meant(read):
 def test_rows_of_another_length_than_the_periods_get_a_warning(read, caplog):
     assert read("t,x|00:00,1|00:15,2|00:30,3", 2) == [1, 2]
     assert "15 minutes apart" in caplog.text
+
+
+def test_times_that_cannot_be_read_get_a_warning(read, caplog):
+    assert read("time,x|Mon 1h,1|Mon 2h,2", 2, start="2027-01-05") == [1, 2]
+    assert 'the column "time" does not say when each row is' in caplog.text
+
+
+def test_names_in_a_code_page_get_a_warning(tmp_path, caplog):
+    (tmp_path / "who.csv").write_bytes("name,load.power\nMüller,1\n".encode("cp1252"))
+    assert game({}, folder=tmp_path, player_table="who.csv").names == ["Müller"]
+    assert "names are read as cp1252" in caplog.text
 
 
 def test_a_workbook_s_sheet_is_found_or_asked_for(tmp_path):

@@ -101,9 +101,13 @@ def read_document(path: Path) -> Document:
         raise InputError(f"{path}: {error}{_offending_line(text, str(error))}") from error
     if not isinstance(document, dict) or not document:
         raise InputError(f"{path}: holds no tables; `nashmesh example market` prints a game file")
-    if encoding in LEGACY_CODE_PAGES and not json.dumps(document, ensure_ascii=False).isascii():
-        log.warning("%s is not UTF-8, so names are read as %s: check them", path, encoding)
+    warn_of_guess(path, encoding, document)
     return document
+
+
+def warn_of_guess(file: Path | str, encoding: str | None, names: object) -> None:
+    if encoding in LEGACY_CODE_PAGES and not json.dumps(names, ensure_ascii=False).isascii():
+        log.warning("%s is not UTF-8, so names are read as %s: check them", file, encoding)
 
 
 def _parse(text: str, is_json: bool) -> object:

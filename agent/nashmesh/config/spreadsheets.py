@@ -63,6 +63,7 @@ class _Reading(NamedTuple):
 
     lines: Callable[[], Iterable[tuple[int, list[str]]]]
     delimiter: str = ","
+    encoding: str = "utf-8"
     sheet: str | None = None
 
 
@@ -146,8 +147,8 @@ def _readings(data: bytes, sheet: str | None) -> Iterator[list[_Reading]]:
     elif sheet:
         raise InputError("only an xlsx file has sheets")
     else:
-        for _, text in decodings(data):
-            yield [_Reading(partial(_lines, text, mark), mark) for mark in ",;\t|"]
+        for encoding, text in decodings(data):
+            yield [_Reading(partial(_lines, text, mark), mark, encoding) for mark in ",;\t|"]
 
 
 def _lines(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -194,7 +195,7 @@ def _table(reading: _Reading, head: Row) -> Sheet:
             raise InputError(f"line {line} is a {quoted(cells[0])} row among the data; remove it")
     body = _with_blanks(rows[:end]) if len(header) == 1 else rows[:end]
     usual_mark = "," if reading.delimiter == ";" and len(header) > 1 else "."
-    return Sheet(top, header, body, rows[end:], usual_mark)
+    return Sheet(top, header, body, rows[end:], usual_mark, reading.encoding)
 
 
 def _with_blanks(rows: list[Row]) -> list[Row]:

@@ -43,11 +43,11 @@ def is_gap(cell: str) -> bool:
 
 
 def _bare(cell: str) -> str:
-    """Without currency, and with an accountant's (1.50) as -1.50."""
+    """Without currency, and with an accountant's (1.50) or 1.50- as -1.50."""
     if _NUMBER["."].fullmatch(cell):
         return cell
     cell = _SPACE_IN_NUMBER.sub("", _CURRENCY.sub("", cell, count=1)).replace("−", "-")
-    return f"-{cell[1:-1]}" if cell.startswith("(") and cell.endswith(")") else cell
+    return re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell)
 
 
 def marks_of(cell: str) -> list[str]:

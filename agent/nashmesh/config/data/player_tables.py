@@ -9,7 +9,7 @@ import numpy as np
 
 from nashmesh.config.data.cells import fold, is_gap, kind_of, marks_of, number
 from nashmesh.config.data.sheets import Sheet
-from nashmesh.config.documents import MAX_NESTING, Document, plain
+from nashmesh.config.documents import MAX_NESTING, Document, plain, warn_of_guess
 from nashmesh.config.laws import Picking
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_PLAYERS
@@ -38,7 +38,9 @@ def read_players(file: str, picking: Picking, sources: Sources) -> dict[str, tup
             if not np.isnan(numbers).all():
                 sources.note(file, sheet.header[position], picking, numbers)
         rows = zip(_names(sheet), sheet.rows, tables, strict=True)
-        return {name: (row[0], table) for name, row, table in rows}
+        players = {name: (row[0], table) for name, row, table in rows}
+        warn_of_guess(file, sheet.encoding, players)
+        return players
 
     return sources.spreadsheet(file, picking).read("name", picking, read)
 

@@ -25,6 +25,7 @@ class Sheet:
     footer: list[Row]
     usual_mark: str
     """The decimal mark that the delimiter suggests."""
+    encoding: str
 
     def position(self, column: str) -> int:
         match positions_of(column, self.header):

@@ -13,7 +13,7 @@ import numpy as np
 
 from nashmesh.config.data.mixtures import mixture
 from nashmesh.config.data.sheets import Sheet
-from nashmesh.config.data.times import DAY, Times, times_of
+from nashmesh.config.data.times import DAY, NAMES_TIME, Times, times_of
 from nashmesh.config.laws import Series, Timing
 from nashmesh.config.spreadsheets import Column
 from nashmesh.errors import InputError
@@ -62,7 +62,10 @@ class Timeline:
     def _read(self, span: Span) -> Array:
         if span.begins is not None and (times := self.times()) and times.line_up:
             return self._by_time(span, span.begins, times.dated)
-        _warn_if_unlike(self.column.path, self.column.sheet, self._timing.time, span.hours)
+        if span.begins is not None:
+            _warn_if_unread(self.column.path, self.column.sheet)
+        else:
+            _warn_if_unlike(self.column.path, self.column.sheet, self._timing.time, span.hours)
         return self._by_row(span)
 
     def _by_row(self, span: Span) -> Array:
@@ -125,6 +128,15 @@ class Timeline:
 
 
 @lru_cache(maxsize=4)  # so that it is said once, however many columns are read
+def _warn_if_unread(path: Path, sheet: Sheet) -> None:
+    if title := next(filter(NAMES_TIME.search, sheet.header), None):
+        log.warning(
+            "%s: the column %s does not say when each row is, so the first row counts as `start`",
+            *(path, quoted(title)),
+        )
+
+
+@lru_cache(maxsize=4)
 def _warn_if_unlike(path: Path, sheet: Sheet, column: str | None, hours: float) -> None:
     with suppress(InputError):
         if (times := times_of(sheet, column)) and len(sheet.rows) > 1:
