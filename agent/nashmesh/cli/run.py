@@ -29,7 +29,7 @@ from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
 from nashmesh.runtime.agents import Plan
-from nashmesh.runtime.launcher import Launcher, allow_many_files, pack
+from nashmesh.runtime.launcher import Launcher, agents_parent, allow_many_files, pack
 from nashmesh.settings import BrokerSettings, new_run_id
 from nashmesh.simulation.faults import FaultReport, Faults
 
@@ -62,19 +62,20 @@ def command(
     Without --broker it starts a private one on loopback: Mosquitto if that is installed, or else
     the embedded one.
     """
-    game = Game.load(path)
-    settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
-    where = overridden(BrokerSettings(run_id=new_run_id()), broker)
-    if where.urls and faults.broker_restarts:
-        raise InputError("--broker-restarts works only on the private broker: leave out --broker")
-    with redirect_stdout(sys.stderr):
-        names = [
-            player.name for player in game.members(settings)
-        ]  # bad data or code shows here, once
-    prepare_folder(out)
     allow_many_files()
     loop.interrupt_on_termination()
     with ExitStack() as stack:
+        parent = stack.enter_context(agents_parent())
+        game = Game.load(path)
+        settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
+        where = overridden(BrokerSettings(run_id=new_run_id()), broker)
+        if where.urls and faults.broker_restarts:
+            raise InputError(
+                "--broker-restarts works only on the private broker: leave out --broker"
+            )
+        with redirect_stdout(sys.stderr):  # bad data or code shows here, once
+            names = [player.name for player in game.members(settings)]
+        prepare_folder(out)
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="nashmesh-"))
         for number, file in enumerate(game.files_for(settings, share=share, usually=True)):
             write_player(file, game.sources, Path(folder, f"{number}.toml"), copy_code=False)
@@ -82,31 +83,34 @@ def command(
         plan = Plan(
             folder=folder,
             workers=pack(len(names), workers),
+            kind=game.file.kind,
+            by_sums=settings.by_sums,
             broker=where.overridden(url=local.url) if local else where,
             timeout=min(timeout or _TIMEOUT + 2 * faults.outage, 1e9),
             faults=faults,
             events=faults.schedule(names),
             log_format="json" if logs.json_wanted() else "text",
         )
-        solution, report = loop.run(_launch(plan, names, local, timeout or _FIRST_CONTACT))
+        launcher = Launcher(parent, plan, names, local)
+        solution, report = loop.run(_watch(launcher, plan, local, timeout or _FIRST_CONTACT))
     finish(game, solution, report if faults.any else None, out, as_json)
 
 
-async def _launch(
-    plan: Plan, names: list[str], local: LocalBroker | None, first_contact: float
+async def _watch(
+    launcher: Launcher, plan: Plan, local: LocalBroker | None, first_contact: float
 ) -> tuple[Solution, FaultReport]:
     observer = Observer(
         Broker.from_settings(plan.broker).shared(), plan.broker.run_id, live_only=True
     )
     await observer.connection.reach(first_contact)
     kind = f" ({local.kind})" if local else ""
-    players = f"{len(names)} player{'s' * (len(names) > 1)}"
+    count = sum(map(len, plan.workers))
+    players = f"{count} player{'s' * (count > 1)}"
     processes = f"{len(plan.workers)} process{'es' * (len(plan.workers) > 1)}"
     log.info(
         "%s in %s on %s%s, run id %s",
         *(players, processes, observer.connection.broker.url, kind, plan.broker.run_id),
     )
-    launcher = Launcher(plan, names, local)
     solving = asyncio.create_task(launcher.run())
     watching = asyncio.create_task(observer.connection.maintain(float("inf")))
     try:

@@ -6,6 +6,7 @@ from standard input, reports on standard output, and ends everything when its in
 """
 
 import gc
+import importlib
 import json
 import logging
 import multiprocessing
@@ -24,19 +25,25 @@ from pydantic import BaseModel
 
 from nashmesh import logs
 from nashmesh.config import player_file
+from nashmesh.config.kinds.base import Tree
 from nashmesh.errors import NashmeshError, RelayedError
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.connecting import client_class
-from nashmesh.records.status import Status
+from nashmesh.records.status import Record
 from nashmesh.runtime import loop
 from nashmesh.runtime.in_process import play_together
 from nashmesh.runtime.service import Service
-from nashmesh.settings import BrokerSettings, Table
+from nashmesh.settings import Batch, BrokerSettings, Settings, StepSizes, Table
 from nashmesh.simulation.faults import Event, Faults, Injection, Saboteur
-from nashmesh.solver.first_order.hello import Hello
 from nashmesh.storage.state_folder import StateFolder
 
 _MOST_UNPLANNED_DEATHS = 20
+_FOR_SUMS = (
+    "nashmesh.solver.newton.program",
+    "numpy.ma",
+    "cryptography.hazmat.backends.openssl",
+    "cryptography.hazmat.primitives.asymmetric.x25519",
+)
 _CRASHING = b"crashing"  # on Windows, the exit code does not tell a kill from a failure
 
 
@@ -44,6 +51,8 @@ class Plan(Table):
     folder: str
     """It holds N.toml for each player's number N, and gets the state folder N."""
     workers: list[list[int]]
+    kind: str
+    by_sums: bool
     broker: BrokerSettings
     timeout: float
     faults: Faults
@@ -187,14 +196,25 @@ class _Supervisor:
             process.join()
 
 
-def main() -> None:
-    plan = Plan.model_validate_json(sys.stdin.readline())
-    reports = os.fdopen(os.dup(1), "wb", buffering=0)
-    os.dup2(2, 1)  # what user code prints goes to standard error
+def _warm_up(plan: Plan) -> None:
+    """Load and build once what each agent would otherwise do for itself."""
     client_class(Broker.from_settings(plan.broker)), loop.loop_factory()
-    models: list[type[BaseModel]] = [*player_file.MODELS.values(), Status, Hello]
+    for module in _FOR_SUMS if plan.by_sums else ["numpy.random"]:
+        importlib.import_module(module)
+    models: list[type[BaseModel]] = [player_file.MODELS[plan.kind], Record, Tree]
+    models += [Batch, BrokerSettings, Settings, StepSizes]
     for model in models:
         model.model_rebuild()
+        models += model.__subclasses__()
+
+
+def main() -> None:
+    if not (line := sys.stdin.readline()):
+        return  # the launcher was killed before it had a plan
+    plan = Plan.model_validate_json(line)
+    reports = os.fdopen(os.dup(1), "wb", buffering=0)
+    os.dup2(2, 1)  # what user code prints goes to standard error
+    _warm_up(plan)
     gc.freeze()
     loop.yield_to_the_broker()
     _Supervisor(plan, reports).run()

@@ -7,8 +7,8 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import monotonic
 from typing import IO, Any
@@ -43,9 +43,32 @@ def pack(players: int, workers: int | None) -> list[list[int]]:
     return [list(range(k * players // count, (k + 1) * players // count)) for k in range(count)]
 
 
+@contextmanager
+def agents_parent() -> Iterator["subprocess.Popen[bytes]"]:
+    """Start it early, so that it imports while we read the game."""
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", "nashmesh.runtime.agents"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+    )
+    try:
+        yield process
+    finally:
+        if process.returncode is None:  # it never got a plan
+            process.kill()
+            process.communicate()
+
+
 class Launcher:
-    def __init__(self, plan: Plan, names: Sequence[str], broker: LocalBroker | None) -> None:
-        self._plan, self._names, self._broker = plan, names, broker
+    def __init__(
+        self,
+        parent: "subprocess.Popen[bytes]",
+        plan: Plan,
+        names: Sequence[str],
+        broker: LocalBroker | None,
+    ) -> None:
+        self._parent, self._plan, self._names, self._broker = parent, plan, names, broker
         self._news: asyncio.Queue[News | None] = asyncio.Queue()
         self._restarts: list[asyncio.Task[None]] = []
         self._restarting = asyncio.Lock()
@@ -54,13 +77,7 @@ class Launcher:
 
     async def run(self) -> Solution:
         """However this ends, no agent's process is left."""
-        started = monotonic()
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "nashmesh.runtime.agents"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-        )
+        started, process = monotonic(), self._parent
         assert process.stdin and process.stdout
         listen = process.stdout, asyncio.get_running_loop()
         threading.Thread(target=self._listen, args=listen, daemon=True).start()
