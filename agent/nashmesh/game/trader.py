@@ -91,6 +91,8 @@ class Trader:
     demand: Demand | None = None
     share_decisions: bool = False
     code: str = ""
+    overrun_price: float = 0.0
+    """If any player gives one, limits give way at the highest, so that there is always a plan."""
     accounts: Accounts | None = None
     """Only in a market game."""
 

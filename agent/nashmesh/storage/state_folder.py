@@ -3,22 +3,22 @@
 import hashlib
 import json
 import os
-import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 
 from nashmesh.atomic import write_atomically
 from nashmesh.errors import StateError
-from nashmesh.game.trader import Member
+from nashmesh.game.streams import USUAL, streams
+from nashmesh.game.trader import Member, Trader
 from nashmesh.protocol.ledger import Checkpoint, Stage
 from nashmesh.results import Solution
 from nashmesh.settings import Settings
 from nashmesh.storage import checkpoints
 from nashmesh.storage.checkpoints import SavedState
+from nashmesh.storage.folder import Folder
 
 _START_AGAIN = "to start a new run, give every player an empty state folder"
 _CHANGES = {
@@ -28,11 +28,9 @@ _CHANGES = {
 _SETTINGS = ("algorithm", "tolerance", "max_iterations", "seed", "exact", "batch", "steps")
 
 
-class StateFolder:
-    """A context manager that locks the folder and loads what it holds."""
-
+class StateFolder(Folder):
     def __init__(self, path: Path, player: Member, settings: Settings, run_id: str) -> None:
-        self.path = path
+        super().__init__(path)
         self._file = path / "checkpoint.bin"
         values = settings.model_dump() | {"algorithm": settings.algorithm_version}
         self._fingerprint = {
@@ -42,22 +40,10 @@ class StateFolder:
             **{key: json.dumps(values[key]) for key in _SETTINGS},
             "code": player.code,
         }
+        law = player.c if isinstance(player, Trader) else player.cost.law
+        used = streams(law.noise if law and not settings.exact else ())
+        self._streams = {f"{name} samples": kind for name, kind in used.items()}
         self.checkpoint: Checkpoint | None = None
-
-    def __enter__(self) -> Self:
-        with self._reporting("use"):
-            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._lock = (self.path / "lock").open("ab")
-        try:
-            self._take_lock()
-            self._load()
-        except BaseException:
-            self._lock.close()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.close()
 
     @property
     def epoch(self) -> int:
@@ -74,9 +60,9 @@ class StateFolder:
         return hashlib.sha256(purpose + self._salt + json.dumps(facts).encode()).digest()
 
     def save(self, checkpoint: Checkpoint | None) -> None:
-        state = SavedState(self._salt, self._fingerprint, checkpoint)
+        state = SavedState(self._salt, self._fingerprint | self._streams, checkpoint)
         with self._reporting("save a checkpoint in"):
-            write_atomically(self._file, checkpoints.pieces(state))
+            write_atomically(self._file, checkpoints.pieces(state), private=True)
 
     def save_solution(self, solution: Solution) -> None:
         with self._reporting("write the result in"):
@@ -86,19 +72,6 @@ class StateFolder:
         """The next start begins a new run."""
         with self._reporting("clear"):
             self._file.unlink(missing_ok=True)
-
-    def _take_lock(self) -> None:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(self._lock.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError) as error:
-            raise StateError(f"{self.path}: another agent is using this state folder") from error
 
     def _load(self) -> None:
         if not self._file.exists():
@@ -121,21 +94,17 @@ class StateFolder:
             self._check_fingerprint(state.fingerprint, Stage(state.checkpoint.stage))
 
     def _check_fingerprint(self, saved: Mapping[str, str], stage: Stage) -> None:
+        for key, ours in self._streams.items():
+            if (theirs := saved.get(key, USUAL)) != ours and stage == Stage.RUNNING:
+                raise StateError(
+                    f"{self.path} holds the state of a run whose {key} were {theirs}, not {ours}: "
+                    f"install the NumPy that it began with; or, {_START_AGAIN}"
+                )
         for key, ours in self._fingerprint.items():
             # Mending a gradient that raised an exception must not cost the run.
             if saved.get(key) != ours and (key != "code" or stage > Stage.RUNNING):
                 what = _CHANGES.get(key, f"a run with {key} {saved.get(key)}, not {ours}")
                 raise StateError(f"{self.path} holds the state of {what}; {_START_AGAIN}")
-
-    @contextmanager
-    def _reporting(self, action: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StateError(
-                f"cannot {action} the state folder {self.path}: {error.strerror or error}. "
-                "What was saved is intact: mend this and start the agent again"
-            ) from error
 
 
 def _digest(player: Member) -> str:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.arrays import Array, Indices, Mask
 from nashmesh.game.sparse import Sparse, summed_by
 from nashmesh.game.trader import Trader
 
@@ -114,6 +114,13 @@ class Problem:
         """The root also plays the totals: each is a variable that takes what the others add."""
         minus = Sparse.diagonal(-np.ones(len(slope)))
         return self.with_variables(lower, upper, curvature=slope, A=minus)
+
+    def with_overruns(self, price: Array, above: Mask, below: Mask) -> "Problem":
+        """Variables that take what these shared rows have too much of, or give what they lack."""
+        rows = np.concatenate([np.flatnonzero(above), np.flatnonzero(below)])
+        signs = np.repeat([-1.0, 1.0], [above.sum(), below.sum()])
+        A = Sparse((len(price), len(rows)), rows, np.arange(len(rows)), signs)
+        return self.with_variables(0.0 * rows, np.full(len(rows), np.inf), c=price[rows], A=A)
 
     @cached_property
     def moving(self) -> Indices:

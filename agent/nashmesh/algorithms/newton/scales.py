@@ -113,7 +113,7 @@ class Guess:
         each = np.sign(small), ratio(1.0, small), large, np.sign(prices), ratio(1.0, prices)
         sums = np.array([summed_by(rows.rows, one, len(constant)) for one in each])
         constant = np.abs(constant)
-        sums[:3] += [constant > 0, ratio(1.0, constant), constant]
+        sums[:3] += np.array([np.sign(constant), ratio(1.0, constant), constant])
         return sums
 
 

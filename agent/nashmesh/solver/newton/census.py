@@ -28,6 +28,7 @@ class _Count(NamedTuple):
 
     players: int
     nonce: int
+    overrun_price: float
     keys: bytes
     totals: Mapping[str, Total]
     users: Mapping[str, int]
@@ -36,6 +37,7 @@ class _Count(NamedTuple):
 class Census(NamedTuple):
     players: int
     session: int
+    overrun_price: float
     keys: bytes
     """A hash of everybody's public key."""
     rows: int
@@ -51,12 +53,19 @@ class Census(NamedTuple):
 
 
 _COUNT = Fields(
-    _Count, players=INTEGER, nonce=INTEGER, keys=BYTES, totals=Named(TOTAL), users=Named(INTEGER)
+    _Count,
+    players=INTEGER,
+    nonce=INTEGER,
+    overrun_price=FLOAT,
+    keys=BYTES,
+    totals=Named(TOTAL),
+    users=Named(INTEGER),
 )
 CENSUS = Fields(
     Census,
     players=INTEGER,
     session=INTEGER,
+    overrun_price=FLOAT,
     keys=BYTES,
     rows=INTEGER,
     cautious=FLAG,
@@ -69,7 +78,9 @@ CENSUS = Fields(
 def take_census(trader: Trader, tree: Tree, nonce: int, key: bytes) -> Rounds[Census]:
     own = {name: stake.total for name, stake in trader.stakes.items()}
     below: list[_Count] = yield from tree.gather(each(parser(_COUNT)))
-    count = _joined([_Count(1, nonce % 2**48, key, own, dict.fromkeys(own, 1)), *below])
+    count = _joined(
+        [_Count(1, nonce % 2**48, trader.overrun_price, key, own, dict.fromkeys(own, 1)), *below]
+    )
     if tree.parent is None:
         census = _numbered(count)
     else:
@@ -97,7 +108,7 @@ def _joined(parts: Sequence[_Count]) -> _Count:
                 )
     keys = hashlib.sha256(b"".join(part.keys for part in parts)).digest()
     players, nonce = sum(part.players for part in parts), max(part.nonce for part in parts)
-    return _Count(players, nonce, keys, totals, users)
+    return _Count(players, nonce, max(part.overrun_price for part in parts), keys, totals, users)
 
 
 def _numbered(count: _Count) -> Census:
@@ -108,7 +119,15 @@ def _numbered(count: _Count) -> Census:
     cautious = any(total.caution for total in totals.values())
     first = dict(zip(totals, starts, strict=True))
     return Census(
-        count.players, count.nonce, count.keys, rows, cautious, first, count.users, totals
+        count.players,
+        count.nonce,
+        count.overrun_price,
+        count.keys,
+        rows,
+        cautious,
+        first,
+        count.users,
+        totals,
     )
 
 

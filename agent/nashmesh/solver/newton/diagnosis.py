@@ -51,9 +51,8 @@ def _least_violation(p: Problem, scales: Scales, line: Line) -> Rounds[Mask | No
     size, weight = p.size, 1 / scales.shared.high
     elastic = replace(p, H=Sparse.zeros(size, size), c=np.zeros(size))
     count = len(weight) * line.root
-    for sign in (1.0, -1.0) * line.root:
-        room = np.zeros(count), np.full(count, np.inf)
-        elastic = elastic.with_variables(*room, c=weight, A=Sparse.diagonal(np.full(count, sign)))
+    if line.root:
+        elastic = elastic.with_overruns(weight, weight > 0, weight > 0)
     sizes = np.concatenate([scales.size, np.tile(scales.shared.high[:count], 2)])
     local, shared = (rows._replace(price=1 / rows.high) for rows in (scales.local, scales.shared))
 

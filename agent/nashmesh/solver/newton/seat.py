@@ -20,6 +20,7 @@ class Seat:
 
     def __init__(self, trader: Trader, c: Array, census: Census, root: bool) -> None:
         self._trader, self._c, self._root = trader, c, root
+        self._overrun_price = census.overrun_price
         self.rows = census.rows_of(list(census.totals))
         self._at = {
             name: np.searchsorted(self.rows, census.rows_of([name])) for name in trader.stakes
@@ -44,7 +45,12 @@ class Seat:
         self._ceiling[self.crossed] = self._floor[self.crossed]
         whole = Problem.of(self._trader, self._c, self._places, len(self.rows))
         if self._root:
+            own = whole.size
             whole = whole.with_totals(self._slope, self._floor, self._ceiling)
+            if self._overrun_price:
+                price = np.full(len(self.rows), self._overrun_price)
+                whole = whole.with_overruns(price, self._ceiling < np.inf, self._floor > -np.inf)
+            self._taken = whole.A.part(columns=np.arange(own, whole.size)).scaled(-1.0)
         self._fixed, self._moving = whole.lower, whole.moving
         return Structure(whole.without_fixed())
 
@@ -53,7 +59,7 @@ class Seat:
 
     def totals(self, v: Array) -> Array:
         """Only the root can tell."""
-        return self._whole(v)[len(self._fixed) - len(self.rows) :]
+        return self._taken @ self._whole(v)[len(self._fixed) - self._taken.shape[1] :]
 
     def _whole(self, v: Array) -> Array:
         whole = self._fixed.copy()
@@ -64,7 +70,7 @@ class Seat:
         """What a row's price has beyond its slope. In the end, only a limit that binds has any."""
         at_floor, at_ceiling = np.isfinite(self._floor), np.isfinite(self._ceiling)
         if ended:
-            at_floor, at_ceiling = report.totals == self._floor, report.totals == self._ceiling
+            at_floor, at_ceiling = report.totals <= self._floor, report.totals >= self._ceiling
         beyond = report.lam - self._slope * report.totals
         return np.where(np.where(beyond > 0, at_ceiling, at_floor), beyond, 0.0)
 

@@ -1,0 +1,17 @@
+"""The base of all that nashmesh writes."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Record(BaseModel):
+    """Something that nashmesh wrote. Unknown keys are ignored, so that formats can grow."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def __getitem__(self, key: str) -> Any:
+        """The value as the JSON file has it."""
+        if key not in type(self).model_fields:
+            raise KeyError(key)
+        return self.model_dump(include={key})[key]
