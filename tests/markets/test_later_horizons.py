@@ -77,3 +77,12 @@ def test_the_portions_of_a_limit_follow_the_shares_of_its_users():
         name: {m: one.portion for m, one in file.markets.items()} for name, file in files.items()
     }
     assert portions == {"a": {"grid": 0.75, "feeder": 1}, "b": {"grid": 0.25}}
+
+
+@pytest.mark.parametrize(("first", "charged"), [(400, 0), (401, 1.5), (402, 1.5), (403, 0)])
+def test_a_car_remembers_its_charge_until_it_leaves(first, charged):
+    whole = game({"me": CAR}, periods=4)
+    file = whole.trader_files["me"]
+    window = file.window(whole.sources, first, lenient=True)
+    car = file.player.equipment(window, (), {"ev": {"charged": 0.5}})["ev"]
+    assert car.following(window, {"charge": 1.0}) == {"charged": charged}

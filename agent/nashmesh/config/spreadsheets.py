@@ -72,6 +72,7 @@ class Spreadsheet:
 
     def __init__(self, path: Path, sheet: str | None = None) -> None:
         self.path, self._sheet = path, sheet
+        self._is_copy = path.match("*.files/data*.csv")  # made by `split`, so without a footer
         self._found: list[Sheet] = []
         self._picked: dict[tuple[Sheet, str], Sheet] = {}
 
@@ -88,7 +89,7 @@ class Spreadsheet:
         first_error = None
         for table in known or self._tables(column):
             try:
-                whole = table if isinstance(table, Sheet) else _table(*table)
+                whole = table if isinstance(table, Sheet) else _table(*table, self._is_copy)
                 key = whole, repr(picking.where)
                 if key not in self._picked:
                     self._picked[key] = whole.picked(picking.where or {})
@@ -182,10 +183,10 @@ def _headers(reading: _Reading, column: str, seen: list[str]) -> Iterator[Row]:
             break  # further down, a match would be data and no header
 
 
-def _table(reading: _Reading, head: Row) -> Sheet:
+def _table(reading: _Reading, head: Row, whole: bool) -> Sheet:
     top, header = head
     rows = [row for row in _rows(reading) if row[0] > top]
-    end = body_length(rows, len(header))
+    end = len(rows) if whole else body_length(rows, len(header))
     for line, cells in rows[:end]:
         if len(cells) > len(header):
             raise InputError(f"line {line} has more cells than the header on line {top}")

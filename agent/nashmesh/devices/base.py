@@ -1,10 +1,11 @@
 """What every device is: a table of keys that can add itself to its owner's program."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
+from nashmesh.devices.horizon import Horizon
 from nashmesh.devices.program import Program
 from nashmesh.settings import Table
 from nashmesh.settings.table import Number
@@ -31,6 +32,10 @@ class Equipment(Table):
 
     def add_to(self, program: Program) -> None:
         raise NotImplementedError
+
+    def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
+        """Its keys one period later, if its variables had these values in the first."""
+        return {}
 
     def trades_in(self, usual: Iterable[str]) -> Iterable[str]:
         """`usual` are its owner's markets."""

@@ -1,12 +1,13 @@
 """A store of energy, which ends no lower than it began."""
 
+from collections.abc import Mapping
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from nashmesh.devices.base import Equipment
-from nashmesh.devices.horizon import Amount
+from nashmesh.devices.horizon import Amount, Horizon
 from nashmesh.devices.program import Program
 from nashmesh.settings.table import NonNegative
 
@@ -34,3 +35,6 @@ class Battery(Equipment):
         program.require(stored - stored.previous(at_first) - gain, 0.0, 0.0)
         program.pay((charge + discharge) * (self.wear * program.hours))
         program.draw(charge - discharge)
+
+    def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
+        return {"stored": min(max(done["stored"], 0.0), self.capacity)}

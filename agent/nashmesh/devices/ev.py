@@ -1,7 +1,7 @@
 """A car that needs some energy before it leaves."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -83,15 +83,21 @@ class Car(Equipment):
             program.require(charge[periods].sum() * program.hours + missing, least, most)
         program.draw(charge)
 
+    def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
+        stays_on = any(begins <= 0 and ends > 1 for begins, ends in self._visits(horizon))
+        return {"charged": (self.charged + max(done["charge"], 0.0) * horizon.hours) * stays_on}
+
+    def _visits(self, horizon: Horizon) -> list[tuple[int, int]]:
+        """When it arrives and leaves, counted from the horizon's first period."""
+        arrives, length = int(self.arrives) - horizon.first, int(self.leaves - self.arrives)
+        if not (self.repeats and horizon.first):
+            return [(arrives, arrives + length)]
+        arrivals = arrives % horizon.periods - horizon.periods, arrives % horizon.periods
+        return [(begins, begins + min(length, horizon.periods)) for begins in arrivals]
+
     def _stays(self, horizon: Horizon) -> Iterator[_Stay]:
         periods, power = horizon.periods, np.broadcast_to(self.power, horizon.periods)
-        arrives, length = int(self.arrives) - horizon.first, int(self.leaves - self.arrives)
-        arrivals = [arrives]
-        if self.repeats and horizon.first:
-            length = min(length, periods)
-            arrivals = [arrives % periods - periods, arrives % periods]
-        for begins in arrivals:
-            ends = begins + length
+        for begins, ends in self._visits(horizon):
             if begins < periods and (ends > 0 or begins == 0):
                 need = max(self.energy - self.charged * (begins <= 0), 0.0)
                 later = power[: max(ends - periods, 0)].sum() * horizon.hours

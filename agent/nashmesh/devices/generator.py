@@ -1,12 +1,13 @@
 """A plant whose cost is quadratic or piecewise linear."""
 
+from collections.abc import Mapping
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from nashmesh.devices.base import Equipment
-from nashmesh.devices.horizon import Amount, Profile, in_period
+from nashmesh.devices.horizon import Amount, Horizon, Profile, in_period
 from nashmesh.devices.program import Program
 from nashmesh.game.linear import Linear, Numbers
 from nashmesh.game.sparse import Sparse
@@ -65,6 +66,9 @@ class Generator(Equipment):
             could_bind = np.maximum(-least, most) > step
             could_bind[0] &= self.output is not None
             program.require(change[np.flatnonzero(could_bind)], -step, step)
+
+    def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
+        return {"output": done["output"]}
 
     def _quadratic(self, program: Program) -> Linear:
         output = program.variable("output", *self._range())

@@ -3,8 +3,6 @@
 from typing import Any, ClassVar, Literal, Self
 
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Field,
     SerializerFunctionWrapHandler,
     model_serializer,
@@ -12,21 +10,11 @@ from pydantic import (
 )
 
 from nashmesh.game.player import Sense
+from nashmesh.records.base import Record as Record
+from nashmesh.records.live import Live
 
 Ending = Literal["converged", "max_iterations", "diverged", "infeasible", "unbounded"]
 State = Literal["starting", "running", "waiting", "done", "stopped", "failed", "offline"]
-
-
-class Record(BaseModel):
-    """Something that nashmesh wrote. Unknown keys are ignored, so that formats can grow."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
-
-    def __getitem__(self, key: str) -> Any:
-        """The value as the JSON file has it."""
-        if key not in type(self).model_fields:
-            raise KeyError(key)
-        return self.model_dump(include={key})[key]
 
 
 class Growing(Record):
@@ -110,7 +98,7 @@ class Decisions(Schedule):
 class Status(Growing):
     """A will, with the state `offline`, has only `player`, `state` and `instance`."""
 
-    optional = ("gap", "conflict", "clock", "markets")
+    optional = ("gap", "conflict", "clock", "markets", "live")
 
     format: Literal[1] = 1
     player: str
@@ -143,6 +131,7 @@ class Status(Growing):
     """If infeasible: its constraints or markets that cannot be met, and in which periods."""
     clock: Clock | None = None
     markets: dict[str, MarketState] = Field(default_factory=dict)
+    live: Live | None = None
     decisions: Decisions | None = None
     ending: Ending | None = None
     reason: str | None = None

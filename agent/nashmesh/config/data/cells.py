@@ -3,11 +3,15 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Literal
+
+import numpy as np
 
 from nashmesh.config.data.stamps import read_stamp
 from nashmesh.errors import InputError
+from nashmesh.game.arrays import Array
 from nashmesh.words import quoted
 
 Row = tuple[int, tuple[str, ...]]
@@ -20,6 +24,7 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+_PLAIN = re.compile(r"[0-9.eE+-]*")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACE_IN_NUMBER = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _CURRENCY = re.compile(
@@ -62,6 +67,15 @@ def number(cell: str, mark: str) -> float:
         return math.nan
     value = float(bare.replace("," if mark == "." else ".", "").replace(",", "."))
     return value if math.isfinite(value) else math.nan
+
+
+def numbers(cells: Sequence[str], mark: str) -> Array:
+    """As `number`, and fast where all are plain."""
+    if mark == "." and _PLAIN.fullmatch("".join(cells)):
+        with suppress(ValueError):
+            values = np.array(list(map(float, cells)))
+            return np.where(np.isfinite(values), values, np.nan)
+    return np.array([number(cell, mark) for cell in cells])
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:

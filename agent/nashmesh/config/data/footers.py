@@ -5,7 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from nashmesh.config.data.cells import Row, cell_at, is_gap, kind_of, marks_of, number
+import numpy as np
+
+from nashmesh.config.data.cells import Row, cell_at, is_gap, kind_of, marks_of, number, numbers
 
 SUMMARY = re.compile(r"((grand |sub)?totals?|sum(me)?|gesamt|average|mean):?", re.I)
 _LONGEST = 20
@@ -50,12 +52,15 @@ def _adds_up(above: Sequence[Row], row: Row, kinds: Sequence[str]) -> bool:
         return False
     enough = 3 if kinds[0] == "text" else 5
     positions = [at for at, cell in enumerate(row[1]) if marks_of(cell)]
-    return bool(positions) and all(
-        any(_is_sum([cell_at(one, at) for one in above], row[1][at], m, enough) for m in ".,")
-        for at in positions
-    )
+    for at in positions:
+        cells, total = [cell_at(one, at) for one in above], row[1][at]
+        marks = marks_of(total) if "," in total + "".join(cells) else ["."]
+        if not any(_is_sum(cells, total, mark, enough) for mark in marks):
+            return False
+    return bool(positions)
 
 
 def _is_sum(cells: Sequence[str], total: str, mark: str, enough: int) -> bool:
-    terms = [value for cell in cells if abs(value := number(cell, mark)) > 0]
-    return len(terms) >= enough and math.isclose(sum(terms), number(total, mark), rel_tol=1e-6)
+    sizes, wanted = np.abs(terms := np.nan_to_num(numbers(cells, mark))), number(total, mark)
+    stands_out = np.count_nonzero(sizes) >= enough and abs(wanted) > sizes.max()
+    return bool(stands_out) and math.isclose(terms.sum(), wanted, rel_tol=1e-6)

@@ -20,7 +20,7 @@ from nashmesh.words import listed, quoted, suggestion
 log = logging.getLogger(__name__)
 
 _PLAIN = ("name", "markets", "share", "share_decisions")
-_TEXTS = {"series", "csv", "column", "sheet", "time", "model", "type", "decimal"}
+_TEXTS = {"series", "csv", "column", "sheet", "time", "model", "type", "decimal", "topic", "key"}
 _FLAGS = {"true": True, "false": False}
 
 
@@ -69,6 +69,8 @@ def _columns(sheet: Sheet, file: str, picking: Picking) -> list[tuple[int, tuple
                 fold(keys[0]),
                 *(key if keys[0] == "markets" else fold(key) for key in keys[1:]),
             )
+        if keys[0] == "inputs" and len(keys) > 3:  # an input's name has a dot of its own
+            keys = (keys[0], ".".join(keys[1:-1]), keys[-1])
         if keys[0] in _PLAIN or (len(keys) > 1 and all(keys)):
             if columns.setdefault(keys, position) != position:
                 raise InputError(f"line {sheet.line} has the column {quoted(title)} twice")

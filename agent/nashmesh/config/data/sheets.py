@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nashmesh.config.data.cells import Row, cell_at, decimal_mark, fold, is_gap, number
+from nashmesh.config.data.cells import Row, cell_at, decimal_mark, fold, is_gap, number, numbers
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.words import listed, quoted, suggestion
@@ -55,6 +55,8 @@ class Sheet:
         return sheet
 
     def mark(self, position: int) -> str:
+        if self.usual_mark == "." and "," not in "".join(self.cells(position)):
+            return "."
         cells = ((row[0], cell_at(row, position)) for row in self.rows)
         return decimal_mark(cells, self.usual_mark)
 
@@ -63,7 +65,7 @@ class Sheet:
         if not self.rows:
             raise InputError(f"the column {quoted(self.header[position])} has no rows")
         mark, cells = decimal or self.mark(position), self.cells(position)
-        values = np.array([number(cell, mark) for cell in cells])
+        values = numbers(cells, mark)
         gaps = np.flatnonzero(np.isnan(values)).tolist()
         wrong = [index for index in gaps if not is_gap(cells[index])]
         if wrong or len(gaps) == len(values):

@@ -129,7 +129,7 @@ class Timeline:
 
 @lru_cache(maxsize=4)  # so that it is said once, however many columns are read
 def _warn_if_unread(path: Path, sheet: Sheet) -> None:
-    if title := next(filter(NAMES_TIME.search, sheet.header), None):
+    if title := next(filter(NAMES_TIME.fullmatch, sheet.header), None):
         log.warning(
             "%s: the column %s does not say when each row is, so the first row counts as `start`",
             *(path, quoted(title)),

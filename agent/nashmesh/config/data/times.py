@@ -22,7 +22,7 @@ _ENDS = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to)(?![a-z])|endtime",
 _HOUR = re.compile(r"(opr_)?(hour|hr|he|stunde|heure|hora|ora|uur)([ _]?(end|begin)\w*)?", re.I)
 _UNIX = re.compile(r"[1-3]\d{9}(\.\d*)?|[1-3]\d{12}")
 _EXCEL_DAYS = re.compile(r"[3-6]\d{4}([.,]\d+)?")
-NAMES_TIME = re.compile(r"time|date|zeit|datum|epoch|unix|^ts$", re.I)
+NAMES_TIME = re.compile(r"((date|time|stamp|zeit|stempel|datum|epoch|unix|ts|utc)[\W_]*)+", re.I)
 
 
 class Times(NamedTuple):
@@ -143,9 +143,9 @@ def times_of(sheet: Sheet, column: str | None) -> Times | None:
 
 
 def _stamp(cell: str, title: str) -> Stamp | None:
-    if NAMES_TIME.search(title) and _UNIX.fullmatch(cell):
+    if NAMES_TIME.fullmatch(title) and _UNIX.fullmatch(cell):
         cell = str(datetime.fromtimestamp(int(cell[:10]), UTC))
-    elif NAMES_TIME.search(title) and _EXCEL_DAYS.fullmatch(cell):
+    elif NAMES_TIME.fullmatch(title) and _EXCEL_DAYS.fullmatch(cell):
         minutes = round(1440 * float(cell.replace(",", ".")))
         cell = str(datetime(1899, 12, 30) + timedelta(minutes=minutes))
     return read_stamp(cell)

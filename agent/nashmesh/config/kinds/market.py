@@ -101,6 +101,10 @@ class OwnerFile(Clock, PlayerFile):
             ),
         )
 
+    def penalty(self, window: Window) -> float:
+        """The price of energy that a lenient plan goes without."""
+        return _penalty(self._markets(window))
+
     def pack(self, document: Document, luggage: Luggage) -> None:
         sources, folder, copy_code = luggage
         copy_data(list(data_in([document["markets"], document["player"]])), sources, folder)

@@ -12,7 +12,7 @@ from pydantic import AliasChoices, ConfigDict, Field, model_validator
 from nashmesh.config.documents import Document, Place, Problem, require_known, validated
 from nashmesh.config.laws import Picking
 from nashmesh.config.sources import Sources
-from nashmesh.config.tables import Name, Zone
+from nashmesh.config.tables import Name, Number, Zone
 from nashmesh.config.window import Window, read_time
 from nashmesh.devices import TYPES
 from nashmesh.devices.base import Equipment, Weights
@@ -124,6 +124,22 @@ class PlayerTable(Picking):
         return {"file": value} if isinstance(value, str) else value
 
 
+class Feed(Table):
+    """An MQTT topic that exists already, as the input of one key in live operation."""
+
+    topic: str
+    key: str | None = None
+    """The way to the number inside a JSON payload, with dots between its steps."""
+    scale: Number = 1.0
+    offset: Number = 0.0
+
+    @model_validator(mode="after")
+    def _one_topic(self) -> Self:
+        if not 0 < len(self.topic) <= 1000 or set(self.topic) & set("+#\0"):
+            raise ValueError("topic must be the name of one topic, without + or #")
+        return self
+
+
 class Owner(Table):
     """A player. Every other key is a device, which is validated for each Window anew."""
 
@@ -132,6 +148,8 @@ class Owner(Table):
     markets: Weights | None = None
     share: Annotated[float, Field(ge=1e-12, le=1e12)] = 1.0
     share_decisions: bool | None = None
+    inputs: dict[str, Feed] = Field(default_factory=dict)
+    """By "DEVICE.KEY"."""
 
     @model_validator(mode="after")
     def _has_devices(self) -> Self:
