@@ -158,6 +158,25 @@ async def test_the_hand_written_player_files_in_the_docs_solve_their_game(agents
     assert read_result(tmp_path / "0").players["ash"].x == [pytest.approx(0.6, rel=1e-2)]
 
 
+def test_the_guide_leads_to_its_schedule(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    files = [*blocks("docs/guide.md", "csv"), *blocks("docs/guide.md", "toml")]
+    for name, text in zip(("cars.csv", "tariff.csv", "street.toml"), files, strict=True):
+        write(tmp_path / name, text)
+    names = {}
+    exec(*blocks("docs/guide.md", "python"), names)
+    assert capsys.readouterr().out.endswith("\n12.0\n")
+    total = names["solution"].markets["grid"]["total"]
+    assert (total[12:18].sum(), total[10:12].sum()) == pytest.approx((72, 82 - 69 + 1))
+
+
+def test_the_device_in_the_docs_heats_when_it_is_cheap(tmp_path):
+    write(tmp_path / "boiler.py", *blocks("docs/markets.md", "python"))
+    game = nashmesh.load(write(tmp_path / "game.toml", *blocks("docs/markets.md", "toml")))
+    heat = nashmesh.solve(game).devices["ash"]["water"]["heat"]
+    assert heat == pytest.approx([3, 0, 0, 0], abs=1e-5)
+
+
 def test_links_in_the_docs_lead_somewhere():
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
     links = [

@@ -37,7 +37,7 @@ class Sheet:
         raise InputError(f"line {self.line} has the column {quoted(column)} twice")
 
     def cells(self, position: int) -> list[str]:
-        return [cell_at(row, position) for row in self.rows]
+        return [row[position] if position < len(row) else "" for _, row in self.rows]
 
     def picked(self, where: Mapping[str, object]) -> "Sheet":
         sheet = self
