@@ -5,6 +5,14 @@ from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
+_syncing = True
+
+
+def stop_syncing() -> None:
+    """For a process whose files are of no use after a power cut. A kill still cannot tear them."""
+    global _syncing
+    _syncing = False
+
 
 def write_atomically(path: Path, data: bytes | Iterable[bytes], *, private: bool = False) -> None:
     """Replace a file so that a power cut leaves the old content or the new, never a mix.
@@ -17,12 +25,13 @@ def write_atomically(path: Path, data: bytes | Iterable[bytes], *, private: bool
         with open(draft, "xb", opener=partial(os.open, mode=0o600 if private else 0o666)) as file:
             file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
-            os.fsync(file.fileno())
+            if _syncing:
+                os.fsync(file.fileno())
         draft.replace(path)
     except OSError:
         draft.unlink(missing_ok=True)
         raise
-    if os.name == "posix":
+    if _syncing and os.name == "posix":
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)

@@ -350,7 +350,7 @@ class Node:
     def waited(self, now: float) -> float:
         return now - self._patience.since if self._awaited() else 0.0
 
-    def is_held_up(self, now: float, seconds: float = 1.0) -> bool:
+    def is_held_up(self, now: float, seconds: float) -> bool:
         """Whether it has waited this long, and longer than is usual in this run."""
         return self.waited(now) >= max(seconds, self._patience.usual)
 

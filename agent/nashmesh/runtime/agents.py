@@ -23,7 +23,7 @@ from typing import Any, BinaryIO
 
 from pydantic import BaseModel
 
-from nashmesh import logs
+from nashmesh import atomic, logs
 from nashmesh.config import player_file
 from nashmesh.config.kinds.base import Tree
 from nashmesh.errors import NashmeshError, RelayedError
@@ -111,6 +111,7 @@ async def _play(plan: Plan, numbers: list[int], channel: Connection) -> None:
 
 def _work(plan: Plan, numbers: list[int], channel: Connection) -> None:
     logs.configure(plan.log_format, logging.ERROR)
+    atomic.stop_syncing()  # the folder is a temporary one
     with suppress(OSError):  # a name for `top` and `pkill`
         Path("/proc/self/comm").write_text(f"nashmesh-{numbers[0] + 1}")
     try:

@@ -69,7 +69,7 @@ class Announcer:
             return
         if node.stage:
             self._publish(connection, "done")
-        elif node.is_held_up(now):
+        elif node.is_held_up(now, max(self._pause, 1.0)):
             awaited = [link.name for link in node.awaited()]
             reason = connection.problem or node.describe_wait(now)
             self._publish(connection, "waiting", waiting_for=awaited, reason=reason)
