@@ -13,8 +13,13 @@ import aiohttp
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from market_games import solved
+from nashmesh.analysis.exports import page as page_of
 from nashmesh.analysis.observer import Board
+from nashmesh.analysis.overview import Overview, Series
 from nashmesh.analysis.web import serving
+from nashmesh.cli.display import show_community
+from nashmesh.records.live import Live, Reading, SlotRecord
 from nashmesh.records.status import Status
 from support import SMALL_MARKET, cli, need, read_result, simulated, until, write
 
@@ -186,3 +191,96 @@ def test_the_late_will_of_a_replaced_process_is_ignored():
     assert board.overview().players[0].state == "running"
     board.hear(Status(player="a", state="offline", instance="new"), retained=False)
     assert board.overview().players[0].state == "offline"
+
+
+HOSTILE_HOMES = f"""kind = "market"
+periods = 3
+markets."<img src=x onerror=alert(2)>" = {{ price = [3, 1, 2], slope = 0.1, at_most = 4 }}
+players."{SCRIPT}"."<b>car" = {{ type = "ev", power = 3, energy = 4, arrives = 0, leaves = 3 }}
+players.quiet = {{ share_decisions = false, load.power = 1 }}
+players.store.battery = {{ capacity = 2, power = 1 }}
+"""
+
+
+async def test_the_page_plots_a_market_and_the_chosen_player_s_devices(agents, broker, page):
+    agents.split(broker.url, "--share", game=HOSTILE_HOMES)
+    await page.goto(await serve(agents))
+    await agents.start()
+    await expect(page.locator("#verdict")).to_have_text("converged")
+    await expect(page.locator("#markets tr").nth(1)).to_contain_text("<img src=x onerror=alert(2)>")
+    await expect(page.locator("#devices b")).to_have_text(["buys", "<b>car"])
+    load, limit = [await line.bounding_box() for line in await page.locator("#load polyline").all()]
+    assert load["y"] == pytest.approx(limit["y"], abs=2)  # the limit binds in the cheapest period
+    await page.select_option("#player", "quiet")
+    await expect(page.locator("#devices")).to_contain_text("does not share")
+    await page.click("#players button:text('store')")
+    await expect(page.locator("#devices figure").nth(1).locator("polyline")).to_have_count(3)
+    await keep_picture(page, "market.png")
+
+
+async def test_a_report_on_a_thousand_cars_leads_to_any_of_them(tmp_path, page):
+    car = {"ev": {"power": 2, "energy": 3, "arrives": 0, "leaves": 3}}
+    (one,) = solved({"car": car}, {"grid": {"price": [3, 1, 2]}}, periods=3).statuses
+    statuses = [
+        one.model_copy(
+            update={"player": f"car{k}", "players": 1000, "neighbours": [f"car{k // 3}"][:k]}
+        )
+        for k in range(1000)
+    ]
+    await page.goto(write(tmp_path / "r.html", page_of(Overview.of(statuses, Series()))).as_uri())
+    await expect(page.locator("#markets tr").nth(1)).to_contain_text("0 to 2,000")
+    await expect(page.locator("#graph .node")).to_have_count(1000)
+    await expect(page.locator("#players tr").last).to_have_text("and 500 more")
+    await page.select_option("#player", "car999")
+    await expect(page.locator("#devices b")).to_have_text(["buys", "ev"])
+
+
+def serving_status(name, root, group, total, slots=(7, 8), state="running"):
+    reading = Reading(limit=2.0 * group, total=total, price=total and 0.25)
+    recent = [
+        SlotRecord(
+            slot=k,
+            begins=900.0 * k,
+            state="agreed" if group > 1 else "alone",
+            group=group,
+            root=root,
+            seconds=1.5,
+            markets={"grid": reading},
+        )
+        for k in slots
+    ]
+    return Status(player=name, state=state, live=Live(slot_seconds=900, recent=recent))
+
+
+PARTED = [
+    *(serving_status(name, "a", 3, 5.0) for name in "ab"),
+    serving_status(SCRIPT, "a", 3, 5.0, slots=(7, 8, 9)),
+    *(serving_status(name, "d", 2, 1.5) for name in "de"),
+    serving_status("f", "f", 1, None),
+    serving_status("g", "g", 1, None, slots=(6,), state="offline"),
+]
+
+
+def test_a_live_community_s_groups_count_once_each(capsys):
+    overview = Overview.of(PARTED, Series())
+    assert overview.headline == "slot 8: 3 agreed, 2 agreed, 1 alone"
+    assert overview.community.slots[-1].markets == {
+        "grid": Reading(limit=10, total=6.5, price=0.25)
+    }
+    show_community(overview)
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "agreed d and e alone f no plan seen g" in shown and "6.500 10.00 0.2500" in shown
+
+
+async def test_the_page_shows_a_live_community_s_groups_and_slots(tmp_path, page):
+    await page.goto(write(tmp_path / "r.html", page_of(Overview.of(PARTED, Series()))).as_uri())
+    await expect(page.locator("#verdict")).to_have_text("3 of 7 agreed")
+    await expect(page.locator("#groups td:last-child")).to_have_text(
+        [f"{SCRIPT}, a, b", "d, e", "f", "g"]
+    )
+    await expect(page.locator("#slots tr").nth(1).locator(".number")).to_have_text(
+        ["3 + 2", "–", "1", "6.5", "10", "0.25", "1.5 s"]
+    )
+    await expect(page.locator("#past polyline")).to_have_count(2)
+    await expect(page.locator("#players")).to_contain_text("not shared")
+    await keep_picture(page, "community.png")

@@ -81,7 +81,7 @@ def _as_text(cell: Cell) -> Cell:
 def page(overview: Overview | None = None) -> str:
     """The page with a run built in; or, without one, the page that polls for it."""
     folder = files("nashmesh.analysis") / "page"
-    names = "page.html", "page.css", "parts.js", "graph.js", "markets.js", "page.js"
+    names = "page.html", "page.css", "parts.js", "graph.js", "markets.js", "community.js", "page.js"
     html, style, *scripts = ((folder / name).read_text(encoding="utf-8") for name in names)
     script = "\n".join(scripts)
     data = "null" if overview is None else overview.model_dump_json().replace("<", "\\u003c")

@@ -40,7 +40,7 @@ class Board:
             if old.instance != status.instance or old.state == "done":
                 return  # the will of a process that has been replaced, or that had finished
             status = old.model_copy(update={"state": "offline", "waiting_for": [], "reason": None})
-        if old is None or (old.rounds, old.state) != (status.rounds, status.state):
+        if old is None or status.live or (old.rounds, old.state) != (status.rounds, status.state):
             self.progressed_at = monotonic()
         quiet = max(_QUIET_SECONDS, 3 * status_seconds(status.players, size, status.uptime))
         self.statuses[name], self._expires[name] = status, monotonic() + quiet

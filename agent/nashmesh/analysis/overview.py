@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_serializer
 
+from nashmesh.analysis.community import Community
 from nashmesh.game.player import Sense
-from nashmesh.records.result import averaged, conflict_of, cost_of, markets_of, natural
+from nashmesh.records.result import averaged, conflict_of, cost_of, in_order, markets_of, natural
 from nashmesh.records.status import Clock, Decisions, Ending, MarketState, Record, State, Status
 from nashmesh.results import Solution
 from nashmesh.words import listed, quoted
@@ -30,6 +31,13 @@ class PlayerRow(Record):
     waiting_for: list[str] = Field(default_factory=list)
     reason: str | None = None
     decisions: Decisions | None = None
+    allowance: dict[str, float] | None = None
+    shortfall: float | None = None
+
+    @classmethod
+    def of(cls, status: Status) -> "PlayerRow":
+        fields = {**dict(status), **dict(status.live or ()), "name": status.player}
+        return cls(**{key: value for key, value in fields.items() if key in cls.model_fields})
 
     @field_serializer("decisions")
     def _once(self, own: Decisions | None) -> Any:
@@ -72,6 +80,8 @@ class Overview(Record):
     cost: float | None = None
     conflict: str | None = None
     """Which limits make the game infeasible."""
+    community: Community | None = None
+    """In live operation. `markets` are then those of the largest group's latest plan."""
     broker_problem: str | None = None
     """Why the observer cannot see the run just now."""
 
@@ -82,17 +92,18 @@ class Overview(Record):
         ahead = max(
             statuses, key=lambda one: one.iteration, default=Status(player="", state="offline")
         )
-        fields = set(PlayerRow.model_fields) - {"name"}
-        rows = [
-            PlayerRow(name=one.player, **{k: getattr(one, k) for k in fields}) for one in statuses
-        ]
         unheard = {name for one in statuses for name in one.neighbours} - {
             one.player for one in statuses
         }
         everybody = len(statuses) == ahead.players
         started = all(one.algorithm for one in statuses)
         done = everybody and all(one.state == "done" for one in statuses)
-        markets, clock = markets_of(statuses), ahead.clock or Clock(hours=1.0)
+        community, planners = Community.of(statuses), statuses
+        if community and community.groups:
+            members = set(community.groups[0].members)
+            planners = [one for one in statuses if one.player in members]
+        markets = markets_of(planners)
+        clock = next((one.clock for one in in_order(planners) if one.clock), Clock(hours=1.0))
         return cls(
             run_id=run_id,
             algorithm=ahead.algorithm,
@@ -102,13 +113,15 @@ class Overview(Record):
             residual=ahead.residual,
             ending=ahead.ending if done else None,
             is_market=any(one.decisions and one.decisions.prices for one in statuses),
-            players=rows + [PlayerRow(name=name, state="offline") for name in sorted(unheard)],
+            players=[PlayerRow.of(one) for one in statuses]
+            + [PlayerRow(name=name, state="offline") for name in sorted(unheard)],
             shared=[] if markets else _shared(statuses, everybody and started),
             series=series,
             markets=markets,
             hours=clock.hours,
             times=_times(clock, _periods(markets)),
-            cost=cost_of(statuses),
+            cost=None if community else cost_of(statuses),
+            community=community,
             conflict=_conflict(conflict_of(statuses), bool(markets)),
         )
 
@@ -128,6 +141,8 @@ class Overview(Record):
 
     @property
     def headline(self) -> str:
+        if self.community:
+            return self.community.headline
         residual = "" if self.residual is None else f", residual {self.residual:.1e}"
         cost = f"{self.messages:,} messages{residual}"
         course = f"{self.iteration:,} iterations of {self.algorithm} ({cost})"

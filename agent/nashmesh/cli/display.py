@@ -115,6 +115,11 @@ def show_result(overview: Overview, profits: Mapping[str, float] | None = None) 
         )
 
 
+def show_community(overview: Overview) -> None:
+    screen = console()
+    screen.print(Group(*market_display.community(overview, screen.width)))
+
+
 class Progress:
     """A live panel on a terminal, and a log line now and then anywhere else."""
 
@@ -154,7 +159,7 @@ class Progress:
         trouble = [overview.broker_problem] if overview.broker_problem else []
         trouble += [f"{player.name}: {player.reason}" for player in stuck[:1]]
         if not self._live:
-            self.show_line("; ".join([line, *trouble]))
+            self.show_line("; ".join([line, *market_display.loads(overview), *trouble]))
             return
         dots = [
             ("○" if p.state == "offline" else "●", _COLOURS.get(p.state, "dim"))
@@ -164,6 +169,8 @@ class Progress:
         parts += [text(one, "yellow") for one in trouble]
         if overview.shared and overview.iteration:
             parts += ["", shared_table(overview, _MOST_LIVE_ROWS)]
-        if overview.markets and overview.iteration:
+        if overview.community:
+            parts += ["", *market_display.community(overview, self._live.console.width)]
+        elif overview.markets and overview.iteration:
             parts += ["", *market_display.live(overview, self._live.console.width)]
         self.show_line(line, Group(*parts))

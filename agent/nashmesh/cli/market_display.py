@@ -1,10 +1,12 @@
 """A market game in a terminal: load against its limit, prices, and everybody's bill."""
 
+import time
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from rich.console import RenderableType
 
+from nashmesh.analysis.community import Slot, census
 from nashmesh.analysis.overview import Overview, PlayerRow, spans
 from nashmesh.cli import charts
 from nashmesh.cli.tables import number, table, text
@@ -31,6 +33,42 @@ def result(overview: Overview, width: int) -> Iterator[RenderableType]:
 def live(overview: Overview, width: int) -> Iterator[RenderableType]:
     yield from _charts(overview, width, 1)
     yield from _markets(overview, _MOST_LIVE_ROWS)
+
+
+def community(overview: Overview, width: int) -> Iterator[RenderableType]:
+    """In live operation: who is in which group, the last slots, and the plan."""
+    assert overview.community is not None
+    groups, slots = overview.community.groups, overview.community.slots[-_MOST_LIVE_ROWS:]
+    placed = {name for group in groups for name in group.members}
+    rows = [[group.state, listed(group.members)] for group in groups[:_MOST_LIVE_ROWS]]
+    if absent := [one.name for one in overview.players if one.name not in placed]:
+        rows.append(["no plan seen", listed(absent)])
+    yield from (table(["group", "players"], rows, left=2), "")
+    if names := list(slots[-1].markets)[:2] if slots else []:
+        header = ["slot", "begins", "players", "planned in"]
+        header += [f"{name} {what}" for name in names for what in ("load", "limit", "price")]
+        yield from (table(header, (_slot_row(slot, names) for slot in slots), left=3), "")
+    if overview.community.refused:
+        yield text(f"{overview.community.refused:,} input(s) were refused", "yellow")
+    yield from _charts(overview, width, 1)
+
+
+def loads(overview: Overview) -> Iterator[str]:
+    """For a line of a log, in live operation."""
+    for slot in overview.community.slots[-1:] if overview.community else ():
+        for name, one in list(slot.markets.items())[:_MOST_CHARTS]:
+            if one.total is not None:
+                limit = "" if one.limit is None else f" of {number(one.limit)}"
+                yield f"{name}: load {number(one.total)}{limit}, price {number(one.price)}"
+
+
+def _slot_row(slot: Slot, markets: Sequence[str]) -> list[str]:
+    begins = time.strftime("%H:%M:%S", time.localtime(min(max(slot.begins, 0), 2**32)))
+    cells = [str(slot.slot), begins, census(slot.groups), f"{slot.seconds:.1f} s"]
+    for one in map(slot.markets.get, markets):
+        values = (one.total, one.limit, one.price) if one else (None,) * 3
+        cells += [number(value and round(value, 7)) for value in values]
+    return cells
 
 
 def _rest(count: int, file: str) -> Iterator[RenderableType]:
@@ -94,9 +132,9 @@ def _markets(overview: Overview, most: int) -> Iterator[RenderableType]:
 def _charts(overview: Overview, width: int, most: int) -> Iterator[RenderableType]:
     if overview.periods < 2:
         return
-    names = [time[11:16] for time in overview.times] or list(map(str, range(overview.periods)))
+    names = [one[11:16] for one in overview.times] or list(map(str, range(overview.periods)))
     if overview.times and overview.hours * overview.periods > 72:
-        names = [f"{time[5:10]} {time[11:16]}" for time in overview.times]
+        names = [f"{one[5:10]} {one[11:16]}" for one in overview.times]
     for name, market in list(overview.markets.items())[:most]:
         parts, tight = charts.columns(len(market.price), width), _tight(market)
         if (total := _total(market)) is not None and not _is_balance(market):

@@ -74,7 +74,8 @@ def command(
 ) -> None:
     """Observe a run: the one with --run-id, or else the latest. No agent needs this.
 
-    In the terminal it ends with the run, prints the result and takes on its exit code.
+    In the terminal it ends with the run, prints the result and takes on its exit code. It follows
+    a live community until all its players have stopped.
     """
     if web:
         import_extra("aiohttp", "web")
@@ -85,11 +86,17 @@ def command(
         loop.run(_connected(observer, _serve(observer, host, port, names, out), timeout))
         return
     loop.run(_connected(observer, _follow(observer, timeout or math.inf), timeout))
+    if community := (overview := observer.overview()).community:
+        if as_json:
+            print(community.model_dump_json())
+        else:
+            display.show_community(overview)
+        return
     solution = _keep(observer.board, out)
     if as_json:
         print(solution.result.model_dump_json())
     else:
-        display.show_result(observer.overview())
+        display.show_result(overview)
     sys.exit(solution.result.exit_code)
 
 
@@ -124,10 +131,15 @@ async def _follow(observer: Observer, timeout: float) -> None:
         while True:
             await asyncio.sleep(_REFRESH)
             overview = observer.overview()
-            if overview.ending:
+            if overview.ending or _has_stopped_serving(overview):
                 return
             progress.show(overview)
             _give_up_if_hopeless(observer, overview, timeout)
+
+
+def _has_stopped_serving(overview: Overview) -> bool:
+    states = {player.state for player in overview.players}
+    return bool(overview.community) and states - {"offline"} == {"stopped"}
 
 
 def _give_up_if_hopeless(observer: Observer, overview: Overview, timeout: float) -> None:

@@ -145,16 +145,26 @@ def cost_of(statuses: Sequence[Status]) -> float | None:
     return math.fsum(costs) if costs and len(costs) == statuses[0].players else None
 
 
+def in_order(statuses: Sequence[Status]) -> list[Status]:
+    """The most advanced first."""
+
+    def lag(one: Status) -> tuple[int, int, str]:
+        slot = one.live.recent[-1].slot if one.live and one.live.recent else 0
+        return -slot, -one.iteration, one.player
+
+    return sorted(statuses, key=lag)
+
+
 def markets_of(statuses: Sequence[Status]) -> dict[str, MarketState]:
     """Each as its most advanced user sees it, with the total of what all buy, if all say."""
     markets: dict[str, MarketState] = {}
     buys: dict[str, list[list[float] | None]] = {}
-    for status in sorted(statuses, key=lambda one: (-one.iteration, one.player)):
+    for status in in_order(statuses):
         for name, market in status.markets.items():
             markets.setdefault(name, market)
             own = status.decisions
             buys.setdefault(name, []).append(own.buys.get(name) if own else None)
-    if all(status.markets and status.players == len(statuses) for status in statuses):
+    if all(one.markets and one.players == len(statuses) and not one.live for one in statuses):
         for name, parts in buys.items():
             periods = len(markets[name].price)
             known = [part for part in parts if part and len(part) == periods]

@@ -19,14 +19,15 @@ function range(values) {
   return [...new Set([Math.min(...values), Math.max(...values)].map(number))].join(" to ");
 }
 
-/** Keep the choice, and leave the list alone while it is the same: it may be open. */
-function offer(id, names) {
+/** Draw what is chosen, now and after each change. A list that is the same is left alone: it may be open. */
+function choose(id, names, draw) {
   const select = document.getElementById(id), chosen = select.value;
   if (names.length !== select.length || names.some((name, k) => name !== select.options[k].value)) {
     fill(id, names.map((name) => html("option", { value: name }, name)));
     if (names.includes(chosen)) select.value = chosen;
   }
-  return select.value;
+  select.onchange = () => draw(select.value);
+  select.onchange();
 }
 
 function chooser(id, name) {
@@ -72,7 +73,7 @@ function drawMarket(run, name) {
     fill("load", periods > 1 ? overTime(run, periods, [{ values: traded, kind: "filled" }]) : sideBySide(users.map((user) => user.name), buys(0)));
     fill("load-names", [key("by those who share their decisions", COLOURS[0])]);
   } else {
-    fill("load-title", ["Load on"]);
+    fill("load-title", [run.community ? "Planned load on" : "Load on"]);
     fill("load", overTime(run, periods, [...(total ? [{ values: total, kind: "filled" }] : []), ...limits]));
     fill("load-names", [
       key(total ? "total" : "total not shared", COLOURS[0]),
@@ -110,14 +111,8 @@ function limitsOf(market) {
 
 function drawMarkets(run) {
   const players = [...run.players].sort(byName);
-  const choices = {
-    market: [Object.keys(run.markets), (name) => drawMarket(run, name)],
-    player: [players.map((player) => player.name), (name) => drawSchedule(run, players.find((player) => player.name === name))],
-  };
-  for (const [id, [names, draw]] of Object.entries(choices)) {
-    draw(offer(id, names));
-    document.getElementById(id).onchange = (event) => draw(event.target.value);
-  }
+  choose("market", Object.keys(run.markets), (name) => drawMarket(run, name));
+  choose("player", players.map((player) => player.name), (name) => drawSchedule(run, players.find((player) => player.name === name)));
   table("markets", [
     { title: "market", cell: ([name]) => chooser("market", name) },
     { title: "total", number: true, cell: ([, market]) => range(totalOf(market)) },

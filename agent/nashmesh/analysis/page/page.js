@@ -27,7 +27,7 @@ function bar({ use, bound, sense }) {
 }
 
 function stateOf(player) {
-  return player.state === "waiting" ? `waiting for ${player.waiting_for.join(", ")}` : player.state;
+  return player.state === "waiting" && player.waiting_for.length ? `waiting for ${player.waiting_for.join(", ")}` : player.state;
 }
 
 function decisionOf({ decisions }) {
@@ -51,9 +51,11 @@ function drawTables(run) {
   table("players", [
     { title: "player", cell: ({ name }) => (hasMarkets(run) ? chooser("player", name) : name) },
     { title: "state", cell: (player) => html("span", { class: `dot ${player.state}` }, stateOf(player)) },
-    { title: "iteration", number: true, cell: (player) => number(player.iteration) },
-    ...(hasMarkets(run) ? BILL : [{ title: is_market ? "sales" : "decision", cell: decisionOf }]),
-  ], [...players].sort((a, b) => urgency(b) - urgency(a) || byName(a, b)));
+    ...(run.community ? ALLOWANCE : [
+      { title: "iteration", number: true, cell: (player) => number(player.iteration) },
+      ...(hasMarkets(run) ? BILL : [{ title: is_market ? "sales" : "decision", cell: decisionOf }]),
+    ]),
+  ], [...players].sort((a, b) => urgency(b) - urgency(a) || (hasMarkets(run) ? byName(a, b) : 0)));
 }
 
 function showVerdict(text, state) {
@@ -68,6 +70,7 @@ function draw(run) {
   const counts = new Map();
   for (const { state } of run.players) counts.set(state, (counts.get(state) ?? 0) + 1);
   if (run.ending) showVerdict(VERDICTS[run.ending], run.ending === "converged" ? "done" : "failed");
+  else if (run.community && counts.has("running")) showVerdict(...agreementOf(run));
   else if (!run.players.length) showVerdict("no agent yet", "starting");
   else {
     const state = ["failed", "waiting", "running", "starting", "offline", "stopped"].find((one) => counts.has(one));
@@ -77,7 +80,7 @@ function draw(run) {
   const worst = stuck.find((player) => player.state === "failed") ?? stuck.sort((a, b) => a.iteration - b.iteration)[0];
   showTrouble(run.broker_problem ?? run.conflict ?? (worst && `${worst.name}: ${worst.reason}`));
 
-  const facts = {
+  const facts = run.community ? { run: run.run_id, ...factsOf(run.community) } : {
     run: run.run_id, algorithm: run.algorithm, iteration: number(run.iteration),
     residual: number(run.residual), tolerance: number(run.tolerance), messages: run.messages.toLocaleString("en-US"),
     "cost of devices": run.cost ? number(run.cost) : null,
@@ -88,6 +91,8 @@ function draw(run) {
   drawGraph([...run.players].sort(byName));
   fill("residual", chart(run.series.iterations, [{ values: run.series.residual }], { logarithmic: true, title: "iteration" }));
   document.body.classList.toggle("over-time", hasMarkets(run));
+  document.body.classList.toggle("serving", Boolean(run.community));
+  if (run.community) drawCommunity(run);
   if (hasMarkets(run)) drawMarkets(run);
   else drawPrices(run);
   drawTables(run);

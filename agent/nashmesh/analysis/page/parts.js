@@ -32,7 +32,7 @@ function ticks(low, high, whole) {
 
 /**
  * Each curve has `values`, one for each of `xs`, and may have a `colour` and a `kind` (its class).
- * With `steps`, a value lasts until the next x. `name` turns an x into its label.
+ * With `steps`, a value lasts for one unit of x, and the curve breaks where none does. `name` turns an x into its label.
  */
 function chart(xs, curves, { logarithmic, steps, title = "", name = number, marks } = {}) {
   const lines = curves.map(({ values }) =>
@@ -59,9 +59,12 @@ function chart(xs, curves, { logarithmic, steps, title = "", name = number, mark
     svg("text", { x: 318, y: 211, "text-anchor": "middle" }, title),
     ...lines.flatMap((points, k) => {
       const { colour = COLOURS[0], kind = "" } = curves[k];
-      const line = svg("polyline", { class: `curve ${kind}`, stroke: colour, points: path([...points, ...points.slice(-1)]) });
-      if (kind !== "filled") return [line];
-      return [svg("polygon", { class: "area", fill: colour, points: path([[first, 0], ...points, [last, 0]]) }), line];
+      const runs = [];
+      points.forEach((point, at) => (!at || (steps && at % 2 === 0 && point[0] > points[at - 1][0]) ? runs.push([point]) : runs.at(-1).push(point)));
+      return runs.flatMap((run) => [
+        ...(kind === "filled" ? [svg("polygon", { class: "area", fill: colour, points: path([[run[0][0], 0], ...run, [run.at(-1)[0], 0]]) })] : []),
+        svg("polyline", { class: `curve ${kind}`, stroke: colour, points: path([...run, run.at(-1)]) }),
+      ]);
     }),
   ];
 }
