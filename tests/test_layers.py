@@ -10,7 +10,7 @@ from support import ROOT
 
 PACKAGE = ROOT / "agent" / "nashmesh"
 FOR_ALL = {"errors", "settings", "words"}
-PURE = {"game", "devices", "algorithms", "records", "protocol", "solver"}
+PURE = {"game", "devices", "algorithms", "records", "protocol", "solver", "live"}
 MAY_IMPORT = {
     "settings": set(),
     "game": set(),
@@ -20,10 +20,11 @@ MAY_IMPORT = {
     "devices": {"game"},
     "solver": {"game", "algorithms", "records", "protocol"},
     "config": {"game", "devices", "algorithms"},
+    "live": PURE | {"config"},
     "mqtt": {"protocol"},
     "storage": PURE | {"atomic", "results"},
     "simulation": PURE | {"results", "storage"},
-    "runtime": PURE | {"logs", "results", "config", "mqtt", "storage", "simulation"},
+    "runtime": PURE | {"atomic", "logs", "results", "config", "mqtt", "storage", "simulation"},
 }
 
 

@@ -10,6 +10,7 @@ from typing import TextIO
 import click
 
 from nashmesh.cli.broker_options import broker_options
+from nashmesh.cli.live_options import term_options
 from nashmesh.cli.options import (
     Overrides,
     json_option,
@@ -57,6 +58,8 @@ _TIMEOUT, _CHECK_TIMEOUT, _LINGER = 300.0, 5.0, 10.0
     help="After a run: stay 10 s for the observer, drop the checkpoint so that the next start "
     "solves afresh, and exit 0 so that Docker does not restart it.",
 )
+@click.option("--serve", is_flag=True, help="In a market game: plan every period, for good.")
+@term_options
 @json_option
 @log_option
 def command(
@@ -67,6 +70,8 @@ def command(
     timeout: float | None,
     check: bool,
     container: bool,
+    serve: bool,
+    term: Overrides,
     as_json: bool,
 ) -> None:
     """Be the one player that FILE describes.
@@ -75,12 +80,20 @@ def command(
     """
     results = sys.stdout
     with redirect_stdout(sys.stderr):  # user code may print
+        if state is None and not check:
+            raise InputError("give --state DIR, a folder in which this agent can keep its state")
+        if serve and state and not check:
+            from nashmesh.cli import serve_agent
+
+            serve_agent.serve(path, state, solver, broker, term, as_json, results)
+            return
+        if any(term.values()) and not serve:
+            raise InputError("--slot-seconds and --slots go with --serve")
         player, settings, where = load_player(path, lambda own: overridden(own, solver))
         where = overridden(where, broker)
         if check:
             sys.exit(loop.run(_check(player, settings, where, timeout or _CHECK_TIMEOUT, results)))
-        if state is None:
-            raise InputError("give --state DIR, a folder in which this agent can keep its state")
+        assert state is not None
         target = Broker.from_settings(where)
 
         def announce(solution: Solution) -> None:

@@ -1,6 +1,7 @@
 """From a player's private file to the player that it describes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from nashmesh.config.algorithms import with_algorithm
@@ -36,8 +37,17 @@ def load_player(
     path: Path, adjust: Callable[[Settings], Settings] = lambda own: own
 ) -> tuple[Member, Settings, BrokerSettings]:
     """Everything that one agent is given. `adjust` puts flags on top of its settings."""
+    file, sources, settings, broker = open_player(path, adjust)
+    with _naming(path):
+        return file.member(sources, settings), settings, broker
+
+
+def open_player(
+    path: Path, adjust: Callable[[Settings], Settings] = lambda own: own
+) -> tuple[PlayerFile, Sources, Settings, BrokerSettings]:
+    """The same before the player is built, for an agent that builds it for each slot."""
     document = read_document(path)
-    try:
+    with _naming(path):
         if _ONLY_IN_GAMES & document.keys():
             raise InputError("this is a whole game; `nashmesh split` makes a file for each player")
         file = parse_player(document)
@@ -48,6 +58,12 @@ def load_player(
             if key.endswith("_file") and value is not None
         }
         settings = with_algorithm(adjust(file.solver), sources.code)
-        return file.member(sources, settings), settings, file.broker.overridden(**secrets)
+        return file, sources, settings, file.broker.overridden(**secrets)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

@@ -110,8 +110,9 @@ class Newton(Solver[Trader, Progress]):
         wiring = yield from wire(tree, key, census.keys, self._structure, seat.rows, census.rows)
         sums = Sums(wiring, self._keys)
         if census.cautious:
+            variance = seat.in_rows([stake.variance for stake in self.player.stakes.values()])
             _, (margins,) = yield from sums.sweep(
-                Addends(rows=seat.variance()[None, :]),
+                Addends(rows=variance[None, :]),
                 lambda totals: Answer(rows=seat.caution * np.sqrt(totals.rows)),
             )
             self._structure = seat.structure(margins)

@@ -1,5 +1,6 @@
 """Between a trader's own terms and the standard form: its problem, and what a point means."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -33,9 +34,9 @@ class Seat:
         self._slope, self._lower, self._upper, caution = np.hstack([np.zeros((4, 0)), *columns])
         self.caution: Array = caution * (self._lower < self._upper)
 
-    def variance(self) -> Array:
-        own = np.concatenate([np.zeros(0), *(one.variance for one in self._trader.stakes.values())])
-        return summed_by(self._places, own, len(self.rows))
+    def in_rows(self, values: Sequence[Array]) -> Array:
+        """From an array for each of the trader's stakes."""
+        return summed_by(self._places, np.concatenate([np.zeros(0), *values]), len(self.rows))
 
     def structure(self, margins: Array | None = None) -> Structure:
         """Margins change its numbers, and never which rows are joined."""
@@ -95,14 +96,14 @@ class Seat:
         priced = {
             name: one.model_copy(update={"multiplier": value}) for (name, one), value in singles
         }
-        totals, prices = self._by_name(report.totals), None
+        totals, prices = self.by_name(report.totals), None
         if demand := trader.demand:
             sold = np.concatenate([totals[name] for name in trader.labels])
             expected = demand.intercept - demand.slope * sold
             prices = dict(zip(trader.labels, expected.tolist(), strict=True))
         marked = np.zeros(len(self.rows))
         marked[self.rows[:0] if conflict is None else conflict] = 1.0
-        involved = self._by_name(marked)
+        involved = self.by_name(marked)
         return Standing(
             priced,
             x=x,
@@ -110,13 +111,13 @@ class Seat:
             use={name: float(trader.stakes[name].addend(x)[0]) for name in priced},
             prices=prices,
             totals=totals,
-            multipliers=self._by_name(multipliers),
-            margins=self._by_name(self._margins),
+            multipliers=self.by_name(multipliers),
+            margins=self.by_name(self._margins),
             gap=report.gap,
             conflict={k: np.flatnonzero(one).tolist() for k, one in involved.items() if one.any()},
         )
 
-    def _by_name(self, values: Array) -> dict[str, Array]:
+    def by_name(self, values: Array) -> dict[str, Array]:
         return {name: values[at] for name, at in self._at.items()}
 
     def _sampling_error(self, x: Array, samples: int) -> Array:

@@ -1,0 +1,1 @@
+"""Planning every period for good. It has no sockets, clock or disk: those are inputs."""

@@ -1,0 +1,40 @@
+"""A group's run of `newton`, with one more sum that shares out what is left of each limit."""
+
+from nashmesh.algorithms.newton.step import Part
+from nashmesh.game.arrays import Array
+from nashmesh.protocol.rounds import Rounds
+from nashmesh.solver.newton.line import Line
+from nashmesh.solver.newton.program import Newton
+from nashmesh.solver.newton.progress import Progress
+from nashmesh.solver.sums.sweeps import Addends, Answer
+
+_ROUNDING = 1e-14
+
+
+class Pooling(Newton):
+    bought: dict[str, Array]
+    """Once it has ended: the exact sum of the members' plans, in each market."""
+
+    def _conclude(self, state: Progress, part: Part, line: Line) -> Rounds[Progress]:
+        state = yield from super()._conclude(state, part, line)
+        if state.ending:
+            x = self._seat.x(state.path.best.v)
+            own = self._seat.in_rows([stake.addend(x) for stake in self.player.stakes.values()])
+            _, (totals,) = yield from line.sums.sweep(
+                Addends(rows=own[None, :]), lambda totals: Answer(rows=totals.rows)
+            )
+            self.bought = self._seat.by_name(totals)
+        return state
+
+
+def allowance(buys: float, portion: float, limit: float, bought: float, pooled: float) -> float:
+    """Its plan, and its part of what the group's plans leave or lack.
+
+    These add up to no more than the group's shares, however well the plans were solved.
+    """
+    doubt = _ROUNDING * (abs(buys) + portion * (abs(limit) + abs(bought) / pooled))
+    return buys + portion * (limit - bought / pooled) - doubt
+
+
+def share(portion: float, limit: float) -> float:
+    return portion * limit - 4e-16 * abs(portion * limit)

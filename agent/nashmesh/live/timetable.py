@@ -1,0 +1,99 @@
+"""Slots in Unix time, and when each step of planning one takes place."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
+
+from nashmesh.config.kinds.market_tables import Clock
+from nashmesh.config.sources import Sources
+from nashmesh.config.window import Window, read_time
+from nashmesh.settings import Table
+
+_AMPLE_SECONDS = 300.0
+_TRIAL_CYCLES = 100
+
+
+class Term(Table):
+    """How long a player serves. With nothing given, for good and in real time."""
+
+    slot_seconds: Annotated[float, Field(ge=0.05, le=1e8)] | None = None
+    slots: Annotated[int, Field(ge=1)] | None = None
+    first: int | None = None
+    """The run is new from this slot on, so nothing has been promised for it."""
+    last: int | None = None
+    """Stop once this slot has begun."""
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """Slot k lasts from k × `seconds` to (k + 1) × `seconds`."""
+
+    seconds: float
+    clock: Clock
+
+    @classmethod
+    def of(cls, clock: Clock, term: Term) -> "Timetable":
+        return cls(term.slot_seconds or round(3600 * clock.hours, 6), clock)
+
+    def slot_at(self, time: float) -> int:
+        return math.floor(time / self.seconds)
+
+    def begins(self, slot: int) -> float:
+        return slot * self.seconds
+
+    @property
+    def lead(self) -> float:
+        """How long before a slot its planning begins: late, so that the inputs are fresh."""
+        return min(0.97 * self.seconds, max(_AMPLE_SECONDS, self.seconds / 3))
+
+    @property
+    def skew(self) -> float:
+        """How far two clocks may differ."""
+        return self.lead / 8
+
+    @property
+    def pause(self) -> float:
+        """Between repeats of a message that may have been lost."""
+        return min(self.lead / 20, 5.0)
+
+    def being_planned(self, time: float) -> int:
+        """The last slot whose planning has begun."""
+        return self.slot_at(time + self.lead)
+
+    def opens(self, slot: int) -> float:
+        return self.begins(slot) - self.lead
+
+    def closes(self, slot: int) -> float:
+        """Until then, a group waits for those who are missing."""
+        return self.opens(slot) + 0.2 * self.lead
+
+    def too_late_to_join(self, slot: int) -> float:
+        return self.closes(slot) + 2 * self.skew
+
+    def too_late_to_solve(self, slot: int) -> float:
+        """What is left is for planning alone."""
+        return self.opens(slot) + 0.85 * self.lead
+
+    def period(self, slot: int) -> int:
+        """Its number in the game."""
+        if not self.clock.start:
+            return slot
+        if self._real_time:
+            start = read_time(self.clock.start, self.clock.zone).timestamp()
+            return slot - round(start / self.seconds)
+        return slot % (_TRIAL_CYCLES * self.clock.periods)
+
+    def window(self, sources: Sources, slot: int) -> Window:
+        """In a trial, a game with a `start` goes through its own first periods again and again."""
+        clock, begins = self.clock, None
+        if clock.start and self._real_time:
+            begins = self.begins(slot)
+        elif clock.start:
+            begins = clock.window(sources, slot % clock.periods).begins
+        return clock.window(sources, self.period(slot), begins, lenient=True)
+
+    @property
+    def _real_time(self) -> bool:
+        return math.isclose(self.seconds, 3600 * self.clock.hours)
