@@ -91,6 +91,12 @@ def test_max_import_spreads_a_charge():
     assert alone(devices, [1, 2]).buys["me"]["grid"] == near([3, 2])
 
 
+def test_a_car_may_need_all_that_its_meter_lets_through():
+    car = {"power": 9, "energy": 0.6, "arrives": 0, "leaves": 3}
+    devices = {"ev": car, "load": {"power": 0.1}, "meter": {"max_import": 0.3}}
+    assert alone(devices, [1, 2, 3]).buys["me"]["grid"] == near([0.3] * 3)
+
+
 def test_power_counts_in_each_market_by_its_weight_and_a_device_may_have_its_own():
     me = {
         "markets": {"L1": 0.25, "L2": 0.75},
@@ -260,6 +266,15 @@ CAR = {"power": 2, "energy": 4, "arrives": 0, "leaves": 3}
         ),
         ({"load": {"power": 1, "markets": ["gird"]}}, 'me.load: no market named "gird"'),
         ({"pump": {"model": "nowhere.py:pump"}}, "me.pump.model: "),
+        (
+            {"ev": CAR, "meter": {"max_import": 1}},
+            "me: no schedule keeps all the limits of its ev and meter",
+        ),
+        (
+            {"generator": {"min": [0, 0, 8], "max": [1, 9, 9], "unit_cost": 1, "ramp": 3}},
+            "all the limits of its generator",
+        ),
+        ({"a\nb": {"type": "solar", "power": 1}}, "a name must not have control characters"),
         ({"meter": {}}, "has a meter and nothing behind it"),
         ({}, "has no devices"),
     ],

@@ -29,7 +29,7 @@ MAX_NAME = 100
 T = TypeVar("T", bound=Table)
 
 
-def _name(name: str) -> str:
+def checked_name(name: str) -> str:
     if not name.strip() or len(name) > MAX_NAME:
         raise ValueError(f"a name must have 1 to {MAX_NAME} characters")
     if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
@@ -52,7 +52,7 @@ def as_list(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
-Name = Annotated[str, AfterValidator(_name)]
+Name = Annotated[str, AfterValidator(checked_name)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Vector = Annotated[
     list[Number], Field(min_length=1, max_length=MAX_VARIABLES), BeforeValidator(as_list)

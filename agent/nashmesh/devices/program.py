@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nashmesh.devices.contradictions import impossible_rows
 from nashmesh.devices.horizon import Horizon
+from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.linear import Linear, Numbers
 from nashmesh.game.sparse import Sparse
+from nashmesh.words import listed
 
 
 class Draw(NamedTuple):
@@ -30,6 +33,7 @@ class Program:
         self._markets: Mapping[str, float] = {}
         self._bounds = [np.zeros((2, 0))]
         self._rows: list[Linear] = []
+        self._owners: list[str] = []
         self._sides = [np.zeros((2, 0))]
         self._costs = [Linear.constant(np.zeros(1))]
         self._squares: list[Sparse] = []
@@ -67,6 +71,7 @@ class Program:
 
     def require(self, values: Linear, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> None:
         self._rows.append(values)
+        self._owners += [self._device] * len(values)
         self._sides.append(_pair(lower, upper, len(values)) - values.offset)
 
     def pay(self, amounts: Linear) -> None:
@@ -105,8 +110,14 @@ class Program:
         return lower, upper
 
     def rows(self) -> tuple[Sparse, Array, Array]:
+        """Raises InputError if they plainly contradict each other."""
         lower, upper = np.hstack(self._sides)
-        return Sparse.stacked(len(self.labels), [row.A for row in self._rows]), lower, upper
+        rows = Sparse.stacked(len(self.labels), [row.A for row in self._rows])
+        limits = np.flatnonzero(lower < upper)  # devices check their own equalities
+        if len(limits) and len(found := impossible_rows(rows, (lower, upper), self.bounds())):
+            devices = dict.fromkeys(self._owners[row] for row in (*found, *limits))
+            raise InputError(f"no schedule keeps all the limits of its {listed(list(devices))}")
+        return rows, lower, upper
 
     def cost(self) -> tuple[Sparse, Array, float]:
         """Q, c and the constant of ½xᵀQx + cᵀx + constant."""

@@ -12,7 +12,7 @@ from pydantic import AliasChoices, ConfigDict, Field, model_validator
 from nashmesh.config.documents import Document, Place, Problem, require_known, validated
 from nashmesh.config.laws import Picking
 from nashmesh.config.sources import Sources
-from nashmesh.config.tables import Name, Number, Zone
+from nashmesh.config.tables import Name, Number, Zone, checked_name
 from nashmesh.config.window import Window, read_time
 from nashmesh.devices import TYPES
 from nashmesh.devices.base import Equipment, Weights
@@ -158,6 +158,7 @@ class Owner(Table):
         if len(self.devices) > MAX_DEVICES:
             raise ValueError(f"has {len(self.devices)} devices; the limit is {MAX_DEVICES}")
         for name, table in self.devices.items():
+            checked_name(name)
             if name in TYPES and not isinstance(table, dict):
                 raise ValueError(f"{name} must be a table of its keys, not {table!r:.40}")
             if not isinstance(table, dict):
