@@ -115,7 +115,7 @@ def check(seed):
     assert solution.history == clean.history
 
 
-def failure(seed):
+def failure(seed, check=check):
     try:
         check(seed)
     except Exception as error:
@@ -123,15 +123,20 @@ def failure(seed):
     return None
 
 
-if __name__ == "__main__":
+def main(check, description):
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+        description=description, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
     with multiprocessing.Pool() as pool:
-        failures = [line for line in pool.imap(failure, seeds, 20) if line]
+        lines = pool.imap(functools.partial(failure, check=check), seeds, 20)
+        failures = [line for line in lines if line]
     print(*failures, f"{len(seeds) - len(failures)} passed, {len(failures)} failed", sep="\n")
     raise SystemExit(bool(failures))
+
+
+if __name__ == "__main__":
+    main(check, __doc__)

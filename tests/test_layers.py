@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 PACKAGE = ROOT / "agent" / "nashmesh"
-FOR_ALL = {"errors", "settings", "words"}
+FOR_ALL = {"errors", "lazy", "settings", "words"}
 PURE = {"game", "devices", "algorithms", "records", "protocol", "solver", "live"}
 MAY_IMPORT = {
     "settings": set(),

@@ -7,21 +7,21 @@ from pathlib import Path
 from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.documents import Document, read_document
 from nashmesh.config.kinds.base import PlayerFile
-from nashmesh.config.kinds.cournot import CompanyFile
-from nashmesh.config.kinds.general import CodedFile, QuadraticFile
-from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import validated_by_kind
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
+from nashmesh.lazy import Lazy
 from nashmesh.settings import BrokerSettings, Settings
 
-MODELS: dict[str, type[PlayerFile]] = {
-    "cournot": CompanyFile,
-    "quadratic": QuadraticFile,
-    "python": CodedFile,
-    "market": OwnerFile,
-}
+MODELS: Lazy[type[PlayerFile]] = Lazy(
+    {
+        "cournot": "config.kinds.cournot:CompanyFile",
+        "quadratic": "config.kinds.general:QuadraticFile",
+        "python": "config.kinds.general:CodedFile",
+        "market": "config.kinds.market:OwnerFile",
+    }
+)
 _ONLY_IN_GAMES = {"companies", "players", "player_table"}
 
 

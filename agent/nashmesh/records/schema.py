@@ -4,10 +4,12 @@ A schema turns a value into plain data for MessagePack, and checks such data on 
 Reading raises ValueError, TypeError or KeyError.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from nashmesh.lazy import Lazy
 
 
 class Schema(Protocol):
@@ -120,10 +122,10 @@ class OneOf(NamedTuple):
     """One of several records, which the key `tag` tells apart."""
 
     tag: str
-    choices: Mapping[str, Fields]
+    choices: Lazy[Fields]
 
     def write(self, value: Any) -> Any:
-        name = next(name for name, one in self.choices.items() if one.build is type(value))
+        name = next(name for name, one in self.choices.loaded().items() if one.build is type(value))
         return {self.tag: name, **self.choices[name].write(value)}
 
     def read(self, data: Any) -> Any:

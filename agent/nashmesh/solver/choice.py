@@ -1,17 +1,19 @@
-"""Which program a player runs."""
+"""Which program a player runs. Only that one is imported."""
 
 from typing import Any
 
 from nashmesh.game.player import Player
 from nashmesh.game.trader import Member
+from nashmesh.lazy import Lazy
 from nashmesh.records.schema import OneOf
 from nashmesh.settings import Settings
 from nashmesh.solver.base import AnySolver
-from nashmesh.solver.first_order import progress as first_order
-from nashmesh.solver.first_order.program import FirstOrder
-from nashmesh.solver.newton import progress as newton
 
-PROGRESS = OneOf("solver", {"first-order": first_order.SCHEMA, "newton": newton.SCHEMA})
+_SCHEMAS = {
+    "first-order": "solver.first_order.progress:SCHEMA",
+    "newton": "solver.newton.progress:SCHEMA",
+}
+PROGRESS = OneOf("solver", Lazy(_SCHEMAS))
 """How a checkpoint stores any solver's progress."""
 
 
@@ -19,8 +21,10 @@ def solver_for(
     player: Member, settings: Settings, progress: Any = None, secret: bytes | None = None
 ) -> AnySolver:
     """`secret` is new for each run, outlasts a restart, and is known to this player alone."""
-    if not isinstance(player, Player):
-        from nashmesh.solver.newton.program import Newton
+    if isinstance(player, Player):
+        from nashmesh.solver.first_order.program import FirstOrder
 
-        return Newton(player, settings, progress, secret)
-    return FirstOrder(player, settings, progress)
+        return FirstOrder(player, settings, progress)
+    from nashmesh.solver.newton.program import Newton
+
+    return Newton(player, settings, progress, secret)

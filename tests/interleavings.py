@@ -1,0 +1,137 @@
+"""Every interleaving of loss, crash and restart for three players and two slots.
+
+Each player is the real Keeper. A message, once sent, may arrive at any time, again and again or
+never. A plan that has been published may be the one that devices follow; and until one has come
+back from the broker, so may the share. Each player joins any group that it likes, or none.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+from nashmesh.live.promise import Keeper, Promises
+
+PLAYERS, SHARE = "abc", 4
+SLOTS = {  # each slot's groups: for each member, its parent and its new allowance
+    1: [{"a": (None, 9), "b": ("a", 2), "c": ("b", 1)}, {"b": (None, 1), "c": ("b", 7)}],
+    2: [{"a": ("b", 0), "b": (None, 5), "c": ("b", 7)}, {"a": (None, 6), "c": ("a", 2)}],
+}
+
+
+class Plan(NamedTuple):
+    slot: int
+    allowance: int
+    state: str
+
+
+class Player(NamedTuple):
+    """All that matters of one player, in a form that can be hashed."""
+
+    promises: tuple = ((), 0)
+    disk: tuple = ((), 0)
+    ballot: object = None
+    slot: int = 1
+    group: int | None = None
+    most: tuple = (None, None)
+    """For each slot, the largest allowance published, and whether any has been seen."""
+    seen: tuple = (False, False)
+    sent: frozenset = frozenset()
+
+    def keeper(self):
+        keeper = Keeper(Promises(dict(self.disk[0]), self.disk[1]))
+        keeper.promises = Promises(dict(self.promises[0]), self.promises[1])
+        keeper._ballot = self.ballot
+        return keeper
+
+    def after(self, keeper, **changes):
+        """It publishes and sends all that it may, at once: the network can still hold it back."""
+        player = self._replace(**changes)
+        most = list(player.most)
+        for slot, plan in keeper.public.items():
+            most[slot - 1] = max(plan.allowance, most[slot - 1] or 0)
+        words = {(player.slot, player.group, to, word) for to, word in keeper.words()}
+        return player._replace(
+            promises=(tuple(keeper.promises.plans.items()), keeper.promises.settled),
+            disk=(tuple(keeper._saved.plans.items()), keeper._saved.settled),
+            ballot=keeper._ballot,
+            most=tuple(most),
+            sent=player.sent | words,
+        )
+
+    def allowance(self, slot):
+        most = self.most[slot - 1]
+        return most if self.seen[slot - 1] else max(SHARE, most or 0)
+
+
+def own_moves(name, player):
+    def moved(action, **changes):
+        keeper = player.keeper()
+        action(keeper)
+        return player.after(keeper, **changes)
+
+    slot = player.slot
+    yield moved(lambda keeper: keeper.saved(keeper.promises))
+    yield player._replace(promises=player.disk, ballot=None, group=None)  # a crash and a restart
+    yield moved(lambda keeper: keeper.alone(Plan(slot, SHARE, "alone")))
+    for plan in player.keeper().public.values():
+        seen = tuple(k == plan.slot or one for k, one in enumerate(player.seen, 1))
+        yield moved(lambda keeper, plan=plan: keeper.echoed(plan), seen=seen)
+    for number, group in enumerate(SLOTS[slot]):
+        if name in group and player.ballot is None:
+            parent, new = group[name]
+            plans = Plan(slot, min(SHARE, new), "pending"), Plan(slot, new, "agreed")
+            children = [other for other in group if group[other][0] == name]
+            keeper = player.keeper()
+            keeper.propose(*plans, parent, children)
+            if keeper._ballot:
+                yield player.after(keeper, group=number)
+    if slot + 1 in SLOTS:
+        yield moved(Keeper.adjourn, slot=slot + 1, group=None)
+
+
+def explore():
+    """The states seen, the largest sum of allowances, and each state's largest in the two slots."""
+    numbers, players, own, hearing = {}, [], {}, {}
+
+    def number(player):
+        if player not in numbers:
+            numbers[player] = len(players)
+            players.append((player, [player.allowance(slot) for slot in SLOTS]))
+        return numbers[player]
+
+    def alone(place, at):
+        if (place, at) not in own:
+            own[place, at] = {number(one) for one in own_moves(PLAYERS[place], players[at][0])} - {
+                at
+            }
+        return own[place, at]
+
+    def heard(place, at, sender, theirs):
+        if (place, at, sender, theirs) not in hearing:
+            player, results = players[at][0], set()
+            for slot, group, to, word in players[theirs][0].sent:
+                if (slot, group, to) == (player.slot, player.group, PLAYERS[place]):
+                    keeper = player.keeper()
+                    keeper.hear(PLAYERS[sender], word)
+                    results.add(number(player.after(keeper)))
+            hearing[place, at, sender, theirs] = results - {at}
+        return hearing[place, at, sender, theirs]
+
+    start = (number(Player()),) * len(PLAYERS)
+    states, pending, raised = {start}, deque([start]), set()
+    while pending:
+        state = pending.pop()
+        a, b, c = (players[at][1] for at in state)
+        if (total := max(a[0] + b[0] + c[0], a[1] + b[1] + c[1])) > SHARE * len(PLAYERS):
+            return len(states), total, raised
+        raised.add((max(a[0], b[0], c[0]), max(a[1], b[1], c[1])))
+        for place, at in enumerate(state):
+            moves = alone(place, at)
+            if players[at][0].ballot:
+                moves = moves.union(
+                    *(heard(place, at, k, state[k]) for k in range(3) if k != place)
+                )
+            for move in moves:
+                if (new := (*state[:place], move, *state[place + 1 :])) not in states:
+                    states.add(new)
+                    pending.append(new)
+    return len(states), SHARE * len(PLAYERS), raised
