@@ -153,7 +153,10 @@ class Home:
     def _solved_alone(
         self, limits: Limits, state: Agreement, size: int, allowed: Mapping[str, float]
     ) -> Draft:
-        solver, cause = Newton(self._within(limits), self._settings), None
+        solver, cause = (
+            Newton(replace(self._within(limits), place=Place(None)), self._settings),
+            None,
+        )
         try:
             for _ in solver.run():
                 pass

@@ -14,7 +14,6 @@ from nashmesh.protocol.link import Position, SavedLink
 from nashmesh.protocol.rounds import Traffic
 from nashmesh.records.schema import BYTES, INTEGER, TEXT, Fields, Many, Maybe, Named
 from nashmesh.solver.choice import PROGRESS
-from nashmesh.solver.first_order.progress import FORMAT_1
 
 FORMAT = 2
 _MAGIC = b"nashmesh state\n"
@@ -102,5 +101,7 @@ def _from_format_1(table: dict[str, Any]) -> object:
         case "<f8" | "<i8":
             return table | {"type": kind}
         case "Progress":
+            from nashmesh.solver.first_order.progress import FORMAT_1
+
             return table | {"solver": "first-order"} | FORMAT_1
     return table
