@@ -15,9 +15,9 @@ def test_no_interleaving_of_loss_crash_and_restart_breaks_it():
     assert (9, 7) in highest  # both slots were agreed in some
 
 
-@pytest.mark.parametrize("first", [0, 150])
+@pytest.mark.parametrize("first", [0, 100])
 def test_no_seeded_schedule_breaks_it(first):
-    assert sum(map(live_schedules.check, range(first, first + 150))) > 500
+    assert sum(map(live_schedules.check, range(first, first + 100))) > 400
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from nashmesh.errors import NashmeshError
 
 COMMANDS = (
     *("run", "simulate", "split", "agent", "example", "check"),
-    *("verify", "compare", "watch", "report", "import"),
+    *("verify", "compare", "watch", "report", "import", "serve", "meters"),
 )
 CRASHED, INTERRUPTED = 70, 130
 
