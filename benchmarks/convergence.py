@@ -19,9 +19,9 @@ GAMES += [
 GAMES += [Path(name) for name in os.environ.get("MORE_GAMES", "").split(os.pathsep) if name]
 
 
-def needed(game: nashmesh.Game, error: float, **options: object) -> float:
+def needed(game: nashmesh.Game, error: float, most: int = 20_000, **options: object) -> float:
     solution, _ = CentralGame(game.players).equilibrium()
-    settings = game.settings.overridden(max_iterations=20_000, **options)
+    settings = game.settings.overridden(max_iterations=most, **options)
     return trace(game, settings, solution).needed("iterations", error) or float("inf")
 
 

@@ -44,6 +44,16 @@ def timed(*arguments: object, **environment: str) -> tuple[float, str]:
     return time.monotonic() - start, done.stdout
 
 
+def measured(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a nashmesh command."""
+    start, quiet = time.monotonic(), subprocess.DEVNULL
+    process = subprocess.Popen([*NASHMESH, *map(str, arguments)], stdout=quiet, stderr=quiet)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"nashmesh {arguments[0]} has failed")
+    return time.monotonic() - start, usage.ru_maxrss * 1024 / 1e6
+
+
 @contextmanager
 def scratch() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:

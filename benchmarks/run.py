@@ -11,10 +11,13 @@ import argparse
 import compileall
 
 import convergence
+import live
+import markets
 import nashmesh
 import recovery
 import rounds
 import scale
+import sums
 
 BENCHMARKS = {
     "iterations": convergence.iterations,
@@ -27,6 +30,15 @@ BENCHMARKS = {
     "crash": recovery.crash,
     "scale": scale.over_a_broker,
     "thousand": scale.simulated,
+    "newton": sums.iterations,
+    "race": sums.race,
+    "fleet": sums.fleet,
+    "sellers": sums.sellers,
+    "garage": markets.garage,
+    "household": markets.household,
+    "hundred": live.hundred,
+    "months": live.months,
+    "week": live.week,
 }
 
 if __name__ == "__main__":

@@ -1,12 +1,9 @@
 """Markets of 20, 200 and 1,000 companies, drawn from the paper's ranges."""
 
 import json
-import os
-import subprocess
-import time
 from pathlib import Path
 
-from harness import NASHMESH, Fleet, scratch, table, timed
+from harness import Fleet, measured, scratch, table, timed
 from nashmesh.examples import random_market
 
 
@@ -54,13 +51,11 @@ def over_a_broker() -> None:
 def simulated() -> None:
     with scratch() as folder:
         game, out = drawn(folder, 1000), folder / "out"
-        set_up, start = timed("simulate", game, "--max-iterations", 1)[0], time.monotonic()
-        command = [*NASHMESH, "simulate", game, "--out", out]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        *_, usage = os.wait4(process.pid, 0)
-        seconds, result = time.monotonic() - start, json.loads((out / "result.json").read_text())
+        set_up = timed("simulate", game, "--max-iterations", 1)[0]
+        seconds, megabytes = measured("simulate", game, "--out", out)
+        result = json.loads((out / "result.json").read_text())
         row = [result["status"], result["iterations"], f"{seconds:.0f} s", f"{set_up:.0f} s"]
-        row += [f"{usage.ru_maxrss * 1024 / 1e6:.0f} MB", verified(game, out)]
+        row += [f"{megabytes:.0f} MB", verified(game, out)]
     table(
         "1,000 companies in `simulate`",
         ["status", "iterations", "time", "set-up", "memory", "error"],

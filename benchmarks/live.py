@@ -1,0 +1,122 @@
+"""Live operation: how fast a hundred households agree, what months cost, and what a week saves."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+
+import nashmesh
+from harness import HERE, NASHMESH, Fleet, scratch, table, timed
+from nashmesh.live.timetable import Term, Timetable
+
+sys.path.append(str(HERE.parent / "tests"))
+
+
+def households(folder: Path, count: int, periods: int) -> Path:
+    """From noon to noon. Most have a car, half have solar panels, and half a battery."""
+    rng, hours = np.random.default_rng(0), 24 / periods
+    clock = 12 + hours * np.arange(periods)
+
+    def bump(peak: float, width: float) -> np.ndarray:
+        return np.exp(-((((clock - peak + 12) % 24 - 12) / width) ** 2))
+
+    players = {}
+    for k in range(count):
+        load = (0.3 + 0.6 * bump(7.5, 1.5) + 1.4 * bump(19, 2)) * rng.uniform(0.7, 1.3, periods)
+        own = players[f"home{k}"] = {"load": {"power": load.round(3).tolist()}}
+        if k % 2:
+            own["solar"] = {"power": (rng.uniform(4, 8) * bump(13, 3)).round(3).tolist()}
+        if k % 4 < 2:
+            own["battery"] = {"capacity": 10, "power": 4, "efficiency": 0.95, "wear": 0.01}
+        if k % 5:
+            arrives, leaves = (round(rng.uniform(*span) / hours) for span in ((5, 8), (18, 20)))
+            energy = round(rng.uniform(10, 30), 1)
+            own["ev"] = {"power": 11, "energy": energy, "arrives": arrives, "leaves": leaves}
+        if k % 4 == 1:
+            own["meter"] = {"import_fee": 0.06}
+    price = 0.08 + 0.08 * bump(8, 2) + 0.18 * bump(19, 2.5)
+    grid = {"price": price.round(4).tolist(), "slope": 0.012 / count, "at_most": 2.2 * count}
+    tables = {"kind": "market", "periods": periods, "hours": hours, "markets": {"grid": grid}}
+    (path := folder / "households.toml").write_text(tomli_w.dumps(tables | {"players": players}))
+    return path
+
+
+def hundred() -> None:
+    """The target is 60 s, from the first call to the last agreed plan."""
+    seconds, last, agreed = 90, {}, {}
+    with scratch() as folder:
+        game = households(folder, 100, 96)
+        timetable = Timetable.of(nashmesh.load(game).file, Term(slot_seconds=seconds))
+        command = [*NASHMESH, "serve", game, f"--slot-seconds={seconds}", "--slots=3", "--json"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as serve:
+            for plan in map(json.loads, serve.stdout):
+                if plan["state"] == "agreed":
+                    last[plan["slot"]] = time.time() - timetable.opens(plan["slot"])
+                    agreed[plan["slot"]] = agreed.get(plan["slot"], 0) + 1
+    rows = [[k + 1, agreed[slot], f"{last[slot]:.0f} s"] for k, slot in enumerate(last)]
+    table("100 households at 96 periods, a process each", ["slot", "agreed", "after"], rows)
+
+
+def months() -> None:
+    """Three households at 8 periods, with slots of 0.6 s. We watch one."""
+    seconds, marks, rows = 0.6, [100, 500, 1000, 2000], []
+    with scratch() as folder, Fleet(game := households(folder, 3, 8)) as fleet:
+        timed("split", game, "--out", fleet.folder, "--broker", fleet.broker.url)
+        for name in ("home0", "home2", "home1"):
+            state = fleet.folder / name
+            own = fleet.folder / f"{name}.toml", "--state", state
+            node = fleet.spawn([*NASHMESH, "agent", *own, "--serve", "--slot-seconds", seconds])
+        file, start, versions, states = state / "live.json", time.monotonic(), set(), {}
+        while marks:
+            time.sleep(0.003)
+            if file.exists() and (version := file.stat().st_mtime_ns) not in versions:
+                versions.add(version)
+                states |= {p["slot"]: p["state"] for p in json.loads(file.read_text())["plans"]}
+            if time.monotonic() >= start + seconds * marks[0]:
+                pages = int(Path(f"/proc/{node.pid}/statm").read_text().split()[1])
+                size = sum(path.stat().st_size for path in (state / "lock", file))
+                row = [marks.pop(0), f"{pages * 4096 / 1e6:.1f} MB", f"{size:,} bytes"]
+                agreed = list(states.values()).count("agreed") / len(states)
+                rows.append([*row, f"{len(versions) / len(states):.1f}", f"{agreed:.1%}"])
+    table("A node over time", ["slots", "memory", "state", "writes a slot", "agreed"], rows)
+
+
+def week() -> None:
+    """Ten households, hour by hour, in virtual time. Devices follow their plans."""
+    from live_world import World
+
+    first, slots, rows = 24_000, 168, []
+    with scratch() as folder:
+        game = nashmesh.load(households(folder, 10, 24))
+        grid = game.file.markets["grid"]
+
+        def add(name: str, total: np.ndarray, missing: float) -> None:
+            bill = (np.resize(grid["price"], slots) + grid["slope"] * total) @ total
+            rows.append([name, f"{total.max():.1f} kW", f"{bill:.2f}", f"{missing:.0f} kWh"])
+
+        homes = [player.devices for player in game.file.players.values()]
+        wanted = 7 * sum(home["ev"]["energy"] for home in homes if "ev" in home)
+        add("charging on arrival", np.resize(sum(map(_unmanaged, homes)), slots), 0)
+        for name, offline in (("fixed shares", game.names), ("pooled shares", [])):
+            world = World.of(game, first)
+            world.offline = set(offline)
+            world.run_until(first + slots - 1, 0.01)
+            done = [world.carried_out[first + k].values() for k in range(slots)]
+            total = np.array([sum(plan.buys["grid"][0] for plan in plans) for plans in done])
+            cars = [plan.devices["ev"] for plans in done for plan in plans if "ev" in plan.devices]
+            add(name, total, abs(wanted - sum(car["charge"][0] for car in cars)))
+    title = f"A week under a limit of {grid['at_most']:g} kW"
+    table(title, ["", "peak", "bill", "missing in cars"], rows)
+
+
+def _unmanaged(home: dict) -> np.ndarray:
+    """Cars charge at full power once they are home, and batteries rest."""
+    net = np.array(home["load"]["power"]) - home.get("solar", {}).get("power", 0)
+    if car := home.get("ev"):
+        before = car["power"] * (np.arange(len(net)) - car["arrives"])
+        net += np.clip(car["energy"] - before, 0, car["power"]) * (before >= 0)
+    return net
