@@ -19,9 +19,10 @@ from nashmesh.analysis.observer import Board
 from nashmesh.analysis.overview import Overview, Series
 from nashmesh.analysis.web import serving
 from nashmesh.cli.display import show_community
+from nashmesh.mqtt.topics import Topics
 from nashmesh.records.live import Live, Reading, SlotRecord
 from nashmesh.records.status import Status
-from support import SMALL_MARKET, cli, need, read_result, simulated, until, write
+from support import SMALL_MARKET, cli, listening, need, read_result, simulated, until, write
 
 HOSTILE = (
     SMALL_MARKET.replace("companies.a]", 'companies."</script><script>alert(1)</script>"]')
@@ -270,6 +271,27 @@ def test_a_live_community_s_groups_count_once_each(capsys):
     show_community(overview)
     shown = " ".join(capsys.readouterr().out.split())
     assert "agreed d and e alone f no plan seen g" in shown and "6.500 10.00 0.2500" in shown
+
+
+async def test_watch_follows_a_live_community_until_all_have_stopped(agents, broker):
+    agents.split(broker.url)
+    watch = await agents.spawn("watch", "--broker", broker.url, "--run-id", "served", log="watch")
+    async with listening(broker.url, ["nothing"]) as (connection, _):
+
+        def tell(state):
+            for one in (serving_status(name, "a", 2, 3.0, state=state) for name in "ab"):
+                connection.publish(
+                    [(Topics("served").status(one.player), one.model_dump_json().encode())],
+                    retain=True,
+                )
+
+        tell("running")
+        await until(
+            lambda: "slot 8: 2 agreed; 2 running; grid: load 3.000 of 4.000" in agents.log("watch")
+        )
+        assert watch.returncode is None
+        tell("stopped")
+        assert await watch.wait() == 0
 
 
 async def test_the_page_shows_a_live_community_s_groups_and_slots(tmp_path, page):

@@ -13,6 +13,9 @@ from market_games import STORED, game, solved
 from nashmesh.cli import cli as command
 from nashmesh.config.player_file import load_player
 from nashmesh.config.split import write_player
+from nashmesh.protocol.rounds import Traffic
+from nashmesh.simulation.lockstep import Lockstep
+from nashmesh.solver.outcome import status
 from support import cli, read_result, write
 
 
@@ -229,6 +232,16 @@ def test_a_player_s_files_hold_only_its_own_data_and_give_the_same_trader(tmp_pa
     ash, *_ = load_player(tmp_path / "out" / "ash.toml")
     assert ash.stakes["grid"].offset.tolist() == [11.25] * 4
     assert ash.accounts.markets["grid"].price.tolist() == [1.5, 1.5, 2.5, 2.5]
+
+
+def test_a_status_without_decisions_shows_no_total_that_is_one_player_s():
+    players = {"a": {"load": {"power": 7}, "markets": ["grid", "own"]}, "b": {"load": {"power": 1}}}
+    it = game(players, {"grid": {}, "own": {"at_most": 9}})
+    run = Lockstep(it.traders, it.settings)
+    assert set(run.run().markets) == {"grid", "own"}
+    told = status(run.solvers[0], Traffic(0, 0), "done", decisions=False)
+    assert {name: one.total for name, one in told.markets.items()} == {"grid": [approx(8)]}
+    assert told.decisions is None
 
 
 def test_agents_over_mqtt_end_with_the_bits_of_a_simulation(tmp_path):

@@ -8,6 +8,7 @@ from nashmesh.records.result import natural
 from nashmesh.records.status import Record, Status
 
 _MOST_SLOTS = 96
+_LEFT_OUT = "inputs_refused", "inputs_stale"
 
 
 class Group(Record):
@@ -45,13 +46,13 @@ class Community(Record):
             for record in live.recent:
                 records.setdefault(record.slot, {})[name] = record
         # Statuses come one by one, so a slot is shown once most of those who serve have told of it.
-        serving = [one for one in statuses if one.state == "running"] or statuses
+        serving = [one for one in statuses if one.state == "running"]
         latest = sorted(one.live.recent[-1].slot for one in serving if one.live and one.live.recent)
         shown = sorted(slot for slot in records if not latest or slot <= latest[len(latest) // 2])
         return cls(
             slot_seconds=next(iter(lives.values())).slot_seconds,
             slots=[_slot(records[slot]) for slot in shown[-_MOST_SLOTS:]],
-            refused=sum(one.counters.get("inputs_refused", 0) for one in statuses),
+            refused=sum(one.counters.get(key, 0) for one in statuses for key in _LEFT_OUT),
         )
 
     @property

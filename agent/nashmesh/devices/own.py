@@ -17,7 +17,7 @@ from nashmesh.game.sparse import Sparse
 _ONLY_QUADRATIC = "a device must be a linear or quadratic program"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Device:
     """What a `model` function returns, in cvxpy. Variables that have a name appear in the result.
 

@@ -18,6 +18,8 @@ class Position(NamedTuple):
     slope: Array
     lower: Array
     upper: Array
+    alone: bool = False
+    """Whether nobody else trades there, as far as the player's file says."""
 
 
 @dataclass(frozen=True, slots=True)

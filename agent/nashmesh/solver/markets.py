@@ -40,6 +40,15 @@ def public(accounts: Accounts, standing: Standing) -> dict[str, Any]:
     return {"clock": clock, "markets": markets, "conflict": conflict}
 
 
+def discreet(accounts: Accounts, markets: Mapping[str, MarketState]) -> dict[str, MarketState]:
+    """Without those whose total is what this player alone buys, unless a balance fixes it."""
+    return {
+        name: markets[name]
+        for name, terms in accounts.markets.items()
+        if not terms.alone or np.array_equal(terms.lower, terms.upper)
+    }
+
+
 def private(
     accounts: Accounts, standing: Standing, markets: Mapping[str, MarketState]
 ) -> dict[str, Any]:

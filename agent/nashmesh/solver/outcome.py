@@ -24,7 +24,10 @@ def status(
         schedule = {}
         if accounts := solver.player.accounts:
             more |= markets.public(accounts, standing)
-            schedule = markets.private(accounts, standing, more["markets"]) if decisions else {}
+            if decisions:
+                schedule = markets.private(accounts, standing, more["markets"])
+            else:
+                more["markets"] = markets.discreet(accounts, more["markets"])
         if decisions:
             more["decisions"] = _decisions(solver, standing, progress.samples, schedule)
     return Status(

@@ -70,8 +70,8 @@ class OwnerFile(Clock, PlayerFile):
             A = buys.matrix(size)
             total, price = market.total(window), market.price.mean
             stakes[name] = Stake(total, A, buys.offset, variance)
-            slope = total.slope / self.hours
-            positions[name] = Position(buys, price, slope, total.lower, total.upper)
+            slope, alone = total.slope / self.hours, self.markets[name].portion == 1
+            positions[name] = Position(buys, price, slope, total.lower, total.upper, alone)
             with_prices = with_prices + A.T @ (price * self.hours)
         (lower, upper), (rows, row_lower, row_upper) = program.bounds(), program.rows()
         return Trader(
