@@ -202,6 +202,7 @@ def test_times_may_be_written_in_many_ways(read, style, order):
         ("t,x|1/5/2027 12:00 AM,1|1/5/2027 1:00 AM,2", {}, [1, 2]),
         ("t,x|05/01/2027 00:00,1|05/01/2027 01:00,2", {}, [1, 2]),
         ("date,x|46391.958333,9|46392,1|46392.041667,2", {}, [1, 2]),
+        ("Zeit von - bis,x|00:00 - 01:00,1|01:00 - 02:00,2|02:00 - 03:00,3", {}, [1, 2]),
         ("hour,x|5,1|6,2", {}, [1, 2]),
     ],
 )
@@ -228,6 +229,20 @@ def test_days_of_23_and_25_hours_come_out_right(read, day, hours, order):
     assert read("date,hour,x|" + "|".join(numbered[::order]), count, **top) == list(range(count))
     daily = "t,x|" + "|".join(f"{hour}:00,{hour}" for hour in range(24))
     assert read(daily, count, **top) == hours
+
+
+def test_a_column_that_tells_summer_from_winter_time_is_no_mixture(read):
+    text = "t,x,zone|@01:00,1,CEST|@02:00,2,CEST|@02:00,3,CET|@03:00,4,CET".replace(
+        "@", "2027-10-31 "
+    )
+    assert read(text, 4, start="2027-10-31T01:00", **BERLIN) == [1, 2, 3, 4]
+
+
+def test_a_few_rows_of_another_series_are_a_mixture(read):
+    rows = [f"2027-01-05 {hour}:00,1,N" for hour in range(24)]
+    rows.insert(10, "2027-01-05 9:00,99,S")
+    with pytest.raises(nashmesh.InputError, match='"zone" tells the rows apart'):
+        read("t,x,zone|" + "|".join(rows), 24)
 
 
 def test_missing_rows_are_gaps(read):

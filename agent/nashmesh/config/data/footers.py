@@ -12,6 +12,7 @@ from nashmesh.config.data.cells import Row, cell_at, is_gap, kind_of, marks_of, 
 SUMMARY = re.compile(r"((grand |sub)?totals?|sum(me)?|gesamt|average|mean):?", re.I)
 _LONGEST = 20
 _SAMPLE = 200
+_ROUNDING = 1e-4  # an export may round its cells and its sums apart
 
 
 def body_length(rows: Sequence[Row], width: int) -> int:
@@ -63,4 +64,4 @@ def _adds_up(above: Sequence[Row], row: Row, kinds: Sequence[str]) -> bool:
 def _is_sum(cells: Sequence[str], total: str, mark: str, enough: int) -> bool:
     sizes, wanted = np.abs(terms := np.nan_to_num(numbers(cells, mark))), number(total, mark)
     stands_out = np.count_nonzero(sizes) >= enough and abs(wanted) > sizes.max()
-    return bool(stands_out) and math.isclose(terms.sum(), wanted, rel_tol=1e-6)
+    return bool(stands_out) and math.isclose(terms.sum(), wanted, rel_tol=_ROUNDING)

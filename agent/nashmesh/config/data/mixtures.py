@@ -63,6 +63,11 @@ def _groups(moments: Array, cells: Sequence[str]) -> list[Array]:
 
 def _disorder(moments: Array, dated: bool) -> int:
     """Repeats and jumps back, beyond the hour that comes twice when the clocks change."""
-    steps, repeats = np.diff(moments), len(moments) - len(np.unique(moments))
-    jumps = min((steps < -3600).sum(), (steps > 3600).sum()) if dated else 0
-    return int(jumps) + (repeats if repeats >= len(moments) / 5 else 0)
+    unique, counts = np.unique(moments, return_counts=True)
+    repeats, steps = len(moments) - len(unique), np.diff(moments)
+    if not dated:
+        return repeats
+    hours = np.unique(unique[counts > 1] // 3600)
+    once_a_year = (np.diff(hours) > 300 * 24).all() and np.isin(hours % 24, (1, 2, 3)).all()
+    jumps = min((steps < -3600).sum(), (steps > 3600).sum())
+    return int(jumps) + (0 if once_a_year and counts.max() <= 2 else repeats)

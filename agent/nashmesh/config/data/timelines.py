@@ -166,7 +166,8 @@ def _steps(sheet: Sheet, timing: Timing, zone: tzinfo | None, day: float) -> tup
         raise InputError("one row does not say how long it lasts; write its value as a number")
     if (same := np.diff(instants) == 0).any():
         one, other = (sheet.rows[k][0] for k in rows[np.argmax(same) :][:2])
-        raise InputError(f"lines {one} and {other} have the same time; remove one")
+        mend = "remove one" if zone else "remove one, or give the game its `timezone`"
+        raise InputError(f"lines {one} and {other} have the same time; {mend}")
     if not times.dated:  # the day before, and enough after for a period of a month
         days = np.arange(-1, 33)
         instants, rows = (instants + DAY * days[:, None]).ravel(), np.tile(rows, len(days))

@@ -19,6 +19,7 @@ from nashmesh.words import quoted
 
 DAY = 86_400
 _ENDS = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to)(?![a-z])|endtime", re.I)
+_BEGINS = re.compile(r"start|begin|from|von", re.I)
 _HOUR = re.compile(r"(opr_)?(hour|hr|he|stunde|heure|hora|ora|uur)([ _]?(end|begin)\w*)?", re.I)
 _UNIX = re.compile(r"[1-3]\d{9}(\.\d*)?|[1-3]\d{12}")
 _EXCEL_DAYS = re.compile(r"[3-6]\d{4}([.,]\d+)?")
@@ -41,7 +42,7 @@ class Times(NamedTuple):
     @property
     def mark_ends(self) -> bool:
         """Whether each row lasts until its time, and not from it."""
-        return bool(_ENDS.search(self.title))
+        return bool(_ENDS.search(self.title)) and not _BEGINS.search(self.title)
 
     @property
     def line_up(self) -> bool:
