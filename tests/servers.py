@@ -11,13 +11,25 @@ import time
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 
+from click.testing import CliRunner
+
 import nashmesh
+from nashmesh.cli import split as split_command
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import find_mosquitto, free_port
 from nashmesh.runtime.service import Service
 from nashmesh.settings import BrokerSettings
 from nashmesh.storage.state_folder import StateFolder
 from support import need, write
+
+
+def split(game, out, *flags):
+    """`nashmesh split` in this process, which is quicker. Returns its warnings."""
+    done = CliRunner().invoke(
+        split_command.command, list(map(str, [game, "--out", out, *flags])), catch_exceptions=False
+    )
+    assert done.exit_code == 0, done.output
+    return done.stderr
 
 
 def listens(port):

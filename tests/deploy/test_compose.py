@@ -58,7 +58,7 @@ def project(folder, scratch, name="nashmesh-test"):
     try:
         yield compose
     finally:
-        compose("--profile", "web", "down", "-t", 2)
+        compose("--profile", "web", "down", "-t", 2, "--volumes")
 
 
 def test_the_market_is_solved_again_and_again(tmp_path, monkeypatch):
@@ -110,6 +110,26 @@ def test_a_game_with_awkward_names_runs_from_its_own_folder(tmp_path, flags):
     with project(tmp_path / "out", tmp_path) as compose:
         compose("up", "-d")
         assert compose.result() == simulated(game)
+
+
+@pytest.mark.parametrize("flags", [["--secure"], []])
+def test_a_live_community_takes_its_meters_inputs_and_outlasts_its_containers(tmp_path, flags):
+    cli("example", "community", "--out", tmp_path)
+    live = "--serve", "--slot-seconds", 6, "--compose", "--meters"
+    cli("split", tmp_path / "community.toml", "--out", tmp_path / "out", *live, *flags)
+    with project(tmp_path / "out", tmp_path) as compose:
+
+        def journal():
+            docker("cp", f"{compose.container('alder')}:/state/agent/live.json", tmp_path)
+            return json.loads((tmp_path / "live.json").read_text())
+
+        compose("up", "-d")
+        eventually(lambda: "agreed among 5" in compose("logs", "alder"))
+        eventually(lambda: "battery" in journal()["known"]["news"])
+        promised = journal()["settled"]
+        compose("down", "-t", 2)
+        compose("create", "alder")
+        assert journal()["settled"] >= promised
 
 
 def test_each_host_can_have_its_own_compose_file(tmp_path):

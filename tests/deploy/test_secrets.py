@@ -7,28 +7,17 @@ from importlib import metadata
 
 import pytest
 import yaml
-from click.testing import CliRunner
 
 import nashmesh
-from nashmesh.cli import split as split_command
 from nashmesh.config.player_file import load_player
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import find_mosquitto, free_port
 from nashmesh.runtime.service import Service
 from nashmesh.storage.state_folder import StateFolder
-from servers import Server, result_of
+from servers import Server, result_of, split
 from support import SMALL_MARKET, need, write
 
 CODE = "def cheap(x, others, xi):\n    return x - 1\ndef dear(x, others, xi):\n    return x - 2\n"
-
-
-def split(game, out, *flags):
-    """In this process, which is quicker. Returns its warnings."""
-    done = CliRunner().invoke(
-        split_command.command, list(map(str, [game, "--out", out, *flags])), catch_exceptions=False
-    )
-    assert done.exit_code == 0, done.output
-    return done.stderr
 
 
 def coded(folder, a, b):

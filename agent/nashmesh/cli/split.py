@@ -8,10 +8,19 @@ from pathlib import Path
 import click
 
 from nashmesh.cli.broker_options import prefix_option, run_id_option, url_option
-from nashmesh.cli.options import Overrides, bundle, option, overridden, share_option, solver_options
+from nashmesh.cli.options import (
+    Overrides,
+    Seconds,
+    bundle,
+    option,
+    overridden,
+    share_option,
+    solver_options,
+)
 from nashmesh.config.game import Game
 from nashmesh.deploy.bundle import Bundle, Wishes
 from nashmesh.errors import InputError
+from nashmesh.live.timetable import Term
 from nashmesh.logs import printable
 from nashmesh.settings import BrokerSettings
 
@@ -30,6 +39,9 @@ from nashmesh.settings import BrokerSettings
 )
 @click.option("--systemd", is_flag=True, help="Add a folder for each node, and one for the broker.")
 @click.option("--secure", is_flag=True, help="Add passwords, certificates and Mosquitto's ACL.")
+@click.option("--serve", is_flag=True, help="Plan period after period, for good; for market games.")
+@option("--slot-seconds", type=Seconds(), metavar="S", help="For trials: a period lasts this long.")
+@click.option("--meters", is_flag=True, help="For trials with --compose: add simulated meters.")
 @bundle(
     "broker",
     url=url_option("Where the nodes will find the broker."),
@@ -46,23 +58,35 @@ def command(
     compose: bool,
     systemd: bool,
     secure: bool,
+    serve: bool,
+    slot_seconds: float | None,
+    meters: bool,
     broker: Overrides,
     share: bool | None,
     solver: Overrides,
     checkout: Path | None,
 ) -> None:
     """Write one private file for each player of GAME, and what a deployment needs."""
+    if slot_seconds and not serve:
+        raise InputError("--slot-seconds needs --serve")
+    if meters and not (serve and compose and not systemd):
+        raise InputError("--meters needs --serve and --compose, without --systemd")
     game = Game.load(path)
+    term = overridden(Term(), {"slot_seconds": slot_seconds}) if serve else None
     where = overridden(BrokerSettings(), broker)
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file, not a folder")
     settings = overridden(game.settings, solver)
     files = game.files_for(settings, share=share, usually=compose and not systemd)
-    wishes = Wishes(compose, systemd, secure, where, checkout)
-    written = Bundle(files, game.sources, out, wishes)
+    wishes = Wishes(compose, systemd, secure, where, checkout, term, meters)
     with redirect_stdout(sys.stderr):  # user code may print
+        written = Bundle(files, game.sources, out, wishes)
         written.write(game.members(settings))
     lines = [f"Wrote {len(files)} player file(s) to {out}", *_next_steps(out, wishes)]
+    if written.homes_port:
+        lines.append(
+            f"Each home's login is in {out / 'homes'}, for TLS on port {written.homes_port}."
+        )
     lines += [f"{left} is left from another game: remove it" for left in written.leftovers()]
     print(printable("\n".join(lines)))
     for warning in written.warnings():
@@ -87,4 +111,5 @@ def _next_steps(out: Path, wishes: Wishes) -> list[str]:
         return [f"Next:  cd {shlex.quote(str(wishes.checkout or out))} && docker compose up"]
     broker = [f"Start the broker:  mosquitto -c {folder}/broker/mosquitto.conf"] * wishes.secure
     where = "" if url else " --broker mqtt://HOST:1883"
+    where += "".join(f" {flag}" for flag in wishes.serving)
     return [*broker, f"Start each player:  nashmesh agent {folder}/PLAYER.toml --state DIR{where}"]

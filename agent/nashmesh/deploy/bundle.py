@@ -8,6 +8,7 @@ import shutil
 import socket
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 
@@ -16,11 +17,12 @@ from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.names import file_stems, slug
 from nashmesh.config.sources import Sources
 from nashmesh.config.split import is_generated, refuse_to_replace, write_player
-from nashmesh.deploy import compose, mosquitto
+from nashmesh.deploy import compose, mosquitto, serving
 from nashmesh.deploy.files import template, write_generated, write_secret, write_wheel
 from nashmesh.deploy.leaks import shared_code, stale_code
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
+from nashmesh.live.timetable import Term
 from nashmesh.mqtt.broker import parse_url, spare_id
 from nashmesh.settings import BrokerSettings
 
@@ -35,6 +37,15 @@ class Wishes:
     broker: BrokerSettings = field(default_factory=BrokerSettings)
     checkout: Path | None = None
     """A clone of nashmesh: the compose file goes to its root, and builds from its source."""
+    term: Term | None = None
+    """With one, the agents serve for good."""
+    meters: bool = False
+
+    @property
+    def serving(self) -> list[str]:
+        """The flags that make an agent do so."""
+        seconds = self.term and self.term.slot_seconds
+        return ["--serve"] * bool(self.term) + [f"--slot-seconds={seconds}"] * bool(seconds)
 
     @property
     def broker_url(self) -> str | None:
@@ -58,6 +69,11 @@ class Bundle:
         """What a broker in a container or under systemd listens to."""
         if wishes.secure and not all(one.secure for one in self._addresses):
             raise InputError("--secure needs a broker URL that starts with mqtts:// or wss://")
+        if wishes.term:
+            serving.checked_timetable(files, sources, wishes.term)
+        homes = wishes.term and wishes.secure
+        self._feeds = serving.feeds_of(files, self._where.topic_prefix) if homes else {}
+        self._secure_config = partial(mosquitto.secure_config, homes=bool(homes))
         self._code: dict[str, list[Carried]] = {}
         self._broker = (wishes.checkout or out) / "broker"
         self._observer = out / "observer"
@@ -79,6 +95,10 @@ class Bundle:
         elif wishes.compose:
             self._write_compose({slug(name): files for name, files in own.items()})
 
+    @property
+    def homes_port(self) -> int | None:
+        return mosquitto.homes_port(self._addresses) if self._feeds else None
+
     def leftovers(self) -> list[Path]:
         """Files that an earlier split wrote for players who are not in this game."""
         ours = set(self._paths.values())
@@ -97,6 +117,9 @@ class Bundle:
 
     def _node(self, name: str) -> Path:
         return self._out / "nodes" / slug(name)
+
+    def _home(self, name: str) -> Path:
+        return self._out / "homes" / slug(name)
 
     def _client_id(self) -> str | None:
         """Each client's own, which others cannot guess."""
@@ -130,9 +153,19 @@ class Bundle:
                 path.with_suffix(".secrets"), slug(name)
             )
         write_secret(broker / "passwords", mosquitto.password_file(passwords))
-        graph = {one.name: one.neighbours for one in players}
-        write_secret(broker / "acl", mosquitto.access_list(graph, self._where.topic_prefix))
-        here = mosquitto.secure_config(
+        prefix = self._where.topic_prefix
+        rules = mosquitto.rules({one.name: one.neighbours for one in players}, prefix)
+        for name, more in serving.player_rules(self._feeds, prefix).items():
+            rules[mosquitto.username(name)] += more
+        if homes := serving.home_rules(self._feeds, prefix):
+            folders = {serving.home_username(name): self._home(name) for name in self._files}
+            folders[serving.COMMON] = self._out / "homes" / serving.COMMON
+            passwords = {user: authority.admit(folders[user]) for user in homes}
+            for user in homes:
+                write_secret(folders[user] / "username", f"{user}\n".encode())
+            write_secret(broker / "home-passwords", mosquitto.password_file(passwords))
+        write_secret(broker / "acl", mosquitto.access_list(rules | homes))
+        here = self._secure_config(
             self._addresses,
             str(broker.resolve()),
             interface="127.0.0.1" if set(hosts) <= set(_LOOPBACK) else "",
@@ -140,7 +173,7 @@ class Bundle:
         )
         write_generated(broker / "mosquitto.conf", here)
         if self._wishes.compose:
-            config = mosquitto.secure_config(self._served, compose.SECRETS_IN_BROKER)
+            config = self._secure_config(self._served, compose.SECRETS_IN_BROKER)
             write_generated(broker / "container.conf", config)
 
     def _write_watch_script(self) -> None:
@@ -151,14 +184,16 @@ class Bundle:
         write_generated(self._observer / "watch.sh", script)
 
     def _project(self, folder: Path, wheel: Path) -> compose.Project:
-        pins = _pins()
+        pins, wishes = _pins(), self._wishes
         write_generated(
             wheel.parent / "Dockerfile", template("Dockerfile", wheel=wheel.name, pins=pins)
         )
         write_generated(wheel.parent / ".dockerignore", "*\n!Dockerfile\n!*.whl\n")
         tag = hashlib.sha256(wheel.read_bytes() + pins.encode()).hexdigest()[:12]
         context = "./" + wheel.parent.relative_to(folder).as_posix()
-        return compose.Project(folder, f"nashmesh:{tag}", {"context": context}, self._wishes.secure)
+        return compose.Project(
+            folder, f"nashmesh:{tag}", {"context": context}, wishes.secure, serving=wishes.serving
+        )
 
     def _write_compose(self, players: dict[str, list[Path]]) -> None:
         secure = self._wishes.secure
@@ -167,13 +202,23 @@ class Bundle:
             project = compose.Project(checkout, "nashmesh:local", build, secure, private=secure)
         else:
             project = self._project(self._out, write_wheel(self._out / "image"))
+        meters = {
+            slug(name): project.meter(
+                name, self._watch_options(), self._home(name) if secure else None
+            )
+            for name in self._files
+            if self._wishes.meters
+        }
+        observer = self._observer if secure else None
         text = compose.whole_game(
-            project, players, self._broker, self._observer if secure else None, self._watch_options
+            project, players, self._broker, observer, self._watch_options, meters
         )
         write_generated(project.folder / "docker-compose.yml", text)
         mounted = [path for files in players.values() for path in files]
         if project.private:
-            _hand_to_container(mounted + [self._observer] * secure)
+            _hand_to_container(
+                [*mounted, *[self._observer] * secure, *map(self._home, self._feeds)]
+            )
         else:  # a clone's own example, which is public
             for path in mounted:
                 path.chmod(0o644)
@@ -194,6 +239,7 @@ class Bundle:
             files = self._write_player(name, node / "player.toml")
             own_wheel = Path(shutil.copy(wheel, node))
             values = {"slug": node.name, "user": _system_user(node.name), "wheel": wheel.name}
+            values["serving"] = "".join(f" {flag}" for flag in wishes.serving)
             write_generated(
                 node / "install.sh", template("install-agent.sh", pins=_pins(), **values)
             )
@@ -209,8 +255,9 @@ class Bundle:
         wheel.unlink()
 
         broker, ports = self._broker, [one.port for one in self._served]
+        ports += [mosquitto.homes_port(self._served)] * bool(self._feeds)
         config = (
-            mosquitto.secure_config(self._served, "/etc/nashmesh/broker")
+            self._secure_config(self._served, "/etc/nashmesh/broker")
             if wishes.secure
             else mosquitto.open_config(self._served)
         )

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import yaml
 
-from nashmesh.deploy.mosquitto import LOGIN_FILES, OBSERVER
+from nashmesh.deploy.mosquitto import LOGIN_FILES, OBSERVER, homes_port
+from nashmesh.deploy.serving import home_username
 from nashmesh.mqtt.broker import parse_url
 
 IMAGE_USER = 10001
@@ -23,6 +24,12 @@ _START_SECURE_BROKER = (
     f"&& exec mosquitto -c {SECRETS_IN_BROKER}/container.conf"
 )
 
+_SOLVING_USAGE = """\
+#   docker compose up                          solve; the observer prints the result
+#   NASHMESH_ALGORITHM=sprg docker compose up  with another algorithm
+"""
+_SERVING_USAGE = "#   docker compose up                          plan slot after slot\n"
+_PAGE_USAGE = "#   docker compose --profile web up            with a live page on 127.0.0.1:8080\n"
 _INHERIT = "<<"
 Service = dict[str, object]
 
@@ -66,6 +73,8 @@ class Project:
     secure: bool
     private: bool = True
     """Whether only their owner can read the players' files."""
+    serving: Sequence[str] = ()
+    """The flags of `agent` for live operation, if that is wanted."""
 
     def _path(self, path: Path) -> str:
         return "./" + Path(os.path.relpath(path, self.folder)).as_posix()
@@ -73,26 +82,45 @@ class Project:
     def _mount(self, source: Path, target: str) -> Mapping[str, object]:
         return {"type": "bind", "source": self._path(source), "target": target, "read_only": True}
 
-    def _nashmesh(self, command: Sequence[str], mounts: Mapping[str, Path]) -> Service:
+    def _nashmesh(self, command: Sequence[str], secrets: Path | None) -> Service:
         service: Service = {"command": list(command)}
-        if mounts:
-            service["volumes"] = [self._mount(source, target) for target, source in mounts.items()]
-        return service
+        if secrets:
+            service["volumes"] = [self._mount(secrets, "/secrets")]
+        return service | ({"restart": "unless-stopped"} if self.serving else {})
 
     def common(self) -> Service:
         service: Service = {"image": self.image, **_HARDENING}
+        if self.serving:  # for months
+            service["logging"] = {"driver": "local"}
         if self.private:
             service["user"] = Verbatim(f"${{NASHMESH_UID:-{files_owner()}}}")
         return service
 
-    def agent(self, files: Sequence[Path]) -> Service:
+    def agent(self, name: str, files: Sequence[Path]) -> Service:
         """The first of the files is the player's own. It sees no others."""
-        command = ["agent", f"/player/{files[0].name}", "--state", "/state/agent", "--container"]
-        return self._nashmesh(command, {f"/player/{file.name}": file for file in files})
+        mode = self.serving or ["--container"]
+        command = ["agent", f"/player/{files[0].name}", "--state", "/state/agent", *mode]
+        mounts = [self._mount(file, f"/player/{file.name}") for file in files]
+        if self.serving:  # its promises must outlast the container
+            mounts.append({"type": "volume", "source": f"state-{name}", "target": "/state"})
+        restart = "unless-stopped" if self.serving else "on-failure:20"
+        return {"restart": restart, "command": command, "volumes": mounts}
+
+    def volumes(self, names: Iterable[str]) -> Mapping[str, object]:
+        return {"volumes": {f"state-{name}": None for name in names}} if self.serving else {}
+
+    def meter(self, player: str, options: Sequence[str], home: Path | None) -> Service:
+        files = ["--password-file=/secrets/password", "--ca-file=/secrets/ca.pem"]
+        login = [f"--username={home_username(player)}", *files] if home else []
+        service = self._nashmesh(["meters", *options, *login, "--", player], home)
+        if home:
+            port = homes_port([parse_url(inner_url(secure=True))])
+            service["environment"] = {"NASHMESH_BROKER": f"mqtts://broker:{port}"}
+        return service
 
     def observer(self, options: Sequence[str], secrets: Path | None) -> Service:
         login = observer_login("/secrets") if secrets else []
-        return self._nashmesh(["watch", *options, *login], {"/secrets": secrets} if secrets else {})
+        return self._nashmesh(["watch", *options, *login], secrets)
 
     def broker(self, folder: Path, port: int) -> Service:
         service: Service = {"image": "eclipse-mosquitto:2", "restart": "unless-stopped"}
@@ -137,6 +165,7 @@ def whole_game(
     broker: Path,
     observer: Path | None,
     watch_options: Callable[[], Sequence[str]],
+    meters: Mapping[str, Service],
 ) -> str:
     url = inner_url(project.secure)
     port = parse_url(url).port
@@ -149,10 +178,10 @@ def whole_game(
     services = {"broker": project.broker(broker, port)}
     for index, (name, files) in enumerate(players.items()):
         build = {} if index else {"build": project.build, "pull_policy": "build"}
-        services[name] = inherit | build | {"restart": "on-failure:20"} | project.agent(files)
-    services["observer"] = inherit | project.observer(
-        ["--live", "--out=/results", "--timeout=300", *watch_options()], observer
-    )
+        services[name] = inherit | build | project.agent(name, files)
+    services |= {f"meter.{name}": inherit | meter for name, meter in meters.items()}
+    once = [] if project.serving else ["--out=/results", "--timeout=300"]
+    services["observer"] = inherit | project.observer(["--live", *once, *watch_options()], observer)
     services["web"] = (
         inherit
         | project.observer(["--web", "--host=0.0.0.0", *watch_options()], observer)
@@ -163,25 +192,22 @@ def whole_game(
         }
     )
     networks = {"default": {"internal": True}, "outside": {}}
-    return (
-        "#   docker compose up                          solve; the observer prints the result\n"
-        "#   NASHMESH_ALGORITHM=sprg docker compose up  with another algorithm\n"
-        "#   docker compose --profile web up            with a live page on 127.0.0.1:8080\n\n"
-        + _yaml({"x-nashmesh": common, "services": services, "networks": networks})
-    )
+    document = {"x-nashmesh": common, "services": services, "networks": networks}
+    usage = _SERVING_USAGE if project.serving else _SOLVING_USAGE
+    return f"{usage}{_PAGE_USAGE}\n{_yaml({**document, **project.volumes(players)})}"
 
 
 def one_agent(project: Project, name: str, files: Sequence[Path], looked_up: Sequence[str]) -> str:
     """up.sh finds the addresses of the hosts that are `looked_up`."""
-    extras = {"build": project.build, "restart": "on-failure:20", "environment": _environment(None)}
+    extras = {"build": project.build, "environment": _environment(None)}
     # The host's network, so that the broker's name means what it means on the host.
-    service = project.common() | extras | {"network_mode": "host"} | project.agent(files)
+    service = project.common() | extras | {"network_mode": "host"} | project.agent(name, files)
     if looked_up:
         service["extra_hosts"] = [
             Verbatim(f"{host}:${{NASHMESH_ADDRESS_{number}:?start with ./up.sh}}")
             for number, host in enumerate(looked_up, 1)
         ]
-    return _yaml({"services": {name: service}})
+    return _yaml({"services": {name: service}, **project.volumes([name])})
 
 
 def one_broker(project: Project, ports: Sequence[int]) -> str:

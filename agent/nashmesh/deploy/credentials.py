@@ -37,6 +37,7 @@ class Authority:
             raise InputError(f"{path} does not belong to the key beside it; remove {folder}")
 
     def enrol_broker(self, folder: Path, hosts: Iterable[str]) -> None:
+        write_secret(folder / "ca.pem", self._pem)
         names = x509.SubjectAlternativeName([_host(host) for host in dict.fromkeys(hosts)])
         builder = self._leaf(folder, "nashmesh broker", ExtendedKeyUsageOID.SERVER_AUTH)
         write_secret(
@@ -49,6 +50,11 @@ class Authority:
         builder = self._leaf(folder, name, ExtendedKeyUsageOID.CLIENT_AUTH)
         if not (had_key and self._issued(folder / "cert.pem")):
             write_secret(folder / "cert.pem", self._signed(builder))
+        return self.admit(folder)
+
+    def admit(self, folder: Path) -> str:
+        """Write ca.pem and password, for a client without a certificate. Returns the password."""
+        write_secret(folder / "ca.pem", self._pem)
         if not (folder / "password").exists():
             write_secret(folder / "password", secrets.token_urlsafe(24).encode() + b"\n")
         return (folder / "password").read_text(encoding="utf-8-sig").rstrip("\r\n")
@@ -63,7 +69,6 @@ class Authority:
     def _leaf(
         self, folder: Path, name: str, purpose: x509.ObjectIdentifier
     ) -> x509.CertificateBuilder:
-        write_secret(folder / "ca.pem", self._pem)
         builder = self._builder(_name(name), _key(folder / "key.pem"), is_authority=False)
         return builder.add_extension(x509.ExtendedKeyUsage([purpose]), critical=False)
 

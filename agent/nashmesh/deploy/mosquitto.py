@@ -49,25 +49,41 @@ def open_config(addresses: Iterable[Address]) -> str:
     return f"{_COMMON}connection_messages false\nallow_anonymous true\n{_listeners(addresses)}"
 
 
+def homes_port(addresses: Iterable[Address]) -> int:
+    highest = max(one.port for one in addresses)
+    return highest + 1 if highest < 65535 else 8884
+
+
 def secure_config(
-    addresses: Iterable[Address], folder: str, *, interface: str = "", user: str = ""
+    addresses: Sequence[Address],
+    folder: str,
+    *,
+    interface: str = "",
+    user: str = "",
+    homes: bool = False,
 ) -> str:
-    """A client needs both a certificate from our authority and its own password."""
-    config = f"""\
-{_COMMON}allow_anonymous false
-password_file {folder}/passwords
-acl_file {folder}/acl
-"""
+    """A client needs both a certificate from our authority and its own password.
+
+    `homes` have a listener of their own, where no certificate is asked for and no player gets in.
+    """
+
+    def access(passwords: str) -> str:
+        return f"allow_anonymous false\npassword_file {folder}/{passwords}\nacl_file {folder}/acl\n"
+
+    config = _COMMON
     if user:
         config += "# Started by root, it would become a user who cannot read the files.\n"
         config += f"user {user}\n"
-    tls = f"""\
-cafile {folder}/ca.pem
-certfile {folder}/cert.pem
-keyfile {folder}/key.pem
-require_certificate true
-"""
-    return config + _listeners(addresses, interface, tls)
+    tls = f"cafile {folder}/ca.pem\ncertfile {folder}/cert.pem\nkeyfile {folder}/key.pem\n"
+    strict = tls + "require_certificate true\n"
+    if not homes:
+        return config + access("passwords") + _listeners(addresses, interface, strict)
+    door = Address("", homes_port(addresses), secure=True, path=None)
+    return (
+        f"per_listener_settings true\n{config}"
+        + _listeners(addresses, interface, access("passwords") + strict)
+        + _listeners([door], interface, access("home-passwords") + tls)
+    )
 
 
 def password_file(passwords: Mapping[str, str]) -> bytes:
@@ -81,21 +97,23 @@ def password_file(passwords: Mapping[str, str]) -> bytes:
     return "".join(lines).encode()
 
 
-def access_list(neighbours: Mapping[str, Sequence[str]], prefix: str = "") -> bytes:
+def rules(neighbours: Mapping[str, Sequence[str]], prefix: str) -> dict[str, list[str]]:
     """Each player gets its own edges and its own status. The observer reads statuses only."""
     any_run = Topics(None, prefix)
-    lines = [
-        f"user {OBSERVER}",
-        f"topic read {any_run.status(None)}",
-        f"topic read {any_run.status_piece(None, None)}",
-    ]
+    users = {OBSERVER: [f"read {any_run.status(None)}", f"read {any_run.status_piece(None, None)}"]}
     for player, others in neighbours.items():
-        lines += [
-            "",
-            f"user {username(player)}",
-            f"topic readwrite {any_run.status(player)}",
-            f"topic write {any_run.status_piece(player, None)}",
-            *(f"topic write {any_run.edge(player, other)}" for other in others),
-            *(f"topic read {any_run.edge(other, player)}" for other in others),
+        users[username(player)] = [
+            f"readwrite {any_run.status(player)}",
+            f"write {any_run.status_piece(player, None)}",
+            *(f"write {any_run.edge(player, other)}" for other in others),
+            *(f"read {any_run.edge(other, player)}" for other in others),
         ]
-    return "\n".join([*lines, ""]).encode()
+    return users
+
+
+def access_list(users: Mapping[str, Sequence[str]]) -> bytes:
+    blocks = (
+        f"user {user}\n" + "".join(f"topic {rule}\n" for rule in allowed)
+        for user, allowed in users.items()
+    )
+    return "\n".join(blocks).encode()

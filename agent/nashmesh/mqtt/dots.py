@@ -32,7 +32,7 @@ async def spelling(
         trial = replace(topics, run=f"{topics.run}.")  # we may write only to our own topics
     else:
         return topics
-    plain, escaped = trial.status(player), replace(trial, escape_dots=True).status(player)
+    plain, escaped = (one.status(player) for one in trial.spellings())
     call, echoes = os.urandom(8), asyncio.Queue[str]()
 
     def hear(topic: str, payload: bytes, _retained: bool) -> None:

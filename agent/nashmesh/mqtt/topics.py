@@ -1,6 +1,6 @@
 """Topic names. Any text is safe in them, because each level is percent-encoded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import quote, unquote
 
 
@@ -35,6 +35,10 @@ class Topics:
     run: str | None
     prefix: str = ""
     escape_dots: bool = False
+
+    def spellings(self) -> tuple["Topics", "Topics"]:
+        """For a listener, who cannot ask the broker how it takes dots."""
+        return replace(self, escape_dots=False), replace(self, escape_dots=True)
 
     def of(self, kind: str, *names: str | None) -> str:
         """A topic of any other kind."""

@@ -5,6 +5,7 @@ again any that is killed. It is given file names only, and never reads a game. I
 from standard input, reports on standard output, and ends everything when its input closes.
 """
 
+import asyncio
 import gc
 import importlib
 import json
@@ -15,7 +16,6 @@ import signal
 import sys
 import time
 from contextlib import ExitStack, suppress
-from functools import partial
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -27,6 +27,7 @@ from nashmesh import atomic, logs
 from nashmesh.config import player_file
 from nashmesh.config.kinds.base import Tree
 from nashmesh.errors import NashmeshError, RelayedError
+from nashmesh.live.timetable import Term
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.connecting import client_class
 from nashmesh.records.status import Record
@@ -58,6 +59,8 @@ class Plan(Table):
     faults: Faults
     events: list[Event]
     log_format: str
+    term: Term | None = None
+    """With one, the players serve slot after slot in place of solving once."""
 
 
 def _report(channel: Connection, **news: Any) -> None:
@@ -65,13 +68,15 @@ def _report(channel: Connection, **news: Any) -> None:
         channel.send_bytes(json.dumps(news).encode())
 
 
-async def _play(plan: Plan, numbers: list[int], channel: Connection) -> None:
-    folder, broker = Path(plan.folder), Broker.from_settings(plan.broker)
+def _injection(plan: Plan, name: str, channel: Connection) -> Injection | None:
+    if not plan.faults.any:
+        return None
 
     def marker(event: Event) -> Path:
-        return folder / f"event-{next(k for k, one in enumerate(plan.events) if one is event)}"
+        number = next(k for k, one in enumerate(plan.events) if one is event)
+        return Path(plan.folder, f"event-{number}")
 
-    def happen(name: str, event: Event) -> None:
+    def happen(event: Event) -> None:
         if name == event.players[0]:
             marker(event).touch()
             _report(channel, event=event.model_dump())
@@ -79,16 +84,21 @@ async def _play(plan: Plan, numbers: list[int], channel: Connection) -> None:
             channel.send_bytes(_CRASHING)
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
+    pending = [event for event in plan.events if not marker(event).exists()]
+    return Injection(Saboteur(plan.faults, pending, name), happen)
+
+
+async def _solve(plan: Plan, numbers: list[int], channel: Connection) -> None:
+    folder, broker, run_id = (
+        Path(plan.folder),
+        Broker.from_settings(plan.broker),
+        plan.broker.run_id,
+    )
     with ExitStack() as stack:
         services = []
         for number in numbers:
             player, settings, _ = player_file.load_player(folder / f"{number}.toml")
-            run_id, injection = plan.broker.run_id, None
             state = stack.enter_context(StateFolder(folder / str(number), player, settings, run_id))
-            if plan.faults.any:
-                pending = [event for event in plan.events if not marker(event).exists()]
-                saboteur = Saboteur(plan.faults, pending, player.name)
-                injection = Injection(saboteur, partial(happen, player.name))
             services.append(
                 Service(
                     player,
@@ -97,16 +107,52 @@ async def _play(plan: Plan, numbers: list[int], channel: Connection) -> None:
                     state,
                     run_id=run_id,
                     timeout=plan.timeout,
-                    injection=injection,
+                    injection=_injection(plan, player.name, channel),
                 )
             )
-
-        def stop() -> None:
-            for service in services:
-                service.stop()
-
-        loop.on_termination(stop)
+        loop.on_termination(*(service.stop for service in services))
         await play_together(services, lambda place: _report(channel, solved=numbers[place]))
+
+
+async def _serve(plan: Plan, term: Term, numbers: list[int], channel: Connection) -> None:
+    from nashmesh.live.home import require_market
+    from nashmesh.runtime.serving import LiveService
+    from nashmesh.storage.live_folder import LiveFolder
+
+    folder, broker, run_id = (
+        Path(plan.folder),
+        Broker.from_settings(plan.broker),
+        plan.broker.run_id,
+    )
+
+    async def serve(number: int, service: LiveService) -> None:
+        try:
+            await service.run(
+                lambda made: _report(channel, player=service.name, plan=made.model_dump())
+            )
+        except NashmeshError as error:
+            raise error.about(service.name) from None
+        _report(channel, solved=number)
+
+    with ExitStack() as stack:
+        services = []
+        for number in numbers:
+            file, sources, settings, _ = player_file.open_player(folder / f"{number}.toml")
+            state = stack.enter_context(LiveFolder(folder / str(number), file.name, run_id))
+            services.append(
+                LiveService(
+                    require_market(file),
+                    sources,
+                    settings,
+                    broker.shared(),
+                    state,
+                    run_id=run_id,
+                    term=term,
+                    injection=_injection(plan, file.name, channel),
+                )
+            )
+        loop.on_termination(*(service.stop for service in services))
+        await asyncio.gather(*map(serve, numbers, services))
 
 
 def _work(plan: Plan, numbers: list[int], channel: Connection) -> None:
@@ -115,7 +161,10 @@ def _work(plan: Plan, numbers: list[int], channel: Connection) -> None:
     with suppress(OSError):  # a name for `top` and `pkill`
         Path("/proc/self/comm").write_text(f"nashmesh-{numbers[0] + 1}")
     try:
-        loop.run(_play(plan, numbers, channel))
+        if plan.term:
+            loop.run(_serve(plan, plan.term, numbers, channel))
+        else:
+            loop.run(_solve(plan, numbers, channel))
     except NashmeshError as error:
         relayed = isinstance(error, RelayedError)
         _report(channel, error=str(error), exit_code=error.exit_code, relayed=relayed)
@@ -202,6 +251,8 @@ def _warm_up(plan: Plan) -> None:
     client_class(Broker.from_settings(plan.broker)), loop.loop_factory()
     for module in _FOR_SUMS if plan.by_sums else ["numpy.random"]:
         importlib.import_module(module)
+    if plan.term:
+        importlib.import_module("nashmesh.runtime.serving")
     models: list[type[BaseModel]] = [player_file.MODELS[plan.kind], Record, Tree]
     models += [Batch, BrokerSettings, Settings, StepSizes]
     for model in models:

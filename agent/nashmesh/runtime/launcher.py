@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import monotonic
@@ -68,21 +68,22 @@ class Launcher:
         names: Sequence[str],
         broker: LocalBroker | None,
     ) -> None:
-        self._parent, self._plan, self._names, self._broker = parent, plan, names, broker
+        self._parent, self.plan, self.names, self.broker = parent, plan, names, broker
+        self.on_plan: Callable[[str, dict[str, Any]], None] = lambda _player, _plan: None
         self._news: asyncio.Queue[News | None] = asyncio.Queue()
         self._restarts: list[asyncio.Task[None]] = []
         self._restarting = asyncio.Lock()
         self.happened: list[Event] = []
         self.seconds = 0.0
 
-    async def run(self) -> Solution:
+    async def run(self) -> None:
         """However this ends, no agent's process is left."""
         started, process = monotonic(), self._parent
         assert process.stdin and process.stdout
         listen = process.stdout, asyncio.get_running_loop()
         threading.Thread(target=self._listen, args=listen, daemon=True).start()
         try:
-            process.stdin.write(self._plan.model_dump_json().encode() + b"\n")
+            process.stdin.write(self.plan.model_dump_json().encode() + b"\n")
             process.stdin.flush()
             await self._until_solved()
             self.seconds = monotonic() - started
@@ -94,8 +95,10 @@ class Launcher:
             for task in self._restarts:
                 task.cancel()
             _end(process)
-        folder = Path(self._plan.folder)
-        return Solution.joined(Solution.load(folder / str(k)) for k in range(len(self._names)))
+
+    def solution(self) -> Solution:
+        folder = Path(self.plan.folder)
+        return Solution.joined(Solution.load(folder / str(k)) for k in range(len(self.names)))
 
     def _listen(self, lines: IO[bytes], loop: asyncio.AbstractEventLoop) -> None:
         with lines, suppress(RuntimeError):  # the loop may have closed
@@ -105,10 +108,12 @@ class Launcher:
 
     async def _until_solved(self) -> None:
         solved: set[int] = set()
-        while len(solved) < len(self._names):
+        while len(solved) < len(self.names):
             match news := await self._news.get() or {}:
                 case {"solved": number}:
                     solved.add(number)
+                case {"player": player, "plan": plan}:
+                    self.on_plan(player, plan)
                 case {"event": fields}:
                     self.happened.append(event := Event.model_validate(fields))
                     if event.kind == "broker_restart":
@@ -117,7 +122,7 @@ class Launcher:
                     raise await self._best_account(news)
                 case {"died": number, "code": code}:
                     how = f"signal {-code}, again and again" if code < 0 else f"exit code {code}"
-                    raise AgentDiedError(f"the process of {self._names[number]} died with {how}")
+                    raise AgentDiedError(f"the process of {self.names[number]} died with {how}")
                 case _:
                     raise AgentDiedError("the agents' processes ended before the run did")
 
@@ -130,11 +135,11 @@ class Launcher:
         return (UnreachableError if news["exit_code"] == 3 else NashmeshError)(news["error"])
 
     async def _restart_broker(self, event: Event) -> None:
-        assert self._broker is not None
+        assert self.broker is not None
         async with self._restarting:
-            self._broker.kill()
+            self.broker.kill()
             await asyncio.sleep(event.seconds)
-            self._broker.start()
+            self.broker.start()
 
 
 def _end(process: "subprocess.Popen[bytes]") -> None:

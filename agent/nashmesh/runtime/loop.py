@@ -45,8 +45,13 @@ def interrupt_on_termination() -> None:
         signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
 
 
-def on_termination(action: Callable[[], object]) -> None:
-    """Call `action` on SIGTERM or Ctrl-C, in place of ending the process."""
+def on_termination(*actions: Callable[[], object]) -> None:
+    """Call these on SIGTERM or Ctrl-C, in place of ending the process."""
+
+    def act() -> None:
+        for action in actions:
+            action()
+
     with suppress(NotImplementedError):  # Windows, where Ctrl-C cancels the main task
         for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, action)
+            asyncio.get_running_loop().add_signal_handler(number, act)

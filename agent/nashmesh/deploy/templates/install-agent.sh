@@ -4,7 +4,7 @@
 #   --no-start   install only
 set -eu
 cd "$(dirname "$0")"
-slug=@SLUG@ user=@USER@ start=true new_run=false
+slug=@SLUG@ user=@USER@ serving='@SERVING@' start=true new_run=false
 for option; do
     case $option in
         --new-run) new_run=true ;;
@@ -44,10 +44,10 @@ chmod -R u=rwX,g=rX,o= "$home"
 install -m 644 "nashmesh-$slug.service" /etc/systemd/system/
 if $new_run; then rm -f "/var/lib/nashmesh/$slug/checkpoint.bin"; fi
 
-echo "To test it:    sudo /opt/nashmesh/bin/nashmesh agent $home/player.toml --check"
+[ -n "$serving" ] || echo "To test it:    sudo /opt/nashmesh/bin/nashmesh agent $home/player.toml --check"
 if $start; then
     systemctl daemon-reload
     systemctl enable --now "nashmesh-$slug"
     echo "To follow it:  journalctl -fu nashmesh-$slug"
 fi
-echo "Its result will be /var/lib/nashmesh/$slug/result.json"
+[ -n "$serving" ] || echo "Its result will be /var/lib/nashmesh/$slug/result.json"

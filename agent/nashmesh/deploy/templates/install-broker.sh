@@ -14,7 +14,7 @@ home=/etc/nashmesh/broker
 rm -rf "$home"
 install -d -m 755 /etc/nashmesh
 install -d -m 700 -o mosquitto -g mosquitto "$home"
-for file in acl passwords ca.pem cert.pem key.pem; do
+for file in acl passwords home-passwords ca.pem cert.pem key.pem; do
     if [ -f "$file" ]; then install -m 600 -o mosquitto -g mosquitto "$file" "$home"; fi
 done
 install -m 644 installed.conf "$home/mosquitto.conf"

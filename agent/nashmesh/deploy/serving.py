@@ -1,0 +1,82 @@
+"""What live operation adds to a deployment: its checks, its topics, and a login for each home."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from nashmesh.config.kinds.base import PlayerFile
+from nashmesh.config.sources import Sources
+from nashmesh.errors import InputError
+from nashmesh.live.home import Home, require_market
+from nashmesh.live.knowledge import Known
+from nashmesh.live.timetable import Term, Timetable
+from nashmesh.mqtt.topics import Topics, level
+
+COMMON = "@common"
+"""Writes the feeds that several players read, since no one home may speak for the others."""
+
+Rules = dict[str, list[str]]
+"""For each username, what it may do: "read TOPIC" and the like."""
+
+
+def checked_timetable(files: Sequence[PlayerFile], sources: Sources, term: Term) -> Timetable:
+    """Raises InputError here for what would stop a player from serving on its node."""
+    owners = [require_market(file) for file in files]
+    timetable = Timetable.of(owners[0], term)
+    for file in owners:
+        Home(file, sources, file.solver, timetable, Known())
+    return timetable
+
+
+def home_username(player: str) -> str:
+    return f"@home-{level(player)}"
+
+
+def feeds_of(files: Sequence[PlayerFile], prefix: str) -> dict[str, list[str]]:
+    """The topics of others that each player reads."""
+    ours = Topics(None, prefix).of("plan").removesuffix("+/plan")
+    feeds = {
+        file.name: sorted({feed.topic for feed in require_market(file).player.inputs.values()})
+        for file in files
+    }
+    for name, topic in [(player, one) for player, topics in feeds.items() for one in topics]:
+        if topic.startswith(ours):
+            raise InputError(f"{name}: inputs: {topic!r} is one of nashmesh's own topics")
+        if not topic.isprintable() or topic != topic.strip():
+            raise InputError(f"{name}: inputs: an access list cannot hold the topic {topic!r}")
+    return feeds
+
+
+def player_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:
+    """By player. The tree changes with each slot, so anybody may write to anybody."""
+    of = Topics(None, prefix).of
+    return {
+        name: [
+            f"write {of('call', name)}",
+            f"read {of('call', None)}",
+            f"write {of('pool', name, None)}",
+            f"read {of('pool', None, name)}",
+            f"readwrite {of('plan', name)}",
+            f"write {of('setpoint', name)}/#",
+            f"read {of('input', name)}/#",
+            *(f"read {topic}" for topic in topics),
+        ]
+        for name, topics in feeds.items()
+    }
+
+
+def home_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:
+    """A home writes its player's inputs, and reads its plans and set-points."""
+    of = Topics(None, prefix).of
+    readers = Counter(topic for topics in feeds.values() for topic in topics)
+    rules = {
+        home_username(name): [
+            f"write {of('input', name)}/#",
+            f"read {of('plan', name)}",
+            f"read {of('setpoint', name)}/#",
+            *(f"write {topic}" for topic in topics if readers[topic] == 1),
+        ]
+        for name, topics in feeds.items()
+    }
+    if common := [f"write {topic}" for topic, count in readers.items() if count > 1]:
+        rules[COMMON] = common
+    return rules
