@@ -59,6 +59,8 @@ def cli() -> None:
     \b
     Try:  nashmesh example market > market.toml
           nashmesh run market.toml
+    Or:   nashmesh example community --out .
+          nashmesh simulate community.toml
     """
 
 
