@@ -1,14 +1,12 @@
 """Market games: a garage of 1,000 and 10,000 cars, and a household's agent at 96 periods."""
 
 import json
-import os
 import shutil
-import subprocess
 import time
 from contextlib import suppress
 from pathlib import Path
 
-from harness import HERE, NASHMESH, Fleet, peak_megabytes, scratch, table, timed
+from harness import HERE, Fleet, measured, peak_megabytes, scratch, table, timed
 from nashmesh import examples
 
 GARAGE = HERE.parent / "tests" / "games" / "markets" / "garage"
@@ -34,22 +32,11 @@ def garage() -> None:
     rows = []
     with scratch() as folder:
         for times in (1, 10):
-            game, out, start = (
-                enlarged(folder / str(times), times),
-                folder / "out",
-                time.monotonic(),
-            )
-            command = [*NASHMESH, "simulate", game, "--out", out]
-            process = subprocess.Popen(
-                command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-            )
-            *_, usage = os.wait4(process.pid, 0)
-            seconds, result = (
-                time.monotonic() - start,
-                json.loads((out / "result.json").read_text()),
-            )
+            game, out = enlarged(folder / str(times), times), folder / "out"
+            seconds, megabytes = measured("simulate", game, "--out", out)
+            result = json.loads((out / "result.json").read_text())
             row = [f"{len(result['players']):,}", result["status"], result["iterations"]]
-            rows.append([*row, f"{seconds:.0f} s", f"{usage.ru_maxrss * 1024 / 1e6:.0f} MB"])
+            rows.append([*row, f"{seconds:.0f} s", f"{megabytes:.0f} MB"])
     table("A garage in `simulate`", ["cars", "status", "iterations", "time", "memory"], rows)
 
 
