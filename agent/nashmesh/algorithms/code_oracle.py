@@ -34,6 +34,8 @@ class CodeOracle(Oracle):
             self._fixed = self._law.draw(self._draws.at(0, 0), count)
         self.x = np.zeros(player.size)
         """The player's own decision at the last evaluation."""
+        self.value = np.zeros(player.size)
+        """The gradient there."""
         self.grain = np.zeros(player.size)
         """`grain_at` the last evaluation, as its batch shows it."""
 
@@ -47,10 +49,18 @@ class CodeOracle(Oracle):
 
     def grain_at(self, x: Array, others: Array) -> Array:
         """How far the probe may change just because a few of its samples jump."""
+        sizes = list(map(len, self._fixed_chunks()))
+        return self._grain(_moments(self.probe_chunks(x, others), sizes)[1])
+
+    def probe_chunks(self, x: Array, others: Array) -> Array:
+        """`probe` in parts, a row for each, whose scatter shows its error."""
+        if not self.sampled:
+            return self.probe(x, others)[None, :]
+        return np.array([self._call(x, others, xi) for xi in self._fixed_chunks()])
+
+    def _fixed_chunks(self) -> list[Array]:
         assert self._fixed is not None
-        chunks = np.array_split(self._fixed, _FEWEST_CHUNKS)
-        means = np.array([self._call(x, others, xi) for xi in chunks])
-        return self._grain(_moments(means, list(map(len, chunks)))[1])
+        return np.array_split(self._fixed, _FEWEST_CHUNKS)
 
     def _grain(self, variance: Array) -> Array:
         assert self._fixed is not None
@@ -59,11 +69,13 @@ class CodeOracle(Oracle):
     def gradient(self, x: Array, others: Array) -> Array:
         self.x, self.others = x, others
         self.calls += 1
-        if not self.sampled:
-            return self.probe(x, others)
-        sizes = self._chunk_sizes()
-        self.samples += sum(sizes)
-        return self._estimate(x, others, sizes)
+        if self.sampled:
+            sizes = self._chunk_sizes()
+            self.samples += sum(sizes)
+            self.value = self._estimate(x, others, sizes)
+        else:
+            self.value = self.probe(x, others)
+        return self.value.copy()
 
     def _estimate(self, x: Array, others: Array, sizes: list[int]) -> Array:
         means = np.array([self._call(x, others, xi) for xi in self._chunks(sizes)])

@@ -112,6 +112,12 @@ class AffineOracle(Oracle):
         in_use = self.samples if self._pool else self._batch.size(self.iteration)
         return (self._block.after if self._block else self.tally).standard_error(in_use)
 
+    def best_constant(self) -> Array:
+        """The mean of all samples so far."""
+        if self._block is None:
+            return self._law.mean
+        return self._block.constants[self._row] if self._pool else self._block.after.pooled
+
     def _linear(self, x: Array, others: Array) -> Array:
         self.others = others
         return self._Q @ x + self._C @ others
@@ -125,7 +131,7 @@ class AffineOracle(Oracle):
         if number > self.tally.block:
             self.tally = block.after
             block = self._block = self._draw_block()
-        row = offset * self._evaluations + min(self.calls, self._evaluations) - 1
+        row = self._row = offset * self._evaluations + min(self.calls, self._evaluations) - 1
         self.samples = block.samples[row]
         return block.constants[row]
 

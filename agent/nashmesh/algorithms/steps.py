@@ -30,9 +30,13 @@ def own_softness(A: Array, stiffness: Array) -> Array:
     return np.asarray(ratio(A**2, stiffness).max(axis=1, initial=0.0))
 
 
+def borrowed_stiffness(A: Array, softness: Array) -> Array:
+    return np.asarray(ratio(A**2, softness[:, None]).max(axis=0, initial=0.0))
+
+
 def fill_stiffness(A: Array, stiffness: Array, softness: Array) -> Array:
     """A variable that costs nothing is made as stiff as the others in its constraints."""
-    borrowed = ratio(A**2, softness[:, None]).max(axis=0, initial=0.0)
+    borrowed = borrowed_stiffness(A, softness)
     return np.where(stiffness > 0, stiffness, np.where(borrowed > 0, borrowed, 1.0))
 
 

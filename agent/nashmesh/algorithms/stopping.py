@@ -12,7 +12,7 @@ import numpy as np
 
 from nashmesh.algorithms.iteration import Iterate
 from nashmesh.algorithms.steps import Steps
-from nashmesh.game.arrays import Array, ratio
+from nashmesh.game.arrays import Array, Mask, ratio
 from nashmesh.game.local_set import LocalSet
 
 _ROUNDING = 2e-14
@@ -38,7 +38,7 @@ class Gauge(NamedTuple):
     size: float = 0.0
     """The largest variable, in the unit √cost that all variables share."""
     raw_size: float = 0.0
-    """The largest |x|, in the game's own units."""
+    """The largest |x|, in the game's own units; zero under `OwnYardstick`."""
     unbounded_size: float = 0.0
     """`size`, among variables with no bound on the side where they are."""
     overflowed: float = 0.0
@@ -52,29 +52,38 @@ class Verdict(NamedTuple):
 
 
 class Yardstick:
-    """What "relative" means for one agent's x and λ, given the sizes that all last agreed on."""
+    """What "relative" means for one agent's x and λ, given the sizes that all last agreed on.
+
+    This one goes by the game's largest variable. It serves where nothing is judged by it, and in
+    runs that version 0.1 began.
+    """
 
     def __init__(
-        self, steps: Steps, history: Sequence[Snapshot], verdicts: Sequence[Verdict]
+        self,
+        steps: Steps,
+        history: Sequence[Snapshot],
+        verdicts: Sequence[Verdict],
+        counted: Mask | bool = True,
     ) -> None:
         self.steps, now = steps, history[-1]
         root, soft = np.sqrt(steps.stiffness), np.sqrt(steps.softness)
-        self.weighted = root * np.abs(now.x)
+        self.weighted = root * np.abs(now.x) * counted
         priced = (soft * np.abs(now.lam)).max(initial=0)
-        peak = (root * np.abs([one.x for one in history])).max()  # for a solution at the origin
+        self._peak = np.abs([one.x for one in history]).max(axis=0)
+        peak = (root * self._peak * counted).max()  # for a solution at the origin
         self.size = float(max(self.weighted.max(), 1e-3 * priced, 1e-9 * peak))
         self.raw_size = float(np.abs(now.x).max())
         agreed = verdicts[-1].gauge if verdicts else Gauge()
         size = max(self.size, agreed.size, 1e-150)
-        typical = size / root
-        raw = np.maximum(max(self.raw_size, agreed.raw_size), 1e-4 * typical)
-        self.x = np.maximum(np.abs(now.x), np.minimum(typical, raw))
+        self._typical = size / root
+        raw = np.maximum(max(self.raw_size, agreed.raw_size), 1e-4 * self._typical)
+        self.x = self.usual = np.maximum(np.abs(now.x), np.minimum(self._typical, raw))
         self.lam = np.maximum(np.abs(now.lam), 0.05 * size / soft)
         self._use = size * soft
 
     def residual(self, now: Iterate, trial: Iterate, degree: Array, shortened: float) -> float:
         """Stationarity, the agent's share of each constraint, and disagreement about λ."""
-        steps, move = self.steps, _beyond_rounding(trial.x - now.x, self.x)
+        steps, move = self.steps, _beyond_rounding(trial.x - now.x, self.usual)
         force = steps.metric @ move if steps.metric.ndim == 2 else steps.metric * move
         return _largest(
             force / (shortened * steps.stiffness * self.x),
@@ -89,6 +98,34 @@ class Yardstick:
             (np.array([one.x for one in window]) - last.x) / self.x,
             (np.array([one.lam for one in window]) - last.lam) / self.lam,
         )
+
+
+class OwnYardstick(Yardstick):
+    """Each variable and constraint on a scale of its own, which no choice of units changes."""
+
+    def __init__(
+        self,
+        steps: Steps,
+        history: Sequence[Snapshot],
+        verdicts: Sequence[Verdict],
+        *,
+        widths: Array,
+        A: Array,
+        share: Array,
+        spread: Array,
+        tolerance: float,
+    ) -> None:
+        """`spread` is the standard deviation of one sample of the gradient."""
+        super().__init__(steps, history, verdicts, counted=widths > 0)
+        x, lam = np.abs(history[-1].x), np.abs(history[-1].lam)
+        pushed = (lam @ np.abs(A) + spread) / steps.stiffness
+        own = np.minimum(np.maximum(self._peak, pushed), widths)
+        finest = min(1.0, 1e-13 / _small_residual(tolerance))  # below it, rounding is all there is
+        self.raw_size, self.usual = 0.0, np.maximum(x, self._typical)
+        self.x = np.maximum(x, np.clip(own, finest * self._typical, self._typical))
+        if not (verdicts and verdicts[-1].gauge.sampling):  # or larger players' noise would rule
+            use = 10 * (np.abs(A) @ self.x + np.abs(share))
+            self._use = np.where(use > 0, np.clip(use, finest * self._use, self._use), self._use)
 
 
 def _beyond_rounding(change: Array, size: Array) -> Array:
@@ -177,9 +214,14 @@ def _measured_fairly(verdicts: Sequence[Verdict], tolerance: float) -> bool:
 
 def _settled(gauge: Gauge, tolerance: float) -> bool:
     """The residual is so small that even a very slow mode cannot be hiding a large error."""
-    enough = max(1e-5 * tolerance, min(1e-3 * tolerance, 1e-11), _ROUNDING)
     left = gauge.recent if gauge.residual <= _ROUNDING else _distance_left(gauge)
-    return gauge.residual <= enough and max(left, gauge.sampling) <= 2 * tolerance
+    return (
+        gauge.residual <= _small_residual(tolerance) and max(left, gauge.sampling) <= 2 * tolerance
+    )
+
+
+def _small_residual(tolerance: float) -> float:
+    return max(1e-5 * tolerance, min(1e-3 * tolerance, 1e-11), _ROUNDING)
 
 
 def _only_noise_is_left(iteration: int, gauge: Gauge, tolerance: float) -> bool:

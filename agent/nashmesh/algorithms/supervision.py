@@ -1,8 +1,8 @@
 """Runs a user's algorithm so that each mistake in it is named, and none spoils the run's state."""
 
-import inspect
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +19,13 @@ class _MistakeError(Exception):
 
 def supervised(algorithm: Algorithm, me: Agent, now: Iterate, before: Iterate) -> Iteration:
     """`algorithm.iterate`, on copies, with all that it yields and returns checked."""
-    arrays = {key: value.copy() for key, value in vars(me).items() if isinstance(value, np.ndarray)}
+    arrays: dict[str, Any] = {
+        key: value.copy() for key, value in vars(me).items() if isinstance(value, np.ndarray)
+    }
     me = replace(me, **arrays)
     try:
         iteration = algorithm.iterate(me, _iterate(now, now), _iterate(before, now))
-        if not inspect.isgenerator(iteration):
+        if not hasattr(iteration, "send"):
             raise _MistakeError("never yields: each iteration needs a `yield Say(x, duals)`")
         step = yield from _exchanges(iteration, now)
         if me.oracle.calls > algorithm.evaluations:

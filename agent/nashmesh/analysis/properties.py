@@ -11,6 +11,7 @@ from nashmesh.analysis.central import CentralGame
 from nashmesh.analysis.choice import whole_game
 from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.analysis.potential import PotentialGame
+from nashmesh.analysis.slips import require_no_slips
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
@@ -71,6 +72,10 @@ def check(game: Game, settings: Settings | None = None) -> Properties:
     )
 
 
+def require_right_gradients(central: CentralGame) -> None:
+    require_no_slips(central.players.values(), map(central.split, _points(central)))
+
+
 def not_convex_at(central: CentralGame, x: Array) -> list[str]:
     """The players whose cost curves downwards at x, in a direction in which they can move."""
     names = []
@@ -102,6 +107,7 @@ def _of_jacobian(central: CentralGame) -> Properties:
         raise InputError(
             f"the file is valid, but only games of up to {_LARGEST} variables are analysed"
         )
+    require_right_gradients(central)
     not_convex: set[str] = set()
     monotone = strong = cocoercive = symmetric = True
     for x in _points(central):

@@ -8,7 +8,7 @@ from nashmesh.analysis.central import CentralGame
 from nashmesh.analysis.choice import whole_game
 from nashmesh.analysis.multipliers import multiplier_error
 from nashmesh.analysis.polyhedron import NoSolutionError
-from nashmesh.analysis.properties import not_convex_at
+from nashmesh.analysis.properties import not_convex_at, require_right_gradients
 from nashmesh.analysis.whole import WholeGame
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
@@ -82,6 +82,7 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
 
 
 def _require_sound_costs(central: CentralGame, x: Array) -> None:
+    require_right_gradients(central)
     if names := not_convex_at(central, x):
         raise InputError(
             f"the cost of {listed(names)} is not convex in its own decision at this result, "

@@ -16,6 +16,7 @@ import click
 
 from nashmesh.algorithms import METHODS, named
 from nashmesh.analysis.central import CentralGame
+from nashmesh.analysis.choice import whole_game
 from nashmesh.analysis.comparison import BUDGETS, Trace, trace, uniform_steps
 from nashmesh.cli import display
 from nashmesh.cli.options import Overrides, json_option, log_option, overridden, solver_options
@@ -70,15 +71,15 @@ def command(
     names = _rivals(game, settings, alone=bool(solver["algorithm"]))
     prepare_folder(out)
     with redirect_stdout(sys.stderr):  # user code may print
-        central = CentralGame(game.players, exact=settings.exact)
-        solution, _ = central.equilibrium()
+        solution, _ = whole_game(game, exact=settings.exact).equilibrium()
+        central = CentralGame(game.players, exact=settings.exact) if uniform else None
         laws = [player.cost.law for player in game.players]
         sampled = not settings.exact and any(law and law.noise for law in laws)
         jobs = [
             settings.overridden(
                 algorithm=name,
                 seed=(settings.seed + offset) % 2**63,
-                steps=uniform_steps(central, name, solution) if uniform else None,
+                steps=uniform_steps(central, name, solution) if central else None,
             )
             for name in names
             for offset in range(seeds if sampled else 1)

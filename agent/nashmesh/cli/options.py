@@ -70,7 +70,8 @@ def overridden(table: T, overrides: Overrides) -> T:
     except ValidationError as error:
         problem = error.errors()[0]
         flag = str(problem["loc"][0]).replace("_", "-")
-        raise InputError(f"--{flag}: {problem['msg'].lower()}") from error
+        cause = problem["msg"].removeprefix("Value error, ")
+        raise InputError(f"--{flag}: {cause[:1].lower()}{cause[1:]}") from error
 
 
 solver_options = bundle(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nashmesh.errors import InputError
+from nashmesh.game import active_set
 from nashmesh.game.arrays import Array, ratio
 
 Descent = Callable[[Array, Array], Array]
@@ -64,8 +65,11 @@ class LocalSet:
 
         return step
 
-    def lowest(self, direction: Array, near: Array, reach: Array) -> float:
-        """A lower bound on directionᵀx, with each missing bound put at `near` ± `reach`."""
+    def lowest(self, direction: Array, near: Array, reach: Array, size: Array | None) -> float:
+        """A lower bound on directionᵀx, with each missing bound put at `near` ± `reach`.
+
+        It is tight if each variable's usual `size` is given, and otherwise rough.
+        """
         lower = np.where(np.isfinite(self.lower), self.lower, near - reach)
         upper = np.where(np.isfinite(self.upper), self.upper, near + reach)
         offset = 0.0
@@ -73,9 +77,12 @@ class LocalSet:
             # Any prices on the rows give a bound, by weak duality. Those of a nearly linear
             # program give a nearly tight one.
             width = np.where(upper > lower, upper - lower, reach)
+            if size is not None:
+                width = np.where(upper > lower, np.minimum(width, size), 1e-3 * size)
             metric = np.diag(1e-7 * np.abs(direction * width).max() / width**2)
             boxed = LocalSet(lower, upper, self.rows, self.row_lower, self.row_upper)
-            prices = _QuadraticProgram(boxed, metric).row_prices(near, direction)
+            program = _QuadraticProgram(boxed, metric)
+            prices = program.row_prices(near, direction, steps=1 if size is None else 3)
             bounds = np.where(prices > 0, self.row_upper, self.row_lower)
             prices, bounds = (np.where(np.isfinite(bounds), v, 0.0) for v in (prices, bounds))
             direction, offset = direction + prices @ self.rows, float(prices @ bounds)
@@ -113,10 +120,13 @@ class _QuadraticProgram:
         )
         return local.clip(point)
 
-    def row_prices(self, x: Array, gradient: Array) -> Array:
+    def row_prices(self, x: Array, gradient: Array, steps: int) -> Array:
+        """In the last of several steps, each from where the one before ended."""
         try:
+            for _ in range(steps - 1):
+                x = self.solve(x, gradient)
             _, prices = self._solve(x, gradient)
-        except EmptySetError:
+        except InputError:
             return np.zeros(len(self._rows))
         return prices[len(x) :] * self._row_scale
 
@@ -143,4 +153,19 @@ class _QuadraticProgram:
             )
             if flag > 0:
                 return move * size, info["lam"] * size
-        raise EmptySetError("no point meets both its bounds and its local rows")
+        move, prices = self._solve_slowly(linear / size, lower, upper)
+        return move * size, prices * size
+
+    def _solve_slowly(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        try:
+            back = np.linalg.inv(np.linalg.cholesky(self._hessian)).T
+        except np.linalg.LinAlgError as error:
+            raise InputError("its cost is too ill-conditioned for a projected step") from error
+        limits = np.vstack([back, self._rows @ back])
+        lengths = np.tile(ratio(1.0, np.linalg.norm(limits, axis=1), 1.0), 2)
+        normals, floors = np.vstack([limits, -limits]), np.concatenate([lower, -upper])
+        found = active_set.nearest(-linear @ back, normals * lengths[:, None], floors * lengths)
+        if found is None:
+            raise EmptySetError("no point meets both its bounds and its local rows")
+        at_lower, at_upper = np.split(found[1] * lengths, 2)
+        return back @ found[0], at_upper - at_lower

@@ -8,6 +8,7 @@ from pydantic import Field
 from nashmesh.algorithms import chosen
 from nashmesh.errors import MismatchError
 from nashmesh.game.player import Player, Sense
+from nashmesh.game.streams import streams
 from nashmesh.records.status import Record
 from nashmesh.settings import Settings
 from nashmesh.solver.base import require_same
@@ -24,11 +25,13 @@ class Hello(Record):
     expects: int | None
     """How many variables the sender takes the receiver to have."""
     offers: list[str]
+    streams: dict[str, str] = Field(default_factory=dict)
 
     @classmethod
     def to(cls, neighbour: str, player: Player, settings: Settings) -> "Hello":
         reading = player.reads.get(neighbour)
         labels = reading.labels if reading else ()
+        law = None if settings.exact else player.cost.law
         return cls(
             settings=_common(player, settings),
             size=player.size,
@@ -37,6 +40,7 @@ class Hello(Record):
             reads=None if labels is None else list(labels),
             expects=reading.size if reading else None,
             offers=list(player.offers.get(neighbour, ())),
+            streams=streams(law.noise if law else ()),
         )
 
     def wanted_from(self, other: "Hello") -> list[str]:
@@ -48,6 +52,7 @@ def _common(player: Player, settings: Settings) -> dict[str, Any]:
     steps = settings.steps
     return settings.model_dump(exclude={"steps"}) | {
         "algorithm": settings.algorithm_version,
+        "the version of nashmesh's stopping rules (upgrade the one with None)": 2,
         "kind": "cournot" if player.demand else player.cost.kind,
         "steps.nu or steps.sigma being given": steps.nu is not None or steps.sigma is not None,
         "steps.nu": steps.nu if chosen(settings).on_edges else None,
@@ -77,6 +82,8 @@ def check_agreement(hellos: dict[str, Hello]) -> None:
 def _claims(one: Hello, other: Hello) -> Iterator[tuple[str, object, object]]:
     for key in one.settings | other.settings:
         yield key, one.settings.get(key), other.settings.get(key)
+    for name in sorted(one.streams.keys() & other.streams.keys()):
+        yield f"{name} samples", one.streams[name], other.streams[name]
     yield "their edge's weight", one.weight or "no dual edge", other.weight or "no dual edge"
     for name in sorted(one.constraints.keys() & other.constraints.keys()):
         yield f"constraint {name}", *("{} {}".format(*h.constraints[name]) for h in (one, other))  # type: ignore[misc]

@@ -5,36 +5,68 @@ point of each local set has dᵀ(Ax − b) > 0 in total. That is Farkas' certifi
 checked: each player adds one number.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from nashmesh.algorithms.stopping import Snapshot, later_half
+from nashmesh.algorithms.stopping import Yardstick, later_half
 from nashmesh.game.arrays import Array
 from nashmesh.game.local_set import room
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.solver.exchange import ABSENT, largest
-from nashmesh.solver.first_order.survey import Layout
+from nashmesh.solver.first_order.progress import Progress
 
 _FAR = 1e6  # a missing bound is put this many times the variable's size away
+_CUTS = 1.0, 0.5, 0.1, 1e-2, 1e-4, 1e-7, 0.0
+"""Each gives a d without the multipliers that grow by less than this share of the fastest."""
 
 
-def proven_infeasible(
-    player: Player, layout: Layout, A: Array, history: Sequence[Snapshot], x_size: Array
-) -> Rounds[bool]:
-    links, now = len(layout.edges), history[-1]
-    window = later_half(history)
-    growth = np.full((2, layout.constraints), ABSENT)
-    growth[:, layout.held_at] = np.outer([1, -1], now.lam - window[len(window) // 2 - 1].lam)
-    highest, negated_lowest = yield from largest(growth, links, layout.diameter)
-    direction = ((highest - negated_lowest) / 2)[layout.held_at]
-    direction = np.where(layout.equality > 0, direction, np.maximum(direction, 0.0))
+def suspicious(state: Progress, tolerance: float) -> bool:
+    """The residual stands still, while something moves far or at a steady pace."""
+    iteration, gauge = state.verdicts[-1]
+    earlier = [one.gauge.residual for one in state.verdicts if one.iteration <= iteration / 2]
+    if not earlier or gauge.residual <= max(earlier[-1] / 10, 1e-10):
+        return False
+    steady = 0.7 * gauge.earlier < gauge.recent and gauge.residual > earlier[-1] / 2
+    return gauge.recent > 0.1 or (steady and tolerance > 0 and not state.first_rules)
 
+
+def conflict(
+    player: Player, state: Progress, A: Array, yardstick: Yardstick
+) -> Rounds[tuple[str, ...] | None]:
+    """Those of the player's constraints that are in the shortest proof found, if there is one."""
+    layout, now = state.layout, state.history[-1]
+    links, directions = len(layout.edges), (yield from _directions(state))
     sizes = room(A, layout.share * layout.players)
-    reach = _FAR * np.maximum(x_size, np.where(np.isfinite(sizes), sizes, 0.0))
-    least, allowed = player.local.lowest(direction @ A, now.x, reach), direction @ layout.share
-    rounding = 1e-9 * (abs(least) + np.abs(direction) @ np.abs(layout.share))
-    excess = np.full(layout.players, ABSENT)
-    excess[layout.rank] = max(least - allowed - rounding, -1e290)
-    return bool((yield from largest(excess, links, layout.diameter)).sum() > 0)
+    size = np.maximum(yardstick.usual, np.where(np.isfinite(sizes), sizes, 0.0))
+
+    def excess(direction: Array) -> float:
+        least = player.local.lowest(
+            direction @ A, now.x, _FAR * size, None if state.first_rules else size
+        )
+        rounding = 1e-9 * (abs(least) + np.abs(direction) @ np.abs(layout.share))
+        return float(max(least - direction @ layout.share - rounding, -1e290))
+
+    excesses = np.full((len(directions), layout.players), ABSENT)
+    excesses[:, layout.rank] = [excess(direction) for direction in directions]
+    totals = (yield from largest(excesses, links, layout.diameter)).sum(axis=1)
+    if not (totals > 0).any():
+        return None
+    weights = zip(layout.held, directions[np.argmax(totals > 0)], strict=True)
+    return tuple(name for name, weight in weights if weight and name in player.constraints)
+
+
+def _directions(state: Progress) -> Rounds[list[Array]]:
+    """The same d for everybody, from few constraints to all."""
+    layout, window = state.layout, later_half(state.history)
+    own = window[-1].lam - window[len(window) // 2 - 1].lam
+    rows = [own, -own] + [np.abs(own) * np.sqrt(state.tuning.steps.softness)] * (
+        not state.first_rules
+    )
+    growth = np.full((len(rows), layout.constraints), ABSENT)
+    growth[:, layout.held_at] = rows
+    agreed = yield from largest(growth, len(layout.edges), layout.diameter)
+    direction = ((agreed[0] - agreed[1]) / 2)[layout.held_at]
+    direction = np.where(layout.equality > 0, direction, np.maximum(direction, 0.0))
+    if state.first_rules:
+        return [direction]
+    return [direction * (agreed[2, layout.held_at] >= cut * agreed[2].max()) for cut in _CUTS]

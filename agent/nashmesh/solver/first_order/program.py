@@ -8,24 +8,28 @@ import numpy as np
 
 from nashmesh.algorithms import chosen, steps, stopping
 from nashmesh.algorithms.code_oracle import CodeOracle, PoolingCodeOracle
+from nashmesh.algorithms.convexity import curves_down
 from nashmesh.algorithms.guard import Caution, Guard
 from nashmesh.algorithms.iteration import Agent, Iterate, Step
 from nashmesh.algorithms.oracle import AffineOracle, Oracle
-from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict, Yardstick
+from nashmesh.algorithms.stopping import Gauge, OwnYardstick, Snapshot, Verdict, Yardstick
 from nashmesh.algorithms.supervision import described, supervised
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Mask
 from nashmesh.game.costs import UserCodeError
 from nashmesh.game.player import Player
+from nashmesh.game.rivalry import totals_heard
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.records.status import Ending, Limit
 from nashmesh.settings import Settings
 from nashmesh.settings.solver import OwnAlgorithm
 from nashmesh.solver.base import Solver, Standing, Trail
-from nashmesh.solver.first_order import tuning
+from nashmesh.solver.exchange import largest
+from nashmesh.solver.first_order import rehearsal, tuning
+from nashmesh.solver.first_order.averaging import average
 from nashmesh.solver.first_order.hello import Hello, check_agreement
-from nashmesh.solver.first_order.infeasibility import proven_infeasible
-from nashmesh.solver.first_order.progress import Progress
+from nashmesh.solver.first_order.infeasibility import conflict, suspicious
+from nashmesh.solver.first_order.progress import Progress, Rehearsal
 from nashmesh.solver.first_order.survey import Layout, survey
 from nashmesh.solver.first_order.wiring import Wiring
 
@@ -45,6 +49,7 @@ class FirstOrder(Solver[Player, Progress]):
         self._own = isinstance(settings.algorithm, OwnAlgorithm)
         self._wirings: dict[tuple[bool, int], Wiring] = {}
         self._guard: Guard | None = None
+        self._understudy: FirstOrder | None = None
 
     def hello(self, neighbour: str) -> bytes:
         return Hello.to(neighbour, self.player, self.settings).model_dump_json().encode()
@@ -74,6 +79,8 @@ class FirstOrder(Solver[Player, Progress]):
             x_error=state.x_error,
             use={name: float(one.row @ x) for name, one in player.constraints.items()},
             prices=prices,
+            totals=totals_heard(player, x, state.others),
+            conflict=dict.fromkeys(state.conflict, (0,)),
         )
 
     def trail(self) -> list[Trail]:
@@ -92,23 +99,29 @@ class FirstOrder(Solver[Player, Progress]):
     def _run(self, nonce: int) -> Rounds[None]:
         if self.progress is None:
             self.progress = yield from self._set_up(nonce)
-        else:
-            self._prepare(self.progress.layout)
-            oracle, state = self._oracle, self.progress
-            oracle.tally, oracle.samples, oracle.previous = (
-                state.tally,
-                state.samples,
-                state.previous,
-            )
-        self._equip(self.progress)
+        self._resume(self.progress)
         while self.progress.ending is None:
-            state = self.progress.copy()
-            if state.iteration >= state.next_tuning:
-                yield from self._retune(state)
-            step = yield from self._iterate(state)
-            self._accept(state, step)
-            yield from self._check(state)
-            self.progress = state
+            self.progress = yield from self._advance(self.progress)
+
+    def _resume(self, state: Progress) -> None:
+        self._prepare(state.layout)
+        oracle = self._oracle
+        oracle.tally, oracle.samples, oracle.previous = state.tally, state.samples, state.previous
+        self._equip(state)
+
+    def _advance(self, state: Progress) -> Rounds[Progress]:
+        """One iteration, of the run or of its rehearsal."""
+        state = state.copy()
+        if state.rehearsal:
+            yield from self._rehearse(state, state.rehearsal)
+            return state
+        if state.iteration >= state.next_tuning:
+            yield from self._retune(state)
+        if state.costless and not self._own and (yield from average(state, self.player.local)):
+            self._oracle.previous = None
+        self._accept(state, (yield from self._iterate(state)))
+        yield from self._check(state)
+        return state
 
     def _prepare(self, layout: Layout) -> None:
         player, cost = self.player, self.player.cost
@@ -133,13 +146,14 @@ class FirstOrder(Solver[Player, Progress]):
     def _set_up(self, nonce: int) -> Rounds[Progress]:
         player, settings = self.player, self.settings
         theirs = map(Hello.model_validate_json, (yield from self._shake_hands()))
-        layout = yield from survey(player, settings, list(theirs), nonce)
+        layout, costless = yield from survey(player, settings, list(theirs), nonce)
         self._prepare(layout)
         zeros = np.zeros(len(layout.held))
         start = Iterate(player.start(), zeros, zeros)
         bounds = yield from tuning.measure_curvature(player, layout, self._oracle, start.x)
-        tuned = yield from tuning.choose_steps(player, settings, layout, self._A, bounds, zeros + 1)
-        retunes = self._probed or (self._algorithm.on_edges and layout.constraints)
+        tuned = yield from tuning.choose_steps(
+            player, settings, layout, self._A, bounds, zeros + 1, costless
+        )
         return Progress(
             layout=layout,
             tuning=tuned,
@@ -150,11 +164,14 @@ class FirstOrder(Solver[Player, Progress]):
             others=np.zeros(0),
             x_error=np.zeros(player.size),
             gauge=np.array(Gauge()),
-            next_tuning=self._first_retuning(layout) if retunes else settings.max_iterations,
+            next_tuning=self._first_retuning(layout),
             history=(Snapshot(0, start.x, start.lam),),
+            costless=costless,
         )
 
     def _first_retuning(self, layout: Layout) -> int:
+        if not (self._probed or (self._algorithm.on_edges and layout.constraints)):
+            return self.settings.max_iterations
         return (_FIRST_PROBING if self._probed else _FIRST_RETUNING) + 2 * layout.widest
 
     def _equip(self, state: Progress) -> None:
@@ -184,20 +201,21 @@ class FirstOrder(Solver[Player, Progress]):
         """Estimate the steps again. This happens ever more rarely, at the same time everywhere."""
         player, layout, old = self.player, state.layout, state.tuning
         bounds, adaptation = old.curvature, old.adaptation
-        if self._probed:
+        if self._probed or not state.iteration:
             bounds = yield from tuning.measure_curvature(player, layout, self._oracle, state.now.x)
-        if self._algorithm.on_edges:
+        if self._algorithm.on_edges and state.iteration:
             window = stopping.later_half(state.history)
             use = np.ptp([self._A @ one.x for one in window], axis=0)
             price = np.ptp([one.lam for one in window], axis=0)
             adaptation = steps.adapted(adaptation, old.response, use, price)
         state.tuning = yield from tuning.choose_steps(
-            player, self.settings, layout, self._A, bounds, adaptation
+            player, self.settings, layout, self._A, bounds, adaptation, state.costless
         )
         stale = state.tuning.steps.softness > _SOFTENING * old.steps.softness
-        if stale.any():
+        if stale.any() and state.iteration:
             state.now, state.before = (_unpriced(one, stale) for one in (state.now, state.before))
-        state.caution, state.next_tuning = Caution(), 2 * state.iteration
+        state.caution, state.window = Caution(), None
+        state.next_tuning = 2 * state.iteration or self._first_retuning(layout)
         self._equip(state)
 
     def _iterate(self, state: Progress) -> Rounds[Step]:
@@ -250,9 +268,9 @@ class FirstOrder(Solver[Player, Progress]):
             state.verdicts += (Verdict(state.checking, Gauge(*state.gauge.tolist())),)
             state.checking = None
             state.ending = yield from self._conclude(state)
-        if last_iteration and state.ending is None:
+        if last_iteration and not (state.ending or state.rehearsal):
             state.ending = "max_iterations"
-        if due or state.ending:
+        if due or state.ending or state.rehearsal:
             self._measure(state)
 
     def _measure(self, state: Progress) -> None:
@@ -261,7 +279,7 @@ class FirstOrder(Solver[Player, Progress]):
         if state.checking is not None and not state.ending:
             return
         history = state.history
-        yardstick = Yardstick(state.tuning.steps, history, state.verdicts)
+        yardstick = self._yardstick(state)
         residual = yardstick.residual(state.before, self._trial, self._degree, state.caution.factor)
         noise, own = self._oracle.standard_error(), state.tuning.curvature.own
         direct = stopping.sampling_error(history, yardstick, noise, own)
@@ -269,32 +287,79 @@ class FirstOrder(Solver[Player, Progress]):
         state.gauge = np.array(gauge._replace(residual=residual, overflowed=state.overflowed))
         state.x_error, state.checking = stopping.remaining_error(history, direct), state.iteration
 
+    def _yardstick(self, state: Progress) -> Yardstick:
+        basis = state.tuning.steps, state.history, state.verdicts
+        if state.first_rules or not self.settings.tolerance:
+            return Yardstick(*basis)
+        return OwnYardstick(
+            *basis,
+            widths=self.player.widths,
+            A=self._A,
+            share=state.layout.share,
+            spread=state.tally.standard_error(1),
+            tolerance=self.settings.tolerance,
+        )
+
     def _conclude(self, state: Progress) -> Rounds[Ending | None]:
         iteration, gauge = state.verdicts[-1]
         ending = stopping.judge(state.verdicts, self.settings.tolerance)
-        if (
-            ending == "converged"
-            and self._probed
-            and iteration <= self._first_retuning(state.layout)
-        ):
+        if ending is None:
+            return (yield from self._inquest(state))
+        if ending != "converged":
+            return ending
+        if self._probed and iteration <= self._first_retuning(state.layout):
             return None  # the only curvature that we know is that of the starting point
-        if ending == "converged" and not state.layout.all_convex:
+        if iteration < state.next_rehearsal:
+            return None
+        yield from self._require_convex(state)
+        if state.first_rules or not (gauge.sampling or self._own):
+            return ending
+        state.rehearsal = yield from rehearsal.begin(self.player, state, self._oracle)
+        return None
+
+    def _inquest(self, state: Progress) -> Rounds[Ending | None]:
+        iteration = state.verdicts[-1].iteration
+        if not state.layout.constraints or iteration < 2 * state.last_inquest:
+            return None
+        state.last_inquest = iteration
+        if not suspicious(state, self.settings.tolerance):
+            return None
+        names = yield from conflict(self.player, state, self._A, self._yardstick(state))
+        state.conflict = names or ()
+        return None if names is None else "infeasible"
+
+    def _require_convex(self, state: Progress) -> Rounds[None]:
+        layout, oracle = state.layout, self._oracle
+        if not layout.all_convex:
             raise InputError(
                 "a player's cost is not convex in its own decision (Q has a negative eigenvalue), "
                 "so the point reached need not be an equilibrium; `nashmesh check` names the player"
             )
-        if ending is None and state.layout.constraints and iteration >= 2 * state.last_inquest:
-            state.last_inquest = iteration
-            earlier = [v.gauge.residual for v in state.verdicts if v.iteration <= iteration / 2]
-            if earlier and gauge.residual > max(earlier[-1] / 10, 1e-10) and gauge.recent > 0.1:
-                size = Yardstick(state.tuning.steps, state.history, state.verdicts).x
-                if (
-                    yield from proven_infeasible(
-                        self.player, state.layout, self._A, state.history, size
-                    )
-                ):
-                    return "infeasible"
-        return ending
+        if isinstance(oracle, CodeOracle) and not state.first_rules:
+            if curves_down(self.player, oracle, state.now.x, state.tuning.curvature.stiffness):
+                raise UserCodeError(
+                    "its cost is not convex in its own decision where the run ended, "
+                    "so that point need not be an equilibrium"
+                )
+            # Nobody may finish while another may still object.
+            yield from largest(np.zeros(1), len(layout.edges), layout.diameter)
+
+    def _rehearse(self, state: Progress, under_way: Rehearsal) -> Rounds[None]:
+        if self._understudy is None:
+            self._understudy = FirstOrder(*rehearsal.model(self.player, self.settings, state))
+            self._understudy._resume(under_way.progress)
+        latest = yield from self._understudy._advance(under_way.progress)
+        state.rehearsal = under_way._replace(progress=latest)
+        if latest.ending is None:
+            return
+        self._understudy = state.rehearsal = None
+        state.next_rehearsal, tolerance = 3 * state.iteration // 2, self.settings.tolerance
+        if latest.ending == "infeasible":
+            state.ending, state.conflict = latest.ending, latest.conflict
+        elif (yield from rehearsal.bears_out(state, latest, self._yardstick(state), tolerance)):
+            state.ending = "converged"
+        elif state.iteration >= self.settings.max_iterations:
+            state.ending = "max_iterations"
 
 
 def _unpriced(iterate: Iterate, stale: Mask) -> Iterate:

@@ -1,6 +1,7 @@
 """A first-order run between two iterations, and how a checkpoint stores it."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from nashmesh.algorithms.curvature import Curvature
 from nashmesh.algorithms.guard import Caution
@@ -9,10 +10,20 @@ from nashmesh.algorithms.oracle import Tally
 from nashmesh.algorithms.steps import Steps
 from nashmesh.algorithms.stopping import Gauge, Snapshot, Verdict
 from nashmesh.game.arrays import Array
-from nashmesh.records.schema import ARRAY, FLAG, FLOAT, INTEGER, TEXT, Fields, Many, Maybe
+from nashmesh.records.schema import ARRAY, FLAG, FLOAT, INTEGER, TEXT, Fields, Many, Maybe, Named
 from nashmesh.records.status import Ending
 from nashmesh.solver.first_order.survey import Edge, Layout
 from nashmesh.solver.first_order.tuning import Tuning
+
+
+class Window(NamedTuple):
+    """The latest iterates, for their mean."""
+
+    start: Iterate
+    total: Iterate
+    """Of their differences from `start`."""
+    length: int
+    next_look: int
 
 
 @dataclass
@@ -45,6 +56,14 @@ class Progress:
     ending: Ending | None = None
     memory: dict[str, Array] = field(default_factory=dict)
     """That of a user's algorithm."""
+    first_rules: bool = False
+    """Whether version 0.1 began the run. It must go on as it began, or replays would differ."""
+    costless: bool = False
+    """Whether anybody has a variable that only the shared constraints give a scale to."""
+    window: Window | None = None
+    conflict: tuple[str, ...] = ()
+    rehearsal: "Rehearsal | None" = None
+    next_rehearsal: int = 0
 
     @property
     def residual(self) -> float | None:
@@ -54,6 +73,15 @@ class Progress:
         twin = Progress.__new__(Progress)
         twin.__dict__ = self.__dict__.copy()
         return twin
+
+
+class Rehearsal(NamedTuple):
+    """A run on the gradient Qx + C·others + constant."""
+
+    constant: Array
+    slopes: tuple[Array, Array] | None
+    """(Q, C), unless they are the player's own."""
+    progress: Progress
 
 
 _ITERATE = Fields(Iterate, x=ARRAY, z=ARRAY, lam=ARRAY)
@@ -73,8 +101,7 @@ _GAUGE = (
     *("residual", "recent", "earlier", "sampling"),
     *("size", "raw_size", "unbounded_size", "overflowed"),
 )
-SCHEMA = Fields(
-    Progress,
+_KEYS: dict[str, Any] = dict(  # noqa: C408
     layout=_LAYOUT,
     tuning=Fields(
         Tuning,
@@ -110,6 +137,22 @@ SCHEMA = Fields(
     last_inquest=INTEGER,
     overflowed=FLAG,
     ending=Maybe(TEXT),
+    memory=Named(ARRAY),
+    first_rules=FLAG,
+    costless=FLAG,
+    window=Maybe(Fields(Window, start=_ITERATE, total=_ITERATE, length=INTEGER, next_look=INTEGER)),
+    conflict=Many(TEXT),
+    next_rehearsal=INTEGER,
 )
-FORMAT_1: dict[str, object] = {"memory": {}}
+_REHEARSAL = Fields(Rehearsal, constant=ARRAY, slopes=_PAIR, progress=Fields(Progress, **_KEYS))
+SCHEMA = Fields(Progress, **_KEYS, rehearsal=Maybe(_REHEARSAL))
+FORMAT_1: dict[str, object] = {
+    "memory": {},
+    "first_rules": True,
+    "costless": False,
+    "window": None,
+    "conflict": (),
+    "rehearsal": None,
+    "next_rehearsal": 0,
+}
 """What a checkpoint of that format stands for in the keys that it lacks."""

@@ -82,7 +82,8 @@ class _Roll:
 
 def survey(
     player: Player, settings: Settings, theirs: Sequence[Hello], nonce: int
-) -> Rounds[Layout]:
+) -> Rounds[tuple[Layout, bool]]:
+    """Also tells whether anybody has a costless variable."""
     links = range(len(player.neighbours))
     ours = [Hello.to(name, player, settings) for name in player.neighbours]
 
@@ -106,9 +107,10 @@ def survey(
 
     facts = _own_facts(player, names, roster, rolls)
     general = [nonce % 2**48, not player.cost.convex, max(player.dual.values(), default=0.0)]
+    general.append(_has_costless(player))
     agreed = yield from largest(np.concatenate([facts.ravel(), general]), len(links), diameter)
-    highest, negated_lowest = agreed[:-3].reshape(facts.shape)
-    session, any_concave, heaviest = agreed[-3:]
+    highest, negated_lowest = agreed[:-4].reshape(facts.shape)
+    session, any_concave, heaviest, costless = agreed[-4:]
     for name, differs in zip(names, (highest != -negated_lowest)[:2].any(axis=0), strict=True):
         if differs:
             raise MismatchError(f"the players disagree on the bound or the sense of {name}")
@@ -131,7 +133,7 @@ def survey(
         )
         for one, other in zip(ours, theirs, strict=True)
     ]
-    return Layout(
+    layout = Layout(
         players=len(roster),
         rank=roster.index(player.name),
         diameter=diameter,
@@ -147,6 +149,21 @@ def survey(
         widest=int(span.max(initial=0)),
         edges=tuple(edges),
     )
+    return layout, bool(costless)
+
+
+def _has_costless(player: Player) -> bool:
+    """A shared variable with no curvature and no bounds; or a free one, as an angle or a flow."""
+    local, slopes, law = player.local, player.cost.slopes, player.cost.law
+    uses = np.count_nonzero([0 * local.lower, *(one.row for one in player.constraints.values())], 0)
+    unbounded, carries = (
+        np.isinf(local.widths()),
+        (local.lower < 0) & (local.upper > 0) & (uses > 1),
+    )
+    if not (slopes and law):
+        return bool((unbounded & carries).any())
+    flat = ~np.hstack(slopes).any(axis=1)
+    return bool((flat & (uses > 0) & (unbounded | (carries & (law.mean == 0)))).any())
 
 
 def _users(constraint: str) -> str:

@@ -15,7 +15,7 @@ from nashmesh.game.arrays import Array
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.settings import Settings
-from nashmesh.solver.exchange import swap
+from nashmesh.solver.exchange import largest, swap
 from nashmesh.solver.first_order.survey import Layout
 
 _BALANCING_ROUNDS = 3
@@ -52,18 +52,30 @@ def _slopes(player: Player, layout: Layout, oracle: Oracle, x: Array) -> Rounds[
         Q, C = cost.slopes
         return Slopes(Q @ x + cost.law.mean, Q, C)
     assert isinstance(oracle, CodeOracle)
+    offers = yield from _offers(player, layout, x)
+    if cost.lipschitz is None:
+        rows = probing.jacobian(player, oracle, offers)
+    else:
+        rows = np.zeros((len(x), offers.shape[1]))
+    gradient = oracle.probe(x, offers[0, len(x) :])
+    return Slopes(gradient, rows[:, : len(x)], rows[:, len(x) :], cost.lipschitz or 0.0)
+
+
+def jacobian(
+    player: Player, layout: Layout, oracle: CodeOracle, x: Array
+) -> Rounds[tuple[Array, Array]]:
+    """Of a user's gradient, by its own variables and by the others'."""
+    rows = probing.jacobian(player, oracle, (yield from _offers(player, layout, x)))
+    return rows[:, : len(x)].copy(), rows[:, len(x) :].copy()
+
+
+def _offers(player: Player, layout: Layout, x: Array) -> Rounds[Array]:
     own = probing.offer(player, x)
     heard = yield from swap(
         [own[:, edge.gives] for edge in layout.edges],
         [len(own) * edge.takes for edge in layout.edges],
     )
-    offers = np.hstack([own, *(values.reshape(len(own), -1) for values in heard)])
-    if cost.lipschitz is None:
-        jacobian = probing.jacobian(player, oracle, offers)
-    else:
-        jacobian = np.zeros((len(x), offers.shape[1]))
-    gradient = oracle.probe(x, offers[0, len(x) :])
-    return Slopes(gradient, jacobian[:, : len(x)], jacobian[:, len(x) :], cost.lipschitz or 0.0)
+    return np.hstack([own, *(values.reshape(len(own), -1) for values in heard)])
 
 
 def _trade_scales(
@@ -95,21 +107,23 @@ def choose_steps(
     A: Array,
     bounds: Curvature,
     adaptation: Array,
+    costless: bool,
 ) -> Rounds[Tuning]:
     algorithm, degree = chosen(settings), layout.degree
-    response = adaptation * steps.first_response(A, bounds.stiffness, np.sign(player.widths))
+    known = (yield from _lent_stiffness(layout, A, bounds)) if costless else bounds.stiffness
+    response = adaptation * steps.first_response(A, known, np.sign(player.widths))
     typical = np.zeros(len(A))
     if algorithm.on_edges:
         # A random walk keeps Σh, and spreads it in proportion to degree + 1.
         typical = response / (degree + 1)
         for _ in range(layout.widest):
             typical = (yield from _combine(layout, typical, np.add)) / (degree + 1)
-    agreed = np.column_stack([typical, steps.own_softness(A, bounds.stiffness)])
+    agreed = np.column_stack([typical, steps.own_softness(A, known)])
     for _ in range(layout.widest):
         agreed = yield from _combine(layout, agreed, np.maximum)
     softness = np.where(agreed[:, 1] > 0, agreed[:, 1], 1.0)
     typical = np.where(agreed[:, 0] > 0, agreed[:, 0], softness)
-    stiffness = steps.fill_stiffness(A, bounds.stiffness, softness)
+    stiffness = steps.fill_stiffness(A, known, softness)
 
     if algorithm.on_edges:
         sizes = steps.edge_steps(
@@ -136,6 +150,19 @@ def choose_steps(
             players=layout.players,
         )
     return Tuning(bounds, sizes, adaptation, response)
+
+
+def _lent_stiffness(layout: Layout, A: Array, bounds: Curvature) -> Rounds[Array]:
+    """Costless variables borrow from their constraints, and lend to those that have only such."""
+    known = bounds.stiffness
+    while True:
+        softness = steps.own_softness(A, known)
+        for _ in range(layout.widest):
+            softness = yield from _combine(layout, softness, np.maximum)
+        before, known = known, np.where(known > 0, known, steps.borrowed_stiffness(A, softness))
+        news = np.array([(known != before).any()], dtype=float)
+        if not (yield from largest(news, len(layout.edges), layout.diameter)):
+            return known
 
 
 def _combine(layout: Layout, values: Array, join: Callable[[Array, Array], Array]) -> Rounds[Array]:
