@@ -1,7 +1,6 @@
 """Following a run by its status topics. It only listens, and no agent needs it."""
 
 from collections import Counter
-from dataclasses import replace
 from time import monotonic
 
 from nashmesh.analysis.overview import Overview, Series, multipliers_of
@@ -117,7 +116,7 @@ class Observer:
         self._topics = Topics(run_id, broker.topic_prefix)
         filters = {  # agents escape dots where the broker needs it
             one: None
-            for topics in (self._topics, replace(self._topics, escape_dots=True))
+            for topics in self._topics.spellings()
             for one in (topics.status(None), topics.status_piece(None, None))
         }
         session = Session(broker.own_id(), list(filters), self._on_message, any_filter=True)
