@@ -75,7 +75,7 @@ def command(
     """Observe a run: the one with --run-id, or else the latest. No agent needs this.
 
     In the terminal it ends with the run, prints the result and takes on its exit code. It follows
-    a live community until all its players have stopped.
+    a live community until all its players have stopped, or with --live for good.
     """
     if web:
         import_extra("aiohttp", "web")
@@ -131,7 +131,7 @@ async def _follow(observer: Observer, timeout: float) -> None:
         while True:
             await asyncio.sleep(_REFRESH)
             overview = observer.overview()
-            if overview.ending or _has_stopped_serving(overview):
+            if overview.ending or (_has_stopped_serving(overview) and not observer.live_only):
                 return
             progress.show(overview)
             _give_up_if_hopeless(observer, overview, timeout)
