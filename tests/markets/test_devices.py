@@ -283,3 +283,8 @@ def test_bad_input_names_the_player_the_device_and_the_key(devices, message):
     with pytest.raises(nashmesh.InputError) as caught:
         _ = game({"me": devices}, periods=3).traders
     assert message in str(caught.value)
+
+
+def test_a_battery_without_losses_never_charges_and_discharges_at_once():
+    schedule = alone({"battery": {"capacity": 4, "power": 10}}, [1, 5]).devices["me"]["battery"]
+    assert schedule == {"charge": near([2, 0]), "discharge": near([0, 2]), "stored": near([4, 2])}

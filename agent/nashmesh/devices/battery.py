@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from nashmesh.devices.base import Equipment
 from nashmesh.devices.horizon import Amount, Horizon
 from nashmesh.devices.program import Program
+from nashmesh.game.linear import Linear, PositivePart
 from nashmesh.settings.table import NonNegative
 
 
@@ -28,13 +29,25 @@ class Battery(Equipment):
     def add_to(self, program: Program) -> None:
         at_first = self.capacity / 2 if self.stored is None else self.stored
         least = np.append(np.zeros(program.periods - 1), at_first)
+        lossless = self.efficiency == 1 and not np.any(self.wear)
+        power, gain = self._lossless(program) if lossless else self._lossy(program)
+        stored = program.variable("stored", least, self.capacity)
+        program.require(stored - stored.previous(at_first) - gain * program.hours, 0.0, 0.0)
+        program.draw(power)
+
+    def _lossy(self, program: Program) -> tuple[Linear, Linear]:
+        """What it draws, and how fast its store grows."""
         charge = program.variable("charge", 0.0, self.power)
         discharge = program.variable("discharge", 0.0, self.power)
-        stored = program.variable("stored", least, self.capacity)
-        gain = (charge * self.efficiency - discharge * (1 / self.efficiency)) * program.hours
-        program.require(stored - stored.previous(at_first) - gain, 0.0, 0.0)
         program.pay((charge + discharge) * (self.wear * program.hours))
-        program.draw(charge - discharge)
+        return charge - discharge, charge * self.efficiency - discharge * (1 / self.efficiency)
+
+    def _lossless(self, program: Program) -> tuple[Linear, Linear]:
+        """With two variables, nothing would keep it from charging and discharging at once."""
+        power = program.helper("power", -self.power, self.power, program.periods)
+        program.show("charge", PositivePart(power))
+        program.show("discharge", PositivePart(-power))
+        return power, power
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         return {"stored": min(max(done["stored"], 0.0), self.capacity)}

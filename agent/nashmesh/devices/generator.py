@@ -88,4 +88,5 @@ class Generator(Equipment):
         for k, slope in enumerate(slopes):
             parts.append(program.helper(f"segment{k}", 0.0, ends[k + 1] - ends[k], program.periods))
             program.pay(parts[-1] * (slope * program.hours))
-        return program.show("output", Linear.total(parts))
+        program.show("output", output := Linear.total(parts))
+        return output

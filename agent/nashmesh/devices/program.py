@@ -10,7 +10,7 @@ from nashmesh.devices.contradictions import impossible_rows
 from nashmesh.devices.horizon import Horizon
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
-from nashmesh.game.linear import Linear, Numbers
+from nashmesh.game.linear import Linear, Numbers, PositivePart
 from nashmesh.game.sparse import Sparse
 from nashmesh.words import listed
 
@@ -27,7 +27,7 @@ class Program:
         self.horizon, self._penalty = horizon, penalty
         self.periods, self.hours = horizon.periods, horizon.hours
         self.labels: list[str] = []
-        self.schedules: dict[str, dict[str, Linear]] = {}
+        self.schedules: dict[str, dict[str, Linear | PositivePart]] = {}
         self.shortfalls: dict[str, Linear] = {}
         self._device = ""
         self._markets: Mapping[str, float] = {}
@@ -47,7 +47,9 @@ class Program:
 
     def variable(self, name: str, lower: Numbers, upper: Numbers) -> Linear:
         """One for each period, which the result shows."""
-        return self.show(name, self.helper(name, lower, upper, self.periods))
+        variables = self.helper(name, lower, upper, self.periods)
+        self.show(name, variables)
+        return variables
 
     def helper(self, name: str, lower: Numbers, upper: Numbers, count: int) -> Linear:
         variables = Linear.variables(len(self.labels), count)
@@ -65,9 +67,8 @@ class Program:
         self.shortfalls[self._device] = missing.sum() + (before or 0.0)
         return missing
 
-    def show(self, name: str, values: Linear) -> Linear:
+    def show(self, name: str, values: Linear | PositivePart) -> None:
         self.schedules.setdefault(self._device, {})[name] = values
-        return values
 
     def require(self, values: Linear, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> None:
         self._rows.append(values)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nashmesh.game.arrays import Array
-from nashmesh.game.linear import Linear
+from nashmesh.game.linear import Linear, PositivePart
 from nashmesh.game.sparse import Sparse
 
 
@@ -29,7 +29,7 @@ class Accounts:
     """When the first period begins, in ISO 8601 and on the local clock."""
     timezone: str | None
     markets: Mapping[str, Position]
-    schedules: Mapping[str, Mapping[str, Linear]]
+    schedules: Mapping[str, Mapping[str, Linear | PositivePart]]
     """By device and variable."""
     shortfalls: Mapping[str, Linear]
     """The energy that a device goes without. Only a lenient plan has any."""

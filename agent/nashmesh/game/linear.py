@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,3 +84,12 @@ class Linear:
         ends = A.values * np.array([lower[A.columns], upper[A.columns]])
         least, most = (np.bincount(A.rows, end, len(self)) for end in np.sort(ends, axis=0))
         return least + self.offset, most + self.offset
+
+
+class PositivePart(NamedTuple):
+    """max(values, 0), which can be shown but not optimised."""
+
+    values: Linear
+
+    def at(self, x: Array) -> Array:
+        return np.maximum(self.values.at(x), 0.0)
