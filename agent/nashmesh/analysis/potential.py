@@ -145,7 +145,7 @@ class PotentialGame(WholeGame):
     def _equilibrium(self) -> tuple[Array, Array]:
         start = np.clip(0.0, self.region.lower, self.region.upper)
         x, multipliers = self.solve_in(self.region, start, self.unit)
-        return self.solved_near(x, multipliers, _REFINEMENT) or (x, multipliers)
+        return self.solved_near(x, _REFINEMENT * self.scales(x, multipliers)) or (x, multipliers)
 
     def gains(self, x: Array) -> dict[str, float]:
         """All best replies at once, since they are independent."""

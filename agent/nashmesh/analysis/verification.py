@@ -17,6 +17,7 @@ from nashmesh.results import Result, Solution
 from nashmesh.words import listed, quoted
 
 _LOOSEST, _TIGHTEST = 1e-2, 1e-6
+_JUST_WITHIN = 0.999
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
         _require_sound_costs(whole, inside)
         if whole.sampled and any(one.samples for one in result.players.values()):
             limit = max(limit, _LOOSEST)  # the central solver has only samples too
-    solution, multipliers = _reference(whole, inside, limit)
-    errors = whole.split(np.abs(x - solution) / whole.scales(solution, multipliers))
+    solution, multipliers, scales = _reference(whole, inside, limit)
+    errors = whole.split(np.abs(x - solution) / scales)
     distances = {name: float(own.max(initial=0.0)) for name, own in errors.items()}
     price_error = multiplier_error(whole, solution, multipliers, result, 3 * limit)
     violation, violated = _worst_violation(whole, x)
@@ -90,22 +91,26 @@ def _require_sound_costs(central: CentralGame, x: Array) -> None:
         )
 
 
-def _reference(whole: WholeGame, x: Array, limit: float) -> tuple[Array, Array]:
-    """An equilibrium within the limit of x, if there is one; or else any."""
+def _reference(whole: WholeGame, x: Array, limit: float) -> tuple[Array, Array, Array]:
+    """An equilibrium within the limit of x if there is one, or else any; and the scales of x."""
     try:
         found = whole.solved()
     except NoSolutionError:
         if not whole.feasible:
             raise
-        # Code may be too steep at the usual start to set out from.
-        if near := whole.solved_near(x, np.zeros(len(whole.rows)), limit):
-            return near
-        if isinstance(whole, CentralGame) and not whole.affine:
-            return whole.starting_at(x).solved()
-        raise
-    if (np.abs(x - found[0]) <= limit * whole.scales(*found)).all():
-        return found
-    return whole.solved_near(x, found[1], limit) or found
+        scales = whole.scales(x, np.zeros(len(whole.rows)))
+        if near := whole.solved_near(x, _JUST_WITHIN * limit * scales):
+            return *near, scales
+        if not isinstance(whole, CentralGame) or whole.affine:
+            raise
+        found = whole.starting_at(x).solved()  # code may be too steep at the usual start
+    scales = whole.scales(*found)
+    if (np.abs(x - found[0]) <= limit * scales).all():
+        return *found, scales
+    own = whole.scales(x, found[1])
+    if not (near := whole.solved_near(x, _JUST_WITHIN * limit * own)):
+        return *found, scales
+    return *(whole.solved_near(x, min(limit / 2, _TIGHTEST) * own) or near), own
 
 
 def _decisions(game: Game, whole: WholeGame, result: Result) -> Array:

@@ -107,12 +107,8 @@ class WholeGame(ABC):
                 named[str(row)] = max(named.get(str(row), value), value)
         return named
 
-    def solved_near(self, x: Array, multipliers: Array, reach: float) -> tuple[Array, Array] | None:
-        """An equilibrium within `reach` of x, on each variable's own scale, if there is one.
-
-        That is so if a box of that size around x holds nobody back.
-        """
-        radius = reach * self.scales(x, multipliers)
+    def solved_near(self, x: Array, radius: Array) -> tuple[Array, Array] | None:
+        """An equilibrium in a box around x, if there is one: then the box holds nobody back."""
         box = self.region.within(x, radius)
         try:
             near, multipliers = self.solve_in(box, x, radius)
@@ -121,7 +117,10 @@ class WholeGame(ABC):
         wall = np.where(near > x, box.upper < self.region.upper, box.lower > self.region.lower)
         pressure = np.abs(self.gradient(near) + multipliers @ box.rows)
         held = wall & (np.abs(near - x) > _INSIDE * radius)
-        held &= pressure > _NO_FORCE * self.forces(near, multipliers)
+        own = self.slopes(near)[0]  # where there is none, the others' costs say what is small
+        money = float((own * radius).max(initial=0.0)) or np.inf
+        lent = np.where(own == 0, 0.01 * money / radius, 0.0)
+        held &= pressure > _NO_FORCE * (self.forces(near, multipliers) + lent)
         return None if held.any() else (near, multipliers)
 
     def forces(self, x: Array, multipliers: Array) -> Array:

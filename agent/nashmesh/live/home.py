@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nashmesh.config.documents import require_known
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.sources import Sources
@@ -71,6 +72,8 @@ class Home:
             if market.portion is None:
                 raise InputError(f"markets.{name}: give portion, this player's part of the limits")
             self.portions[name] = market.portion
+        fed = [target.rpartition(".")[0] for target in file.player.inputs]
+        require_known(("inputs",), "device", fed, file.player.devices)
         self._trader: Trader | None = None
 
     def prepare(self, slot: int, plans: Mapping[int, Plan]) -> None:

@@ -207,7 +207,12 @@ class LiveService:
     # The status
 
     def _problem(self) -> str | None:
-        causes = self._disk_problem, self._connection.problem, self._planner.problem
+        settled_in = monotonic() > self._started + _STATUS_SECONDS  # connecting takes a moment
+        causes = (
+            self._disk_problem,
+            self._connection.problem if settled_in else None,
+            self._planner.problem,
+        )
         return next(filter(None, [*causes, self._home.trouble]), None)
 
     async def _announce(self) -> None:

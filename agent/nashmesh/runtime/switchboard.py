@@ -9,7 +9,6 @@ from urllib.parse import unquote
 
 from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.kinds.market_tables import Feed
-from nashmesh.errors import InputError
 from nashmesh.live import inputs
 from nashmesh.live.inputs import Values
 from nashmesh.live.muster import MAX_MEMBERS, Call
@@ -19,7 +18,6 @@ from nashmesh.mqtt import parcels
 from nashmesh.mqtt.topics import Topics
 from nashmesh.mqtt.transport import Connection
 from nashmesh.records.live import Plan
-from nashmesh.words import quoted, suggestion
 
 if TYPE_CHECKING:
     from nashmesh.simulation.faults import Injection
@@ -43,10 +41,6 @@ class Switchboard:
         self._feeds: dict[str, dict[tuple[str, str], Feed]] = {}
         for target, feed in file.player.inputs.items():
             device, _, key = target.rpartition(".")
-            if device not in (known := file.player.devices):
-                raise InputError(
-                    f"inputs: no device named {quoted(device)}{suggestion(device, known)}"
-                )
             self._feeds.setdefault(feed.topic, {})[device, key] = feed
 
     def use(self, topics: Topics) -> list[str]:

@@ -103,6 +103,16 @@ def test_a_bound_that_stands_for_infinity_costs_no_accuracy(huge):
     np.testing.assert_allclose(np.concatenate(list(solution.x.values())), [1, -1, 0], atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_bounds_of_a_billion_in_place_of_none_change_nothing(seed):
+    drawn = sum_games.draw(seed, players=3)
+    drawn.lower, drawn.upper = np.maximum(drawn.lower, -1e9), np.minimum(drawn.upper, 1e9)
+    game, back = sum_games.as_game(drawn, seed)
+    solution = newton(game)
+    assert solution.converged
+    np.testing.assert_allclose(drawn.Q @ back(solution), drawn.Q @ drawn.x, atol=1e-6)
+
+
 def test_the_smallest_player_is_as_exact_as_the_largest():
     sizes = 10.0 ** np.arange(-6, 7, 2)
     players = {

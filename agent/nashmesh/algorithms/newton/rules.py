@@ -38,12 +38,20 @@ def centring(reach: float, curve: float) -> float:
     return float(np.clip(1 - reach + reach**2 * curve, 1e-3, 0.97) ** 3)
 
 
-def candidates(reach: float, centring: float) -> Array:
-    """Weights on the predictor, the corrector and the pull. One sweep tries them all."""
+def candidates(reach: float, centring: float, least_left: float) -> Array:
+    """Weights on the predictor and the three correctors. One sweep tries them all.
+
+    Each leaves at least `least_left` of the residuals, and as much of them as of the gap.
+    """
     bold, half = min(centring, 0.01), reach**0.5
     tries = (1, bold), (half, bold), (1, 0.1), (half, 0.1), (1, 0.25), (half, 0.25), (reach, 0.25)
     tries_with_care = (half, 0.5), (reach, 0.5), (reach**2, 0.8)
-    return np.array([(1.0, *weights) for weights in tries + tries_with_care])
+    return np.array([(1, w, pull, -max(pull, least_left)) for w, pull in tries + tries_with_care])
+
+
+def least_left(curve: float, gap_left: float, residuals_left: float) -> float:
+    """If the residuals fell faster than the gap, iterates could run away among equal solutions."""
+    return float(np.clip(0.1 * max(curve, 0.0) * gap_left / residuals_left, 0.0, 1.0))
 
 
 def choose(weights: Array, levels: Indices, centring: float) -> tuple[int, float]:

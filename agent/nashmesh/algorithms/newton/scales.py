@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nashmesh.algorithms.newton.problem import Problem
-from nashmesh.game.arrays import Array, ratio
+from nashmesh.game.arrays import Array, Mask, ratio
 from nashmesh.game.sparse import Sparse, summed_by
 
 _LONGEST_CHAIN = 64
-_AS_GOOD_AS_INFINITE = 1e19
+_AS_GOOD_AS_INFINITE, _FAR_BEYOND = 1e19, 1e3
 
 
 class RowScales(NamedTuple):
@@ -46,16 +46,20 @@ class Scales(NamedTuple):
 class Guess:
     """Sizes and forces spread through the rows, from variables that have them to the others."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, near: Array | None = None) -> None:
+        """`near` is about the solution, which overrules bounds that are far beyond it."""
         self._problem = p = problem
         self._H, self._G, self._A = abs(p.H), abs(p.G), abs(p.A)
         edges = np.abs([p.lower, p.upper])
         edges[edges > _AS_GOOD_AS_INFINITE] = np.nan
-        self._settled = ~np.isnan(edges).any(axis=0)
+        self._settled: Mask = ~np.isnan(edges.sum(axis=0))
         bend = summed_by(p.H.rows, p.H.values * (p.H.rows == p.H.columns), p.size)
         wish, edge = ratio(np.abs(p.c), bend), np.nan_to_num(edges).max(axis=0)
         self._size = np.where(self._settled, p.upper - p.lower, np.maximum(edge, wish))
         self._small = _lesser(self._size, wish)
+        if near is not None:
+            far = self._size > _FAR_BEYOND * np.maximum(np.abs(near), wish)
+            self._size[far], self._settled[far] = np.abs(near[far]), False
         self._lent_force = np.zeros(p.size)
         self._spread()
 

@@ -18,7 +18,7 @@ _PRIMAL_DAMPING, _DUAL_DAMPING = 1e-10, 1e-12
 _FLOOR = 1e-3  # of its typical size, for something that vanishes at the solution
 _CAP = 1e2  # so that iterates which run away do not make their own errors look small
 _TOUCHING = 1e-7
-_PREDICTOR, _CORRECTORS = np.array([[1.0]]), np.array([[0.0], [-1.0]])
+_PREDICTOR, _CORRECTORS = np.array([[1.0]]), np.array([[0.0], [0.0], [1.0]])
 
 
 class Part:
@@ -41,7 +41,7 @@ class Part:
         self.conditions = Sparse.assembled((ends[3], ends[3]), *blocks)
         """Times [v, y, λ], and plus `constants`: the gradient, and each row's residual."""
         self.constants = np.concatenate([p.c, -p.h, p.offset])
-        self.magnitudes = abs(self.conditions)
+        self.magnitudes, self.own_magnitudes = abs(self.conditions), abs(p.H)
         self.floors = _FLOOR * np.concatenate([scales.force, scales.local.low, scales.shared.low])
 
     def start(self) -> Array:
@@ -68,7 +68,10 @@ class Step:
         self.addend, self.activity = self._residual[part.lam], terms[part.lam]
         self.gap = float(s @ z)
         self._terms = terms + part.floors
-        self._force = self._terms[part.v]
+        own = part.own_magnitudes @ np.abs(v) + part.scales.force
+        self._force = _capped(
+            self._terms[part.v], np.minimum(own, part.scales.money / part.scales.size)
+        )
         stiffness = self._force / self._sizes(activity)
         self._system = Elimination(
             part.structure,
@@ -85,8 +88,13 @@ class Step:
         return self._aim(_PREDICTOR, -(self._s * self._z)[None, :])
 
     def correct(self, predictor: Array, mu: float) -> Array:
-        """The same for the predictor's second-order error, and for a pull to the central path."""
-        products = np.full((2, len(self._s)), mu)
+        """The same for three more directions.
+
+        They undo the predictor's second-order error, pull to the central path, and remove the
+        residuals alone.
+        """
+        products = np.zeros((3, len(self._s)))
+        products[1] = mu
         products[0] = -predictor[self._part.s] * predictor[self._part.z]
         return self._aim(_CORRECTORS, products)
 
@@ -112,12 +120,11 @@ class Step:
         The motion is how far the solution still is, by Newton's own estimate.
         """
         part, scales, sizes = self._part, self._part.scales, self._sizes(activity)
-        force = np.minimum(self._force, _CAP * scales.money / scales.size + 1e-6 * self._force)
         size = sizes[part.bounded]
-        near, pressed = self._s / size, self._z / force[part.bounded]
+        near, pressed = self._s / size, self._z / self._force[part.bounded]
         errors = (
             row_errors(self._residual[part.y], self._terms[part.y], scales.local),
-            self._residual[part.v] / force,
+            self._residual[part.v] / self._force,
             np.minimum(near, pressed),
             self._drift / size,
         )
@@ -157,6 +164,11 @@ def row_errors(residual: Array, activity: Array, scales: RowScales) -> Array:
 def damping(activity: Array, multipliers: Array, scales: RowScales) -> Array:
     """δ, which keeps the system regular when rows are dependent or empty."""
     return _DUAL_DAMPING * activity / (np.abs(multipliers) + scales.price)
+
+
+def _capped(terms: Array, usual: Array) -> Array:
+    """Terms far above the usual ones count only as far as their rounding does."""
+    return np.minimum(terms, _CAP * usual + 1e-6 * terms)
 
 
 def _largest(values: Array) -> float:

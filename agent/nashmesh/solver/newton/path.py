@@ -35,7 +35,9 @@ class Path(NamedTuple):
     diagonal: Array
     """Of the summed matrix, which gives the next one its scale."""
     left: tuple[float, ...] = (1.0,)
-    """After each of the last steps, the share of the first residuals that should be left."""
+    """After each of the last steps, the share of the first gap that should be left."""
+    residuals_left: float = 1.0
+    first_gap: float = 0.0
     idle: int = 0
     """Iterations since the best."""
     verdict: Literal["solved", "stuck", "lost"] | None = None
@@ -76,30 +78,35 @@ class Follower:
         levels = np.concatenate(
             [rules.room_levels(step.room(predictor)), rules.error_levels(errors)]
         )
-        curve = np.array([predictor[0, part.s] @ predictor[0, part.z]])
-        (reach, centring, error, motion), rows = yield from sweep(
-            Addends(curve, step.correct(predictor[0], mu), levels=levels),
+        products = np.array([predictor[0, part.s] @ predictor[0, part.z]])
+        (reach, curve, error, motion), rows = yield from sweep(
+            Addends(products, step.correct(predictor[0], mu), levels=levels),
             lambda totals: root.correct(totals, self._totals(v)),
             unit,
         )
         path = _judged(
-            path, Report(v, point[part.lam].copy(), rows[2], error, motion, gap), accuracy
+            path, Report(v, point[part.lam].copy(), rows[3], error, motion, gap), accuracy
         )
         if path.verdict in ("solved", "lost"):
             return path
 
-        weights = rules.candidates(reach, centring)
-        candidates = weights @ np.concatenate([predictor, step.directions(rows[:2])])
+        first_gap, centring = path.first_gap or gap or 1.0, rules.centring(reach, curve)
+        least_left = rules.least_left(curve, gap / first_gap, path.residuals_left)
+        weights = rules.candidates(reach, centring, least_left)
+        candidates = weights @ np.concatenate([predictor, step.directions(rows[:3])])
         (choice, length), _ = yield from sweep(
             Addends(levels=rules.room_levels(step.room(candidates))),
             lambda totals: Answer(np.array(rules.choose(weights, totals.levels, centring))),
         )
-        left = path.left[-1] * (1 - length * (1 - weights[int(choice), 2]))
+        *_, pull, spared = weights[int(choice)]
+        left = path.left[-1] * (1 - length * (1 - pull))
         return path._replace(
             point=point + length * candidates[int(choice)],
             activity=activity,
             diagonal=diagonal,
             left=(*path.left[-rules.MEMORY :], float(left)),
+            residuals_left=path.residuals_left * (1 - length * (1 + spared)),
+            first_gap=first_gap,
         )
 
     def _entries(self, step: Step, path: Path) -> Array:
@@ -139,6 +146,7 @@ class _Root:
     def correct(self, totals: Addends, values: Array) -> Answer:
         (curve,), pushes, _, levels = totals
         reach, (error, motion) = rules.ROOMS[levels[0]], rules.ERRORS[levels[1:]]
-        centring = rules.centring(reach, curve / self._gap if self._gap else 0.0)
-        numbers = np.array([reach, centring, max(error, self._error), motion])
+        numbers = np.array(
+            [reach, curve / self._gap if self._gap else 0.0, max(error, self._error), motion]
+        )
         return Answer(numbers, np.array([*self._system.solve(pushes), values]))

@@ -75,10 +75,12 @@ class Newton(Solver[Trader, Progress]):
 
     def _run(self, nonce: int) -> Rounds[None]:
         state = self.progress = self.progress or (yield from self._set_up(nonce))
-        part = Part(self._structure, state.scales)
-        line = Line(Sums(state.wiring, self._keys, state.sweeps), part.structure)
-        follower = Follower(part, line, self._seat.totals)
+        line = Line(Sums(state.wiring, self._keys, state.sweeps), self._structure)
+        part = None
         while state.ending is None:
+            if part is None or part.scales is not state.scales:
+                part = Part(self._structure, state.scales)
+                follower = Follower(part, line, self._seat.totals)
             path = yield from follower.iterate(state.path, self._accuracy)
             state = replace(state, path=path, iteration=state.iteration + 1)
             state = yield from self._conclude(state, part, line)
@@ -138,6 +140,12 @@ class Newton(Solver[Trader, Progress]):
             if (yield from diagnosis.unbounded(part, line)):
                 return replace(state, ending="unbounded")
             state = replace(state, diagnosed=True)
+        if verdict == "lost" and not state.restarted:  # the first scales may have been far off
+            scales = yield from agree_on_scales(
+                self._structure.problem, line.sums, state.path.best.v
+            )
+            path = Path.start(Part(self._structure, scales))._replace(best=state.path.best)
+            state, verdict = replace(state, scales=scales, path=path, restarted=True), None
         hopeless = not endless and (verdict == "lost" or state.iteration >= _HOPELESS)
         if hopeless or state.iteration >= self.settings.max_iterations:
             return replace(state, ending="max_iterations")

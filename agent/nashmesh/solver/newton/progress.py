@@ -34,6 +34,7 @@ class Progress:
     iteration: int = 0
     history: tuple[Snapshot, ...] = ()
     diagnosed: bool = False
+    restarted: bool = False
     conflict: Indices | None = None
     """Among the player's own rows."""
     ending: Ending | None = None
@@ -58,6 +59,8 @@ SCHEMA = Fields(
         diagonal=ARRAY,
         left=Many(FLOAT),
         best=_REPORT,
+        residuals_left=FLOAT,
+        first_gap=FLOAT,
         idle=INTEGER,
         verdict=Maybe(TEXT),
     ),
@@ -68,6 +71,7 @@ SCHEMA = Fields(
         Fields(Snapshot, iteration=INTEGER, error=Maybe(FLOAT), x=ARRAY, multipliers=ARRAY)
     ),
     diagnosed=FLAG,
+    restarted=FLAG,
     conflict=Maybe(ARRAY),
     ending=Maybe(TEXT),
 )

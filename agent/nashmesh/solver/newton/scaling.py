@@ -6,15 +6,16 @@ import numpy as np
 
 from nashmesh.algorithms.newton.problem import Problem
 from nashmesh.algorithms.newton.scales import Guess, RowScales, Scales
+from nashmesh.game.arrays import Array
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.solver.sums.sweeps import Addends, Answer, Sums
 
 _MOST_SWEEPS = 8
 
 
-def agree_on_scales(problem: Problem, sums: Sums) -> Rounds[Scales]:
+def agree_on_scales(problem: Problem, sums: Sums, near: Array | None = None) -> Rounds[Scales]:
     """Each sweep carries sizes one player further, to those who have none of their own."""
-    guess, before = Guess(problem), math.inf
+    guess, before = Guess(problem, near), math.inf
     for _ in range(_MOST_SWEEPS):
         numbers = np.array([guess.unknown, *guess.money()])
         answer = yield from sums.sweep(Addends(numbers, guess.evidence()), _averaged)
