@@ -118,12 +118,14 @@ class OwnYardstick(Yardstick):
         """`spread` is the standard deviation of one sample of the gradient."""
         super().__init__(steps, history, verdicts, counted=widths > 0)
         x, lam = np.abs(history[-1].x), np.abs(history[-1].lam)
-        pushed = (lam @ np.abs(A) + spread) / steps.stiffness
-        own = np.minimum(np.maximum(self._peak, pushed), widths)
+        sampled = bool(verdicts and verdicts[-1].gauge.sampling)
+        part = 0.4 if sampled else 1.0  # exact runs end far below the tolerance anyway
+        pushed = (part * lam @ np.abs(A) + 0.1 * spread) / steps.stiffness
+        own = np.minimum(np.maximum(self._peak, pushed), part * widths)
         finest = min(1.0, 1e-13 / _small_residual(tolerance))  # below it, rounding is all there is
         self.raw_size, self.usual = 0.0, np.maximum(x, self._typical)
         self.x = np.maximum(x, np.clip(own, finest * self._typical, self._typical))
-        if not (verdicts and verdicts[-1].gauge.sampling):  # or larger players' noise would rule
+        if not sampled:  # or larger players' noise would rule
             use = 10 * (np.abs(A) @ self.x + np.abs(share))
             self._use = np.where(use > 0, np.clip(use, finest * self._use, self._use), self._use)
 

@@ -81,7 +81,7 @@ def _derivative(
     if lower == upper:
         return 0.0
     step = 0.25 * (upper - lower if upper - lower < math.inf else max(abs(x), 1.0))
-    best, least_error = math.nan, math.inf
+    best, least_error, steepest = math.nan, math.inf, 1e-300
     steps: list[float] = []
     row: list[float] = []
     for _ in range(_MOST_STEPS):
@@ -94,11 +94,12 @@ def _derivative(
         steps.append(to - x)
         above, row = row, [(there - value) / steps[-1]]
         rounding = _ROUNDING * (abs(value) + abs(there) + abs(x * row[0])) / abs(step)
+        steepest = max(steepest, abs(row[0]))  # errors count against it, as near a pole it soars
         for order, earlier in enumerate(above[:_HIGHEST_ORDER], 1):
             row.append(row[-1] + (row[-1] - earlier) / (steps[-1 - order] / steps[-1] - 1))
-            error = max(abs(row[-1] - row[-2]), abs(row[-1] - earlier)) + rounding
+            error = (max(abs(row[-1] - row[-2]), abs(row[-1] - earlier)) + rounding) / steepest
             if error < least_error:
                 best, least_error = row[-1], error
-        if least_error <= max(rounding / _SHRINK, 1e-13 * abs(best)):
+        if least_error * steepest <= max(rounding / _SHRINK, 1e-13 * abs(best)):
             break
     return best

@@ -144,7 +144,7 @@ class Quadratic(General):
                 raise ValueError(f"the rows of C.{name} differ in length")
         rows = {f"Q[{index}]": row for index, row in enumerate(self.Q) if isinstance(row, list)}
         couplings = {f"C.{name}": matrix for name, matrix in self.C.items()}
-        return {**rows, "c": range(self.c.size), **couplings, **super()._sized()}
+        return {**rows, **super()._sized(), "c": range(self.c.size), **couplings}
 
 
 class Coded(General):

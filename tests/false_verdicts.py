@@ -1,0 +1,176 @@
+"""Counts false verdicts on seeded random games, whose truth is known without nashmesh.
+
+    python tests/false_verdicts.py 10000
+
+Half are built round their one equilibrium, with costs that read each other, flat directions and
+uneven noise. Half meet only in sums, are degenerate, and are solved by Clarabel. All are in mixed
+units, and some are infeasible by a hair or have no equilibrium.
+"""
+
+import argparse
+import logging
+import multiprocessing
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import nashmesh
+import sum_games
+from nashmesh.settings import ALGORITHM_NAMES
+from random_games import in_other_units, random_units
+
+TOLERANCE, ITERATIONS = 1e-3, 400
+
+
+class Case(NamedTuple):
+    game: nashmesh.Game
+    algorithm: str
+    feasible: bool
+    solvable: bool
+    """It is monotone, and has an equilibrium."""
+    is_right: Callable[[dict], bool]
+    """Whether these decisions are within ten tolerances of an equilibrium."""
+    wrong: dict | None = None
+    """Decisions that are far from one, in a single variable."""
+
+
+def coupled(seed):
+    rng = np.random.default_rng([seed, 4])
+    sizes = rng.integers(1, 3, rng.integers(2, 4))
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    size, at = len(owner), {f"p{k}": owner == k for k in range(len(sizes))}
+    basis, _ = np.linalg.qr(rng.normal(size=(size, size)))
+    curvatures = 10 ** rng.uniform(-0.5, 0, size)
+    curvatures[0] = 10 ** rng.uniform(-5, 0) if rng.random() < 0.4 else 1.0
+    turn = rng.normal(size=(size, size)) * (owner[:, None] < owner) * rng.choice([0, 0.3])
+    weight = 10 ** rng.uniform(-rng.choice([0, 1, 3]), 0, size)  # the root of its share of the cost
+    M = (basis * curvatures @ basis.T + turn - turn.T) * np.outer(weight, weight)
+
+    x = rng.uniform(0.3, 1, size)
+    below, above = rng.choice([0, 0.3, 1, np.inf], (2, size), p=[0.1, 0.3, 0.3, 0.3])
+    push = rng.uniform(0.1, 1, size) * weight**2 * ((above == 0) * 1.0 - (below == 0))
+    rows, constraints, feasible = {}, {}, True
+    if rng.random() < 0.7:
+        row = rows["cap"] = rng.uniform(0.5, 1.5, size) * weight
+        constraints["cap"] = {"at_most": row @ x}
+        push += rng.uniform(0.1, 1) * weight.min() * row
+        if rng.random() < 0.5:
+            margin = 10 ** rng.uniform(-6, -1) * rng.choice([-1, 1])
+            rows["need"], constraints["need"] = row, {"at_least": row @ x * (1 - margin)}
+            feasible = margin > 0
+    noise = 10 ** rng.uniform(-4, -0.5, size) * (rng.random(size) < rng.choice([0, 0.6, 1]))
+    players = {
+        name: {
+            "Q": M[np.ix_(own, own)],
+            "C": {other: M[np.ix_(own, at[other])] for other in at if other != name},
+            "c": {"mean": -(M @ x + push)[own], "std": (noise * weight**2)[own]},
+            "lower": (x - below)[own],
+            "upper": (x + above)[own],
+            "uses": {key: row[own] for key, row in rows.items()},
+        }
+        for name, own in at.items()
+    }
+    tables = {"kind": "quadratic", "players": players, "constraints": constraints}
+    units = random_units(tables, seed)
+    game = nashmesh.Game(**in_other_units(tables, *units))
+
+    def is_right(found):
+        plain = np.concatenate([found[name] / units[0][name] for name in at])
+        return feasible and np.abs(plain - x).max() <= 10 * TOLERANCE
+
+    wrong = x + 0.25 * (np.arange(size) == rng.integers(size))
+    wrong = {name: wrong[own] * units[0][name] for name, own in at.items()}
+    algorithm = rng.choice(ALGORITHM_NAMES) if rng.random() < 0.25 else ALGORITHM_NAMES[0]
+    return Case(game, str(algorithm), feasible, feasible, is_right, wrong)
+
+
+def summed(seed):
+    rng = np.random.default_rng([seed, 5])
+    while sum_games.draw(seed := int(rng.integers(2**32))).owner[-1] > 2:
+        pass  # until there are at most three players, to be quick
+    spoil = rng.choice(["no", "infeasible", "unbounded"], p=[0.7, 0.2, 0.1])
+    if spoil == "infeasible":
+        drawn, _ = sum_games.infeasible(seed)
+    else:
+        drawn = (sum_games.unbounded if spoil == "unbounded" else sum_games.draw)(seed)
+    game, back = sum_games.as_game(drawn, seed, spread=3.0)
+    status, least = sum_games.by_clarabel(drawn)
+
+    def is_right(found):
+        x = back(argparse.Namespace(x=found))
+        slack = 10 * TOLERANCE * max(1.0, np.abs(drawn.x).max())
+        near = drawn.violation(x) <= slack and abs(drawn.cost(x) - least) <= slack * (
+            1 + abs(least)
+        )
+        return spoil == "no" and status == "Solved" and near
+
+    algorithm = ALGORITHM_NAMES[0] if rng.random() < 0.4 else "newton"
+    return Case(game, algorithm, spoil != "infeasible", spoil == "no", is_right)
+
+
+def with_decisions(solution, x):
+    players = {
+        name: one.model_copy(update={"x": x[name].tolist()})
+        for name, one in solution.result.players.items()
+    }
+    return solution.result.model_copy(update={"players": players})
+
+
+def accepted(game, result):
+    try:
+        return nashmesh.verify(game, result).accepted
+    except nashmesh.InputError:
+        return False
+
+
+def verdicts(seed):
+    """Each verdict that nashmesh gives on one game, and whether it is true."""
+    case = (summed if seed % 2 else coupled)(seed // 2)
+    solution = nashmesh.solve(
+        case.game,
+        algorithm=case.algorithm,
+        tolerance=TOLERANCE,
+        max_iterations=ITERATIONS,
+        seed=seed,
+    )
+    truths = {
+        "converged": case.is_right(solution.x),
+        "infeasible": not case.feasible,
+        "unbounded": case.feasible and not case.solvable,
+        "diverged": not case.solvable,
+    }
+    solver = "newton" if case.algorithm == "newton" else "first-order"
+    given = [(f"{solution.status} ({solver})", bool(truths.get(solution.status, True)))]
+    if nashmesh.check(case.game).guaranteed:
+        given.append(("guaranteed", bool(case.solvable)))
+    if solution.converged and (seed % 2 or seed % 10 == 0):  # it is dear where costs read others
+        if accepted(case.game, solution.result):
+            given.append(("accepted", bool(truths["converged"])))
+        if case.wrong and accepted(case.game, with_decisions(solution, case.wrong)):
+            given.append(("accepted", False))
+    return given
+
+
+def count(seeds, mapping=map):
+    """How often each verdict was given, and a line for each false one."""
+    given, false = Counter(), []
+    for seed, found in zip(seeds, mapping(verdicts, seeds), strict=True):
+        given.update(verdict for verdict, _ in found)
+        false += [f"game {seed}: falsely {verdict}" for verdict, true in found if not true]
+    return given, false
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("count", type=int)
+    parser.add_argument("--first", type=int, default=0)
+    arguments = parser.parse_args()
+    with multiprocessing.Pool(None, logging.disable, [logging.WARNING]) as pool:
+        given, false = count(range(arguments.first, arguments.first + arguments.count), pool.imap)
+    print(*(f"{number:>7} {verdict}" for verdict, number in sorted(given.items())), sep="\n")
+    print(*false, f"{arguments.count} games, {len(false)} false verdicts", sep="\n")
+    raise SystemExit(bool(false))
