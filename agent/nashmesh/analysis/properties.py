@@ -63,10 +63,7 @@ class Properties:
 
 def check(game: Game, settings: Settings | None = None) -> Properties:
     whole = whole_game(game, samples=_SAMPLES)
-    if isinstance(whole, PotentialGame):
-        found = _of_potential(whole)
-    else:
-        found = _of_jacobian(whole)
+    found = _of_potential(whole) if isinstance(whole, PotentialGame) else _of_jacobian(whole)
     return replace(
         found, promises={one.name: one.guarantee for one in methods(settings or game.settings)}
     )

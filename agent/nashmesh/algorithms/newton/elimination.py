@@ -3,9 +3,9 @@
     [ H + D  Gᵀ ] [Δv]   [f]
     [   G    −δ ] [Δy] = [g]
 
-K is the upper left block of the inverse, and the others need only AKAᵀ. The matrices are dense,
-so they are kept small: a large player's variables with a diagonal cost are substituted first,
-and what is left falls into blocks that no row joins.
+K is the upper left block of the inverse, and the others need only AKAᵀ. A large player's
+variables with a diagonal cost are substituted first, and what is left falls into blocks that no
+row joins.
 """
 
 from functools import lru_cache
@@ -13,27 +13,50 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nashmesh.algorithms.newton.linear import LARGEST_DENSE, Solve, solver
 from nashmesh.algorithms.newton.problem import Problem
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Indices, Mask
 from nashmesh.game.sparse import Sparse, summed_by
 
-MAX_BLOCK = 8000
-"""Variables and rows in one dense matrix, which then takes half a gigabyte."""
+MAX_RESPONSE = 40_000_000
+"""Numbers in the dense matrices of one block's response, each of which then takes 320 MB."""
 _SMALL = 64  # unknowns; pivoting over all of them is the more accurate, and as quick
 _ONE_BLOCK = 512  # up to this many shared rows, what is sent does not show which are in use
 _SHORT_COLUMN = 32
 
 
-class _Block(NamedTuple):
-    """Its matrix, bordered by the shared rows, is the sum of values × factors[sources]."""
+class _Terms(NamedTuple):
+    """A matrix whose entries are each multiplied by the factor that `sources` names."""
 
+    entries: Sparse
+    sources: Indices
+
+    def part(self, rows: Indices, columns: Indices) -> "_Terms":
+        whole = self.entries
+        numbered = Sparse(
+            whole.shape, whole.rows, whole.columns, np.arange(len(whole.values), dtype=float)
+        )
+        part = numbered.part(rows, columns)
+        kept = part.values.astype(np.intp)
+        return _Terms(
+            Sparse(part.shape, part.rows, part.columns, whole.values[kept]), self.sources[kept]
+        )
+
+    def times(self, factors: Array) -> Sparse:
+        entries = self.entries
+        values = entries.values * factors[self.sources]
+        return Sparse(entries.shape, entries.rows, entries.columns, values)
+
+
+class _Block(NamedTuple):
     unknowns: Indices
     """Among the variables and then the local rows."""
     shared: Indices
-    places: Indices
-    values: Array
-    sources: Indices
+    inner: _Terms
+    """The matrix over the unknowns, but for its diagonal of D and δ."""
+    border: _Terms
+    corner: _Terms
 
 
 class Structure:
@@ -70,15 +93,14 @@ class Structure:
             self._add(own, sources[at], np.flatnonzero(unknown & (group == number)), shared)
 
     def _add(self, entries: Sparse, sources: Indices, unknowns: Indices, shared: Indices) -> None:
-        if (width := len(unknowns) + len(shared)) > MAX_BLOCK:
+        if len(shared) * max(len(unknowns), len(shared)) > MAX_RESPONSE:
             raise InputError(
-                f"newton would need a dense matrix of {width:,} rows for one player; "
-                f"the limit is {MAX_BLOCK:,}"
+                f"one player's problem joins {len(shared):,} shared rows and {len(unknowns):,} "
+                f"unknowns of its own; newton's limit on the product is {MAX_RESPONSE:,}"
             )
-        at = np.concatenate([unknowns, self.problem.size + len(self.problem.h) + shared])
-        own = entries.part(at, at)
-        places = own.rows * width + own.columns
-        self.blocks.append(_Block(unknowns, shared, places, own.values, sources))
+        terms, edge = _Terms(entries, sources), self.problem.size + len(self.problem.h) + shared
+        parts = terms.part(unknowns, unknowns), terms.part(unknowns, edge), terms.part(edge, edge)
+        self.blocks.append(_Block(unknowns, shared, *parts))
 
     def pairs(self) -> tuple[Indices, Indices]:
         """The two shared rows of each entry of `Elimination.response`. A pair may come twice."""
@@ -104,17 +126,17 @@ class Elimination:
         variables, gram = 1 / (diagonal + stiffness), squares @ self._soft
         self._scale = np.sqrt(np.concatenate([variables, 1 / (squares @ variables + gram + delta)]))
         self._diagonal = np.concatenate([D, -delta - 1e-15 * gram])
-        self._kept: dict[int, Array] = {}
+        self._kept: dict[int, Solve] = {}
 
     def response(self) -> Array:
         """The upper triangle of AKAᵀ: how the player's addends answer to the prices."""
         parts = []
         for number, block in enumerate(self._structure.blocks):
-            matrix, size = self._bordered(number), len(block.unknowns)
-            response = -matrix[size:, size:]
-            if size:
-                border = matrix[:size, size:] * self._scale[block.unknowns, None]
-                response += border.T @ solved(self._scaled(number, matrix), border)
+            response = -block.corner.times(self._factors).dense()
+            if len(block.unknowns):
+                border = block.border.times(self._factors).dense()
+                border *= self._scale[block.unknowns, None]
+                response += border.T @ self._solver(number)(border)
             first, second = _upper(len(block.shared))
             parts.append(response[first, second])
         return np.concatenate(parts)
@@ -131,39 +153,26 @@ class Elimination:
         found = np.zeros(right.shape)
         for number, block in enumerate(self._structure.blocks):
             if len(at := block.unknowns):
-                found[:, at] = solved(self._scaled(number), right[:, at].T).T
+                found[:, at] = self._solver(number)(right[:, at].T).T
         found *= self._scale
         dv, dy = found[:, :size], found[:, size:]
         return dv + self._soft * (f - G.T.each(dy)) if self._some else dv, dy
 
-    def _bordered(self, number: int) -> Array:
-        block = self._structure.blocks[number]
-        width = len(block.unknowns) + len(block.shared)
-        terms = block.values * self._factors[block.sources]
-        return summed_by(block.places, terms, width**2).reshape(width, width)
-
-    def _scaled(self, number: int, bordered: Array | None = None) -> Array:
-        """A large one is built for each solve, since many players may share a process."""
+    def _solver(self, number: int) -> Solve:
+        """A dense matrix of some size is not kept, since many players may share a process."""
         if number in self._kept:
             return self._kept[number]
-        at = self._structure.blocks[number].unknowns
-        size, scale = len(at), self._scale[at]
-        matrix: Array = (self._bordered(number) if bordered is None else bordered)[
-            :size, :size
-        ] * scale
-        matrix.flat[:: size + 1] += self._diagonal[at] * scale
-        matrix *= scale[:, None]
-        if size <= _SMALL:
-            self._kept[number] = matrix
-        return matrix
-
-
-def solved(matrix: Array, right: Array) -> Array:
-    """NaN if the matrix is singular, which then ends the iterations like any overflow."""
-    try:
-        return np.linalg.solve(matrix, right).astype(float, copy=False)
-    except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan)
+        block = self._structure.blocks[number]
+        inner, at = block.inner.times(self._factors), np.arange(len(block.unknowns))
+        rows, columns = np.concatenate([inner.rows, at]), np.concatenate([inner.columns, at])
+        values, scale = (
+            np.concatenate([inner.values, self._diagonal[block.unknowns]]),
+            self._scale[block.unknowns],
+        )
+        solve = solver(Sparse(inner.shape, rows, columns, values * scale[rows] * scale[columns]))
+        if not _SMALL < len(at) <= LARGEST_DENSE:
+            self._kept[number] = solve
+        return solve
 
 
 @lru_cache(maxsize=16)

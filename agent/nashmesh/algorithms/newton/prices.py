@@ -1,15 +1,11 @@
 """The root's small system: (Σ AKAᵀ + δ) Δλ = Σ of the players' pushes."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
-from nashmesh.algorithms.newton.elimination import solved
+from nashmesh.algorithms.newton.linear import solver
 from nashmesh.game.arrays import Array
 from nashmesh.game.sparse import Sparse
 
-_LARGEST_DENSE = 1200
 _ROUNDING = 1e-15
 
 
@@ -25,19 +21,8 @@ class PriceSystem:
         half = Sparse((size, size), rows, columns, upper.values[off] * scale[rows] * scale[columns])
         blocks = (0, 0, half), (0, 0, half.T), (0, 0, Sparse.diagonal(np.ones(size)))
         matrix = Sparse.assembled((size, size), *blocks)
-        self._solve = partial(solved, matrix.dense()) if size <= _LARGEST_DENSE else _sparse(matrix)
+        self._solve = solver(matrix)
 
     def solve(self, pushes: Array) -> Array:
         """Δλ for each row of `pushes`."""
         return self._solve((pushes * self._scale).T).T * self._scale
-
-
-def _sparse(matrix: Sparse) -> Callable[[Array], Array]:
-    from scipy.sparse import csc_array  # here, since only the root of a large game needs it
-    from scipy.sparse.linalg import splu
-
-    whole = csc_array((matrix.values, (matrix.rows, matrix.columns)), matrix.shape)
-    try:
-        return splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
-    except RuntimeError:
-        return lambda right: np.full(right.shape, np.nan)

@@ -14,7 +14,7 @@ from nashmesh.algorithms.newton.scales import RowScales, Scales
 from nashmesh.game.arrays import Array
 from nashmesh.game.sparse import Sparse
 
-_PRIMAL_DAMPING, _DUAL_DAMPING = 1e-10, 1e-12
+_PRIMAL_DAMPING, _DUAL_DAMPING = 1e-9, 1e-12
 _FLOOR = 1e-3  # of its typical size, for something that vanishes at the solution
 _CAP = 1e2  # so that iterates which run away do not make their own errors look small
 _TOUCHING = 1e-7
