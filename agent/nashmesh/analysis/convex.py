@@ -8,6 +8,8 @@ from nashmesh.analysis.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.game.arrays import Array
 
 _FAR = 1e9  # units; a limit beyond this only spoils the arithmetic
+_ATTEMPTS = (1e-14, 1e-10), (1e-12, 1e-8), (1e-9, 1e-7)
+"""Tolerances and regularisations. A degenerate problem may need the blunter ones."""
 
 
 def minimise(
@@ -34,15 +36,15 @@ def minimise(
     more = sparse.eye_array(coupling.shape[0])
     padded = sparse.hstack([rows[order], Matrix((len(order), more.shape[0]))])
     matrix = sparse.vstack([sparse.hstack([coupling / np.sqrt(money), -more]), padded])
-    found = clarabel.DefaultSolver(
+    problem = (
         sparse.csc_matrix(sparse.block_diag([sparse.triu(P) / money, more])),
         np.concatenate([q / money, np.zeros(more.shape[0])]),
         sparse.csc_matrix(matrix),
         np.concatenate([np.zeros(more.shape[0]), bounds[order]]),
         [clarabel.ZeroConeT(more.shape[0] + equal.sum()), clarabel.NonnegativeConeT(loose.sum())],
-        _settings(),
-    ).solve()
-    if not str(found.status).endswith("Solved"):
+    )
+    attempts = (clarabel.DefaultSolver(*problem, _settings(*one)).solve() for one in _ATTEMPTS)
+    if not (found := next((one for one in attempts if str(one.status).endswith("Solved")), None)):
         raise NoSolutionError("the central solver found no equilibrium; the game may have none")
     multipliers = np.zeros(len(bounds))
     multipliers[order] = found.z[more.shape[0] :]
@@ -50,13 +52,13 @@ def minimise(
     return x, multipliers[: len(norms)] * money / norms
 
 
-def _settings() -> object:
+def _settings(tolerance: float, regularisation: float) -> object:
     """It goes as far as it can, and "almost" is still close."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = 1e-14
-    settings.tol_feas = settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-12
+    settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+    settings.tol_feas = settings.tol_infeas_abs = settings.tol_infeas_rel = max(tolerance, 1e-12)
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
-    settings.static_regularization_constant = 1e-10
+    settings.static_regularization_constant = regularisation
     settings.iterative_refinement_abstol = settings.iterative_refinement_reltol = 1e-15
     return settings

@@ -44,7 +44,8 @@ class Polyhedron:
 
     def within(self, x: Array, radius: Array) -> "Polyhedron":
         lower, upper = np.maximum(self.lower, x - radius), np.minimum(self.upper, x + radius)
-        return replace(self, lower=lower, upper=upper)
+        leeway = 1e-9 * (abs(self.rows) @ radius) * ~self.equal  # so that there is an inside
+        return replace(self, lower=lower, upper=upper, bounds=self.bounds + leeway)
 
     def without_first(self, count: int) -> "Polyhedron":
         rows, bounds, equal = self.rows[count:], self.bounds[count:], self.equal[count:]

@@ -145,7 +145,8 @@ class WholeGame(ABC):
     def price_sizes(self, x: Array, multipliers: Array) -> Array:
         """For each row, the multiplier that would weigh as much as its users' other terms."""
         rows, sizes = abs(self.region.rows), self.sizes(x, multipliers)
-        money = self.forces(x, multipliers) * sizes
+        own, bend = self.slopes(x)
+        money = np.maximum(self.forces(x, multipliers) * own.any(), bend * sizes) * sizes
         prices = ratio(rows @ (money * sizes), rows.power(2) @ sizes**2)
         return np.where(
             prices > 0, prices, ratio(float(money.max(initial=0)) or 1.0, rows @ sizes, 1.0)
@@ -154,7 +155,7 @@ class WholeGame(ABC):
     def residual(self, x: Array) -> float:
         """The paper's measure, ‖x − proj(x − F(x))‖, in the game's own units."""
         gradient, identity = self.gradient(x), Matrix(sparse.eye_array(self.size))
-        move, unit = np.zeros(self.size), self.unit
+        move, unit = np.full(self.size, np.nan), self.unit
         for _ in range(2):  # the second time on the scale of the move itself
             try:
                 move, _ = minimise(identity, gradient, self.region.around(x), unit)
