@@ -5,16 +5,21 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 
 from nashmesh.algorithms import Method
 from nashmesh.analysis.comparison import BUDGETS, Budget, Trace
+from nashmesh.errors import InputError
 
 _MEASURES = {"distance": "distance  ‖x − x*‖ / ‖x*‖", "residual": "residual  ‖x − proj(x − F(x))‖"}
 
 
 def draw(traces: Sequence[Trace], methods: Sequence[Method], title: str, path: Path) -> None:
     """Lines are medians over the seeds, and bands their range."""
+    for method in methods:
+        if method.colour is not None and not is_color_like(method.colour):
+            raise InputError(f"the algorithm {method.name} has no valid colour: {method.colour!r}")
     budgets = [name for name in BUDGETS if any(trace.spent(name)[-1] for trace in traces)]
     figure = Figure(figsize=(4.2 * len(budgets), 6.6), layout="constrained")
     grid = figure.subplots(2, len(budgets), sharex="col", sharey="row", squeeze=False)

@@ -48,6 +48,7 @@ def begin(player: Player, state: Progress, oracle: Oracle) -> Rounds[Rehearsal]:
         next_tuning=0,
         tally=Tally(0, 0 * now.x, 0 * now.x, 0.0),
         window=None,
+        next_rehearsal=0,
         memory={},
     )
     return Rehearsal(constant, slopes, progress)
