@@ -32,6 +32,12 @@ def streams(noise: Iterable[Noise]) -> dict[str, str]:
     return {name: _kind(name) for source in noise for name in _LAWS[type(source)]}
 
 
+def try_all() -> None:
+    """Now, so that processes forked from this one need not."""
+    for name in _TRIALS:
+        _kind(name)
+
+
 @cache
 def _kind(name: str) -> str:
     (draw, usual), rng, checksum = _TRIALS[name], np.random.Generator(np.random.Philox(0)), 0

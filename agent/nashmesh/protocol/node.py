@@ -30,7 +30,8 @@ _ENTRY_OVERHEAD = 100  # bytes that Python spends on keeping an entry
 _FAREWELL_SECONDS, _ABORT_SECONDS = 10.0, 2.5
 _MOST_REJECTIONS = 8
 _UNASKED = -1e9  # a stamp that no round trip can have
-_DATA, _PIECE, _CHECKS = int(Kind.DATA), int(Kind.PIECE), {int(Kind.PING), int(Kind.PONG)}
+_DATA = int(Kind.DATA)
+_ENTRIES, _CHECKS = {_DATA, int(Kind.PIECE)}, {int(Kind.PING), int(Kind.PONG)}
 
 
 class Node:
@@ -171,8 +172,11 @@ class Node:
             if not (known or self._introduce(index, frame, now)):
                 return
             link.heard_at, link.heard = now, True
-            if kind in (_DATA, _PIECE):
-                (link.accept if kind == _DATA else link.accept_piece)(number, body)
+            if kind in _ENTRIES:
+                if kind == _DATA:
+                    link.accept(number, body)
+                else:
+                    link.accept_piece(number, body)
                 link.release(durable)
                 link.their_silent = ()
                 if number > link.have or link.transfers:

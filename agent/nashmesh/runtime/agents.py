@@ -27,6 +27,7 @@ from nashmesh import atomic, logs
 from nashmesh.config import player_file
 from nashmesh.config.kinds.base import Tree
 from nashmesh.errors import NashmeshError, RelayedError
+from nashmesh.game import streams
 from nashmesh.live.timetable import Term
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.connecting import client_class
@@ -249,10 +250,12 @@ class _Supervisor:
 def _warm_up(plan: Plan) -> None:
     """Load and build once what each agent would otherwise do for itself."""
     client_class(Broker.from_settings(plan.broker)), loop.loop_factory()
-    for module in _FOR_SUMS if plan.by_sums else ["numpy.random"]:
+    modules = [*_FOR_SUMS] * plan.by_sums + ["nashmesh.runtime.serving"] * bool(plan.term)
+    if any(Path(plan.folder).glob("*.files")):
+        modules.append("nashmesh.config.spreadsheets")
+    for module in modules:
         importlib.import_module(module)
-    if plan.term:
-        importlib.import_module("nashmesh.runtime.serving")
+    streams.try_all()
     models: list[type[BaseModel]] = [player_file.MODELS[plan.kind], Record, Tree]
     models += [Batch, BrokerSettings, Settings, StepSizes]
     for model in models:
