@@ -20,9 +20,12 @@ _CUTS = 1.0, 0.5, 0.1, 1e-2, 1e-4, 1e-7, 0.0
 """Each gives a d without the multipliers that grow by less than this share of the fastest."""
 
 
-def suspicious(state: Progress, tolerance: float) -> bool:
-    """The residual stands still, while something moves far or at a steady pace."""
+def inquest_due(state: Progress, tolerance: float) -> bool:
+    """Once in each doubling, if the residual stands still while something moves far or steadily."""
     iteration, gauge = state.verdicts[-1]
+    if not state.layout.constraints or iteration < 2 * state.last_inquest:
+        return False
+    state.last_inquest = iteration
     earlier = [one.gauge.residual for one in state.verdicts if one.iteration <= iteration / 2]
     if not earlier or gauge.residual <= max(earlier[-1] / 10, 1e-10):
         return False
@@ -59,9 +62,8 @@ def _directions(state: Progress) -> Rounds[list[Array]]:
     """The same d for everybody, from few constraints to all."""
     layout, window = state.layout, later_half(state.history)
     own = window[-1].lam - window[len(window) // 2 - 1].lam
-    rows = [own, -own] + [np.abs(own) * np.sqrt(state.tuning.steps.softness)] * (
-        not state.first_rules
-    )
+    pace = np.abs(own) * np.sqrt(state.tuning.steps.softness)  # in a unit that all share
+    rows = [own, -own] if state.first_rules else [own, -own, pace]
     growth = np.full((len(rows), layout.constraints), ABSENT)
     growth[:, layout.held_at] = rows
     agreed = yield from largest(growth, len(layout.edges), layout.diameter)

@@ -28,7 +28,7 @@ from nashmesh.solver.exchange import largest
 from nashmesh.solver.first_order import rehearsal, tuning
 from nashmesh.solver.first_order.averaging import average
 from nashmesh.solver.first_order.hello import Hello, check_agreement
-from nashmesh.solver.first_order.infeasibility import conflict, suspicious
+from nashmesh.solver.first_order.infeasibility import conflict, inquest_due
 from nashmesh.solver.first_order.progress import Progress, Rehearsal
 from nashmesh.solver.first_order.survey import Layout, survey
 from nashmesh.solver.first_order.wiring import Wiring
@@ -303,8 +303,10 @@ class FirstOrder(Solver[Player, Progress]):
     def _conclude(self, state: Progress) -> Rounds[Ending | None]:
         iteration, gauge = state.verdicts[-1]
         ending = stopping.judge(state.verdicts, self.settings.tolerance)
-        if ending is None:
-            return (yield from self._inquest(state))
+        if ending is None and inquest_due(state, self.settings.tolerance):
+            names = yield from conflict(self.player, state, self._A, self._yardstick(state))
+            state.conflict = names or ()
+            return None if names is None else "infeasible"
         if ending != "converged":
             return ending
         if self._probed and iteration <= self._first_retuning(state.layout):
@@ -316,17 +318,6 @@ class FirstOrder(Solver[Player, Progress]):
             return ending
         state.rehearsal = yield from rehearsal.begin(self.player, state, self._oracle)
         return None
-
-    def _inquest(self, state: Progress) -> Rounds[Ending | None]:
-        iteration = state.verdicts[-1].iteration
-        if not state.layout.constraints or iteration < 2 * state.last_inquest:
-            return None
-        state.last_inquest = iteration
-        if not suspicious(state, self.settings.tolerance):
-            return None
-        names = yield from conflict(self.player, state, self._A, self._yardstick(state))
-        state.conflict = names or ()
-        return None if names is None else "infeasible"
 
     def _require_convex(self, state: Progress) -> Rounds[None]:
         layout, oracle = state.layout, self._oracle

@@ -101,7 +101,7 @@ _GAUGE = (
     *("residual", "recent", "earlier", "sampling"),
     *("size", "raw_size", "unbounded_size", "overflowed"),
 )
-_KEYS: dict[str, Any] = dict(  # noqa: C408
+_KEYS: dict[str, Any] = dict(  # noqa: C408, since keywords read as in `Fields`
     layout=_LAYOUT,
     tuning=Fields(
         Tuning,
