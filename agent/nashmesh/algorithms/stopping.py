@@ -109,6 +109,7 @@ class OwnYardstick(Yardstick):
         history: Sequence[Snapshot],
         verdicts: Sequence[Verdict],
         *,
+        curvature: Array,
         widths: Array,
         A: Array,
         share: Array,
@@ -120,7 +121,7 @@ class OwnYardstick(Yardstick):
         x, lam = np.abs(history[-1].x), np.abs(history[-1].lam)
         sampled = bool(verdicts and verdicts[-1].gauge.sampling)
         part = 0.4 if sampled else 1.0  # exact runs end far below the tolerance anyway
-        pushed = (part * lam @ np.abs(A) + 0.1 * spread) / steps.stiffness
+        pushed = (part * lam @ np.abs(A) + 0.1 * spread) / _resistance(curvature, steps)
         own = np.minimum(np.maximum(self._peak, pushed), part * widths)
         finest = min(1.0, 1e-13 / _small_residual(tolerance))  # below it, rounding is all there is
         self.raw_size, self.usual = 0.0, np.maximum(x, self._typical)
@@ -128,6 +129,11 @@ class OwnYardstick(Yardstick):
         if not sampled:  # or larger players' noise would rule
             use = 10 * (np.abs(A) @ self.x + np.abs(share))
             self._use = np.where(use > 0, np.clip(use, finest * self._use, self._use), self._use)
+
+
+def _resistance(curvature: Array, steps: Steps) -> Array:
+    """The force that moves a variable by one unit while the others stand still."""
+    return np.where(curvature > 0.01 * steps.stiffness, curvature, steps.stiffness)
 
 
 def _beyond_rounding(change: Array, size: Array) -> Array:
@@ -153,8 +159,7 @@ def sampling_error(
     """How far the gradient's standard error moves each variable that is not held at a bound."""
     path = np.array([one.x for one in later_half(history)])
     free = np.ptp(path, axis=0) > 1e-11 * yardstick.x
-    stiffness, metric = yardstick.steps.stiffness, yardstick.steps.metric
-    error = noise / np.where(own > 0.01 * stiffness, own, stiffness)
+    error, metric = noise / _resistance(own, yardstick.steps), yardstick.steps.metric
     if metric.ndim == 2 and noise.any():  # a flat direction of the player's own cost magnifies it
         reply = np.linalg.inv(metric[np.ix_(free, free)]) * noise[free]
         error[free] = np.maximum(error[free], np.linalg.norm(reply, axis=1))

@@ -293,6 +293,7 @@ class FirstOrder(Solver[Player, Progress]):
             return Yardstick(*basis)
         return OwnYardstick(
             *basis,
+            curvature=state.tuning.curvature.own,
             widths=self.player.widths,
             A=self._A,
             share=state.layout.share,
