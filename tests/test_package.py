@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import sysconfig
-from pathlib import Path
 
 import pytest
 
@@ -177,12 +176,25 @@ def test_the_device_in_the_docs_heats_when_it_is_cheap(tmp_path):
     assert heat == pytest.approx([3, 0, 0, 0], abs=1e-5)
 
 
+def test_the_game_in_the_readme_fills_its_cars_within_the_limit(tmp_path):
+    solution = nashmesh.solve(
+        nashmesh.load(write(tmp_path / "g.toml", *blocks("README.md", "toml")))
+    )
+    assert solution.markets["grid"]["total"].max() == pytest.approx(5)
+    assert solution.devices["ada"]["ev"]["charge"].sum() == pytest.approx(30)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
     links = [
-        (page, link)
-        for page in pages
-        for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+        (page.parent / file if file else page, anchor)
+        for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8"))
     ]
     assert len(links) > 10
-    assert [link for page, link in links if not (page.parent / Path(link)).exists()] == []
+    assert [target for target, _ in links if not target.exists()] == []
+    assert [link for link in links if link[1] and link[1] not in anchors(link[0])] == []

@@ -9,8 +9,10 @@ import pytest
 import yaml
 
 import nashmesh
+from nashmesh.config.laws import Law
 from nashmesh.config.names import file_stems, slug
 from nashmesh.config.player_file import load_player
+from nashmesh.config.sources import Sources
 from nashmesh.simulation.lockstep import Lockstep
 from support import EXAMPLES, GAMES, MARKET, ROOT, SMALL_MARKET, cli, need, write
 
@@ -78,6 +80,16 @@ def test_a_player_gets_only_its_own_columns_of_the_data(tmp_path):
     (tmp_path / "demand.csv").unlink()
     assert (tmp_path / "out" / "peaker.files" / "data1.csv").read_text().startswith("south\n")
     assert solve_from_files(tmp_path / "out", game.names).result == right.result
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [("south\n1\n4\n", 2.5), ("south\n1\nnan\n4\n", 2.5), ("south;x\n1,5;0\n", 1.5)],
+)
+def test_a_players_copy_of_the_data_may_be_edited(tmp_path, text, mean):
+    write(tmp_path / "a.files" / "data1.csv", text)
+    law = Law(csv="a.files/data1.csv", column="south")
+    assert Sources(tmp_path).uncertain([law]).mean == pytest.approx([mean])
 
 
 def test_any_name_stays_text_in_files_services_and_topics(tmp_path):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nashmesh.config.code import Code
+from nashmesh.config.data.plain_copies import plain_columns
 from nashmesh.config.documents import local_path
 from nashmesh.config.laws import Law, Picking, Series
 from nashmesh.game.arrays import Array
@@ -29,6 +30,7 @@ class Sources:
         self._files: dict[_Key, Spreadsheet] = {}
         self._samples: dict[_Key, Column] = {}
         self._timelines: dict[str, Timeline] = {}
+        self._plain: dict[str, dict[str, Array]] = {}
         self._read: dict[str, Array] = {}
 
     def path(self, name: str) -> Path:
@@ -48,6 +50,17 @@ class Sources:
             self._samples[key] = self._column(name, title, law)
             self._samples[key].warn_of_samples()
         return self._samples[key]
+
+    def _samples_of(self, law: Law, index: int) -> tuple[object, Array]:
+        """What is equal for samples from the same rows, and the samples."""
+        name, title = law.entry("csv", index), law.entry("column", index)
+        if name not in self._plain:
+            self._plain[name] = plain_columns(self.path(name))
+        if title in self._plain[name] and not (law.sheet or law.where or law.decimal):
+            self.note(name, title, law, self._plain[name][title])
+            return name, self._plain[name][title]
+        column = self.column(law, index)
+        return column.origin(), column.samples()
 
     def timeline(self, series: Series) -> "Timeline":
         from nashmesh.config.data.timelines import Timeline
@@ -92,11 +105,11 @@ class Sources:
         for law, index in ((one, k) for one in laws for k in range(one.size)):
             at = len(mean)
             if law.csv:
-                column = self.column(law, index)
-                values = law.entry("scale", index, 1.0) * column.samples()
+                origin, samples = self._samples_of(law, index)
+                values = law.entry("scale", index, 1.0) * samples
                 mean.append(float(values.mean()) + law.entry("offset", index))
                 if np.ptp(values) > 0:
-                    tables.setdefault(column.origin(), {})[at] = sign * (values - values.mean())
+                    tables.setdefault(origin, {})[at] = sign * (values - values.mean())
             elif law.low:
                 mean.append((law.entry("low", index) + law.entry("high", index)) / 2)
                 widths[at] = law.entry("high", index) - law.entry("low", index)

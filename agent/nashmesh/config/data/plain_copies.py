@@ -1,0 +1,21 @@
+"""Reading back the samples that `split` and `run` copy for a player, which need no guesswork."""
+
+import csv
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from nashmesh.game.arrays import Array
+
+
+def plain_columns(path: Path) -> dict[str, Array]:
+    """Empty for any other file, and for a copy that has been changed into more than numbers."""
+    if not path.match("*.files/data*.csv"):
+        return {}
+    with suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+        table = np.array(rows, dtype=float)
+        if table.shape == (len(rows), len(header)) and np.isfinite(table).all():
+            return dict(zip(header, table.T.copy(), strict=True))
+    return {}
