@@ -78,6 +78,8 @@ class Newton(Solver[Trader, Progress]):
         line = Line(Sums(state.wiring, self._keys, state.sweeps), self._structure)
         part = None
         while state.ending is None:
+            if not self.neighbours:
+                yield Round()  # or nothing could interrupt it
             if part is None or part.scales is not state.scales:
                 part = Part(self._structure, state.scales)
                 follower = Follower(part, line, self._seat.totals)
@@ -85,8 +87,6 @@ class Newton(Solver[Trader, Progress]):
             state = replace(state, path=path, iteration=state.iteration + 1)
             state = yield from self._conclude(state, part, line)
             state = self.progress = self._recorded(replace(state, sweeps=line.sums.count))
-            if not self.neighbours:
-                yield Round()  # or nothing could interrupt it
 
     def _c(self) -> Array:
         """The mean of one batch, drawn from its exact law."""
