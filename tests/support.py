@@ -70,6 +70,11 @@ def need(found, what):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
+def long(*case):
+    """A case that runs on request, with `pytest -m long`."""
+    return pytest.param(*case, marks=pytest.mark.long)
+
+
 def expected(name):
     return json.loads((ROOT / "tests" / "games" / f"{name}.expected.json").read_text())
 

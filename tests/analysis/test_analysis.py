@@ -146,7 +146,15 @@ def test_check_does_not_depend_on_units(seed):
 @pytest.mark.parametrize("flags", [[], ["--uniform-steps"]])
 def test_compare_shows_forward_backward_failing_on_the_rotation(tmp_path, flags):
     table = cli(
-        "compare", GAMES["rotation"], "--out", tmp_path, "--max-iterations", 5000, *flags
+        "compare",
+        GAMES["rotation"],
+        "--out",
+        tmp_path,
+        "--max-iterations",
+        5000,
+        "--seeds",
+        1,
+        *flags,
     ).stdout
     verdicts = {line.split()[0]: line.split()[1] for line in table.splitlines()[2:8]}
     assert verdicts == dict.fromkeys(

@@ -43,6 +43,7 @@ def test_without_pending_a_schedule_breaks_it(without_pending):
     assert "AssertionError" in next(failures)
 
 
+@pytest.mark.long
 def test_without_saving_first_an_interleaving_breaks_it(monkeypatch):
     monkeypatch.setattr(Keeper, "public", property(lambda keeper: keeper.promises.plans))
     assert interleavings.explore()[1] > 12

@@ -15,7 +15,7 @@ import pytest
 
 from nashmesh.mqtt.local_broker import free_port
 from nashmesh.storage import checkpoints
-from support import SMALL_MARKET, cli, latest_statuses, listening, simulated, until, write
+from support import SMALL_MARKET, cli, latest_statuses, listening, long, simulated, until, write
 
 LONG = ("--tolerance", 0, "--max-iterations", 4000)
 
@@ -44,7 +44,7 @@ async def under_way(agents, mosquitto):
     return agents
 
 
-@pytest.mark.parametrize("victims", ["b", "ab", "abcd"])
+@pytest.mark.parametrize("victims", ["b", long("ab"), "abcd"])
 async def test_killed_agents_come_back(client, under_way, victims):
     await under_way.kill(*victims)
     await under_way.start(*victims)

@@ -20,6 +20,7 @@ from support import (
     cli,
     errors,
     expected,
+    long,
     read_result,
     simulated,
     until,
@@ -30,6 +31,16 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 ENDLESS = ("--tolerance", 0, "--max-iterations", 10**8)
 
 
+@pytest.mark.parametrize(
+    ("client", "broker_kind"),
+    [
+        ("aiomqtt", "mosquitto"),
+        ("gmqtt", "embedded"),
+        long("aiomqtt", "embedded"),
+        long("gmqtt", "mosquitto"),
+    ],
+    indirect=True,
+)
 def test_run_and_simulate_agree_bit_for_bit_on_the_market(
     tmp_path, monkeypatch, client, broker_kind
 ):

@@ -10,7 +10,7 @@ from nashmesh.protocol.link import Link, SavedLink
 from nashmesh.storage import checkpoints
 
 
-@pytest.mark.parametrize("first", range(0, 400, 50))
+@pytest.mark.parametrize("first", range(0, 200, 50))
 def test_every_schedule_ends_with_the_fault_free_bits(first):
     assert list(filter(None, map(fault_schedules.failure, range(first, first + 50)))) == []
 

@@ -6,11 +6,15 @@ import pytest
 import nashmesh
 from nashmesh.analysis.central import CentralGame
 from random_games import in_other_units, random_game, random_tables, random_units
-from support import EXAMPLES, GAMES, errors, expected
+from support import EXAMPLES, GAMES, errors, expected, long
 
 MARKETS = ["electricity_market", "electricity_market_mw"]
 CASES = [(name, "spprg-edge") for name in GAMES]
-CASES += [(name, algorithm) for name in GAMES for algorithm in ("sprg", "spprg")]
+CASES += [
+    long(name, algorithm) if name == "electricity_market_mw" else (name, algorithm)
+    for name in GAMES
+    for algorithm in ("sprg", "spprg")
+]
 
 
 @pytest.mark.parametrize(("name", "algorithm"), CASES)

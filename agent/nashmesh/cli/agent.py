@@ -80,8 +80,6 @@ def command(
     """
     results = sys.stdout
     with redirect_stdout(sys.stderr):  # user code may print
-        if state is None and not check:
-            raise InputError("give --state DIR, a folder in which this agent can keep its state")
         if serve and state and not check:
             from nashmesh.cli import serve_agent
 
@@ -93,7 +91,8 @@ def command(
         where = overridden(where, broker)
         if check:
             sys.exit(loop.run(_check(player, settings, where, timeout or _CHECK_TIMEOUT, results)))
-        assert state is not None
+        if state is None:
+            raise InputError("give --state DIR, a folder in which this agent can keep its state")
         target = Broker.from_settings(where)
 
         def announce(solution: Solution) -> None:
