@@ -11,6 +11,7 @@ import argparse
 import compileall
 
 import convergence
+import large
 import live
 import markets
 import nashmesh
@@ -28,6 +29,7 @@ BENCHMARKS = {
     "watching": rounds.watching,
     "loss": recovery.loss,
     "crash": recovery.crash,
+    "payloads": large.payloads,
     "scale": scale.over_a_broker,
     "thousand": scale.simulated,
     "newton": sums.iterations,

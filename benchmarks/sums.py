@@ -4,6 +4,7 @@ import json
 import os
 import time
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
@@ -35,15 +36,18 @@ def iterations() -> None:
 
 
 def race() -> None:
-    """The target is 20 times. `spprg-edge` is stopped where it first stays within 1e-6."""
+    """The target is 20 times. `spprg-edge` is also cut off where it first stays within 1e-6."""
     rows = []
     for path in MORE or [MARKET]:
+        run = "run", path, "--exact", "--algorithm"
+        ours = median(timed(*run, "newton", "--tolerance", 1e-6)[0] for _ in range(3))
         count = needed(nashmesh.load(path), 1e-6, exact=True, tolerance=1e-4, most=100_000)
-        stop = "--tolerance", 0, "--max-iterations", count
-        ours = min(timed("run", path, "--algorithm", "newton", "--exact")[0] for _ in range(3))
-        theirs = timed("run", path, "--algorithm", "spprg-edge", "--exact", *stop)[0]
-        rows.append([label(path), f"{ours:.1f} s", f"{theirs:.0f} s", f"{theirs / ours:.0f}"])
-    table("Over Mosquitto, from command to 1e-6", ["game", "newton", "spprg-edge", "ratio"], rows)
+        stops = ("--tolerance", 1e-6), ("--tolerance", 0, "--max-iterations", count)
+        theirs = [timed(*run, "spprg-edge", *stop)[0] for stop in stops]
+        rows.append([label(path), f"{ours:.1f} s"])
+        rows[-1] += [f"{seconds:.0f} s, {seconds / ours:.0f} times" for seconds in theirs]
+    header = ["game", "`newton`", "`spprg-edge`", "the same, cut off"]
+    table("Over Mosquitto, from command to 1e-6", header, rows)
 
 
 def one_market(folder: Path, count: int) -> Path:

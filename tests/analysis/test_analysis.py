@@ -10,7 +10,7 @@ from nashmesh.analysis.central import CentralGame
 from nashmesh.analysis.comparison import uniform_steps
 from nashmesh.results import PlayerResult, Result
 from random_games import random_game
-from support import EXAMPLES, GAMES, cli, expected, write
+from support import EXAMPLES, GAMES, cli, expected, long, write
 
 
 def known(name):
@@ -51,7 +51,7 @@ def test_verify_rejects_a_nudged_multiplier():
     assert "multipliers" in nashmesh.verify(nashmesh.load(GAMES["river_basin"]), nudged).problems[0]
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", [*range(12), *map(long, range(12, 25))])
 def test_verify_accepts_what_the_agents_find_in_random_games(seed):
     game = random_game(seed)
     found = nashmesh.verify(game, nashmesh.solve(game, tolerance=1e-8))

@@ -18,6 +18,7 @@ from nashmesh.storage import checkpoints
 from support import SMALL_MARKET, cli, latest_statuses, listening, long, simulated, until, write
 
 LONG = ("--tolerance", 0, "--max-iterations", 4000)
+faster_client = pytest.mark.parametrize("client", ["gmqtt", long("aiomqtt")], indirect=True)
 
 
 @functools.cache
@@ -44,7 +45,7 @@ async def under_way(agents, mosquitto):
     return agents
 
 
-@pytest.mark.parametrize("victims", ["b", long("ab"), "abcd"])
+@pytest.mark.parametrize("victims", [long("b"), long("ab"), "abcd"])
 async def test_killed_agents_come_back(client, under_way, victims):
     await under_way.kill(*victims)
     await under_way.start(*victims)
@@ -114,6 +115,7 @@ async def test_sigterm_saves_the_latest_iteration(under_way):
     await under_way.finish_like(reference(*LONG))
 
 
+@faster_client
 async def test_past_the_timeout_all_say_who_is_missing_and_can_resume(client, under_way):
     await under_way.kill(*"abcd")
     await under_way.start(*"bcd", flags=["--timeout", 6])
@@ -177,7 +179,7 @@ async def test_state_from_another_game_is_refused_and_kept(under_way):
     assert (under_way.state("a") / "checkpoint.bin").read_bytes() == saved
 
 
-@pytest.mark.parametrize("state", ["its own", "a copy", "the same"])
+@pytest.mark.parametrize("state", ["its own", long("a copy"), "the same"])
 async def test_a_second_agent_with_the_same_name_is_turned_away(under_way, tmp_path, state):
     await under_way.kill("d")  # so that the run lasts
     await asyncio.sleep(1)
@@ -206,6 +208,7 @@ async def test_mismatched_settings_are_named_on_both_sides_and_can_be_mended(
     await agents.finish_like(reference())
 
 
+@faster_client
 async def test_junk_on_the_topics_is_dropped_and_counted(client, under_way, mosquitto):
     rng = random.Random(0)
     async with listening(mosquitto.url, ["none"]) as (connection, _):

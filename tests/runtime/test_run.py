@@ -56,7 +56,7 @@ def test_run_and_simulate_agree_bit_for_bit_on_the_market(
     assert float(rows["c01"][-1]) == pytest.approx(0.1136 * (2.6143 - 1.5), rel=1e-2)
 
 
-@pytest.mark.parametrize("algorithm", ["sprg", "spprg", "spfb", "sfbf", "seg"])
+@pytest.mark.parametrize("algorithm", ["sprg", "spprg", long("spfb"), long("sfbf"), "seg"])
 def test_every_algorithm_runs_over_a_broker(algorithm):
     flags = GAMES["ev_charging"], "--algorithm", algorithm, "--json", "--tolerance", 0.01
     assert cli("run", *flags, "--workers", 2).stdout == cli("simulate", *flags).stdout

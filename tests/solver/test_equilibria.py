@@ -1,5 +1,7 @@
 """Known equilibria are reached, and a run that has none says so."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -9,15 +11,18 @@ from random_games import in_other_units, random_game, random_tables, random_unit
 from support import EXAMPLES, GAMES, errors, expected, long
 
 MARKETS = ["electricity_market", "electricity_market_mw"]
-CASES = [(name, "spprg-edge") for name in GAMES]
-CASES += [
-    long(name, algorithm) if name == "electricity_market_mw" else (name, algorithm)
-    for name in GAMES
-    for algorithm in ("sprg", "spprg")
-]
 
 
-@pytest.mark.parametrize(("name", "algorithm"), CASES)
+def cases(on_the_market):
+    """The paper's algorithms take thousands of iterations on it, so each test runs one unasked."""
+    quick = [(MARKETS[0], on_the_market), *((name, "spprg-edge") for name in MARKETS)]
+    return [
+        long(*case) if case[0] in MARKETS and case not in quick else case
+        for case in product(GAMES, ["spprg-edge", "sprg", "spprg"])
+    ]
+
+
+@pytest.mark.parametrize(("name", "algorithm"), cases("sprg"))
 def test_exact_gradients_give_the_known_equilibrium(name, algorithm):
     solution = nashmesh.solve(
         nashmesh.load(GAMES[name]), algorithm=algorithm, exact=True, tolerance=1e-8
@@ -26,7 +31,7 @@ def test_exact_gradients_give_the_known_equilibrium(name, algorithm):
     assert max(errors(solution.result, expected(name))) < 1e-7
 
 
-@pytest.mark.parametrize(("name", "algorithm"), CASES)
+@pytest.mark.parametrize(("name", "algorithm"), cases("spprg"))
 def test_samples_give_it_within_one_percent(name, algorithm):
     solution = nashmesh.solve(nashmesh.load(GAMES[name]), algorithm=algorithm, tolerance=1e-3)
     assert solution.converged
@@ -80,7 +85,7 @@ def assert_agrees_with_the_central_solver(game, solution, limit):
     assert error.max() <= limit * max(np.abs(x).max(), 1e-6 * central.unit.max())
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(20), *map(long, range(20, 40))])
 def test_random_monotone_games_agree_with_the_central_solver(seed):
     game = random_game(seed, conditioning=100)
     algorithm = ["spprg-edge", "spprg-edge", "spprg-edge", "sprg", "spprg"][seed % 5]

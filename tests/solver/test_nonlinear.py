@@ -10,6 +10,7 @@ from nashmesh.algorithms.stopping import Gauge, Verdict, judge
 from nashmesh.analysis.strata import stratified
 from nashmesh.game.uncertainty import Normal, Rows, Uncertain, Uniform
 from random_games import random_nonlinear_game
+from support import long
 
 
 def sharing(cap, gradient, values, *, coupled=False, **more):
@@ -106,7 +107,7 @@ def test_players_do_not_chase_each_other_across_a_price_that_saturates(shape, al
     np.testing.assert_allclose(joined(solution), [2, 4, 6], rtol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(1, 10))
+@pytest.mark.parametrize("seed", [*range(1, 6), *map(long, range(6, 10))])
 def test_random_nonlinear_games_agree_with_the_central_solver(seed):
     game = random_nonlinear_game(seed)
     solution = nashmesh.solve(game, max_iterations=10_000)

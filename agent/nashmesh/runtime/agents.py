@@ -37,15 +37,11 @@ from nashmesh.runtime.in_process import play_together
 from nashmesh.runtime.service import Service
 from nashmesh.settings import Batch, BrokerSettings, Settings, StepSizes, Table
 from nashmesh.simulation.faults import Event, Faults, Injection, Saboteur
+from nashmesh.solver.sums.masks import Keys
 from nashmesh.storage.state_folder import StateFolder
 
 _MOST_UNPLANNED_DEATHS = 20
-_FOR_SUMS = (
-    "nashmesh.solver.newton.program",
-    "numpy.ma",
-    "cryptography.hazmat.backends.openssl",
-    "cryptography.hazmat.primitives.asymmetric.x25519",
-)
+_FOR_SUMS = "nashmesh.solver.newton.program", "numpy.ma"
 _CRASHING = b"crashing"  # on Windows, the exit code does not tell a kill from a failure
 
 
@@ -256,6 +252,9 @@ def _warm_up(plan: Plan) -> None:
     for module in modules:
         importlib.import_module(module)
     streams.try_all()
+    if plan.by_sums:  # OpenSSL sets each method up at its first use
+        keys = Keys(bytes(32))
+        keys.stream(keys.public, True, b"", 0, 1)
     models: list[type[BaseModel]] = [player_file.MODELS[plan.kind], Record, Tree]
     models += [Batch, BrokerSettings, Settings, StepSizes]
     for model in models:

@@ -14,8 +14,10 @@ def plain_columns(path: Path) -> dict[str, Array]:
     if not path.match("*.files/data*.csv"):
         return {}
     with suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8", newline="") as file:
-        header, *rows = csv.reader(file)
-        table = np.array(rows, dtype=float)
+        header, rows = next(csv.reader(file), []), file.read().splitlines()
+        if not any(rows):
+            return {}
+        table = np.loadtxt(rows, delimiter=",", comments=None, ndmin=2)
         if table.shape == (len(rows), len(header)) and np.isfinite(table).all():
             return dict(zip(header, table.T.copy(), strict=True))
     return {}
