@@ -23,6 +23,17 @@ def test_watts_do_not_hide_wrong_megawatts():
     assert nashmesh.verify(game, claimed({"a": [5e6, 3], "b": [6e6, 4]})).accepted
 
 
+def test_a_flat_cost_does_not_excuse_an_error_of_half_the_value():
+    """a's gradient is x + 200 y − 201, and y is fixed at 1."""
+    players = {
+        "a": {"Q": [1], "c": [-201], "C": {"b": [[200]]}, "lower": 0},
+        "b": {"Q": [1], "c": [0], "C": {"a": [[-200]]}, "lower": 1, "upper": 1},
+    }
+    game = nashmesh.Game(kind="quadratic", players=players)
+    assert nashmesh.verify(game, claimed({"a": [1], "b": [1]})).accepted
+    assert not nashmesh.verify(game, claimed({"a": [1.5], "b": [1]})).accepted
+
+
 def test_any_equilibrium_of_a_game_that_is_not_monotone_is_accepted():
     game = nashmesh.load(FAULTS / "not_monotone.toml")
     solution = nashmesh.solve(game, tolerance=1e-6)

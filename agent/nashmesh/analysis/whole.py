@@ -140,7 +140,10 @@ class WholeGame(ABC):
 
     def scales(self, x: Array, multipliers: Array) -> Array:
         """What each variable's error is relative to. It depends on no other variable's unit."""
-        return np.maximum(np.abs(x), _FLOOR * self.sizes(x, multipliers))
+        value, floor = np.abs(x), _FLOOR * self.sizes(x, multipliers)
+        # Without a span to limit it, a flat cost could excuse an error as large as the value.
+        capped = np.isinf(self.region.upper - self.region.lower) & (value > 0.01 * floor)
+        return np.clip(floor, value, np.where(capped, 10 * value, np.inf))
 
     def price_sizes(self, x: Array, multipliers: Array) -> Array:
         """For each row, the multiplier that would weigh as much as its users' other terms."""
