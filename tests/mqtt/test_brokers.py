@@ -20,6 +20,7 @@ from nashmesh.mqtt.transport import Connection
 from nashmesh.records.status import Status
 from nashmesh.runtime.pace import status_seconds
 from nashmesh.runtime.preflight import Preflight
+from nashmesh.runtime.service import Service
 from nashmesh.settings import BrokerSettings
 from nashmesh.solver.choice import solver_for
 from servers import mosquitto, nats, playing, result_of
@@ -120,7 +121,21 @@ async def test_a_restarted_agent_is_sent_what_it_lacks_within_a_packet_limit(cli
         assert "oversize" not in server.log
 
 
-async def test_large_hellos_and_statuses_get_through_a_packet_limit(client, tmp_path):
+@pytest.fixture
+def one_more_status(monkeypatch):
+    """As when a status falls due while an agent is leaving."""
+    until_gone = Service._until_gone
+
+    async def late(service, linger):
+        await until_gone(service, linger)
+        service._announcer.publish(service._connection)
+
+    monkeypatch.setattr(Service, "_until_gone", late)
+
+
+async def test_large_hellos_and_statuses_get_through_a_packet_limit(
+    client, tmp_path, one_more_status
+):
     game, options = wide_game(3, 400), {"tolerance": 0.0, "max_iterations": 3}
     reference, settings = nashmesh.solve(game, **options), game.settings.overridden(**options)
     assert len(reference.statuses[0].model_dump_json()) > 5 * 16_000

@@ -39,6 +39,7 @@ class Announcer:
         self._unpacker = parcels.Unpacker()
         self._started = self._logged = monotonic()
         self._twin: str | None = None
+        self._leaving = False
 
     @property
     def topic(self) -> str:
@@ -101,9 +102,12 @@ class Announcer:
         if pieces:
             connection.publish([(self.topic, piece) for piece in pieces])
         connection.publish([(self.topic, last)], retain=True)
+        if self._leaving:  # the copies that we have left no longer fit
+            self.leave_copies(connection)
 
     def leave_copies(self, connection: Connection) -> None:
         """A topic retains one message, so the other pieces of a last status each get their own."""
+        self._leaving = True
         name, pieces = self._solver.name, enumerate(self._sent[:-1])
         if copies := [(self.topics.status_piece(name, place), piece) for place, piece in pieces]:
             connection.publish(copies, retain=True)
