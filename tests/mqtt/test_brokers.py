@@ -298,6 +298,21 @@ async def test_a_broker_that_keeps_dropping_us_is_blamed_and_left_in_peace(
         assert server.log.count("New client connected") <= 2 * 10
 
 
+async def test_a_hang_up_in_place_of_a_subscription_is_noticed(monkeypatch):
+    async def accept_and_drop(reader, writer):
+        await reader.read(1000)
+        writer.write(b"\x20\x02\0\0")  # CONNACK
+        await reader.read(1000)
+        writer.close()
+
+    monkeypatch.setenv("NASHMESH_CLIENT", "aiomqtt")
+    async with await asyncio.start_server(accept_and_drop, "127.0.0.1", 0) as server:
+        where = broker_at(url=f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        client = await connecting.connect(where, Session("id", ["a"], lambda *_: None))
+        assert await asyncio.wait_for(client.lost(), 30) is None
+        await client.close()
+
+
 @pytest.mark.parametrize("from_the_start", [False, True])
 async def test_a_frozen_broker_is_blamed(client, game, tmp_path, from_the_start):
     with mosquitto() as server:

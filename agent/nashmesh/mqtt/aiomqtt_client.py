@@ -7,7 +7,7 @@ import socket
 import ssl
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import cast
+from typing import Any, cast
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -70,7 +70,7 @@ class AiomqttClient:
             self._acknowledger = Acknowledger(sock)
             self._paho._handle_pingresp = self._hear_pong  # type: ignore[method-assign]
             self._paho.on_socket_register_write = self._wants_to_write
-            granted = await self._client.subscribe([(topic, 0) for topic in self._session.filters])
+            granted = await self._subscribe()
         except MqttConnectError as error:
             raise refusal(self._broker, self._session, getattr(error.rc, "value", 0)) from error
         except aiomqtt.MqttError as error:
@@ -78,6 +78,17 @@ class AiomqttClient:
             raise (cause if isinstance(cause, OSError) else ConnectionError(error)) from None
         codes = zip(self._session.filters, granted, strict=False)
         self.refused = [topic for topic, code in codes if getattr(code, "is_failure", False)]
+
+    async def _subscribe(self) -> Sequence[object]:
+        """Empty if the broker hangs up first. aiomqtt alone would wait out its timeout."""
+        filters = [(topic, 0) for topic in self._session.filters]
+        asked = asyncio.create_task(self._client.subscribe(filters))
+        either: list[asyncio.Future[Any]] = [asked, self._client._disconnected]
+        try:
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            return asked.result() if asked.done() else ()
+        finally:
+            asked.cancel()
 
     async def _enter(self) -> None:
         """Connect. aiomqtt alone would wait out its timeout if the broker just hangs up."""
