@@ -6,16 +6,30 @@ import os
 import sys
 import traceback
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import click
 
 from nashmesh.errors import NashmeshError
+
+if TYPE_CHECKING:
+    from subprocess import Popen
 
 COMMANDS = (
     *("run", "simulate", "split", "agent", "example", "check"),
     *("verify", "compare", "watch", "report", "import", "serve", "meters"),
 )
 CRASHED, INTERRUPTED = 70, 130
+
+
+def started_parent(ctx: click.Context) -> "Popen[bytes]":
+    """The parent of the agents' processes, which lasts as long as the command."""
+    from nashmesh.runtime.parent import agents_parent
+
+    if "parent" not in ctx.meta:
+        ctx.meta["parent"] = ctx.with_resource(agents_parent())
+    parent: Popen[bytes] = ctx.meta["parent"]
+    return parent
 
 
 class _Commands(click.Group):
@@ -28,6 +42,13 @@ class _Commands(click.Group):
         module = cmd_name + "_" * keyword.iskeyword(cmd_name)
         command: click.Command = importlib.import_module(f"nashmesh.cli.{module}").command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] in ("run", "serve") and not ctx.resilient_parsing:
+            started_parent(ctx)  # it imports its libraries while we import ours
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
         try:

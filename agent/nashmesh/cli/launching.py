@@ -12,6 +12,7 @@ import click
 
 from nashmesh import logs
 from nashmesh.analysis.observer import Observer
+from nashmesh.cli import started_parent
 from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.options import Command, Overrides, bundle, option, overridden, share_option
 from nashmesh.cli.solving import prepare_folder, solving_options
@@ -23,7 +24,7 @@ from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.runtime import loop
 from nashmesh.runtime.agents import Plan
-from nashmesh.runtime.launcher import Launcher, agents_parent, allow_many_files, pack
+from nashmesh.runtime.launcher import Launcher, pack
 from nashmesh.settings import BrokerSettings, Settings, new_run_id
 from nashmesh.simulation.faults import FaultReport, Faults
 
@@ -59,10 +60,9 @@ def prepared(
     local: Overrides,
 ) -> Iterator[tuple[Game, Launcher]]:
     """The players' files, and a broker if none is named, last as long as this does."""
-    allow_many_files()
     loop.interrupt_on_termination()
     with ExitStack() as stack:
-        parent = stack.enter_context(agents_parent())
+        parent = started_parent(click.get_current_context())
         game = Game.load(path)
         settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
         where = overridden(BrokerSettings(run_id=new_run_id()), broker)

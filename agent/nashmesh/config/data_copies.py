@@ -1,9 +1,11 @@
 """Copies of just the data that one player needs."""
 
 import csv
+import io
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from nashmesh.config.documents import Document
@@ -40,10 +42,16 @@ def copy_data(
             table.pop(key, None)
     for name, columns in copies.values():
         folder.mkdir(exist_ok=True)
-        with (folder / name).open("w", encoding="utf-8", newline="") as out:
-            writer = csv.writer(out, lineterminator="\n")
-            writer.writerow(columns)
-            writer.writerows(zip(*columns.values(), strict=True))
+        cells = tuple((title, tuple(column)) for title, column in columns.items())
+        (folder / name).write_text(_as_text(cells), encoding="utf-8", newline="")
+
+
+@lru_cache(maxsize=4)  # players often need the same columns, and writing numbers is slow
+def _as_text(columns: tuple[tuple[str, tuple[object, ...]], ...]) -> str:
+    titles, cells = zip(*columns, strict=True)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([titles, *zip(*cells, strict=True)])
+    return text.getvalue()
 
 
 def _samples(law: Law, index: int, sources: Sources) -> tuple[object, _Columns]:

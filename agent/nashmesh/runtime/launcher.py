@@ -5,10 +5,9 @@ import json
 import os
 import signal
 import subprocess
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 from typing import IO, Any
@@ -27,37 +26,10 @@ class AgentDiedError(NashmeshError):
     exit_code = 3
 
 
-def allow_many_files() -> None:
-    """Each player needs a few descriptors, and the usual soft limit is low."""
-    with suppress(ImportError, ValueError, OSError):
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = 65536 if hard == resource.RLIM_INFINITY else min(hard, 65536)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
-
-
 def pack(players: int, workers: int | None) -> list[list[int]]:
     """Players' numbers, in runs of nearly equal length."""
     count = min(workers or players, players)
     return [list(range(k * players // count, (k + 1) * players // count)) for k in range(count)]
-
-
-@contextmanager
-def agents_parent() -> Iterator["subprocess.Popen[bytes]"]:
-    """Start it early, so that it imports while we read the game."""
-    process = subprocess.Popen(
-        [sys.executable, "-P", "-m", "nashmesh.runtime.agents"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        start_new_session=True,
-    )
-    try:
-        yield process
-    finally:
-        if process.returncode is None:  # it never got a plan
-            process.kill()
-            process.communicate()
 
 
 class Launcher:
