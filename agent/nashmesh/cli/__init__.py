@@ -1,5 +1,7 @@
 """The `nashmesh` command. Each subcommand is imported only when it is asked for."""
 
+import atexit
+import gc
 import importlib
 import keyword
 import os
@@ -40,7 +42,12 @@ class _Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         module = cmd_name + "_" * keyword.iskeyword(cmd_name)
-        command: click.Command = importlib.import_module(f"nashmesh.cli.{module}").command
+        gc.disable()  # or a quarter of the time to start and end goes into looking for garbage
+        try:
+            command: click.Command = importlib.import_module(f"nashmesh.cli.{module}").command
+        finally:
+            gc.freeze()
+            gc.enable()
         return command
 
     def resolve_command(
@@ -101,4 +108,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)
     cli(prog_name="nashmesh")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -70,7 +71,7 @@ class Rows:
     def facts(self) -> dict[str, object]:
         return {"entries": self.entries, "table": self.table}
 
-    @property
+    @cached_property
     def spread(self) -> Array:
         return np.asarray(self.table.std(axis=0))
 

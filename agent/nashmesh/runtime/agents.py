@@ -1,4 +1,4 @@
-"""The parent of a local run's agent processes: `python -m nashmesh.runtime.agents`.
+"""The parent of a local run's agent processes.
 
 It imports the libraries once and forks, which makes starting an agent almost free, and it starts
 again any that is killed. It is given file names only, and never reads a game. It reads its plan
@@ -270,9 +270,6 @@ def main() -> None:
     os.dup2(2, 1)  # what user code prints goes to standard error
     _warm_up(plan)
     gc.freeze()
+    gc.enable()
     loop.yield_to_the_broker()
     _Supervisor(plan, reports).run()
-
-
-if __name__ == "__main__":
-    main()

@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+_PROGRAM = "import gc; gc.disable(); from nashmesh.runtime.agents import main; main()"
+
 
 def allow_many_files() -> None:
     """Each player needs a few descriptors, and the usual soft limit is low."""
@@ -20,7 +22,7 @@ def allow_many_files() -> None:
 def agents_parent() -> Iterator["subprocess.Popen[bytes]"]:
     allow_many_files()
     process = subprocess.Popen(
-        [sys.executable, "-P", "-m", "nashmesh.runtime.agents"],
+        [sys.executable, "-P", "-c", _PROGRAM],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         start_new_session=True,
