@@ -170,3 +170,20 @@ def test_nobody_has_many_links_or_sends_many_messages(tmp_path):
 def test_a_game_of_more_than_sums_is_sent_to_another_algorithm(path, cause):
     with pytest.raises(nashmesh.InputError, match=f"{cause}.*--algorithm spprg-edge"):
         newton(nashmesh.load(path))
+
+
+def test_ten_copies_of_every_player_need_no_more_iterations():
+    def iterations(copies):
+        rng = np.random.default_rng(0)
+        sellers = np.tile(rng.uniform([10, 1], [80, 100], (20, 2)), (copies, 1))
+        system = {"capacity": 400 * copies, "slope": 0.0, "intercept": 90}
+        companies = {
+            f"s{k}": {"unit_cost": cost, "limits": {"system": size}}
+            for k, (cost, size) in enumerate(sellers)
+        }
+        game = nashmesh.Game(kind="cournot", markets={"system": system}, companies=companies)
+        solution = newton(game)
+        assert solution.converged
+        return solution.iterations
+
+    assert iterations(10) <= iterations(1)

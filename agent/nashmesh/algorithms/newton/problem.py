@@ -22,6 +22,8 @@ class Problem:
     h: Array
     A: Sparse
     offset: Array
+    weight: Array
+    """Of each variable's bounds, in the barrier."""
 
     @classmethod
     def of(cls, trader: Trader, c: Array, places: Indices, shared: int) -> "Problem":
@@ -39,6 +41,7 @@ class Problem:
             np.zeros(0),
             Sparse((shared, size), places[A.rows], A.columns, A.values),
             summed_by(places, offset, shared),
+            np.ones(size),
         ).with_rows(trader.rows, trader.row_lower, trader.row_upper)
         # One who counts its own effect on a price pays ½ slope × its addend² more.
         felt = slope * trader.strategic
@@ -70,6 +73,7 @@ class Problem:
         curvature: Array | None = None,
         G: Sparse | None = None,
         A: Sparse | None = None,
+        weight: Array | None = None,
     ) -> "Problem":
         """More variables, with their columns of G and A."""
         old, zeros = self.size, np.zeros(len(lower))
@@ -88,6 +92,7 @@ class Problem:
             upper=np.concatenate([self.upper, upper]),
             G=widened(self.G, G),
             A=widened(self.A, A),
+            weight=np.concatenate([self.weight, zeros + 1 if weight is None else weight]),
         )
 
     def with_rows(
@@ -110,10 +115,13 @@ class Problem:
         minus = Sparse((old + count, count), old + at, at, -np.ones(count))
         return taller.with_variables(lower, upper, curvature=curvature, G=minus)
 
-    def with_totals(self, slope: Array, lower: Array, upper: Array) -> "Problem":
-        """The root also plays the totals: each is a variable that takes what the others add."""
-        minus = Sparse.diagonal(-np.ones(len(slope)))
-        return self.with_variables(lower, upper, curvature=slope, A=minus)
+    def with_totals(self, slope: Array, lower: Array, upper: Array, users: Array) -> "Problem":
+        """The root also plays the totals: each is a variable that takes what the others add.
+
+        Its barrier grows with its users, or a crowd would press it to its limit and stall the path.
+        """
+        minus, weight = Sparse.diagonal(-np.ones(len(slope))), np.maximum(1.0, users / 10)
+        return self.with_variables(lower, upper, curvature=slope, A=minus, weight=weight)
 
     def with_overruns(self, price: Array, above: Mask, below: Mask) -> "Problem":
         """Variables that take what these shared rows have too much of, or give what they lack."""
@@ -138,6 +146,7 @@ class Problem:
             _beyond_rounding(self.h, self.G, -fixed),
             self.A.part(columns=at),
             _beyond_rounding(self.offset, self.A, fixed),
+            self.weight[at],
         )
 
     def whole(self, moving: Array) -> Array:

@@ -30,6 +30,7 @@ class Part:
         self.bounded = np.concatenate([low, high])
         self.edge = np.concatenate([p.lower[low], p.upper[high]])
         self.sign = np.concatenate([np.ones(len(low)), -np.ones(len(high))])
+        self.weight = p.weight[self.bounded]
         bounds = len(self.sign)
         ends = list(accumulate([0, p.size, len(p.h), len(p.offset), bounds, bounds]))
         self.v, self.y, self.lam, self.s, self.z = (slice(*pair) for pair in pairwise(ends))
@@ -50,7 +51,8 @@ class Part:
         inset = np.minimum(scales.size, (p.upper - p.lower) / 2)
         v = np.minimum(np.maximum(0.0, p.lower + inset), p.upper - inset)
         s = np.maximum(self.sign * (v[self.bounded] - self.edge), inset[self.bounded])
-        return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, 4 * scales.money / s])
+        z = 4 * scales.money * self.weight / s
+        return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, z])
 
 
 class Step:
@@ -94,7 +96,7 @@ class Step:
         residuals alone.
         """
         products = np.zeros((3, len(self._s)))
-        products[1] = mu
+        products[1] = mu * self._part.weight
         products[0] = -predictor[self._part.s] * predictor[self._part.z]
         return self._aim(_CORRECTORS, products)
 

@@ -77,7 +77,7 @@ def unbounded(part: Part, line: Line) -> Rounds[bool]:
     lower[curved] = upper[curved] = 0.0
     H = Sparse.diagonal(scales.force / scales.size)
     G = Sparse.stacked(p.size, [p.G, p.H.part(linked)])
-    cone = Problem(H, p.c, lower, upper, G, np.zeros(G.shape[0]), p.A, 0 * p.offset)
+    cone = Problem(H, p.c, lower, upper, G, np.zeros(G.shape[0]), p.A, 0 * p.offset, p.weight)
     flat = scales.force[linked], scales.force[linked], scales.size[linked]
     local = RowScales(*np.hstack([scales.local, flat]))
     size = scales.size[cone.moving]

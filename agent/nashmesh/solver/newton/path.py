@@ -66,7 +66,7 @@ class Follower:
         root = _Root(part, self._sums, path)
 
         rows = np.array([step.addend, step.activity, step.predict()[0]])
-        addends = Addends(np.array([step.gap, len(part.sign)]), rows, self._entries(step, path))
+        addends = Addends(np.array([step.gap, part.weight.sum()]), rows, self._entries(step, path))
         sweeping = sweep(addends, root.predict, unit)
         del addends  # while we wait, since many players may share a process
         (gap, mu, sound), rows = yield from sweeping
@@ -131,7 +131,7 @@ class _Root:
         self._lam = path.point[part.lam]
 
     def predict(self, totals: Addends) -> Answer:
-        (self._gap, bounds), (residual, activity, push), entries, _ = totals
+        (self._gap, weight), (residual, activity, push), entries, _ = totals
         assert entries is not None
         size, scale = len(push), np.sqrt(self._path.diagonal)
         first, second = np.divmod(self._sums.pair_ids, max(size, 1))
@@ -141,7 +141,7 @@ class _Root:
         self._error = row_errors(residual, terms, self._scales).max(initial=0.0)
         rows = np.array([*self._system.solve(push[None, :]), activity, self._system.diagonal])
         sound = np.isfinite(self._gap) and np.isfinite(rows).all()
-        return Answer(np.array([self._gap, self._gap / max(bounds, 1), sound]), rows)
+        return Answer(np.array([self._gap, self._gap / max(weight, 1), sound]), rows)
 
     def correct(self, totals: Addends, values: Array) -> Answer:
         (curve,), pushes, _, levels = totals

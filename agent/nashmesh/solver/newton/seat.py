@@ -27,11 +27,12 @@ class Seat:
             name: np.searchsorted(self.rows, census.rows_of([name])) for name in trader.stakes
         }
         self._places = np.concatenate([self.rows[:0], *self._at.values()])
-        totals = census.totals.values()
         columns = [
-            [one.slope, one.lower, one.upper, np.full(one.size, one.caution)] for one in totals
+            np.broadcast_arrays(one.slope, one.lower, one.upper, one.caution, census.users[name])
+            for name, one in census.totals.items()
         ]
-        self._slope, self._lower, self._upper, caution = np.hstack([np.zeros((4, 0)), *columns])
+        table = np.hstack([np.zeros((5, 0)), *columns])
+        self._slope, self._lower, self._upper, caution, self._users = table
         self.caution: Array = caution * (self._lower < self._upper)
 
     def in_rows(self, values: Sequence[Array]) -> Array:
@@ -47,7 +48,7 @@ class Seat:
         whole = Problem.of(self._trader, self._c, self._places, len(self.rows))
         if self._root:
             own = whole.size
-            whole = whole.with_totals(self._slope, self._floor, self._ceiling)
+            whole = whole.with_totals(self._slope, self._floor, self._ceiling, self._users)
             if self._overrun_price:
                 price = np.full(len(self.rows), self._overrun_price)
                 whole = whole.with_overruns(price, self._ceiling < np.inf, self._floor > -np.inf)
