@@ -122,7 +122,8 @@ class OwnYardstick(Yardstick):
         sampled = bool(verdicts and verdicts[-1].gauge.sampling)
         part = 0.4 if sampled else 1.0  # exact runs end far below the tolerance anyway
         pushed = (part * lam @ np.abs(A) + 0.1 * spread) / _resistance(curvature, steps)
-        own = np.minimum(np.maximum(self._peak, pushed), part * widths)
+        peak = 0.1 * self._peak if sampled else self._peak  # an early overshoot excuses no noise
+        own = np.minimum(np.maximum(peak, pushed), part * widths)
         finest = min(1.0, 1e-13 / _small_residual(tolerance))  # below it, rounding is all there is
         self.raw_size, self.usual = 0.0, np.maximum(x, self._typical)
         self.x = np.maximum(x, np.clip(own, finest * self._typical, self._typical))
