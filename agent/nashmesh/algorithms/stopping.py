@@ -5,6 +5,7 @@ residual, how far the iterates have moved in the last quarter of the run and how
 dies away, and the error that sampling leaves.
 """
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -69,7 +70,7 @@ class Yardstick:
         root, soft = np.sqrt(steps.stiffness), np.sqrt(steps.softness)
         self.weighted = root * np.abs(now.x) * counted
         priced = (soft * np.abs(now.lam)).max(initial=0)
-        self._peak = np.abs([one.x for one in history]).max(axis=0)
+        self._peak = np.abs(_path(history)).max(axis=0)
         peak = (root * self._peak * counted).max()  # for a solution at the origin
         self.size = float(max(self.weighted.max(), 1e-3 * priced, 1e-9 * peak))
         self.raw_size = float(np.abs(now.x).max())
@@ -95,7 +96,7 @@ class Yardstick:
         """How far any snapshot of the window lies from its last."""
         last = window[-1]
         return _largest(
-            (np.array([one.x for one in window]) - last.x) / self.x,
+            (_path(window) - last.x) / self.x,
             (np.array([one.lam for one in window]) - last.lam) / self.lam,
         )
 
@@ -142,12 +143,16 @@ def _beyond_rounding(change: Array, size: Array) -> Array:
 
 
 def _largest(*arrays: Array) -> float:
-    return min(_LARGE, *[max(float(np.abs(array).max(initial=0.0)) for array in arrays)])
+    return min(_LARGE, max([float(abs(array).max()) if array.size else 0.0 for array in arrays]))
+
+
+def _path(history: Sequence[Snapshot]) -> Array:
+    return np.concatenate([one.x for one in history]).reshape(len(history), -1)
 
 
 def _since(history: Sequence[Snapshot], iteration: float) -> int:
     """The index of the last snapshot at or before an iteration."""
-    return max((at for at, one in enumerate(history) if one.iteration <= iteration), default=0)
+    return max(bisect_right(history, iteration, key=lambda one: one.iteration) - 1, 0)
 
 
 def later_half(history: Sequence[Snapshot]) -> Sequence[Snapshot]:
@@ -158,10 +163,12 @@ def sampling_error(
     history: Sequence[Snapshot], yardstick: Yardstick, noise: Array, own: Array
 ) -> Array:
     """How far the gradient's standard error moves each variable that is not held at a bound."""
-    path = np.array([one.x for one in later_half(history)])
+    if not noise.any():
+        return noise
+    path = _path(later_half(history))
     free = np.ptp(path, axis=0) > 1e-11 * yardstick.x
     error, metric = noise / _resistance(own, yardstick.steps), yardstick.steps.metric
-    if metric.ndim == 2 and noise.any():  # a flat direction of the player's own cost magnifies it
+    if metric.ndim == 2:  # a flat direction of the player's own cost magnifies it
         reply = np.linalg.inv(metric[np.ix_(free, free)]) * noise[free]
         error[free] = np.maximum(error[free], np.linalg.norm(reply, axis=1))
     # Never quite zero, so that everybody knows that samples are in use.
@@ -170,7 +177,7 @@ def sampling_error(
 
 def remaining_error(history: Sequence[Snapshot], direct: Array) -> Array:
     """`sampling_error`, or more if x has wandered more: rivals' replies can magnify the noise."""
-    path = np.array([one.x for one in later_half(history)])
+    path = _path(later_half(history))
     wander = np.sqrt(((path - path[-1]) ** 2).mean(axis=0))
     return np.where(wander > 0, np.maximum(direct, wander), 0.0)
 

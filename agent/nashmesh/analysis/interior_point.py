@@ -5,7 +5,6 @@ It shares no arithmetic with the agents' first-order methods, so it can check th
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -66,6 +65,16 @@ def solve(
     return x, multipliers
 
 
+def _bordered(M: Matrix, G: sparse.coo_array, softness: Array) -> sparse.csc_array:
+    """[M, Gᵀ; G, −softness], with M made regular. SciPy's `block_array` takes far longer."""
+    corner, size = M.tocoo(), M.shape[0]
+    at = np.arange(size + len(softness))
+    rows = np.concatenate([corner.row, size + G.row, G.col, at])
+    columns = np.concatenate([corner.col, G.col, size + G.row, at])
+    values = np.concatenate([corner.data, G.data, G.data, np.full(size, 1e-14), -softness])
+    return sparse.csc_array((values, (rows, columns)), shape=(len(at), len(at)))
+
+
 def _follow_path(
     gradient: Callable[[Array], Array],
     jacobian: Callable[[Array], Matrix],
@@ -93,8 +102,10 @@ def _follow_path(
     s = s * free
     y = ratio(1.0, np.maximum(s, 1.0)) * free
 
+    border, transposed = G.tocoo(), G.T
+
     def residual(x: Array, s: Array, y: Array) -> Array:
-        return np.concatenate([gradient(x) + G.T @ y, G @ x + s - h])
+        return np.concatenate([gradient(x) + transposed @ y, G @ x + s - h])
 
     def misfit(x: Array, s: Array, y: Array) -> float:
         try:
@@ -113,16 +124,10 @@ def _follow_path(
             break
         target = (s @ y) / max(free.sum(), 1) * max(0.1, (1 - length) * 0.8)
         softness = np.where(free, ratio(s, y), 0.0) + 1e-14
-        blocks: list[list[Any]] = [
-            [jacobian(x) + 1e-14 * identity, G.T],
-            [G, sparse.diags_array(-softness)],
-        ]
         right = -now
         right[size:] -= (ratio(target, y) - s) * free
         try:
-            move = splu(
-                sparse.block_array(blocks if len(h) else [blocks[0][:1]], format="csc")
-            ).solve(right)
+            move = splu(_bordered(jacobian(x), border, softness)).solve(right)
         except RuntimeError:
             break
         dx, dy = move[:size], move[size:]
