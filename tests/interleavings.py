@@ -5,7 +5,6 @@ never. A plan that has been published may be the one that devices follow; and un
 back from the broker, so may the share. Each player joins any group that it likes, or none.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 from nashmesh.live.promise import Keeper, Promises
@@ -15,6 +14,7 @@ SLOTS = {  # each slot's groups: for each member, its parent and its new allowan
     1: [{"a": (None, 9), "b": ("a", 2), "c": ("b", 1)}, {"b": (None, 1), "c": ("b", 7)}],
     2: [{"a": ("b", 0), "b": (None, 5), "c": ("b", 7)}, {"a": (None, 6), "c": ("a", 2)}],
 }
+_SHIFTS, _MASK = (0, 20, 40), 2**20 - 1
 
 
 class Plan(NamedTuple):
@@ -116,22 +116,31 @@ def explore():
             hearing[place, at, sender, theirs] = results - {at}
         return hearing[place, at, sender, theirs]
 
-    start = (number(Player()),) * len(PLAYERS)
-    states, pending, raised = {start}, deque([start]), set()
+    def packed(state):  # in one number, since there are millions
+        return sum(at << shift for at, shift in zip(state, _SHIFTS, strict=True))
+
+    start = packed([number(Player())] * len(PLAYERS))
+    states, pending, raised = {start}, [start], set()
     while pending:
-        state = pending.pop()
+        code = pending.pop()
+        state = [code >> shift & _MASK for shift in _SHIFTS]
         a, b, c = (players[at][1] for at in state)
         if (total := max(a[0] + b[0] + c[0], a[1] + b[1] + c[1])) > SHARE * len(PLAYERS):
             return len(states), total, raised
         raised.add((max(a[0], b[0], c[0]), max(a[1], b[1], c[1])))
         for place, at in enumerate(state):
-            moves = alone(place, at)
+            moves, shift = alone(place, at), _SHIFTS[place]
             if players[at][0].ballot:
-                moves = moves.union(
-                    *(heard(place, at, k, state[k]) for k in range(3) if k != place)
+                one, other = (place + 1) % 3, (place + 2) % 3
+                moves = (
+                    moves
+                    | heard(place, at, one, state[one])
+                    | heard(place, at, other, state[other])
                 )
+            rest = code - (at << shift)
             for move in moves:
-                if (new := (*state[:place], move, *state[place + 1 :])) not in states:
+                if (new := rest + (move << shift)) not in states:
                     states.add(new)
                     pending.append(new)
+    assert len(players) <= _MASK
     return len(states), SHARE * len(PLAYERS), raised

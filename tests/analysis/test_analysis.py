@@ -143,7 +143,7 @@ def test_check_does_not_depend_on_units(seed):
     assert nashmesh.check(random_game(seed)).strongly_monotone
 
 
-@pytest.mark.parametrize("flags", [[], ["--uniform-steps"]])
+@pytest.mark.parametrize("flags", [[], long(["--uniform-steps"])])
 def test_compare_shows_forward_backward_failing_on_the_rotation(tmp_path, flags):
     table = cli(
         "compare",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nashmesh
-from support import cli, write
+from support import cli, long, write
 
 W = np.array([1.0, -2.0, 0.5])
 M = np.array([[2, 1, 0], [1, 3, 1], [0, 1, 4.0]])
@@ -68,8 +68,10 @@ def test_a_singularity_nearby_costs_no_digits(log, upper, x):
     assert found[0] == pytest.approx(1 - 1 / x, rel=1e-8)
 
 
-@pytest.mark.parametrize("wrap", [lambda value: value, float])
-@pytest.mark.parametrize(("std", "tolerance"), [(0, 1e-8), (1, 1e-2)])
+@pytest.mark.parametrize(
+    ("wrap", "std", "tolerance"),
+    [(lambda v: v, 0, 1e-8), (float, 0, 1e-8), (float, 1, 1e-2), long(lambda v: v, 1, 1e-2)],
+)
 def test_costs_lead_to_the_equilibrium_of_cournots_duopoly(wrap, std, tolerance):
     def cost(x, others, xi, unit):
         return wrap(np.mean((unit - (xi[:, 0] - x[0] - sum(others.values())[0])) * x[0]))

@@ -6,6 +6,7 @@ import interleavings
 import live_schedules
 from fault_schedules import failure
 from nashmesh.live.promise import Keeper
+from support import long
 
 
 def test_no_interleaving_of_loss_crash_and_restart_breaks_it():
@@ -15,7 +16,7 @@ def test_no_interleaving_of_loss_crash_and_restart_breaks_it():
     assert (9, 7) in highest  # both slots were agreed in some
 
 
-@pytest.mark.parametrize("first", [0, 100])
+@pytest.mark.parametrize("first", [0, long(100)])
 def test_no_seeded_schedule_breaks_it(first):
     assert sum(map(live_schedules.check, range(first, first + 100))) > 400
 

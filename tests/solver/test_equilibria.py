@@ -13,16 +13,15 @@ from support import EXAMPLES, GAMES, errors, expected, long
 MARKETS = ["electricity_market", "electricity_market_mw"]
 
 
-def cases(on_the_market):
-    """The paper's algorithms take thousands of iterations on it, so each test runs one unasked."""
-    quick = [(MARKETS[0], on_the_market), *((name, "spprg-edge") for name in MARKETS)]
-    return [
-        long(*case) if case[0] in MARKETS and case not in quick else case
-        for case in product(GAMES, ["spprg-edge", "sprg", "spprg"])
-    ]
+SLOW = set(product(MARKETS, ["sprg", "spprg"]))  # thousands of iterations, with 20 players
 
 
-@pytest.mark.parametrize(("name", "algorithm"), cases("sprg"))
+def cases(on_request):
+    every = product(GAMES, ["spprg-edge", "sprg", "spprg"])
+    return [long(*case) if case in on_request else case for case in every]
+
+
+@pytest.mark.parametrize(("name", "algorithm"), cases(SLOW - {(MARKETS[0], "sprg")}))
 def test_exact_gradients_give_the_known_equilibrium(name, algorithm):
     solution = nashmesh.solve(
         nashmesh.load(GAMES[name]), algorithm=algorithm, exact=True, tolerance=1e-8
@@ -31,7 +30,7 @@ def test_exact_gradients_give_the_known_equilibrium(name, algorithm):
     assert max(errors(solution.result, expected(name))) < 1e-7
 
 
-@pytest.mark.parametrize(("name", "algorithm"), cases("spprg"))
+@pytest.mark.parametrize(("name", "algorithm"), cases(SLOW | {("ev_charging", "sprg")}))
 def test_samples_give_it_within_one_percent(name, algorithm):
     solution = nashmesh.solve(nashmesh.load(GAMES[name]), algorithm=algorithm, tolerance=1e-3)
     assert solution.converged
@@ -85,7 +84,7 @@ def assert_agrees_with_the_central_solver(game, solution, limit):
     assert error.max() <= limit * max(np.abs(x).max(), 1e-6 * central.unit.max())
 
 
-@pytest.mark.parametrize("seed", [*range(20), *map(long, range(20, 40))])
+@pytest.mark.parametrize("seed", [*range(15), *map(long, range(15, 40))])
 def test_random_monotone_games_agree_with_the_central_solver(seed):
     game = random_game(seed, conditioning=100)
     algorithm = ["spprg-edge", "spprg-edge", "spprg-edge", "sprg", "spprg"][seed % 5]
@@ -153,7 +152,7 @@ def test_at_least_has_a_positive_multiplier():
     assert (solution.x["a"][0], solution.multipliers["need"]) == pytest.approx((2, 3))
 
 
-@pytest.mark.parametrize("algorithm", ["spprg-edge", "sprg", "spprg"])
+@pytest.mark.parametrize("algorithm", ["spprg-edge", "sprg", long("spprg")])
 def test_linear_costs_follow_the_merit_order(algorithm):
     plants = {
         name: {"Q": [[0]], "c": [cost], "lower": [0], "upper": [100], "uses": {"demand": [1]}}

@@ -95,7 +95,7 @@ def test_verify_finds_the_equilibrium_from_a_start_on_a_singularity():
     np.testing.assert_allclose(np.ravel(list(verdict.x.values())), [1, 2, 4], rtol=1e-5)
 
 
-@pytest.mark.parametrize("algorithm", ["spprg-edge", "sprg", "seg", "sfbf"])
+@pytest.mark.parametrize("algorithm", ["spprg-edge", "sprg", "seg", long("sfbf")])
 @pytest.mark.parametrize("shape", [np.tanh, lambda t: np.clip(t, -1, 1)], ids=["tanh", "clip"])
 def test_players_do_not_chase_each_other_across_a_price_that_saturates(shape, algorithm):
     def gradient(x, others, xi, own):

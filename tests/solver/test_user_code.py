@@ -31,7 +31,7 @@ def coded(constraints=None, **players):
     return nashmesh.Game(kind="python", constraints=constraints, players=players)
 
 
-@pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 12))])
+@pytest.mark.parametrize("seed", [*range(4), *map(long, range(4, 12))])
 def test_a_quadratic_game_written_as_code_has_the_same_equilibrium(seed):
     def gradient(x, others, xi, Q, C, c):
         return (

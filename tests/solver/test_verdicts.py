@@ -29,6 +29,11 @@ def test_no_verdict_on_random_games_is_false():
     assert min(given["accepted"], given["guaranteed"]) >= 60
 
 
+def test_an_early_overshoot_does_not_excuse_a_variables_noise():
+    """One variable of this game passes through 25 times its final value."""
+    assert false_verdicts.count([9014])[1] == []
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_moment_of_stopping_does_not_depend_on_units(seed):
     tables = random_tables(seed, noise=0.1 * (seed % 2), players=3)

@@ -6,7 +6,7 @@ import pytest
 import nashmesh
 import sum_games
 from nashmesh.examples import random_market
-from support import EXAMPLES, FAULTS, GAMES, errors, expected, write
+from support import EXAMPLES, FAULTS, GAMES, errors, expected, long, write
 
 
 def newton(game, **options):
@@ -45,7 +45,7 @@ def test_games_that_are_hard_for_first_order_methods(name, x):
     np.testing.assert_allclose(np.concatenate(list(solution.x.values())), x, rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", [*range(50), *map(long, range(50, 150))])
 def test_random_games_in_random_units_agree_with_clarabel(seed):
     drawn = sum_games.draw(seed)
     game, back = sum_games.as_game(drawn, seed)

@@ -13,7 +13,7 @@ from nashmesh.config.player_file import load_player
 from nashmesh.config.tree import tree_within
 from nashmesh.simulation.lockstep import Lockstep
 from nashmesh.solver.sums.fixed_point import ANY
-from support import MARKET, ROOT, SMALL_MARKET, cli, read_result, simulated, write
+from support import MARKET, ROOT, SMALL_MARKET, cli, long, read_result, simulated, write
 
 
 def random_graph(count, seed):
@@ -25,7 +25,7 @@ def random_graph(count, seed):
     return (joined | joined.T)[np.ix_(order, order)]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 12))])
 def test_any_connected_neighbours_find_a_shortest_tree_and_the_same_bits(seed):
     game, _ = sum_games.as_game(sum_games.draw(seed, players=2 + seed), seed)
     settings, graph = game.settings.overridden(algorithm="newton"), random_graph(2 + seed, seed)
