@@ -264,3 +264,35 @@ def test_only_a_player_with_a_device_of_its_own_gets_the_code_or_loads_cvxpy(tmp
     assert (
         subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True) == "[]\n"
     )
+
+
+@pytest.mark.parametrize("algorithm", ["newton", "spprg-edge"])
+@pytest.mark.parametrize(
+    ("change", "key"),
+    [
+        ({"hours": 0.5}, "hours"),
+        ({"start": "2027-01-05T13:00"}, "start"),
+        ({"timezone": "Europe/London"}, "start"),
+        ({"start": "2027-01-05T11:00", "timezone": "Europe/London"}, None),
+    ],
+)
+def test_players_must_mean_the_same_periods(algorithm, change, key):
+    home = {"generator": {"max": 2, "unit_cost": 0.1, "quadratic_cost": 0.1}}
+    tables = {
+        "kind": "market",
+        "periods": 2,
+        "start": "2027-01-05T12:00",
+        "timezone": "Europe/Berlin",
+    }
+    tables |= {
+        "markets": {"grid": {"price": 0.3, "slope": 0.01}},
+        "players": {"a": home, "b": home},
+    }
+    ours, theirs = nashmesh.Game(**tables), nashmesh.Game(**tables | change)
+    settings = ours.settings.overridden(algorithm=algorithm)
+    run = Lockstep([ours.members(settings)[0], theirs.members(settings)[1]], settings).run
+    if key:
+        with pytest.raises(nashmesh.InputError, match=f"a and b disagree on {key}"):
+            run()
+    else:
+        assert run().converged

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from nashmesh.game.arrays import Array
@@ -36,6 +37,14 @@ class Accounts:
     Q: Sparse
     c: Array
     fixed: float
+
+    @property
+    def clock(self) -> dict[str, object]:
+        """What all players must agree on, for their periods to be the same."""
+        start = datetime.fromisoformat(self.start) if self.start else None
+        if start and start.tzinfo:
+            start = start.astimezone(UTC)
+        return {"hours": self.hours, "start": start and start.isoformat()}
 
     def buys(self, x: Array) -> dict[str, Array]:
         return {name: market.buys.at(x) for name, market in self.markets.items()}

@@ -1,7 +1,5 @@
 """MQTT's packets as bytes, for where a client library is too slow or says too little."""
 
-from functools import lru_cache
-
 CONNECT, CONNACK, PUBLISH, PUBACK, DISCONNECT = 0x10, 0x20, 0x30, 0x40, 0xE0
 RETAIN, AT_QOS_1 = 0x01, 0x02
 
@@ -23,7 +21,6 @@ def packet(kind: int, body: bytes) -> bytes:
     return _head(kind, len(body)) + body
 
 
-@lru_cache(maxsize=4096)
 def publish_head(topic: str, size: int, retain: bool) -> bytes:
     """A PUBLISH packet at QoS 0, up to its payload."""
     name = text(topic)

@@ -56,6 +56,7 @@ def _common(player: Player, settings: Settings) -> dict[str, Any]:
         "kind": "cournot" if player.demand else player.cost.kind,
         "steps.nu or steps.sigma being given": steps.nu is not None or steps.sigma is not None,
         "steps.nu": steps.nu if chosen(settings).on_edges else None,
+        **(player.accounts.clock if player.accounts else {}),
     }
 
 

@@ -20,6 +20,7 @@ class Hello(Record):
             include={"algorithm", "tolerance", "max_iterations", "seed", "exact"}
         )
         common |= {"price_takers": not trader.strategic, "[tree] being given": bool(trader.place)}
+        common |= trader.accounts.clock if trader.accounts else {}
         return cls(settings=common, child=trader.place and trader.place.parent == neighbour)
 
 
