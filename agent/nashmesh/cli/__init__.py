@@ -7,6 +7,8 @@ import keyword
 import os
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -34,6 +36,16 @@ def started_parent(ctx: click.Context) -> "Popen[bytes]":
     return parent
 
 
+@contextmanager
+def _garbage_kept() -> Iterator[None]:
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -42,12 +54,9 @@ class _Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         module = cmd_name + "_" * keyword.iskeyword(cmd_name)
-        gc.disable()  # or a quarter of the time to start and end goes into looking for garbage
-        try:
+        # Looking for garbage takes a quarter of the time to start. An agent needs the memory more.
+        with nullcontext() if cmd_name == "agent" else _garbage_kept():
             command: click.Command = importlib.import_module(f"nashmesh.cli.{module}").command
-        finally:
-            gc.freeze()
-            gc.enable()
         return command
 
     def resolve_command(

@@ -4,7 +4,6 @@ import ast
 import hashlib
 import importlib
 import inspect
-import shutil
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -68,7 +67,7 @@ class Code:
         copies = {file: folder / file.relative_to(root) for file in _with_imports([*files], root)}
         for file, copy in copies.items():
             copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, copy)
+            copy.write_bytes(file.read_bytes())
         self._carried.append(Carried(name, files[-1], copies))
 
     @contextmanager
