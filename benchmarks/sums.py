@@ -40,10 +40,14 @@ def race() -> None:
     rows = []
     for path in MORE or [MARKET]:
         run = "run", path, "--exact", "--algorithm"
-        ours = median(timed(*run, "newton", "--tolerance", 1e-6)[0] for _ in range(3))
         count = needed(nashmesh.load(path), 1e-6, exact=True, tolerance=1e-4, most=100_000)
         stops = ("--tolerance", 1e-6), ("--tolerance", 0, "--max-iterations", count)
-        theirs = [timed(*run, "spprg-edge", *stop)[0] for stop in stops]
+        theirs, around = [], []
+        for stop in stops:  # the machine's speed drifts, so `newton` runs just before and after
+            around.append(timed(*run, "newton", *stops[0])[0])
+            theirs.append(timed(*run, "spprg-edge", *stop)[0])
+            around.append(timed(*run, "newton", *stops[0])[0])
+        ours = median(around)
         rows.append([label(path), f"{ours:.1f} s"])
         rows[-1] += [f"{seconds:.0f} s, {seconds / ours:.0f} times" for seconds in theirs]
     header = ["game", "`newton`", "`spprg-edge`", "the same, cut off"]
