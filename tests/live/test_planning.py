@@ -1,11 +1,15 @@
 """A community from slot to slot, in virtual time."""
 
+import json
+import sys
+
 import numpy as np
 import pytest
 
 import nashmesh
 from live_world import World
 from nashmesh.live import inputs
+from nashmesh.live.muster import Call
 from nashmesh.live.reports import Reports
 
 PRICE, LOAD, LIMIT = [0.3, 0.2, 0.1, 0.12, 0.25, 0.4], [1.0, 0.5, 0.4, 0.4, 0.8, 1.6], 9.0
@@ -205,3 +209,21 @@ def test_observers_see_no_total_that_is_one_players_plan():
         reports.add((alone, "ash", 0.0))
         assert (reports.fields["live"].recent[-1].markets["grid"].total is not None) == shares
         assert bool(reports.fields["markets"]) == ("decisions" in reports.fields) == shares
+
+
+def test_reading_calls_for_months_leaves_nothing_behind():
+    def read(slots):
+        for slot in slots:
+            call = {
+                "slot": slot,
+                "time": 0,
+                "horizon": [1, 1, 1],
+                "nonce": f"{slot:016x}",
+                "portions": {},
+            }
+            Call.model_validate_json(json.dumps(call))
+
+    read(range(10))
+    before = sys.getallocatedblocks()
+    read(range(10, 5000))
+    assert sys.getallocatedblocks() - before < 500
