@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import nashmesh
+from nashmesh.algorithms import METHODS
 from nashmesh.analysis.central import CentralGame
 from nashmesh.analysis.comparison import uniform_steps
 from nashmesh.results import PlayerResult, Result
 from random_games import random_game
-from support import EXAMPLES, GAMES, cli, expected, long, write
+from support import EXAMPLES, GAMES, SMALL_MARKET, cli, expected, long, write
 
 
 def known(name):
@@ -180,3 +181,14 @@ def test_uniform_steps_are_the_papers():
     assert (steps.alpha, steps.nu, steps.sigma) == pytest.approx(
         (1 / (1 + tau), 1 / (6 + tau), 1 / (7 + tau))
     )
+
+
+def test_an_algorithm_that_samples_only_once_shows_in_the_panel_of_samples(tmp_path):
+    from matplotlib.colors import to_rgb
+    from matplotlib.image import imread
+
+    flags = "--algorithm", "newton", "--seeds", 1, "--out", tmp_path
+    cli("compare", write(tmp_path / "game.toml", SMALL_MARKET), *flags)
+    picture = imread(tmp_path / "comparison.png")[:, :, :3]
+    panel = picture[: len(picture) // 2, -picture.shape[1] // 3 :]
+    assert (np.abs(panel - to_rgb(METHODS["newton"].colour)).max(axis=2) < 0.01).any()

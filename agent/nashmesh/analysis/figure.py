@@ -52,4 +52,6 @@ def _plot(axes: Axes, method: Method, runs: Sequence[Trace], budget: Budget, mea
     (line,) = axes.plot(
         spent, middle, method.dashes, color=method.colour, linewidth=1.6, label=method.name
     )
+    if spent[0] == spent[-1]:  # as for newton, which draws all its samples at once
+        line.set_marker("o")
     axes.fill_between(spent, low, high, color=line.get_color(), alpha=0.15, linewidth=0)

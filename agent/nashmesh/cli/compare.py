@@ -98,7 +98,8 @@ def command(
         return
     from nashmesh.analysis.figure import draw
 
-    how = f"median and range of {seeds} seeds" if sampled else "exact gradients"
+    spread = f"median and range of {seeds} seeds" if seeds > 1 else "one seed"
+    how = spread if sampled else "exact gradients"
     draw(
         traces,
         [named(name) for name in names],
