@@ -190,5 +190,5 @@ def test_an_algorithm_that_samples_only_once_shows_in_the_panel_of_samples(tmp_p
     flags = "--algorithm", "newton", "--seeds", 1, "--out", tmp_path
     cli("compare", write(tmp_path / "game.toml", SMALL_MARKET), *flags)
     picture = imread(tmp_path / "comparison.png")[:, :, :3]
-    panel = picture[: len(picture) // 2, -picture.shape[1] // 3 :]
+    panel = picture[: len(picture) // 2, -picture.shape[1] // 4 :]
     assert (np.abs(panel - to_rgb(METHODS["newton"].colour)).max(axis=2) < 0.01).any()
