@@ -68,7 +68,8 @@ async def test_serve_keeps_the_limit_through_a_crash_and_takes_the_meters_inputs
 
 async def test_serve_prints_plans_until_it_is_stopped(agents, game):
     serving = await agents.spawn("serve", game, "--json", "--workers", 1, log="serve")
-    await until(lambda: agents.log("serve").count('"allowance"') >= 2)
+    # Late in the hour a player has two plans at once, so counting them would not do.
+    await until(lambda: all(f'"player": "{name}"' in agents.log("serve") for name in "ab"))
     serving.terminate()
     assert await serving.wait() == 0
     plans = [json.loads(line) for line in agents.log("serve").splitlines() if line[0] == "{"]
