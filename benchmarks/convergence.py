@@ -7,8 +7,8 @@ from statistics import median
 
 import nashmesh
 from harness import HERE, MARKET, table, timed
-from nashmesh.analysis.central import CentralGame
-from nashmesh.analysis.comparison import trace
+from nashmesh.checking.central import CentralGame
+from nashmesh.checking.comparison import trace
 
 EXAMPLES = Path(nashmesh.__file__).parent / "examples"
 GAMES = [MARKET, HERE.parent / "tests" / "games" / "electricity_market_mw.toml"]

@@ -11,7 +11,7 @@ import numpy as np
 import nashmesh
 from convergence import needed
 from harness import HERE, MARKET, measured, scratch, table, timed
-from nashmesh.analysis.potential import PotentialGame
+from nashmesh.checking.potential import PotentialGame
 
 MORE = [Path(name) for name in os.environ.get("SUM_GAMES", "").split(os.pathsep) if name]
 TESTED = HERE.parent / "tests" / "games"

@@ -7,7 +7,7 @@ back from the broker, so may the share. Each player joins any group that it like
 
 from typing import NamedTuple
 
-from nashmesh.live.promise import Keeper, Promises
+from nashmesh.live.two_phase_commit import Promises, TwoPhaseCommit
 
 PLAYERS, SHARE = "abc", 4
 SLOTS = {  # each slot's groups: for each member, its parent and its new allowance
@@ -37,7 +37,7 @@ class Player(NamedTuple):
     sent: frozenset = frozenset()
 
     def keeper(self):
-        keeper = Keeper(Promises(dict(self.disk[0]), self.disk[1]))
+        keeper = TwoPhaseCommit(Promises(dict(self.disk[0]), self.disk[1]))
         keeper.promises = Promises(dict(self.promises[0]), self.promises[1])
         keeper._ballot = self.ballot
         return keeper
@@ -85,7 +85,7 @@ def own_moves(name, player):
             if keeper._ballot:
                 yield player.after(keeper, group=number)
     if slot + 1 in SLOTS:
-        yield moved(Keeper.adjourn, slot=slot + 1, group=None)
+        yield moved(TwoPhaseCommit.adjourn, slot=slot + 1, group=None)
 
 
 def explore():

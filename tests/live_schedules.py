@@ -20,8 +20,8 @@ import nashmesh
 from fault_schedules import main
 from live_world import World
 from nashmesh.live.pooling import allowance, share
+from nashmesh.newton.sums.tree import Tree
 from nashmesh.protocol.rounds import Round
-from nashmesh.solver.sums.tree import Tree
 
 SLOTS, SECONDS, FIRST = 4, 10.0, 1000
 

@@ -8,8 +8,8 @@ from functools import partial
 from nashmesh.live.home import Home
 from nashmesh.live.knowledge import Known
 from nashmesh.live.planner import Planner
-from nashmesh.live.promise import Promises
 from nashmesh.live.timetable import Term, Timetable
+from nashmesh.live.two_phase_commit import Promises
 
 LATENCY = 0.002
 

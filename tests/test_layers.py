@@ -10,22 +10,38 @@ from support import ROOT
 
 PACKAGE = ROOT / "agent" / "nashmesh"
 FOR_ALL = {"errors", "lazy", "settings", "words"}
-PURE = {"game", "devices", "algorithms", "records", "protocol", "solver", "live"}
+PURE = {"game", "devices", "records", "protocol", "solver", "first_order", "newton", "methods"}
+SERVICES = {
+    "atomic",
+    "logs",
+    "results",
+    "config",
+    "data",
+    "mqtt",
+    "storage",
+    "simulation",
+    "runtime",
+}
 MAY_IMPORT = {
     "settings": set(),
     "game": set(),
     "protocol": set(),
     "records": {"game"},
-    "algorithms": {"game"},
     "devices": {"game"},
-    "solver": {"game", "algorithms", "records", "protocol"},
-    "config": {"game", "devices", "algorithms"},
-    "live": PURE | {"config"},
+    "solver": {"game", "records", "protocol"},
+    "first_order": {"game", "records", "protocol", "solver"},
+    "newton": {"game", "records", "protocol", "solver"},
+    "methods": {"game", "records", "solver", "first_order", "newton"},
+    "config": {"game", "devices", "first_order", "data"},
     "mqtt": {"protocol"},
     "storage": PURE | {"atomic", "results"},
     "simulation": PURE | {"results", "storage"},
-    "runtime": PURE | {"atomic", "logs", "results", "config", "mqtt", "storage", "simulation"},
+    "runtime": PURE | SERVICES,
+    "live": PURE | SERVICES,
+    "launch": PURE | SERVICES | {"live"},
 }
+LIVE_DRIVERS = {"nashmesh.live.service", "nashmesh.live.routing", "nashmesh.live.folder"}
+"""The only modules of live operation that have sockets, a clock or a disk."""
 
 
 def module_of(path):
@@ -63,7 +79,9 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_the_pure_layers_have_no_sockets_clock_or_disk():
-    used = {name.split(".")[0] for name in imports_of(PURE)}
+    planning = {name for name in MODULES if name.startswith("nashmesh.live.")} - LIVE_DRIVERS
+    imported = imports_of(PURE) | {name for module in planning for name in imports(module)}
+    used = {name.split(".")[0] for name in imported}
     assert "numpy" in used
     assert not used & {"asyncio", "socket", "time", "os", "pathlib", "pickle", "threading"}
 

@@ -33,7 +33,8 @@ def test_an_agent_needs_nothing_heavy(tmp_path, broker):
         "cryptography",
         "gmqtt",
         "uvloop",
-        "nashmesh.analysis",
+        "nashmesh.checking",
+        "nashmesh.report",
     ]
     without(
         heavy,

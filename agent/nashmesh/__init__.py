@@ -11,16 +11,23 @@ from typing import TYPE_CHECKING
 from nashmesh.errors import InputError, NashmeshError, UnreachableError
 from nashmesh.moved import Forwarder
 
-sys.meta_path.append(Forwarder())
+sys.meta_path.insert(0, Forwarder())
 
 if TYPE_CHECKING:
-    from nashmesh.algorithms.definition import Algorithm
-    from nashmesh.algorithms.iteration import Agent, Heard, Iterate, Iteration, Say, Step
-    from nashmesh.analysis.properties import check
-    from nashmesh.analysis.verification import verify
     from nashmesh.api import load, solve, solve_async
+    from nashmesh.checking.properties import check
+    from nashmesh.checking.verification import verify
     from nashmesh.config.game import Game
     from nashmesh.devices.own import Device
+    from nashmesh.first_order.algorithms.definition import Algorithm
+    from nashmesh.first_order.algorithms.iteration import (
+        Agent,
+        Heard,
+        Iterate,
+        Iteration,
+        Say,
+        Step,
+    )
     from nashmesh.results import Solution
     from nashmesh.settings import BrokerSettings
 
@@ -48,15 +55,16 @@ __all__ = [
 
 # Imported on first use, so that an agent pays for none of it.
 _HOMES = {
-    "Algorithm": "algorithms.definition",
+    "Algorithm": "first_order.algorithms.definition",
     "BrokerSettings": "settings",
     "Device": "devices.own",
     "Game": "config.game",
     "Solution": "results",
-    "check": "analysis.properties",
-    "verify": "analysis.verification",
+    "check": "checking.properties",
+    "verify": "checking.verification",
     **dict.fromkeys(
-        ("Agent", "Heard", "Iterate", "Iteration", "Say", "Step"), "algorithms.iteration"
+        ("Agent", "Heard", "Iterate", "Iteration", "Say", "Step"),
+        "first_order.algorithms.iteration",
     ),
     **dict.fromkeys(("load", "solve", "solve_async"), "api"),
 }

@@ -7,11 +7,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TypedDict, Unpack
 
-from nashmesh.algorithms import Algorithm
 from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.code import Code
 from nashmesh.config.documents import plain, validated
 from nashmesh.config.game import Game
+from nashmesh.first_order.algorithms import Algorithm
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.results import Solution

@@ -1,42 +1,249 @@
-"""Modules that were released under another name can still be imported by it."""
+"""Whatever was released under another name can still be imported by it.
+
+`MOVED` is the one table, with rows "old.module": "new.module" and "old.module:Old": "new:New".
+An old module is the very same object as its successor, and its old names are looked up on demand.
+"""
 
 import importlib
+import importlib.util
 import sys
 from collections.abc import Sequence
-from importlib.machinery import ModuleSpec
-from types import ModuleType
+from functools import partial
+from importlib.abc import InspectLoader
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import CodeType, ModuleType
 
-_HOMES = {
+MOVED = {
+    "algorithms": "first_order.algorithms",
+    "algorithms.code_oracle": "first_order.code_oracle",
+    "algorithms.convexity": "first_order.convexity",
+    "algorithms.curvature": "first_order.curvature",
+    "algorithms.definition": "first_order.algorithms.definition",
+    "algorithms.guard": "first_order.backtracking",
+    "algorithms.guard:Caution": "first_order.backtracking:BacktrackingState",
+    "algorithms.guard:Guard": "first_order.backtracking:Backtracking",
+    "algorithms.iteration": "first_order.algorithms.iteration",
+    "algorithms.newton": "newton",
+    "algorithms.newton.elimination": "newton.elimination",
+    "algorithms.newton.elimination:Elimination": "newton.elimination:KktSystem",
+    "algorithms.newton.elimination:Structure": "newton.elimination:KktStructure",
+    "algorithms.newton.linear": "newton.linear",
+    "algorithms.newton.prices": "newton.schur",
+    "algorithms.newton.prices:PriceSystem": "newton.schur:SchurSystem",
+    "algorithms.newton.problem": "newton.problem",
+    "algorithms.newton.problem:Problem": "newton.problem:QuadraticProgram",
+    "algorithms.newton.rules": "newton.rules",
+    "algorithms.newton.scales": "newton.scales",
+    "algorithms.newton.scales:Guess": "newton.scales:ScaleEstimate",
+    "algorithms.newton.step": "newton.step",
+    "algorithms.newton.step:Part": "newton.step:LocalProblem",
+    "algorithms.newton.step:Step": "newton.step:NewtonStep",
+    "algorithms.oracle": "first_order.oracle",
+    "algorithms.oracle:Tally": "first_order.oracle:SampleStatistics",
+    "algorithms.probing": "first_order.jacobian",
+    "algorithms.spfb": "first_order.algorithms.spfb",
+    "algorithms.spprg": "first_order.algorithms.spprg",
+    "algorithms.spprg_edge": "first_order.algorithms.spprg_edge",
+    "algorithms.sprg": "first_order.algorithms.sprg",
+    "algorithms.steps": "first_order.steps",
+    "algorithms.stopping": "first_order.stopping",
+    "algorithms.stopping:Gauge": "first_order.stopping:Measurements",
+    "algorithms.stopping:OwnYardstick": "first_order.stopping:PerVariableScale",
+    "algorithms.stopping:Yardstick": "first_order.stopping:CommonScale",
+    "algorithms.supervision": "first_order.own_algorithm",
+    "algorithms.two_step": "first_order.algorithms.two_step",
+    "analysis": "checking",
+    "analysis.central": "checking.central",
+    "analysis.choice": "checking.choice",
+    "analysis.community": "report.community",
+    "analysis.community:Group": "report.community:GroupSummary",
+    "analysis.comparison": "checking.comparison",
+    "analysis.convex": "checking.convex",
+    "analysis.economics": "report.profits",
+    "analysis.exports": "report.exports",
+    "analysis.figure": "report.figure",
+    "analysis.interior_point": "checking.interior_point",
+    "analysis.multipliers": "checking.multipliers",
+    "analysis.observer": "report.observer",
+    "analysis.observer:Board": "report.observer:StatusTable",
+    "analysis.overview": "report.overview",
+    "analysis.overview:Series": "report.overview:ResidualHistory",
+    "analysis.polyhedron": "checking.polyhedron",
+    "analysis.potential": "checking.potential",
+    "analysis.properties": "checking.properties",
+    "analysis.slips": "checking.gradient_check",
+    "analysis.strata": "checking.latin_hypercube",
+    "analysis.verification": "checking.verification",
+    "analysis.web": "report.web",
+    "analysis.whole": "checking.whole_game",
+    "analysis.whole:Row": "checking.whole_game:ConstraintRow",
+    "cli.display:Progress": "cli.display:ProgressDisplay",
+    "config.data": "data",
+    "config.data.cells": "data.cells",
+    "config.data.footers": "data.footers",
+    "config.data.mixtures": "data.long_format",
+    "config.data.plain_copies": "data.plain_copies",
+    "config.data.player_tables": "data.player_tables",
+    "config.data.sheets": "data.sheets",
+    "config.data.stamps": "data.stamps",
+    "config.data.timelines": "data.timelines",
+    "config.data.times": "data.times",
+    "config.data.workbooks": "data.workbooks",
+    "config.documents:Problem": "config.documents:DocumentError",
+    "config.kinds.base:Luggage": "config.kinds.base:CopyOptions",
+    "config.kinds.base:Tree": "config.kinds.base:TreeTable",
+    "config.kinds.cournot:Market": "config.kinds.cournot:CournotMarket",
+    "config.laws:Picking": "config.laws:RowSelection",
+    "config.spreadsheets": "data.spreadsheets",
+    "deploy.bundle:Wishes": "deploy.bundle:DeployOptions",
+    "devices.program:Program": "devices.program:ProgramBuilder",
+    "game.player:Reading": "game.player:Dependency",
+    "live.muster": "live.group_formation",
+    "live.muster:Muster": "live.group_formation:GroupFormation",
+    "live.promise": "live.two_phase_commit",
+    "live.promise:Keeper": "live.two_phase_commit:TwoPhaseCommit",
+    "mqtt.parcels": "mqtt.large_documents",
+    "protocol.hello": "first_order.hello",
+    "protocol.infeasibility": "first_order.infeasibility",
+    "protocol.link:Position": "protocol.link:StreamPosition",
     "protocol.outcome": "solver.outcome",
-    "protocol.solver": "solver.first_order.program",
+    "protocol.patience": "protocol.retry_timer",
+    "protocol.patience:Patience": "protocol.retry_timer:RetryTimer",
+    "protocol.pieces:Puzzle": "protocol.pieces:Reassembler",
+    "protocol.solver": "first_order.program",
     "protocol.status": "records.status",
+    "protocol.survey": "first_order.discovery",
     "protocol.topics": "mqtt.topics",
-    **{
-        f"{old}.{module}": f"{new}.{module}"
-        for old, new, modules in (
-            ("protocol", "solver.first_order", "hello infeasibility survey tuning wiring"),
-            ("runtime", "mqtt", "aiomqtt_client broker gmqtt_client local_broker"),
-            ("runtime", "mqtt", "permissions transport"),
-            ("runtime", "simulation", "faults lockstep virtual_network"),
-            ("runtime", "storage", "checkpoints state_folder"),
-        )
-        for module in modules.split()
-    },
+    "protocol.tuning": "first_order.tuning",
+    "protocol.wiring": "first_order.payloads",
+    "records.live:Reading": "records.live:MarketReading",
+    "records.schema:Named": "records.schema:ByName",
+    "records.status:Clock": "records.status:MarketClock",
+    "records.status:Growing": "records.status:SparseRecord",
+    "runtime.agents": "launch.agents",
+    "runtime.agents:Plan": "launch.agents:LaunchPlan",
+    "runtime.aiomqtt_client": "mqtt.aiomqtt_client",
+    "runtime.announcer": "runtime.status_publisher",
+    "runtime.announcer:Announcer": "runtime.status_publisher:StatusPublisher",
+    "runtime.broker": "mqtt.broker",
+    "runtime.checkpoints": "storage.checkpoints",
+    "runtime.faults": "simulation.faults",
+    "runtime.gmqtt_client": "mqtt.gmqtt_client",
+    "runtime.launcher": "launch.launcher",
+    "runtime.launcher:allow_many_files": "launch.parent:allow_many_files",
+    "runtime.local_broker": "mqtt.local_broker",
+    "runtime.lockstep": "simulation.lockstep",
+    "runtime.parent": "launch.parent",
+    "runtime.permissions": "mqtt.permissions",
+    "runtime.serving": "live.service",
+    "runtime.state_folder": "storage.state_folder",
+    "runtime.switchboard": "live.routing",
+    "runtime.switchboard:Switchboard": "live.routing:TopicRouter",
+    "runtime.transport": "mqtt.transport",
+    "runtime.virtual_network": "simulation.virtual_network",
+    "simulation.faults:Saboteur": "simulation.faults:FaultInjector",
+    "solver.base:Progress": "solver.base:SolverProgress",
+    "solver.base:Standing": "solver.base:SolverView",
+    "solver.base:Trail": "solver.base:HistoryPoint",
+    "solver.choice": "methods",
+    "solver.first_order": "first_order",
+    "solver.first_order.averaging": "first_order.averaging",
+    "solver.first_order.hello": "first_order.hello",
+    "solver.first_order.hello:Hello": "first_order.hello:FirstOrderHello",
+    "solver.first_order.infeasibility": "first_order.infeasibility",
+    "solver.first_order.program": "first_order.program",
+    "solver.first_order.progress": "first_order.progress",
+    "solver.first_order.progress:Progress": "first_order.progress:FirstOrderProgress",
+    "solver.first_order.progress:Rehearsal": "first_order.progress:Confirmation",
+    "solver.first_order.progress:Window": "first_order.progress:AveragingWindow",
+    "solver.first_order.rehearsal": "first_order.confirmation",
+    "solver.first_order.survey": "first_order.discovery",
+    "solver.first_order.tuning": "first_order.tuning",
+    "solver.first_order.wiring": "first_order.payloads",
+    "solver.first_order.wiring:Wiring": "first_order.payloads:PayloadLayout",
+    "solver.newton": "newton",
+    "solver.newton.census": "newton.census",
+    "solver.newton.diagnosis": "newton.diagnosis",
+    "solver.newton.hello": "newton.hello",
+    "solver.newton.hello:Hello": "newton.hello:NewtonHello",
+    "solver.newton.line": "newton.sum_channel",
+    "solver.newton.line:Line": "newton.sum_channel:SumChannel",
+    "solver.newton.path": "newton.path",
+    "solver.newton.path:Follower": "newton.path:PathFollower",
+    "solver.newton.path:Path": "newton.path:CentralPath",
+    "solver.newton.path:Report": "newton.path:EvaluatedPoint",
+    "solver.newton.program": "newton.program",
+    "solver.newton.progress": "newton.progress",
+    "solver.newton.progress:Progress": "newton.progress:NewtonProgress",
+    "solver.newton.progress:Snapshot": "newton.progress:HistoryEntry",
+    "solver.newton.scaling": "newton.scaling",
+    "solver.newton.seat": "newton.standard_form",
+    "solver.newton.seat:Seat": "newton.standard_form:StandardForm",
+    "solver.sums": "newton.sums",
+    "solver.sums.channels": "newton.sums.rings",
+    "solver.sums.channels:Channel": "newton.sums.rings:RingLayout",
+    "solver.sums.fixed_point": "newton.sums.fixed_point",
+    "solver.sums.masks": "newton.sums.masks",
+    "solver.sums.sweeps": "newton.sums.sweeps",
+    "solver.sums.sweeps:Wiring": "newton.sums.sweeps:SumLayout",
+    "solver.sums.tree": "newton.sums.tree",
+    "storage.live_folder": "live.folder",
 }
 
 
-class Forwarder:
-    """A finder and loader for `sys.meta_path`."""
+def _renamed_by_module() -> dict[str, dict[str, str]]:
+    """For each of today's modules, the names that it has lost, and where each is now."""
+    renamed: dict[str, dict[str, str]] = {}
+    for old, new in MOVED.items():
+        module, _, name = old.partition(":")
+        if name:
+            renamed.setdefault(f"nashmesh.{MOVED.get(module, module)}", {})[name] = new
+    return renamed
 
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        moved = name.startswith("nashmesh.") and name.removeprefix("nashmesh.") in _HOMES
-        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
+
+_RENAMED = _renamed_by_module()
+
+
+def _by_old_name(module: str, name: str) -> object:
+    if name not in _RENAMED[module]:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    home, _, new_name = _RENAMED[module][name].partition(":")
+    return getattr(importlib.import_module(f"nashmesh.{home}"), new_name)
+
+
+class _LoaderWithOldNames(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        vars(module)["__getattr__"] = partial(_by_old_name, self.name)
+
+
+class _AliasLoader:
+    def __init__(self, successor: str) -> None:
+        self._successor = successor
 
     def create_module(self, spec: ModuleSpec) -> None:
         """The default will do, since `exec_module` replaces it."""
 
     def exec_module(self, module: ModuleType) -> None:
-        home = _HOMES[module.__name__.removeprefix("nashmesh.")]
-        sys.modules[module.__name__] = importlib.import_module(f"nashmesh.{home}")
+        sys.modules[module.__name__] = importlib.import_module(self._successor)
+
+    def get_code(self, name: str) -> CodeType | None:
+        """For `python -m` with the old name."""
+        spec = importlib.util.find_spec(self._successor)
+        assert spec is not None and isinstance(spec.loader, InspectLoader)
+        return spec.loader.get_code(self._successor)
+
+
+class Forwarder:
+    """A finder for the front of `sys.meta_path`."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, module = name.partition(".")
+        if package == "nashmesh" and module in MOVED:
+            return ModuleSpec(name, _AliasLoader(f"nashmesh.{MOVED[module]}"))  # type: ignore[arg-type]
+        spec = PathFinder.find_spec(name, path) if name in _RENAMED else None
+        if spec and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _LoaderWithOldNames(name, spec.loader.path)
+        return spec

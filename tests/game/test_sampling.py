@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import nashmesh
-from nashmesh.algorithms.oracle import Draws
+from nashmesh.game.draws import Draws
 from nashmesh.game.uncertainty import Normal, Rows, Uncertain, Uniform
 from nashmesh.settings import Batch
 from support import GAMES, expected

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from nashmesh.algorithms.oracle import Draws
 from nashmesh.game import streams
+from nashmesh.game.draws import Draws
 from nashmesh.game.uncertainty import Normal, Rows, Uniform
 
 FIRST = np.arange(1)

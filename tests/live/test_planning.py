@@ -9,7 +9,7 @@ import pytest
 import nashmesh
 from live_world import World
 from nashmesh.live import inputs
-from nashmesh.live.muster import Call
+from nashmesh.live.group_formation import Call
 from nashmesh.live.reports import Reports
 
 PRICE, LOAD, LIMIT = [0.3, 0.2, 0.1, 0.12, 0.25, 0.4], [1.0, 0.5, 0.4, 0.4, 0.8, 1.6], 9.0

@@ -5,7 +5,7 @@ import pytest
 import interleavings
 import live_schedules
 from fault_schedules import failure
-from nashmesh.live.promise import Keeper
+from nashmesh.live.two_phase_commit import TwoPhaseCommit
 from support import long
 
 
@@ -24,7 +24,7 @@ def test_no_seeded_schedule_breaks_it(first):
 @pytest.fixture
 def without_pending(monkeypatch):
     """A player votes at once, and publishes only what is agreed."""
-    propose = Keeper.propose
+    propose = TwoPhaseCommit.propose
 
     def hasty(keeper, pending, *more):
         plans = keeper.promises.plans
@@ -32,7 +32,7 @@ def without_pending(monkeypatch):
         keeper.promises = keeper.promises._replace(plans=plans)
         keeper.echoed(pending)
 
-    monkeypatch.setattr(Keeper, "propose", hasty)
+    monkeypatch.setattr(TwoPhaseCommit, "propose", hasty)
 
 
 def test_without_pending_an_interleaving_breaks_it(without_pending):
@@ -46,5 +46,5 @@ def test_without_pending_a_schedule_breaks_it(without_pending):
 
 @pytest.mark.long
 def test_without_saving_first_an_interleaving_breaks_it(monkeypatch):
-    monkeypatch.setattr(Keeper, "public", property(lambda keeper: keeper.promises.plans))
+    monkeypatch.setattr(TwoPhaseCommit, "public", property(lambda keeper: keeper.promises.plans))
     assert interleavings.explore()[1] > 12

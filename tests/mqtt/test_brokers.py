@@ -10,19 +10,19 @@ import numpy as np
 import pytest
 
 import nashmesh
-from nashmesh.analysis.observer import Observer
 from nashmesh.errors import RefusedError, UnreachableError
+from nashmesh.methods import solver_for
 from nashmesh.mqtt import connecting, packets, transport
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import Session
 from nashmesh.mqtt.local_broker import free_port
 from nashmesh.mqtt.transport import Connection
 from nashmesh.records.status import Status
+from nashmesh.report.observer import Observer
 from nashmesh.runtime.pace import status_seconds
 from nashmesh.runtime.preflight import Preflight
 from nashmesh.runtime.service import Service
 from nashmesh.settings import BrokerSettings
-from nashmesh.solver.choice import solver_for
 from servers import mosquitto, nats, playing, result_of
 from support import SMALL_MARKET, cli, listening, until, write
 

@@ -13,7 +13,7 @@ from nashmesh.protocol import frames, node, pieces
 from nashmesh.protocol.frames import BadFrameError, Kind
 from nashmesh.protocol.link import Link
 from nashmesh.protocol.node import Node
-from nashmesh.protocol.pieces import SIZE, Piece, Puzzle
+from nashmesh.protocol.pieces import SIZE, Piece, Reassembler
 from nashmesh.protocol.rounds import Round
 from nashmesh.protocol.transfer import FLIGHT
 
@@ -183,7 +183,7 @@ def test_a_bad_piece_is_dropped_and_leaves_nothing_behind(number, body, cause):
 
 
 def test_pieces_of_an_older_whole_do_not_get_into_a_newer_one():
-    old, new, puzzle = b"o" * 5 * SIZE, b"n" * 3 * SIZE, Puzzle()
+    old, new, puzzle = b"o" * 5 * SIZE, b"n" * 3 * SIZE, Reassembler()
     mixed = [*pieces.cut(old)[:3], *pieces.cut(new)[:0:-1], pieces.cut(old)[4], pieces.cut(new)[0]]
     assert [puzzle.add(Piece.decode(body, len(old))) for body in mixed] == [None] * 6 + [new]
 

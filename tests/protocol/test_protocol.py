@@ -8,13 +8,13 @@ from dataclasses import replace
 import pytest
 
 import nashmesh
+from nashmesh.methods import solver_for
 from nashmesh.protocol import frames, ledger, node
 from nashmesh.protocol.frames import Kind
 from nashmesh.protocol.link import WINDOW
 from nashmesh.simulation.faults import Event, Faults
 from nashmesh.simulation.lockstep import Lockstep
 from nashmesh.simulation.virtual_network import VirtualNetwork, clean_seconds
-from nashmesh.solver.choice import solver_for
 from support import SMALL_MARKET, write
 
 

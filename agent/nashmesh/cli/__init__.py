@@ -28,7 +28,7 @@ CRASHED, INTERRUPTED = 70, 130
 
 def started_parent(ctx: click.Context) -> "Popen[bytes]":
     """The parent of the agents' processes, which lasts as long as the command."""
-    from nashmesh.runtime.parent import agents_parent
+    from nashmesh.launch.parent import agents_parent
 
     if "parent" not in ctx.meta:
         ctx.meta["parent"] = ctx.with_resource(agents_parent())

@@ -24,13 +24,13 @@ from nashmesh.config.player_file import load_player
 from nashmesh.errors import InputError, NashmeshError
 from nashmesh.game.trader import Member
 from nashmesh.logs import printable
+from nashmesh.methods import solver_for
 from nashmesh.mqtt.broker import Broker
 from nashmesh.protocol.ledger import Stage
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
 from nashmesh.runtime.service import Service
 from nashmesh.settings import BrokerSettings, Settings
-from nashmesh.solver.choice import solver_for
 from nashmesh.storage.state_folder import StateFolder
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from nashmesh.analysis.properties import Properties, check
+from nashmesh.checking.properties import Properties, check
 from nashmesh.cli.options import Overrides, json_option, overridden, solver_options
 from nashmesh.config.advice import advice
 from nashmesh.config.documents import read_document

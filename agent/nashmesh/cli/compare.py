@@ -14,10 +14,9 @@ from statistics import median_high
 
 import click
 
-from nashmesh.algorithms import METHODS, named
-from nashmesh.analysis.central import CentralGame
-from nashmesh.analysis.choice import whole_game
-from nashmesh.analysis.comparison import BUDGETS, Trace, trace, uniform_steps
+from nashmesh.checking.central import CentralGame
+from nashmesh.checking.choice import whole_game
+from nashmesh.checking.comparison import BUDGETS, Trace, trace, uniform_steps
 from nashmesh.cli import display
 from nashmesh.cli.options import Overrides, json_option, log_option, overridden, solver_options
 from nashmesh.cli.solving import prepare_folder
@@ -25,6 +24,7 @@ from nashmesh.config.algorithms import carried_algorithm, with_algorithm
 from nashmesh.config.code import Code
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError, import_extra
+from nashmesh.first_order.algorithms import METHODS, named
 from nashmesh.game.arrays import Array
 from nashmesh.settings import Settings
 from nashmesh.settings.solver import OwnAlgorithm
@@ -96,7 +96,7 @@ def command(
     except InputError as error:
         print(f"No figure: {error}", file=sys.stderr)
         return
-    from nashmesh.analysis.figure import draw
+    from nashmesh.report.figure import draw
 
     spread = f"median and range of {seeds} seeds" if seeds > 1 else "one seed"
     how = spread if sampled else "exact gradients"
@@ -126,7 +126,10 @@ def _run_all(path: Path, jobs: Sequence[Settings], solution: Array) -> list[Trac
     traces: list[Trace] = []
     jobs = [one.overridden(algorithm=carried_algorithm(one, None)) for one in jobs]
     workers, deaf = min(len(jobs), os.cpu_count() or 1), (signal.SIGINT, signal.SIG_IGN)
-    with multiprocessing.Pool(workers, signal.signal, deaf) as pool, display.Progress() as progress:
+    with (
+        multiprocessing.Pool(workers, signal.signal, deaf) as pool,
+        display.ProgressDisplay() as progress,
+    ):
         progress.show_line(f"0 of {len(jobs)} runs done")
         for one in pool.imap(partial(_run_one, path, solution), jobs):
             traces.append(one)

@@ -12,13 +12,13 @@ from rich.table import Table
 from rich.text import Text
 
 from nashmesh import logs
-from nashmesh.analysis.overview import Overview, PlayerRow
 from nashmesh.cli import market_display
 from nashmesh.cli.tables import number as number
 from nashmesh.cli.tables import table as table
 from nashmesh.cli.tables import text as text
 from nashmesh.records.result import natural
 from nashmesh.records.status import Decisions
+from nashmesh.report.overview import Overview, PlayerRow
 
 log = logging.getLogger(__name__)
 
@@ -120,7 +120,7 @@ def show_community(overview: Overview) -> None:
     screen.print(Group(*market_display.community(overview, screen.width)))
 
 
-class Progress:
+class ProgressDisplay:
     """A live panel on a terminal, and a log line now and then anywhere else."""
 
     def __init__(self) -> None:

@@ -11,7 +11,6 @@ from pathlib import Path
 import click
 
 from nashmesh import logs
-from nashmesh.analysis.observer import Observer
 from nashmesh.cli import started_parent
 from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.options import Command, Overrides, bundle, option, overridden, share_option
@@ -19,12 +18,13 @@ from nashmesh.cli.solving import prepare_folder, solving_options
 from nashmesh.config.game import Game
 from nashmesh.config.split import write_player
 from nashmesh.errors import InputError
+from nashmesh.launch.agents import LaunchPlan
+from nashmesh.launch.launcher import Launcher, pack
 from nashmesh.live.timetable import Term
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import LocalBroker
+from nashmesh.report.observer import Observer
 from nashmesh.runtime import loop
-from nashmesh.runtime.agents import Plan
-from nashmesh.runtime.launcher import Launcher, pack
 from nashmesh.settings import BrokerSettings, Settings, new_run_id
 from nashmesh.simulation.faults import FaultReport, Faults
 
@@ -78,7 +78,7 @@ def prepared(
         for number, file in enumerate(game.files_for(settings, share=local["share"], usually=True)):
             write_player(file, game.sources, Path(folder, f"{number}.toml"), copy_code=False)
         private = None if where.urls else stack.enter_context(LocalBroker())
-        plan = Plan(
+        plan = LaunchPlan(
             folder=folder,
             workers=pack(len(names), local["workers"]),
             kind=game.file.kind,

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from rich.console import RenderableType
 
-from nashmesh.analysis.community import Slot, census
-from nashmesh.analysis.overview import Overview, PlayerRow, spans
 from nashmesh.cli import charts
 from nashmesh.cli.tables import number, table, text
 from nashmesh.game.arrays import Array
 from nashmesh.records.result import natural
 from nashmesh.records.status import MarketState
+from nashmesh.report.community import Slot, census
+from nashmesh.report.overview import Overview, PlayerRow, spans
 from nashmesh.words import listed
 
 _MOST_CHARTS, _MOST_ROWS, _MOST_LIVE_ROWS = 3, 30, 6

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from nashmesh.analysis.exports import page, write_csv
-from nashmesh.analysis.overview import Overview
 from nashmesh.errors import InputError
+from nashmesh.report.exports import page, write_csv
+from nashmesh.report.overview import Overview
 from nashmesh.results import Solution
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from nashmesh.cli.display import Progress
+from nashmesh.cli.display import ProgressDisplay
 from nashmesh.cli.launching import launching_options, play, prepared
 from nashmesh.cli.options import Overrides, timeout_option
 from nashmesh.cli.solving import finish
@@ -22,7 +22,10 @@ def command(
     Without --broker it starts a private one on loopback: Mosquitto if that is installed, or else
     the embedded one.
     """
-    with prepared(path, out, timeout, None, **flags) as (game, launcher), Progress() as progress:
+    with (
+        prepared(path, out, timeout, None, **flags) as (game, launcher),
+        ProgressDisplay() as progress,
+    ):
         report = loop.run(play(launcher, timeout, lambda seen: progress.show(seen.overview())))
         solution = launcher.solution()
     finish(game, solution, report, out, as_json)

@@ -8,14 +8,14 @@ from typing import TextIO
 from nashmesh.cli.options import Overrides, overridden
 from nashmesh.config.player_file import open_player
 from nashmesh.errors import InputError, NashmeshError
+from nashmesh.live.folder import LiveFolder
 from nashmesh.live.home import require_market
+from nashmesh.live.service import LiveService
 from nashmesh.live.timetable import Term
 from nashmesh.logs import printable
 from nashmesh.mqtt.broker import Broker
 from nashmesh.records.live import Plan
 from nashmesh.runtime import loop
-from nashmesh.runtime.serving import LiveService
-from nashmesh.storage.live_folder import LiveFolder
 
 
 def serve(

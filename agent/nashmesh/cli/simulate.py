@@ -9,7 +9,7 @@ from time import monotonic
 
 import click
 
-from nashmesh.cli.display import Progress
+from nashmesh.cli.display import ProgressDisplay
 from nashmesh.cli.options import Overrides, overridden
 from nashmesh.cli.solving import finish, prepare_folder, solving_options
 from nashmesh.config.game import Game
@@ -29,7 +29,7 @@ def command(
     game = Game.load(path)
     settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
     prepare_folder(out)
-    with redirect_stdout(sys.stderr), Progress() as progress:  # user code may print
+    with redirect_stdout(sys.stderr), ProgressDisplay() as progress:  # user code may print
         show, report = _shower(progress), None
         if faults.any:
             network = VirtualNetwork(game.members(settings), settings, faults, on_round=show)
@@ -42,7 +42,7 @@ def command(
     finish(game, solution, report, out, as_json)
 
 
-def _shower(progress: Progress) -> Callable[[AnySolver], None]:
+def _shower(progress: ProgressDisplay) -> Callable[[AnySolver], None]:
     shown = monotonic()
 
     def show(solver: AnySolver) -> None:

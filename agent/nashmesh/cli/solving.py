@@ -6,13 +6,13 @@ from pathlib import Path
 
 import click
 
-from nashmesh.analysis.economics import expected_profits
-from nashmesh.analysis.exports import write_csv
-from nashmesh.analysis.overview import Overview
 from nashmesh.cli import display
 from nashmesh.cli.options import Command, bundle, json_option, log_option, option, solver_options
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
+from nashmesh.report.exports import write_csv
+from nashmesh.report.overview import Overview
+from nashmesh.report.profits import expected_profits
 from nashmesh.results import Solution
 from nashmesh.simulation.faults import FaultReport
 

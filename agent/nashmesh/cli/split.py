@@ -18,7 +18,7 @@ from nashmesh.cli.options import (
     solver_options,
 )
 from nashmesh.config.game import Game
-from nashmesh.deploy.bundle import Bundle, Wishes
+from nashmesh.deploy.bundle import Bundle, DeployOptions
 from nashmesh.errors import InputError
 from nashmesh.live.timetable import Term
 from nashmesh.logs import printable
@@ -78,7 +78,7 @@ def command(
         raise InputError(f"--out: {out} is a file, not a folder")
     settings = overridden(game.settings, solver)
     files = game.files_for(settings, share=share, usually=compose and not systemd)
-    wishes = Wishes(compose, systemd, secure, where, checkout, term, meters)
+    wishes = DeployOptions(compose, systemd, secure, where, checkout, term, meters)
     with redirect_stdout(sys.stderr):  # user code may print
         written = Bundle(files, game.sources, out, wishes)
         written.write(game.members(settings))
@@ -93,7 +93,7 @@ def command(
         print(printable(f"warning: {warning}"), file=sys.stderr)
 
 
-def _next_steps(out: Path, wishes: Wishes) -> list[str]:
+def _next_steps(out: Path, wishes: DeployOptions) -> list[str]:
     folder, url = shlex.quote(str(out)), wishes.broker_url
     if wishes.systemd:
         steps = [

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 from pydantic_core import to_json
 
-from nashmesh.analysis.verification import Verification, verify
+from nashmesh.checking.verification import Verification, verify
 from nashmesh.cli import display
 from nashmesh.cli.options import json_option
 from nashmesh.config.game import Game

@@ -10,9 +10,6 @@ from time import monotonic
 
 import click
 
-from nashmesh.analysis.exports import write_csv
-from nashmesh.analysis.observer import Board, Observer
-from nashmesh.analysis.overview import Overview
 from nashmesh.cli import display
 from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.options import (
@@ -26,6 +23,9 @@ from nashmesh.cli.options import (
 from nashmesh.cli.solving import prepare_folder
 from nashmesh.errors import NashmeshError, UnreachableError, import_extra
 from nashmesh.mqtt.broker import Broker
+from nashmesh.report.exports import write_csv
+from nashmesh.report.observer import Observer, StatusTable
+from nashmesh.report.overview import Overview
 from nashmesh.results import Solution
 from nashmesh.runtime import loop
 from nashmesh.settings import BrokerSettings
@@ -127,7 +127,7 @@ async def _connected(observer: Observer, work: Awaitable[None], timeout: float |
 
 
 async def _follow(observer: Observer, timeout: float) -> None:
-    with display.Progress() as progress:
+    with display.ProgressDisplay() as progress:
         while True:
             await asyncio.sleep(_REFRESH)
             overview = observer.overview()
@@ -161,7 +161,7 @@ def _give_up_if_hopeless(observer: Observer, overview: Overview, timeout: float)
     raise UnreachableError(f"no agent has appeared in {timeout:g} s{retained}")
 
 
-def _keep(board: Board, out: Path | None) -> Solution:
+def _keep(board: StatusTable, out: Path | None) -> Solution:
     solution = board.solution()
     if out:
         solution.save(out)
@@ -172,7 +172,7 @@ def _keep(board: Board, out: Path | None) -> Solution:
 async def _serve(
     observer: Observer, host: str, port: int, names: Sequence[str], out: Path | None
 ) -> None:
-    from nashmesh.analysis.web import serving
+    from nashmesh.report.web import serving
 
     latest, kept = observer.overview(), False
     async with serving(lambda: latest.model_dump_json(), host, port, names) as url:

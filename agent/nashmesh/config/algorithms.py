@@ -5,9 +5,9 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
-from nashmesh.algorithms import Algorithm
 from nashmesh.config.code import Code, carried
 from nashmesh.errors import InputError
+from nashmesh.first_order.algorithms import Algorithm
 from nashmesh.settings.solver import OwnAlgorithm, Settings
 from nashmesh.words import quoted, suggestion
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from nashmesh.config.documents import Document
-from nashmesh.config.laws import Law, Picking, Series
+from nashmesh.config.laws import Law, RowSelection, Series
 from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError
 
@@ -38,7 +38,7 @@ def copy_data(
             table["csv"] = files[0] if len(set(files)) == 1 else files
         else:
             continue
-        for key in Picking.model_fields:
+        for key in RowSelection.model_fields:
             table.pop(key, None)
     for name, columns in copies.values():
         folder.mkdir(exist_ok=True)

@@ -32,7 +32,7 @@ _DEEP_KEY = re.compile(
 _TOO_DEEP = f"nested more than {MAX_NESTING} levels deep"
 
 
-class Problem(InputError):
+class DocumentError(InputError):
     """Something wrong at a place in a document. Whoever knows the file's name adds it."""
 
     def __init__(self, place: Place, message: str) -> None:
@@ -42,7 +42,7 @@ class Problem(InputError):
 def require_known(place: Place, what: str, names: Iterable[str], known: Mapping[str, Any]) -> None:
     for name in names:
         if name not in known:
-            raise Problem(place, f"no {what} named {quoted(name)}{suggestion(name, known)}")
+            raise DocumentError(place, f"no {what} named {quoted(name)}{suggestion(name, known)}")
 
 
 def local_path(folder: Path, name: str) -> Path:
@@ -97,7 +97,7 @@ def read_document(path: Path) -> Document:
         document = plain(_parse(text, path.suffix.lower() == ".json"))
     except RecursionError:
         raise InputError(f"{path}: {_TOO_DEEP}") from None
-    except (ValueError, Problem) as error:
+    except (ValueError, DocumentError) as error:
         raise InputError(f"{path}: {error}{_offending_line(text, str(error))}") from error
     if not isinstance(document, dict) or not document:
         raise InputError(f"{path}: holds no tables; `nashmesh example market` prints a game file")
@@ -138,7 +138,7 @@ def _offending_line(text: str, message: str) -> str:
 def plain(value: Any, depth: int = 0) -> Any:
     """A copy in which arrays and tuples are lists, dates are text, and no key holds None."""
     if depth > MAX_NESTING:
-        raise Problem((), _TOO_DEEP)
+        raise DocumentError((), _TOO_DEEP)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
@@ -161,23 +161,27 @@ def validated(model: type[M], document: object, place: Place = (), context: obje
         raise _explain(first, (*place, *_as_written(first["loc"], document)), model) from error
 
 
-def _explain(error: ErrorDetails, place: Place, model: type[BaseModel]) -> Problem:
+def _explain(error: ErrorDetails, place: Place, model: type[BaseModel]) -> DocumentError:
     kind, value = error["type"], error["input"]
     if kind == "extra_forbidden":
         key = str(place[-1])
-        return Problem(place[:-1], f"unknown key {quoted(key)}{suggestion(key, _keys(model))}")
+        return DocumentError(
+            place[:-1], f"unknown key {quoted(key)}{suggestion(key, _keys(model))}"
+        )
     if kind == "missing":
-        return Problem(place, f"the key {quoted(str(error['loc'][-1]))} is missing")
+        return DocumentError(place, f"the key {quoted(str(error['loc'][-1]))} is missing")
     if kind == "value_error":
-        return Problem(place, str(error["ctx"]["error"]))
+        return DocumentError(place, str(error["ctx"]["error"]))
     if kind in ("model_type", "dict_type"):
-        return Problem(place, f"must be a table, not {value!r:.40}")
+        return DocumentError(place, f"must be a table, not {value!r:.40}")
     if kind == "too_short":
-        return Problem(place, "must not be empty")
+        return DocumentError(place, "must not be empty")
     if kind == "too_long":
-        return Problem(place, f"has more than the limit of {error['ctx']['max_length']} entries")
+        return DocumentError(
+            place, f"has more than the limit of {error['ctx']['max_length']} entries"
+        )
     rule = re.sub(r"^\w+ should", "must", error["msg"]).replace("a valid ", "a ")
-    return Problem(place, f"{rule}, not {value!r:.40}")
+    return DocumentError(place, f"{rule}, not {value!r:.40}")
 
 
 def _as_written(location: Place, document: Any) -> Place:

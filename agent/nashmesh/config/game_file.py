@@ -1,6 +1,6 @@
 """From a document to a checked game file of its kind."""
 
-from nashmesh.config.documents import Document, Problem
+from nashmesh.config.documents import Document, DocumentError
 from nashmesh.config.kinds.base import GameFile
 from nashmesh.config.kinds.cournot import CournotGame
 from nashmesh.config.kinds.general import CodedGame, QuadraticGame
@@ -14,7 +14,7 @@ def parse_game(document: Document, sources: Sources) -> GameFile:
     limits |= dict.fromkeys(("constraints", "markets"), MAX_CONSTRAINTS)
     for key, limit in limits.items():
         if isinstance(document.get(key), dict) and len(document[key]) > limit:
-            raise Problem((key,), f"there are {len(document[key])}; the limit is {limit}")
+            raise DocumentError((key,), f"there are {len(document[key])}; the limit is {limit}")
     models: dict[str, type[GameFile]] = {
         "cournot": CournotGame,
         "quadratic": QuadraticGame,

@@ -11,7 +11,7 @@ from nashmesh.settings import Table
 _LAWS = ({"mean", "std"}, {"low", "high"}, {"csv", "column"})
 
 
-class Picking(Table):
+class RowSelection(Table):
     """Which rows of a data file are meant, and how it writes numbers."""
 
     sheet: str | None = None
@@ -19,10 +19,10 @@ class Picking(Table):
     decimal: Literal[".", ","] | None = None
 
 
-_CSV_OPTIONS = {"scale", "offset", *Picking.model_fields}
+_CSV_OPTIONS = {"scale", "offset", *RowSelection.model_fields}
 
 
-class Law(Picking):
+class Law(RowSelection):
     """An uncertain number or vector. A field with one entry holds for every entry."""
 
     mean: Vector | None = None
@@ -55,7 +55,9 @@ class Law(Picking):
         fields = {key: one[0] if len(one) == 1 else one for key, one in self._lists().items()}
         if self.mean and self.std == [0.0]:
             return fields["mean"]
-        return fields | {key: one for key in Picking.model_fields if (one := getattr(self, key))}
+        return fields | {
+            key: one for key in RowSelection.model_fields if (one := getattr(self, key))
+        }
 
     def _lists(self) -> dict[str, Sequence[Any]]:
         return {key: value for key, value in self if isinstance(value, list)}
@@ -78,7 +80,7 @@ class Timing(Table):
     dates: Literal["day-first", "month-first"] | None = None
 
 
-class Series(Picking, Timing):
+class Series(RowSelection, Timing):
     """A column whose rows are the periods, or are lined up with them by their times."""
 
     series: str

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nashmesh.config.code import Code
-from nashmesh.config.data.plain_copies import plain_columns
 from nashmesh.config.documents import local_path
-from nashmesh.config.laws import Law, Picking, Series
+from nashmesh.config.laws import Law, RowSelection, Series
+from nashmesh.data.plain_copies import plain_columns
 from nashmesh.game.arrays import Array
 from nashmesh.game.uncertainty import Noise, Normal, Rows, Uncertain, Uniform
 from nashmesh.words import quoted
 
 if TYPE_CHECKING:  # an agent without data files never loads their readers
-    from nashmesh.config.data.timelines import Timeline
-    from nashmesh.config.spreadsheets import Column, Spreadsheet
+    from nashmesh.data.spreadsheets import Column, Spreadsheet
+    from nashmesh.data.timelines import Timeline
 
 _Key = tuple[object, ...]
 
@@ -36,8 +36,8 @@ class Sources:
     def path(self, name: str) -> Path:
         return local_path(self.folder, name)
 
-    def spreadsheet(self, name: str, picking: Picking) -> "Spreadsheet":
-        from nashmesh.config.spreadsheets import Spreadsheet
+    def spreadsheet(self, name: str, picking: RowSelection) -> "Spreadsheet":
+        from nashmesh.data.spreadsheets import Spreadsheet
 
         key = self.path(name), picking.sheet
         return self._files.setdefault(key, Spreadsheet(*key))
@@ -63,7 +63,7 @@ class Sources:
         return column.origin(), column.samples()
 
     def timeline(self, series: Series) -> "Timeline":
-        from nashmesh.config.data.timelines import Timeline
+        from nashmesh.data.timelines import Timeline
 
         key = series.model_dump_json(exclude={"scale", "offset"})
         if key not in self._timelines:
@@ -71,12 +71,12 @@ class Sources:
             self._timelines[key] = Timeline(column, series)
         return self._timelines[key]
 
-    def _column(self, name: str, title: str, picking: Picking) -> "Column":
+    def _column(self, name: str, title: str, picking: RowSelection) -> "Column":
         column = self.spreadsheet(name, picking).column(title, picking)
         self.note(name, title, picking, column.values)
         return column
 
-    def note(self, name: str, title: str, picking: Picking, values: Array) -> None:
+    def note(self, name: str, title: str, picking: RowSelection, values: Array) -> None:
         """Remember a column for `summary`."""
         picked = [picking.sheet or "", *(f"{k} = {v}" for k, v in (picking.where or {}).items())]
         which = f" ({', '.join(filter(None, picked))})" if any(picked) else ""

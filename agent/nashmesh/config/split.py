@@ -8,7 +8,7 @@ from pathlib import Path
 import tomli_w
 
 from nashmesh.config.algorithms import carried_algorithm
-from nashmesh.config.kinds.base import Luggage, PlayerFile
+from nashmesh.config.kinds.base import CopyOptions, PlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import FORMAT
 from nashmesh.errors import InputError
@@ -53,7 +53,7 @@ def write_player(
     for old in (path, folder, *folder.rglob("*")):
         if old.exists() and not old.is_symlink():
             old.chmod(old.stat().st_mode & 0o700)
-    file.pack(document, Luggage(sources, folder, copy_code))
+    file.pack(document, CopyOptions(sources, folder, copy_code))
     solver = file.solver.model_dump(exclude_none=True)
     solver["algorithm"] = carried_algorithm(file.solver, folder if copy_code else None)
     document = {

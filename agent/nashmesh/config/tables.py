@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from nashmesh.config.documents import Document, Problem, validated
+from nashmesh.config.documents import Document, DocumentError, validated
 from nashmesh.game.player import Sense
 from nashmesh.settings import Table
 from nashmesh.settings.table import MAX_MAGNITUDE as MAX_MAGNITUDE
@@ -92,13 +92,13 @@ class Bounded(Table):
 def validated_by_kind(models: Mapping[str, type[T]], document: Document) -> T:
     """Check `format` and `kind` first, so that a newer file is not reported as misspelt."""
     if document.get("format", FORMAT) != FORMAT:
-        raise Problem(
+        raise DocumentError(
             ("format",),
             f"this version of nashmesh reads format {FORMAT}, not {document['format']!r}",
         )
     kind, kinds = document.get("kind"), ", ".join(map(quoted, models))
     if kind is None:
-        raise Problem((), f'the key "kind" is missing; it must be one of {kinds}')
+        raise DocumentError((), f'the key "kind" is missing; it must be one of {kinds}')
     if not isinstance(kind, str) or kind not in models:
-        raise Problem(("kind",), f"must be one of {kinds}, not {quoted(str(kind))}")
+        raise DocumentError(("kind",), f"must be one of {kinds}, not {quoted(str(kind))}")
     return validated(models[kind], document)

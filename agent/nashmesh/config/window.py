@@ -41,7 +41,7 @@ class Window(Horizon):
         return np.roll([_number(one) for one in written], -self.first)
 
     def _series(self, series: Series) -> Array:
-        from nashmesh.config.data.timelines import Span
+        from nashmesh.data.timelines import Span
 
         span = Span(self.first, self.periods, self.hours, self.begins, self.zone, self.lenient)
         values = self.sources.timeline(series).over(span)

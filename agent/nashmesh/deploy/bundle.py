@@ -30,7 +30,7 @@ _LOOPBACK = ("localhost", "127.0.0.1")
 
 
 @dataclass(frozen=True)
-class Wishes:
+class DeployOptions:
     compose: bool = False
     systemd: bool = False
     secure: bool = False
@@ -57,7 +57,7 @@ class Wishes:
 
 class Bundle:
     def __init__(
-        self, files: Sequence[PlayerFile], sources: Sources, out: Path, wishes: Wishes
+        self, files: Sequence[PlayerFile], sources: Sources, out: Path, wishes: DeployOptions
     ) -> None:
         self._files = {file.name: file for file in files}
         self._sources, self._out, self._wishes = sources, out, wishes

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from nashmesh.devices.horizon import Horizon
-from nashmesh.devices.program import Program
+from nashmesh.devices.program import ProgramBuilder
 from nashmesh.settings import Table
 from nashmesh.settings.table import Number
 
@@ -30,7 +30,7 @@ class Equipment(Table):
     type: str | None = None
     markets: Weights | None = None
 
-    def add_to(self, program: Program) -> None:
+    def add_to(self, program: ProgramBuilder) -> None:
         raise NotImplementedError
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:

@@ -9,7 +9,7 @@ from pydantic import ValidationInfo, field_validator, model_validator
 
 from nashmesh.devices.base import Equipment
 from nashmesh.devices.horizon import Amount, Horizon, Moment
-from nashmesh.devices.program import Program
+from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.arrays import Indices
 from nashmesh.settings.table import NonNegative
 
@@ -66,7 +66,7 @@ class Car(Equipment):
                 )
         return self
 
-    def add_to(self, program: Program) -> None:
+    def add_to(self, program: ProgramBuilder) -> None:
         power = np.broadcast_to(self.power, program.periods)
         lower, upper = np.zeros((2, program.periods))
         open_stays = []

@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from nashmesh.devices.base import Equipment
 from nashmesh.devices.horizon import Amount, Horizon, Profile, in_period
-from nashmesh.devices.program import Program
+from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.linear import Linear, Numbers
 from nashmesh.game.sparse import Sparse
 from nashmesh.settings.table import NonNegative, Number
@@ -56,7 +56,7 @@ class Generator(Equipment):
         low, high = (self.curve[0][0], self.curve[-1][0]) if self.curve else (0.0, np.inf)
         return low if self.min is None else self.min, high if self.max is None else self.max
 
-    def add_to(self, program: Program) -> None:
+    def add_to(self, program: ProgramBuilder) -> None:
         output = self._piecewise(program) if self.curve else self._quadratic(program)
         program.pay(program.constant(self.fixed_cost * program.hours))
         program.draw(-output)
@@ -70,14 +70,14 @@ class Generator(Equipment):
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         return {"output": done["output"]}
 
-    def _quadratic(self, program: Program) -> Linear:
+    def _quadratic(self, program: ProgramBuilder) -> Linear:
         output = program.variable("output", *self._range())
         program.pay(output * (self.unit_cost * program.hours))
         curvature = np.full(program.periods, 2 * program.hours) * self.quadratic_cost
         program.pay_squares(Sparse.diagonal(curvature), output)
         return output
 
-    def _piecewise(self, program: Program) -> Linear:
+    def _piecewise(self, program: ProgramBuilder) -> Linear:
         """A variable for each segment. The first and the last go on beyond the curve's ends."""
         powers, costs = np.array(self.curve).T
         slopes, (low, high) = np.diff(costs) / np.diff(powers), self._range()

@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from nashmesh.devices.base import Equipment
 from nashmesh.devices.horizon import Amount
-from nashmesh.devices.program import Program
+from nashmesh.devices.program import ProgramBuilder
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.linear import Linear
@@ -28,14 +28,14 @@ class Meter(Equipment):
     def trades_in(self, usual: Iterable[str]) -> Iterable[str]:
         return ()
 
-    def add_to(self, program: Program) -> None:
+    def add_to(self, program: ProgramBuilder) -> None:
         net = program.net_power()
         least, most = net.span(*program.bounds())
         _limit(program, "max_import", net - self.max_import, least - self.max_import)
         _limit(program, "max_export", -net - self.max_export, -most - self.max_export)
         self._pay_fee(program, net, least, most)
 
-    def _pay_fee(self, program: Program, net: Linear, least: Array, most: Array) -> None:
+    def _pay_fee(self, program: ProgramBuilder, net: Linear, least: Array, most: Array) -> None:
         """On max(net, 0), which needs a variable only where the sign is open."""
         fee = program.constant(self.import_fee * program.hours).offset
         program.pay(net * np.where(least >= 0, fee, 0.0))
@@ -45,7 +45,7 @@ class Meter(Equipment):
         program.pay(imports * fee[open_])
 
 
-def _limit(program: Program, key: str, excess: Linear, least: Array) -> None:
+def _limit(program: ProgramBuilder, key: str, excess: Linear, least: Array) -> None:
     """Keep `excess` from being positive, in the periods in which it could be."""
     if (least > 1e-12 * np.abs(excess.offset)).any() and not program.horizon.lenient:
         period = np.argmax(least)

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from nashmesh.devices.base import Equipment
 from nashmesh.devices.horizon import Amount
-from nashmesh.devices.program import Program
+from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.linear import Linear
 from nashmesh.settings import Positive, Table
 from nashmesh.settings.table import Number
@@ -50,7 +50,7 @@ class Network(Equipment):
     def trades_in(self, usual: Iterable[str]) -> Iterable[str]:
         return [bus for line in self.lines for bus in (line.source, line.to)]
 
-    def add_to(self, program: Program) -> None:
+    def add_to(self, program: ProgramBuilder) -> None:
         drops = []
         for name, line in zip(_names(self.lines), self.lines, strict=True):
             flow = program.variable(name, -line.limit, line.limit)

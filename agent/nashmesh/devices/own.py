@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nashmesh.devices.base import Equipment
-from nashmesh.devices.program import Program
+from nashmesh.devices.program import ProgramBuilder
 from nashmesh.errors import InputError, import_extra
 from nashmesh.game.costs import place_in_users_code
 from nashmesh.game.linear import Linear
@@ -36,7 +36,7 @@ class Own(Equipment):
     digest: str
     keys: dict[str, Any]
 
-    def add_to(self, program: Program) -> None:
+    def add_to(self, program: ProgramBuilder) -> None:
         cp = import_extra("cvxpy", "model")
         device = self._call(program)
         try:
@@ -55,7 +55,7 @@ class Own(Equipment):
         for name, values in zip(named, shown, strict=True):
             program.show(name, values)
 
-    def _call(self, program: Program) -> Device:
+    def _call(self, program: ProgramBuilder) -> Device:
         arguments = program.periods, program.hours
         try:
             inspect.signature(self.function).bind(*arguments, **self.keys)
@@ -84,7 +84,7 @@ def _named(variables: Iterable[Any]) -> dict[str, Any]:
     return named
 
 
-def _compile(cp: Any, problem: Any, wanted: list[Any], program: Program) -> list[Linear]:
+def _compile(cp: Any, problem: Any, wanted: list[Any], program: ProgramBuilder) -> list[Linear]:
     """Add the problem to the program, and return the wanted expressions in its terms.
 
     cvxpy replaces variables as it likes. So each expression is set equal to a marker, and read

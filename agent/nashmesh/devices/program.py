@@ -21,7 +21,7 @@ class Draw(NamedTuple):
     markets: Mapping[str, float]
 
 
-class Program:
+class ProgramBuilder:
     def __init__(self, horizon: Horizon, penalty: float) -> None:
         """`penalty` is the price of energy that a lenient plan goes without."""
         self.horizon, self._penalty = horizon, penalty

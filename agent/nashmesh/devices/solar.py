@@ -2,11 +2,11 @@
 
 from nashmesh.devices.base import Equipment
 from nashmesh.devices.horizon import Amount
-from nashmesh.devices.program import Program
+from nashmesh.devices.program import ProgramBuilder
 
 
 class Solar(Equipment):
     power: Amount
 
-    def add_to(self, program: Program) -> None:
+    def add_to(self, program: ProgramBuilder) -> None:
         program.draw(-program.variable("output", 0.0, self.power))

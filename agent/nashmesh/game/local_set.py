@@ -54,10 +54,10 @@ class LocalSet:
     def descent(self, metric: Array) -> Descent:
         """The projected step in a metric, given as its diagonal or as a whole matrix."""
         if metric.ndim == 2:
-            return _QuadraticProgram(self, metric).solve
+            return _Projection(self, metric).solve
         if not len(self.rows):
             return lambda x, gradient: self.clip(x - gradient / metric)
-        program = _QuadraticProgram(self, np.diag(metric))
+        program = _Projection(self, np.diag(metric))
 
         def step(x: Array, gradient: Array) -> Array:
             clipped = self.clip(x - gradient / metric)
@@ -81,7 +81,7 @@ class LocalSet:
                 width = np.where(upper > lower, np.minimum(width, size), 1e-3 * size)
             metric = np.diag(1e-7 * np.abs(direction * width).max() / width**2)
             boxed = LocalSet(lower, upper, self.rows, self.row_lower, self.row_upper)
-            program = _QuadraticProgram(boxed, metric)
+            program = _Projection(boxed, metric)
             prices = program.row_prices(near, direction, steps=1 if size is None else 3)
             bounds = np.where(prices > 0, self.row_upper, self.row_lower)
             prices, bounds = (np.where(np.isfinite(bounds), v, 0.0) for v in (prices, bounds))
@@ -95,7 +95,7 @@ def room(rows: Array, bounds: Array) -> Array:
     return np.asarray(np.where(sizes > 0, sizes, np.inf).min(axis=0, initial=np.inf))
 
 
-class _QuadraticProgram:
+class _Projection:
     """A projected step by DAQP, rescaled so that its absolute tolerances act as relative ones.
 
     Every solve starts cold, so that a restarted agent gets the same bits.

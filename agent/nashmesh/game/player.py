@@ -30,7 +30,7 @@ class Constraint:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Dependency:
     """The part of another player's decision that enters this player's cost."""
 
     labels: tuple[str, ...] | None = None
@@ -55,7 +55,7 @@ class Player:
     cost: Cost
     local: LocalSet
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
-    reads: Mapping[str, Reading] = field(default_factory=dict)
+    reads: Mapping[str, Dependency] = field(default_factory=dict)
     """Whose decisions enter the cost. Joined in this order, they make the vector `others`."""
     offers: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Who may read which of this player's variables."""

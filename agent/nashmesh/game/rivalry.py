@@ -16,7 +16,7 @@ from nashmesh.game.arrays import Array
 from nashmesh.game.costs import AffineCost
 from nashmesh.game.linear import Linear
 from nashmesh.game.local_set import LocalSet
-from nashmesh.game.player import Constraint, Player, Reading, Sense
+from nashmesh.game.player import Constraint, Dependency, Player, Sense
 from nashmesh.game.sparse import Sparse
 from nashmesh.game.trader import Total, Trader
 from nashmesh.game.uncertainty import Noise, Uncertain
@@ -72,7 +72,7 @@ def as_player(trader: Trader, markets: Mapping[str, Rivalry]) -> Player:
         ),
         local=_local_set(trader, accounts, size),
         constraints=constraints,
-        reads={rival: Reading(some) for rival, some in offers.items()},
+        reads={rival: Dependency(some) for rival, some in offers.items()},
         offers=offers,
         share_decisions=trader.share_decisions,
         accounts=accounts,

@@ -14,14 +14,14 @@ from nashmesh.errors import InputError, NashmeshError
 from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
 from nashmesh.game.trader import Place, Trader
+from nashmesh.live.group_formation import Group
 from nashmesh.live.knowledge import Knowledge, Known
-from nashmesh.live.muster import Group
 from nashmesh.live.pooling import Pooling, allowance, share
 from nashmesh.live.timetable import Timetable
+from nashmesh.newton.program import Newton
 from nashmesh.records.live import Agreement, InForce, Plan
 from nashmesh.settings import Settings
-from nashmesh.solver.base import Standing
-from nashmesh.solver.newton.program import Newton
+from nashmesh.solver.base import SolverView
 from nashmesh.words import quoted
 
 _OVERRUN = 10  # times the price of missing energy, so that cars give way before limits do
@@ -37,7 +37,7 @@ class Draft(NamedTuple):
     plan: Plan
     accounts: Accounts
     """With the limits that it was made under."""
-    standing: Standing
+    standing: SolverView
     users: Mapping[str, int]
     """How many players' plans are in each market's total."""
 
@@ -172,17 +172,17 @@ class Home:
         standing = solver.standing() if self.fit else self._idle()
         return self._draft(limits, standing, {}, state, size, allowed)
 
-    def _idle(self) -> Standing:
+    def _idle(self) -> SolverView:
         own = self._own
         x = np.clip(0.0, own.lower, own.upper)
         totals = {name: stake.addend(x) for name, stake in own.stakes.items()}
         zeros = {name: 0 * total for name, total in totals.items()}
-        return Standing({}, x=x, totals=totals, multipliers=zeros, margins=zeros)
+        return SolverView({}, x=x, totals=totals, multipliers=zeros, margins=zeros)
 
     def _draft(
         self,
         limits: Limits,
-        standing: Standing,
+        standing: SolverView,
         users: Mapping[str, int],
         state: Agreement,
         size: int,

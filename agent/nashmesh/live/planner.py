@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from nashmesh.live.group_formation import Call, Clocks, Group, GroupFormation, Presence
 from nashmesh.live.home import Draft, Home
-from nashmesh.live.muster import Call, Clocks, Group, Muster, Presence
 from nashmesh.live.pooling import Pooling
-from nashmesh.live.promise import COMMIT, VOTE, Keeper, Promises
 from nashmesh.live.timetable import Timetable
+from nashmesh.live.two_phase_commit import COMMIT, VOTE, Promises, TwoPhaseCommit
 from nashmesh.protocol.node import Node
 from nashmesh.records.live import Plan
 from nashmesh.words import listed
@@ -46,7 +46,7 @@ class Planner:
         random: Callable[[int], bytes],
     ) -> None:
         self._home, self._table, self._random = home, timetable, random
-        self.keeper = Keeper(promises)
+        self.keeper = TwoPhaseCommit(promises)
         self.calls: list[Call] = []
         self.posts: list[tuple[str, bytes]] = []
         """For one member of the group each."""
@@ -61,7 +61,7 @@ class Planner:
 
         self._clocks = Clocks(timetable.skew)
         self._slot: int | None = None
-        self._muster: Muster | None = None
+        self._muster: GroupFormation | None = None
         self._attempt: _Attempt | None = None
         self._early: list[tuple[str, Call]] = []
         self._drafts: list[Shown] = []
@@ -160,7 +160,7 @@ class Planner:
             return
         self._home.prepare(slot, self.keeper.promises.plans)
         own = Presence(nonce=self._random(8).hex(), portions=self._home.portions)
-        self._muster = Muster(self._home.name, own)
+        self._muster = GroupFormation(self._home.name, own)
         for sender, call in early:
             if call.slot == slot:
                 self._muster.hear(sender, call)

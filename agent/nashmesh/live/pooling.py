@@ -1,12 +1,12 @@
 """A group's run of `newton`, with one more sum that shares out what is left of each limit."""
 
-from nashmesh.algorithms.newton.step import Part
 from nashmesh.game.arrays import Array
+from nashmesh.newton.program import Newton
+from nashmesh.newton.progress import NewtonProgress
+from nashmesh.newton.step import LocalProblem
+from nashmesh.newton.sum_channel import SumChannel
+from nashmesh.newton.sums.sweeps import Addends, Answer
 from nashmesh.protocol.rounds import Rounds
-from nashmesh.solver.newton.line import Line
-from nashmesh.solver.newton.program import Newton
-from nashmesh.solver.newton.progress import Progress
-from nashmesh.solver.sums.sweeps import Addends, Answer
 
 _ROUNDING = 1e-14
 
@@ -15,7 +15,9 @@ class Pooling(Newton):
     bought: dict[str, Array]
     """Once it has ended: the exact sum of the members' plans, in each market."""
 
-    def _conclude(self, state: Progress, part: Part, line: Line) -> Rounds[Progress]:
+    def _conclude(
+        self, state: NewtonProgress, part: LocalProblem, line: SumChannel
+    ) -> Rounds[NewtonProgress]:
         state = yield from super()._conclude(state, part, line)
         if state.ending:
             x = self._seat.x(state.path.best.v)

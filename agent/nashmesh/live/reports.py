@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nashmesh.live.planner import Shown
-from nashmesh.records.live import Live, Reading, SlotRecord
+from nashmesh.records.live import Live, MarketReading, SlotRecord
 from nashmesh.records.status import Decisions
 from nashmesh.solver import markets
 
@@ -26,7 +26,7 @@ class Reports:
         states = fields["markets"]
         visible = {name: states[name] for name in states if self._shares or users.get(name, 1) > 1}
         readings = {
-            name: Reading(
+            name: MarketReading(
                 limit=float(one.upper[0]) if one.upper[0] < np.inf else None,
                 total=float(standing.totals[name][0]) if name in visible else None,
                 price=plan.prices[name][0] if name in visible else None,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from nashmesh.protocol.link import Link, Position, SavedLink
+from nashmesh.protocol.link import Link, SavedLink, StreamPosition
 from nashmesh.protocol.rounds import Progress, Traffic
 
 CHECKPOINT_SECONDS = 3.0, 10.0
@@ -94,7 +94,9 @@ class Ledger:
         assert self._boundary is not None
         progress, traffic, positions = self._boundary
         self._offered_bytes = self._unsaved_bytes
-        links = (link.saved(Position(*at)) for link, at in zip(self._links, positions, strict=True))
+        links = (
+            link.saved(StreamPosition(*at)) for link, at in zip(self._links, positions, strict=True)
+        )
         return Checkpoint(progress, Traffic(*traffic), tuple(links), int(self._stage_reached()))
 
     def saved(self, checkpoint: Checkpoint, now: float) -> None:

@@ -23,7 +23,7 @@ _BATCH_ENTRIES, _MOST_TRANSFERS = 256, 8
 _LIST_OVERHEAD = 3  # bytes that MessagePack adds to an entry
 
 
-class Position(NamedTuple):
+class StreamPosition(NamedTuple):
     """Where both streams stood at the end of an iteration."""
 
     used: int = 0
@@ -35,14 +35,14 @@ class Position(NamedTuple):
 @dataclass(frozen=True)
 class SavedLink:
     peer: int
-    position: Position
+    position: StreamPosition
     outbox: tuple[bytes, ...]
     """The last entries before `position.sent`, which the neighbour's checkpoint has not passed."""
 
 
 class Link:
     def __init__(self, name: str, saved: SavedLink | None, now: float) -> None:
-        saved = saved or SavedLink(0, Position(), ())
+        saved = saved or SavedLink(0, StreamPosition(), ())
         self.name = name
         self.peer = saved.peer
         """The neighbour's epoch, or 0 until it has answered."""
@@ -172,6 +172,6 @@ class Link:
     def position(self) -> tuple[int, int, int, int]:
         return self.used, self._used_sum, self.sent, self._sent_sum
 
-    def saved(self, position: Position) -> SavedLink:
+    def saved(self, position: StreamPosition) -> SavedLink:
         kept = max(0, position.sent - self.oldest)
         return SavedLink(self.peer, position, tuple(islice(self._outbox, kept)))

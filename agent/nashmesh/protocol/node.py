@@ -21,7 +21,7 @@ from nashmesh.protocol.checks import pongs
 from nashmesh.protocol.frames import ONLY_TELL, BadFrameError, Frame, Kind, Note, VersionError
 from nashmesh.protocol.ledger import Checkpoint, Ledger, Stage
 from nashmesh.protocol.link import LARGEST_PAYLOAD, Link
-from nashmesh.protocol.patience import LONGEST, Patience
+from nashmesh.protocol.retry_timer import LONGEST, RetryTimer
 from nashmesh.protocol.rounds import BadPayloadError, Program, Round, Traffic
 from nashmesh.protocol.transfer import FLIGHT, pulled
 from nashmesh.protocol.waiting import describe_wait, silent_players
@@ -65,7 +65,7 @@ class Node:
         self._rounds = program.run(epoch)
         self._round: Round | None = Round(read=lambda _: None)  # leads into the program
         self._missing: set[int] = set()
-        self._patience = Patience(timeout)
+        self._patience = RetryTimer(timeout)
         self._patience.start_round(now)
         self._leave_at = math.inf
         if self.stage > Stage.RUNNING:  # there is nothing left to compute

@@ -48,7 +48,7 @@ def cut(whole: bytes) -> list[bytes]:
     return [Piece.of(whole, place, tag).encode() for place in range(count(len(whole)))]
 
 
-class Puzzle:
+class Reassembler:
     """Pieces may come in any order, twice, and mixed with those of other wholes."""
 
     def __init__(self) -> None:

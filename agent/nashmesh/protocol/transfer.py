@@ -5,7 +5,7 @@ import struct
 from collections import deque
 
 from nashmesh.protocol.frames import BadFrameError
-from nashmesh.protocol.pieces import Piece, Puzzle
+from nashmesh.protocol.pieces import Piece, Reassembler
 
 FLIGHT = 32
 """How many pieces may be under way. The sender starts with these unasked."""
@@ -15,7 +15,7 @@ class Transfer:
     def __init__(self, total: int) -> None:
         self.total = total
         self.pulled_at = -math.inf
-        self._puzzle = Puzzle()
+        self._puzzle = Reassembler()
         self._coming = deque(range(min(FLIGHT, total)))
         self._wanted = deque(range(FLIGHT, total))
 

@@ -43,7 +43,7 @@ class Plan(Record):
     """The slot before, which is still running when this plan replaces its own on the broker."""
 
 
-class Reading(Record):
+class MarketReading(Record):
     """A market in one slot."""
 
     limit: float | None
@@ -62,7 +62,7 @@ class SlotRecord(Record):
     """The same for all members of a group, and so its name."""
     seconds: float
     """From the first call to this state."""
-    markets: dict[str, Reading]
+    markets: dict[str, MarketReading]
 
 
 class Live(Record):

@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 from pydantic import Field
 
-from nashmesh.records.status import Ending, Growing, MarketState, Record, Schedule, Status
+from nashmesh.records.status import Ending, MarketState, Record, Schedule, SparseRecord, Status
 
 
 class PlayerResult(Schedule):
@@ -20,7 +20,7 @@ class PlayerResult(Schedule):
     """The standard error that sampling leaves in each entry of x; None without samples."""
 
 
-class Result(Growing):
+class Result(SparseRecord):
     optional = ("gap", "conflict", "cost", "markets")
 
     format: Literal[1] = 1

@@ -90,7 +90,7 @@ class Many(NamedTuple):
         return tuple(map(self.of.read, _expect(tuple, data)))
 
 
-class Named(NamedTuple):
+class ByName(NamedTuple):
     """A dictionary with text for keys."""
 
     of: Schema

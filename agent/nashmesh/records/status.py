@@ -17,7 +17,7 @@ Ending = Literal["converged", "max_iterations", "diverged", "infeasible", "unbou
 State = Literal["starting", "running", "waiting", "done", "stopped", "failed", "offline"]
 
 
-class Growing(Record):
+class SparseRecord(Record):
     """A record with fields that only some games have. They are not written while they are empty."""
 
     optional: ClassVar[tuple[str, ...]]
@@ -31,7 +31,7 @@ class Growing(Record):
         return written
 
 
-class Clock(Record):
+class MarketClock(Record):
     """The periods of a market game."""
 
     hours: float
@@ -39,7 +39,7 @@ class Clock(Record):
     timezone: str | None = None
 
 
-class MarketState(Growing):
+class MarketState(SparseRecord):
     """A market in each period. A limit or margin that never changes is one number."""
 
     optional = ("at_most", "at_least", "margin")
@@ -61,7 +61,7 @@ class MarketState(Growing):
         return self
 
 
-class Schedule(Growing):
+class Schedule(SparseRecord):
     """What a player of a market game does."""
 
     optional = ("buys", "devices", "cost", "pays")
@@ -95,7 +95,7 @@ class Decisions(Schedule):
     x_error: list[float] | None = None
 
 
-class Status(Growing):
+class Status(SparseRecord):
     """A will, with the state `offline`, has only `player`, `state` and `instance`."""
 
     optional = ("gap", "conflict", "clock", "markets", "live")
@@ -129,7 +129,7 @@ class Status(Growing):
     gap: float | None = None
     conflict: dict[str, list[int]] = Field(default_factory=dict)
     """If infeasible: its constraints or markets that cannot be met, and in which periods."""
-    clock: Clock | None = None
+    clock: MarketClock | None = None
     markets: dict[str, MarketState] = Field(default_factory=dict)
     live: Live | None = None
     decisions: Decisions | None = None

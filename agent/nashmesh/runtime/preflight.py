@@ -18,7 +18,7 @@ from nashmesh.mqtt.topics import Topics
 from nashmesh.protocol import frames
 from nashmesh.protocol.checks import hello_in, pongs
 from nashmesh.protocol.frames import BadFrameError, Kind, VersionError
-from nashmesh.protocol.pieces import Puzzle
+from nashmesh.protocol.pieces import Reassembler
 from nashmesh.protocol.rounds import Program
 
 _PING_SECONDS = 0.25
@@ -44,7 +44,7 @@ class Preflight:
         self._in: dict[str, str] = {}
         self._nonce = int.from_bytes(os.urandom(7)) + 1
         self._answers: dict[str, Finding] = {}
-        self._hellos = {name: Puzzle() for name in player.neighbours}
+        self._hellos = {name: Reassembler() for name in player.neighbours}
         self._client: Client | None = None
 
     async def findings(self, seconds: float) -> AsyncIterator[Finding]:

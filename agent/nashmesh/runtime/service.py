@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from nashmesh.errors import NashmeshError, UnreachableError
 from nashmesh.game.trader import Member
+from nashmesh.methods import solver_for
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import OVERSIZED, Session
 from nashmesh.mqtt.dots import spelling
@@ -22,10 +23,9 @@ from nashmesh.mqtt.transport import Connection
 from nashmesh.protocol.ledger import Stage
 from nashmesh.protocol.node import Node
 from nashmesh.results import Solution
-from nashmesh.runtime.announcer import Announcer
+from nashmesh.runtime.status_publisher import StatusPublisher
 from nashmesh.settings import Settings
 from nashmesh.solver import outcome
-from nashmesh.solver.choice import solver_for
 from nashmesh.storage.state_folder import StateFolder
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Service:
         self.node = node = Node(self.solver, folder.epoch, saved, now=monotonic(), timeout=timeout)
         topics = Topics(run_id, broker.topic_prefix)
         injected = injection.saboteur.counters if injection else Counter()
-        self._announcer = Announcer(node, self.solver, topics, self._log, injected)
+        self._announcer = StatusPublisher(node, self.solver, topics, self._log, injected)
         self._client_id = broker.own_id()
         self._connection = Connection(broker, self._use(topics), self._on_connect)
         self._alarm: asyncio.TimerHandle | None = None

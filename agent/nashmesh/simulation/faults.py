@@ -57,7 +57,7 @@ class Faults(Table):
         return sorted(events, key=lambda one: one.round)
 
 
-class Saboteur:
+class FaultInjector:
     """Does one player's share of the damage to its own messages."""
 
     def __init__(self, faults: Faults, events: Sequence[Event], name: str) -> None:
@@ -98,7 +98,7 @@ class Saboteur:
 class Injection(NamedTuple):
     """What a service needs in order to inject faults: crashes are up to its owner."""
 
-    saboteur: Saboteur
+    saboteur: FaultInjector
     on_event: Callable[[Event], None]
 
 

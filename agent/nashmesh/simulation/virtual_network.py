@@ -9,15 +9,15 @@ from functools import partial
 
 from nashmesh.errors import best_account
 from nashmesh.game.trader import Member
+from nashmesh.methods import solver_for
 from nashmesh.protocol.ledger import Checkpoint, Stage
 from nashmesh.protocol.node import Node
 from nashmesh.records.result import Outcome
 from nashmesh.results import Solution
 from nashmesh.settings import Settings
-from nashmesh.simulation.faults import Event, FaultReport, Faults, Saboteur
+from nashmesh.simulation.faults import Event, FaultInjector, FaultReport, Faults
 from nashmesh.solver import outcome
 from nashmesh.solver.base import AnySolver
-from nashmesh.solver.choice import solver_for
 from nashmesh.storage import checkpoints
 from nashmesh.storage.checkpoints import SavedState
 
@@ -33,7 +33,7 @@ def clean_seconds(rounds: int) -> float:
 class Host:
     """One player's machine: a disk that survives a crash, and a process that does not."""
 
-    def __init__(self, player: Member, epoch: int, saboteur: Saboteur) -> None:
+    def __init__(self, player: Member, epoch: int, saboteur: FaultInjector) -> None:
         self.player, self.epoch, self.saboteur = player, epoch, saboteur
         self.link_to = {name: index for index, name in enumerate(player.neighbours)}
         self.disk: bytes | None = None
@@ -61,7 +61,9 @@ class VirtualNetwork:
             events = faults.schedule([player.name for player in players])
         self.rng = random.Random(faults.fault_seed)
         self.hosts = {
-            one.name: Host(one, self.rng.getrandbits(63) + 1, Saboteur(faults, events, one.name))
+            one.name: Host(
+                one, self.rng.getrandbits(63) + 1, FaultInjector(faults, events, one.name)
+            )
             for one in players
         }
         self.now = self.solved_at = 0.0

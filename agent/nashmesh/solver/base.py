@@ -19,7 +19,7 @@ from nashmesh.records.status import Ending, Limit, Record
 from nashmesh.settings import Settings
 
 
-class Progress(rounds.Progress, Protocol):
+class SolverProgress(rounds.Progress, Protocol):
     @property
     def ending(self) -> Ending | None: ...
 
@@ -30,7 +30,7 @@ class Progress(rounds.Progress, Protocol):
     def samples(self) -> int: ...
 
 
-class Standing(NamedTuple):
+class SolverView(NamedTuple):
     """A player's view of the run. During set-up it has only `limits`."""
 
     limits: Mapping[str, Limit]
@@ -52,7 +52,7 @@ class Standing(NamedTuple):
     """If infeasible: the player's totals or constraints that cannot be met, and which entries."""
 
 
-class Trail(NamedTuple):
+class HistoryPoint(NamedTuple):
     """One snapshot of a player's history."""
 
     iteration: int
@@ -68,7 +68,7 @@ class _AnyHello(Record):
 
 
 M = TypeVar("M", bound=Member, covariant=True)
-P = TypeVar("P", bound=Progress, covariant=True)
+P = TypeVar("P", bound=SolverProgress, covariant=True)
 
 
 class Solver(ABC, Generic[M, P]):
@@ -130,14 +130,14 @@ class Solver(ABC, Generic[M, P]):
     def _run(self, nonce: int) -> Rounds[None]: ...
 
     @abstractmethod
-    def standing(self) -> Standing: ...
+    def standing(self) -> SolverView: ...
 
     @abstractmethod
-    def trail(self) -> list[Trail]:
+    def trail(self) -> list[HistoryPoint]:
         """Once set-up is over."""
 
 
-AnySolver = Solver[Member, Progress]
+AnySolver = Solver[Member, SolverProgress]
 
 
 def require_same(what: str, claims: Mapping[str, object]) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 
 from nashmesh.game.accounts import Accounts, limit_name
 from nashmesh.game.arrays import Array
-from nashmesh.records.status import Clock, MarketState
-from nashmesh.solver.base import Standing
+from nashmesh.records.status import MarketClock, MarketState
+from nashmesh.solver.base import SolverView
 
 _SIGNS = {"at_most": 1.0, "equals": 1.0, "at_least": -1.0}
 
 
-def public(accounts: Accounts, standing: Standing) -> dict[str, Any]:
+def public(accounts: Accounts, standing: SolverView) -> dict[str, Any]:
     """What all users of its markets know."""
     markets, conflict = {}, dict[str, list[int]]()
     for name, terms in accounts.markets.items():
@@ -36,7 +36,7 @@ def public(accounts: Accounts, standing: Standing) -> dict[str, Any]:
             margin=_short(margin) or None,
         )
         conflict |= {name: periods} if periods else {}
-    clock = Clock(hours=accounts.hours, start=accounts.start, timezone=accounts.timezone)
+    clock = MarketClock(hours=accounts.hours, start=accounts.start, timezone=accounts.timezone)
     return {"clock": clock, "markets": markets, "conflict": conflict}
 
 
@@ -50,7 +50,7 @@ def discreet(accounts: Accounts, markets: Mapping[str, MarketState]) -> dict[str
 
 
 def private(
-    accounts: Accounts, standing: Standing, markets: Mapping[str, MarketState]
+    accounts: Accounts, standing: SolverView, markets: Mapping[str, MarketState]
 ) -> dict[str, Any]:
     """The fields of its Schedule."""
     x, buys = standing.x, accounts.buys(standing.x)
@@ -65,7 +65,7 @@ def private(
     }
 
 
-def _constraints(market: str, periods: int, standing: Standing) -> Iterator[tuple[int, str]]:
+def _constraints(market: str, periods: int, standing: SolverView) -> Iterator[tuple[int, str]]:
     """The first-order algorithms have one for each limit in each period."""
     for period in range(periods if standing.limits else 0):
         names = (limit_name(market, period, sense) for sense in _SIGNS)

@@ -6,7 +6,7 @@ from nashmesh.protocol.rounds import Traffic
 from nashmesh.records.result import History, Outcome, PlayerHistory, result_of
 from nashmesh.records.status import Decisions, State, Status
 from nashmesh.solver import markets
-from nashmesh.solver.base import AnySolver, Standing
+from nashmesh.solver.base import AnySolver, SolverView
 
 
 def status(
@@ -62,7 +62,7 @@ def finished(solver: AnySolver, traffic: Traffic, **more: Any) -> Outcome:
 
 
 def _decisions(
-    solver: AnySolver, standing: Standing, samples: int, schedule: dict[str, Any]
+    solver: AnySolver, standing: SolverView, samples: int, schedule: dict[str, Any]
 ) -> Decisions:
     return Decisions(
         labels=list(solver.player.labels),

@@ -9,11 +9,11 @@ from typing import Any
 import msgpack
 
 from nashmesh.errors import StateError
+from nashmesh.methods import PROGRESS
 from nashmesh.protocol.ledger import Checkpoint
-from nashmesh.protocol.link import Position, SavedLink
+from nashmesh.protocol.link import SavedLink, StreamPosition
 from nashmesh.protocol.rounds import Traffic
-from nashmesh.records.schema import BYTES, INTEGER, TEXT, Fields, Many, Maybe, Named
-from nashmesh.solver.choice import PROGRESS
+from nashmesh.records.schema import BYTES, INTEGER, TEXT, ByName, Fields, Many, Maybe
 
 FORMAT = 2
 _MAGIC = b"nashmesh state\n"
@@ -32,7 +32,7 @@ class SavedState:
 _LINK = Fields(
     SavedLink,
     peer=INTEGER,
-    position=Fields(Position, used=INTEGER, used_sum=INTEGER, sent=INTEGER, sent_sum=INTEGER),
+    position=Fields(StreamPosition, used=INTEGER, used_sum=INTEGER, sent=INTEGER, sent_sum=INTEGER),
     outbox=Many(BYTES),
 )
 _CHECKPOINT = Fields(
@@ -42,7 +42,7 @@ _CHECKPOINT = Fields(
     links=Many(_LINK),
     stage=INTEGER,
 )
-_STATE = Fields(SavedState, salt=BYTES, fingerprint=Named(TEXT), checkpoint=Maybe(_CHECKPOINT))
+_STATE = Fields(SavedState, salt=BYTES, fingerprint=ByName(TEXT), checkpoint=Maybe(_CHECKPOINT))
 
 
 def encode(state: SavedState) -> bytes:
@@ -101,7 +101,7 @@ def _from_format_1(table: dict[str, Any]) -> object:
         case "<f8" | "<i8":
             return table | {"type": kind}
         case "Progress":
-            from nashmesh.solver.first_order.progress import FORMAT_1
+            from nashmesh.first_order.progress import FORMAT_1
 
             return table | {"solver": "first-order"} | FORMAT_1
     return table

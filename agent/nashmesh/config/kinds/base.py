@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import Field, PlainValidator
 
-from nashmesh.config.documents import Document, Problem, require_known
+from nashmesh.config.documents import Document, DocumentError, require_known
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_MAGNITUDE, Name
 from nashmesh.config.tree import free_tree, tree_within
@@ -18,7 +18,7 @@ from nashmesh.settings import BrokerSettings, Positive, Settings, Table
 from nashmesh.words import quoted
 
 
-class Luggage(NamedTuple):
+class CopyOptions(NamedTuple):
     """Where a player's data and code come from, and the folder beside its file that gets them."""
 
     sources: Sources
@@ -26,7 +26,7 @@ class Luggage(NamedTuple):
     copy_code: bool
 
 
-class Tree(Table):
+class TreeTable(Table):
     """A player's place in the tree of `newton`. Its other `neighbours` are its children."""
 
     parent: Name | None = None
@@ -38,7 +38,7 @@ class PlayerFile(Table):
     name: Name
     share_decisions: bool = False
     neighbours: dict[Name, Positive] = Field(default_factory=dict)
-    tree: Tree | None = None
+    tree: TreeTable | None = None
     solver: Settings = Field(default_factory=Settings)
     broker: BrokerSettings = Field(default_factory=BrokerSettings)
 
@@ -69,7 +69,7 @@ class PlayerFile(Table):
         self._check_links(trader)
         return trader
 
-    def pack(self, document: Document, luggage: Luggage) -> None:
+    def pack(self, document: Document, luggage: CopyOptions) -> None:
         """Copy its data and code, and make `document`, which is this file, refer to the copies."""
         raise NotImplementedError
 
@@ -82,7 +82,7 @@ class PlayerFile(Table):
 
     def _check_links(self, player: Member) -> None:
         if self.name in player.neighbours:
-            raise Problem((), f"{quoted(self.name)} is listed as its own neighbour")
+            raise DocumentError((), f"{quoted(self.name)} is listed as its own neighbour")
 
     def _shares(self, own_wish: bool | None) -> bool:
         return self.share_decisions if own_wish is None else own_wish
@@ -159,7 +159,7 @@ class GameFile(Table):
         """With `by_sums`, no part names another player."""
         raise NotImplementedError
 
-    def _tree(self) -> tuple[dict[str, dict[str, float]], dict[str, Tree]]:
+    def _tree(self) -> tuple[dict[str, dict[str, float]], dict[str, TreeTable]]:
         stakes = self.stakes()
         free = self.graph.edges is None
         parents = free_tree(stakes) if free else tree_within(self._dual_graph(), stakes)
@@ -167,7 +167,7 @@ class GameFile(Table):
         for child, parent in parents.items():
             if parent is not None:
                 links[child][parent] = links[parent][child] = 1.0
-        return links, {name: Tree(parent=parent) for name, parent in parents.items()}
+        return links, {name: TreeTable(parent=parent) for name, parent in parents.items()}
 
     def _dual_graph(self) -> dict[str, dict[str, float]]:
         names = self.names
@@ -180,9 +180,9 @@ class GameFile(Table):
             place = ("graph", "edges", index)
             require_known(place, "player", (one, other), dual)
             if one == other:
-                raise Problem(place, f"joins {quoted(one)} to itself")
+                raise DocumentError(place, f"joins {quoted(one)} to itself")
             if dual[one].get(other, weight) != weight:
-                raise Problem(place, "repeats an earlier edge with another weight")
+                raise DocumentError(place, "repeats an earlier edge with another weight")
             dual[one][other] = dual[other][one] = weight
         reached, frontier = {names[0]}, [names[0]]
         while frontier:
@@ -191,7 +191,7 @@ class GameFile(Table):
             frontier += fresh
         if cut_off := [quoted(name) for name in names if name not in reached]:
             some = ", ".join(cut_off[:5]) + (", ..." if len(cut_off) > 5 else "")
-            raise Problem(
+            raise DocumentError(
                 ("graph", "edges"),
                 f"the graph is not connected: no path leads from {quoted(names[0])} to {some}",
             )

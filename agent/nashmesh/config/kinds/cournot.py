@@ -11,18 +11,18 @@ from pydantic import Field, model_validator
 
 from nashmesh.config.data_copies import copy_data
 from nashmesh.config.documents import Document, require_known
-from nashmesh.config.kinds.base import GameFile, Luggage, Part, PlayerFile
+from nashmesh.config.kinds.base import CopyOptions, GameFile, Part, PlayerFile
 from nashmesh.config.laws import Law
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_VARIABLES, Bound, Name, NonNegative, Number
 from nashmesh.game.costs import AffineCost
 from nashmesh.game.local_set import LocalSet
-from nashmesh.game.player import Constraint, Demand, Player, Reading
+from nashmesh.game.player import Constraint, Demand, Dependency, Player
 from nashmesh.game.trader import Stake, Total, Trader
 from nashmesh.settings import Table
 
 
-class Market(Table):
+class CournotMarket(Table):
     capacity: NonNegative | None = None
     slope: NonNegative
     intercept: Law
@@ -45,7 +45,7 @@ class Company(Table):
     share_decisions: bool | None = None
 
 
-class RivalledMarket(Market):
+class RivalledMarket(CournotMarket):
     rivals: list[Name] = Field(default_factory=list)
 
 
@@ -54,7 +54,7 @@ class CompanyFile(PlayerFile):
     company: Company
     markets: dict[Name, RivalledMarket]
 
-    def pack(self, document: Document, luggage: Luggage) -> None:
+    def pack(self, document: Document, luggage: CopyOptions) -> None:
         tables = document["markets"]
         laws = [(one.intercept, tables[name]["intercept"]) for name, one in self.markets.items()]
         copy_data(laws, luggage.sources, luggage.folder)
@@ -75,7 +75,7 @@ class CompanyFile(PlayerFile):
                 C=np.ascontiguousarray(np.diag(slope)[:, columns]),
                 c=alone.cost.c,
             ),
-            reads={rival: Reading(names) for rival, names in shared.items()},
+            reads={rival: Dependency(names) for rival, names in shared.items()},
             offers=shared,
             dual=self.neighbours,
         )
@@ -125,7 +125,7 @@ class CompanyFile(PlayerFile):
 
 class CournotGame(GameFile):
     kind: Literal["cournot"]
-    markets: Annotated[dict[Name, Market], Field(min_length=1)]
+    markets: Annotated[dict[Name, CournotMarket], Field(min_length=1)]
     companies: Annotated[dict[Name, Company], Field(min_length=1)]
 
     @property

@@ -9,8 +9,8 @@ from pydantic import Field
 
 from nashmesh.config.code import carried
 from nashmesh.config.data_copies import copy_data
-from nashmesh.config.documents import Document, Problem, require_known
-from nashmesh.config.kinds.base import GameFile, Luggage, Part, PlayerFile
+from nashmesh.config.documents import Document, DocumentError, require_known
+from nashmesh.config.kinds.base import CopyOptions, GameFile, Part, PlayerFile
 from nashmesh.config.kinds.general_tables import Coded, General, Quadratic
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import Bounded, Name
@@ -18,7 +18,7 @@ from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import AffineCost, CodeCost, Cost, Differentiated, UserFunction
 from nashmesh.game.local_set import LocalSet
-from nashmesh.game.player import Constraint, Player, Reading
+from nashmesh.game.player import Constraint, Dependency, Player
 from nashmesh.game.trader import Stake, Total, Trader
 from nashmesh.words import quoted
 
@@ -30,7 +30,7 @@ class GeneralFile(PlayerFile):
     read_by: list[Name] = Field(default_factory=list)
     constraints: dict[Name, Bounded] = Field(default_factory=dict)
 
-    def _player(self, own: General, cost: Cost, reads: dict[str, Reading]) -> Player:
+    def _player(self, own: General, cost: Cost, reads: dict[str, Dependency]) -> Player:
         require_known(("player", "uses"), "constraint", own.uses, self.constraints)
         numbers = _numbered(range(own.size))
         return Player(
@@ -55,7 +55,7 @@ class QuadraticFile(GeneralFile):
     kind: Literal["quadratic"]
     player: Quadratic
 
-    def pack(self, document: Document, luggage: Luggage) -> None:
+    def pack(self, document: Document, luggage: CopyOptions) -> None:
         copy_data([(self.player.c, document["player"]["c"])], luggage.sources, luggage.folder)
 
     def _trader(self, sources: Sources) -> Trader:
@@ -77,7 +77,7 @@ class QuadraticFile(GeneralFile):
         for name in sorted(own.reads):
             block = np.array(own.C[name])
             needed = np.flatnonzero(block.any(axis=0))
-            reads[name] = Reading(_numbered(needed), size=block.shape[1])
+            reads[name] = Dependency(_numbered(needed), size=block.shape[1])
             blocks.append(block[:, needed])
         Q = np.array(own.Q)
         Q = np.diag(Q) if Q.ndim == 1 else (Q + Q.T) / 2
@@ -89,7 +89,7 @@ class CodedFile(GeneralFile):
     kind: Literal["python"]
     player: Coded
 
-    def pack(self, document: Document, luggage: Luggage) -> None:
+    def pack(self, document: Document, luggage: CopyOptions) -> None:
         own, table, (sources, folder, copy_code) = self.player, document["player"], luggage
         copy_data([(own.uncertainty, table.get("uncertainty"))], sources, folder)
         table.pop("python_path", None)
@@ -120,7 +120,7 @@ class CodedFile(GeneralFile):
             start=_start(own),
             digest=digests[0],
         )
-        return self._player(own, cost, dict.fromkeys(sorted(own.reads), Reading()))
+        return self._player(own, cost, dict.fromkeys(sorted(own.reads), Dependency()))
 
 
 def _numbered(indices: Iterable[int]) -> tuple[str, ...]:
@@ -177,10 +177,10 @@ class GeneralGame(GameFile, Generic[G]):
         place = ("players", name, "C" if matrices else "depends_on")
         require_known(place, "player", matrices or player.reads, self.players)
         if name in (matrices or player.reads):
-            raise Problem(place, "must name other players only")
+            raise DocumentError(place, "must name other players only")
         for other, matrix in matrices.items():
             if len(matrix[0]) != (size := self.players[other].size):
-                raise Problem(
+                raise DocumentError(
                     (*place, other),
                     f"has {len(matrix[0])} column(s), but {quoted(other)} has {size} variable(s)",
                 )
@@ -191,7 +191,7 @@ class GeneralGame(GameFile, Generic[G]):
             too_low = shared.bound < 0 and shared.sense != "at_least"
             too_high = shared.bound > 0 and shared.sense != "at_most"
             if name not in used and (too_low or too_high):
-                raise Problem(("constraints", name), "no player uses it, so it cannot be met")
+                raise DocumentError(("constraints", name), "no player uses it, so it cannot be met")
 
 
 class QuadraticGame(GeneralGame[Quadratic]):

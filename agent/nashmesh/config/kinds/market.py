@@ -11,8 +11,8 @@ from pydantic import Field, PrivateAttr
 
 from nashmesh.config.code import carried
 from nashmesh.config.data_copies import copy_data
-from nashmesh.config.documents import Document, Place, Problem, require_known, validated
-from nashmesh.config.kinds.base import GameFile, Luggage, Part, PlayerFile
+from nashmesh.config.documents import Document, DocumentError, Place, require_known, validated
+from nashmesh.config.kinds.base import CopyOptions, GameFile, Part, PlayerFile
 from nashmesh.config.kinds.market_tables import (
     Clock,
     KnownMarket,
@@ -26,7 +26,7 @@ from nashmesh.config.tables import MAX_PLAYERS, Name, Named
 from nashmesh.config.window import Window, data_in
 from nashmesh.devices.load import Load
 from nashmesh.devices.own import Own
-from nashmesh.devices.program import Program
+from nashmesh.devices.program import ProgramBuilder
 from nashmesh.errors import InputError
 from nashmesh.game.accounts import Accounts, Position
 from nashmesh.game.arrays import Array
@@ -55,13 +55,13 @@ class OwnerFile(Clock, PlayerFile):
         """Without its links. `changes` gives new values for keys of its devices."""
         markets, devices = self._markets(window), self.player.equipment(window, (), changes)
         self.player.trades_in(devices, markets)
-        program = Program(window, _penalty(markets) if window.lenient else 0.0)
+        program = ProgramBuilder(window, _penalty(markets) if window.lenient else 0.0)
         for name, device in devices.items():
             program.begin(name, device.markets or self.player.usual_markets(markets))
             try:
                 device.add_to(program)
             except InputError as error:
-                raise Problem((name,), str(error)) from error
+                raise DocumentError((name,), str(error)) from error
         size, (Q, c, fixed) = len(program.labels), program.cost()
         stakes, positions, with_prices = {}, {}, c
         purchases = program.purchases()
@@ -105,7 +105,7 @@ class OwnerFile(Clock, PlayerFile):
         """The price of energy that a lenient plan goes without."""
         return _penalty(self._markets(window))
 
-    def pack(self, document: Document, luggage: Luggage) -> None:
+    def pack(self, document: Document, luggage: CopyOptions) -> None:
         sources, folder, copy_code = luggage
         copy_data(list(data_in([document["markets"], document["player"]])), sources, folder)
         for name, table in self.player.devices.items():
@@ -135,7 +135,9 @@ class OwnerFile(Clock, PlayerFile):
         for name, market in self._markets(window).items():
             known = self.markets[name]
             if len(known.variance or ()) != self.periods * bool(market.risk):
-                raise Problem(("markets", name), "give both risk and a variance for each period")
+                raise DocumentError(
+                    ("markets", name), "give both risk and a variance for each period"
+                )
             spread = np.sqrt(known.variance or np.zeros(self.periods))
             rivalries[name] = Rivalry(market.price, known.rivals, spread)
         return replace(as_player(self.trader_for(window), rivalries), dual=self.neighbours)
@@ -180,7 +182,7 @@ class MarketGame(Clock, GameFile):
 
     def completed(self, sources: Sources) -> Self:
         if (prices := len(self.markets) * self.periods) > MAX_PRICES:
-            raise Problem((), f"markets × periods is {prices}; the limit is {MAX_PRICES}")
+            raise DocumentError((), f"markets × periods is {prices}; the limit is {MAX_PRICES}")
         window = self.window(sources)
         markets = {
             name: validated(Market, table, ("markets", name), window)
@@ -194,15 +196,19 @@ class MarketGame(Clock, GameFile):
         if self.player_table:
             game._read_table(self.player_table, window)
         if not 0 < len(game.players) <= MAX_PLAYERS:
-            raise Problem((), f"give 1 to {MAX_PLAYERS} players, in [players] or a player_table")
+            raise DocumentError(
+                (), f"give 1 to {MAX_PLAYERS} players, in [players] or a player_table"
+            )
         for name in markets.keys() - {market for used in game._stakes.values() for market in used}:
             total = markets[name].total(window)
             if (total.lower > 0).any() or (total.upper < 0).any():
-                raise Problem(("markets", name), "no player uses it, so its limit cannot be met")
+                raise DocumentError(
+                    ("markets", name), "no player uses it, so its limit cannot be met"
+                )
         return game
 
     def _read_table(self, table: PlayerTable, window: Window) -> None:
-        from nashmesh.config.data.player_tables import read_players
+        from nashmesh.data.player_tables import read_players
 
         for name, (line, row) in read_players(table.file, table, window.sources).items():
             try:

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AliasChoices, ConfigDict, Field, model_validator
 
-from nashmesh.config.documents import Document, Place, Problem, require_known, validated
-from nashmesh.config.laws import Picking
+from nashmesh.config.documents import Document, DocumentError, Place, require_known, validated
+from nashmesh.config.laws import RowSelection
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import Name, Number, Zone, checked_name
 from nashmesh.config.window import Window, read_time
@@ -61,7 +61,7 @@ class Clock(Table):
                 read_time(self.start, None)
                 begins = read_time(self.start, self.zone).timestamp() + 3600 * self.hours * first
             except InputError as error:
-                raise Problem(("start",), str(error)) from error
+                raise DocumentError(("start",), str(error)) from error
         return Window(
             self.periods, self.hours, first, lenient, sources=sources, zone=self.zone, begins=begins
         )
@@ -115,7 +115,7 @@ class KnownMarket(Table):
     """Of the total. The first-order algorithms cannot add it up, so they are told it."""
 
 
-class PlayerTable(Picking):
+class PlayerTable(RowSelection):
     file: str = Field(validation_alias=AliasChoices("file", "csv"))
 
     @model_validator(mode="before")
@@ -182,7 +182,7 @@ class Owner(Table):
         }
         last = outside_meter(devices)
         if len(meters := [name for name in devices if isinstance(devices[name], Meter)]) > 1:
-            raise Problem(place, f"has more than one meter: {listed(meters)}")
+            raise DocumentError(place, f"has more than one meter: {listed(meters)}")
         order = sorted(devices, key=lambda name: (name in last, name in meters))
         return {name: devices[name] for name in order}
 
@@ -199,7 +199,7 @@ class Owner(Table):
             require_known((*place, where), "market", markets, known)
             used |= dict.fromkeys(markets)
         if not used:
-            raise Problem(place, "has a meter and nothing behind it")
+            raise DocumentError(place, "has a meter and nothing behind it")
         return list(used)
 
 
@@ -214,7 +214,7 @@ def _device(name: str, table: Document, window: Window, place: Place) -> Equipme
         return _own(table, window, place)
     kind = table.get("type", name)
     if not isinstance(kind, str) or kind not in TYPES:
-        raise Problem(
+        raise DocumentError(
             place,
             f"no device of the type {quoted(str(kind))}{suggestion(str(kind), TYPES)}; "
             f'give it a type ({", ".join(TYPES)}), or model = "file.py:function"',
@@ -240,5 +240,5 @@ def _own(table: Document, window: Window, place: Place) -> Own:
             elif key not in ("markets", "python_path"):
                 keys[key] = argument(value)
         except InputError as error:
-            raise Problem((*place, key), str(error)) from error
+            raise DocumentError((*place, key), str(error)) from error
     return validated(Own, fields | {"keys": keys}, place)

@@ -25,7 +25,7 @@ _REFERENCE, _ISOLATED = 3, 4
 _NO_LIMIT = 1e10
 
 
-class _Record(dict[str, float]):
+class _CaseRow(dict[str, float]):
     """The columns of a row that the model uses."""
 
     def __init__(self, table: str, line: int, values: list[float]) -> None:
@@ -77,7 +77,7 @@ def _game(case: Mapping[str, Entry], name: str) -> Iterator[str]:
         yield from (f"\n[players.grid.network]\nbase = {base[0]:.15g}", "lines = [", *lines, "]")
 
 
-def _table(case: Mapping[str, Entry], name: str) -> list[_Record]:
+def _table(case: Mapping[str, Entry], name: str) -> list[_CaseRow]:
     if not case[name].text.startswith("["):
         raise InputError(f"line {case[name].line}: mpc.{name} must be a matrix")
     rows = case[name].rows()
@@ -87,13 +87,13 @@ def _table(case: Mapping[str, Entry], name: str) -> list[_Record]:
                 f"line {line}: this row of mpc.{name} has {len(values)} numbers, "
                 f"and the first has {len(rows[0].values)}"
             )
-    return [_Record(name, *row) for row in rows]
+    return [_CaseRow(name, *row) for row in rows]
 
 
-def _buses(records: list[_Record]) -> dict[float, _Record]:
+def _buses(records: list[_CaseRow]) -> dict[float, _CaseRow]:
     if not 0 < len(records) <= MAX_BUSES:
         raise InputError(f"it has {len(records)} buses; the limit is {MAX_BUSES}, and the least 1")
-    buses: dict[float, _Record] = {}
+    buses: dict[float, _CaseRow] = {}
     for bus in records:
         if buses.setdefault(bus["bus_i"], bus) is not bus or not bus["bus_i"].is_integer():
             raise InputError(f"{bus.place}: each bus needs a whole number of its own")
@@ -102,18 +102,18 @@ def _buses(records: list[_Record]) -> dict[float, _Record]:
     return buses
 
 
-def _market(bus: _Record) -> str | None:
+def _market(bus: _CaseRow) -> str | None:
     """None for a bus that is out of service."""
     return None if bus["type"] == _ISOLATED else f"bus{bus['bus_i']:.0f}"
 
 
-def _market_at(record: _Record, column: str, buses: Mapping[float, _Record]) -> str | None:
+def _market_at(record: _CaseRow, column: str, buses: Mapping[float, _CaseRow]) -> str | None:
     if record[column] not in buses:
         raise InputError(f"{record.place}: there is no bus {record[column]:g}")
     return _market(buses[record[column]])
 
 
-def _lines(branches: list[_Record], buses: Mapping[float, _Record]) -> Iterator[str]:
+def _lines(branches: list[_CaseRow], buses: Mapping[float, _CaseRow]) -> Iterator[str]:
     for branch in branches:
         source, to = (_market_at(branch, end, buses) for end in ("fbus", "tbus"))
         if branch["status"] and source and to and source != to:
@@ -124,7 +124,7 @@ def _lines(branches: list[_Record], buses: Mapping[float, _Record]) -> Iterator[
 
 
 def _generators(
-    plants: list[_Record], costs: list[_Record], buses: Mapping[float, _Record]
+    plants: list[_CaseRow], costs: list[_CaseRow], buses: Mapping[float, _CaseRow]
 ) -> Iterator[str]:
     """Named by their row. Any further rows of costs are for reactive power."""
     if len(costs) < len(plants):
@@ -135,7 +135,7 @@ def _generators(
             yield f'\n[players.gen{number}]\nmarkets = ["{bus}"]\ngenerator = {{ {keys} }}'
 
 
-def _cost(cost: _Record) -> str:
+def _cost(cost: _CaseRow) -> str:
     if cost["model"] not in (1, 2):
         raise InputError(f"{cost.place}: the model must be 1 or 2, not {cost['model']:g}")
     count = cost["n"] * (2 if cost["model"] == 1 else 1)

@@ -1,0 +1,19 @@
+"""Which central form a game is checked in."""
+
+from nashmesh.checking.central import CentralGame
+from nashmesh.checking.potential import PotentialGame
+from nashmesh.config.game import Game
+from nashmesh.errors import InputError
+
+
+def whole_game(
+    game: Game, *, exact: bool = False, samples: int = 2**17
+) -> CentralGame | PotentialGame:
+    """The potential wherever there is one, since it stays sparse however many share a market."""
+    if game.file.only_sums:
+        try:
+            return PotentialGame(game.traders)
+        except InputError:
+            if game.file.kind != "quadratic":  # the one kind whose costs may fail to be convex
+                raise
+    return CentralGame(game.players, exact=exact, samples=samples)

@@ -1,0 +1,198 @@
+"""What the theory needs of a game, and so which algorithms are sure to solve it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from nashmesh.checking.central import CentralGame
+from nashmesh.checking.choice import whole_game
+from nashmesh.checking.gradient_check import require_no_slips
+from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
+from nashmesh.checking.potential import PotentialGame
+from nashmesh.config.game import Game
+from nashmesh.errors import InputError
+from nashmesh.first_order.algorithms import METHODS, methods
+from nashmesh.game.arrays import Array
+from nashmesh.settings import Settings
+
+_LARGEST = 6000  # variables; the eigenvalues are dense
+_SAMPLE_POINTS, _SAMPLES = 20, 2**14
+
+
+@dataclass(frozen=True)
+class Properties:
+    """For a `python` game, all but `feasible` is only what was seen at sampled points."""
+
+    feasible: bool
+    not_convex: list[str]
+    """The players whose cost is not convex in their own decision."""
+    monotone: bool
+    strongly_monotone: bool
+    """If so, there is at most one equilibrium."""
+    cocoercive: bool
+    symmetric: bool
+    proven: bool
+    bounded: bool = True
+    """False if the players could gain without limit, so that there is no equilibrium."""
+    only_sums: bool = False
+    promises: dict[str, str | None] = field(
+        default_factory=lambda: {name: one.guarantee for name, one in METHODS.items()}, repr=False
+    )
+    """The class of games that each algorithm is sure to solve."""
+
+    @property
+    def convex(self) -> bool:
+        return not self.not_convex
+
+    @property
+    def guaranteed(self) -> list[str]:
+        """The algorithms that converge with exact gradients and the steps that agents choose."""
+        if not (self.feasible and self.bounded and self.monotone and self.convex):
+            return []
+        classes = {
+            "monotone": True,
+            "strongly_monotone": self.strongly_monotone,
+            "cocoercive": self.cocoercive,
+            "symmetric": self.symmetric,
+            "sums": self.only_sums,
+        }
+        return [name for name, promise in self.promises.items() if classes.get(promise or "")]
+
+
+def check(game: Game, settings: Settings | None = None) -> Properties:
+    whole = whole_game(game, samples=_SAMPLES)
+    found = _of_potential(whole) if isinstance(whole, PotentialGame) else _of_jacobian(whole)
+    return replace(
+        found, promises={one.name: one.guarantee for one in methods(settings or game.settings)}
+    )
+
+
+def require_right_gradients(central: CentralGame) -> None:
+    require_no_slips(central.players.values(), map(central.split, _points(central)))
+
+
+def not_convex_at(central: CentralGame, x: Array) -> list[str]:
+    """The players whose cost curves downwards at x, in a direction in which they can move."""
+    names = []
+    for name, player in central.players.items():
+        free = np.flatnonzero(player.local.lower < player.local.upper)
+        own, doubt = (central.own_jacobian(name, x, k)[np.ix_(free, free)] for k in (1.0, 2.0))
+        if len(free):
+            M, precision = _balanced(central, own, doubt)
+            names += [name] * bool(np.linalg.eigvalsh(M + M.T)[0] < -2 * precision)
+    return names
+
+
+def _of_potential(whole: PotentialGame) -> Properties:
+    return Properties(
+        feasible=whole.feasible,
+        not_convex=[],
+        monotone=True,
+        strongly_monotone=whole.strictly_convex,
+        cocoercive=True,
+        symmetric=True,
+        proven=True,
+        bounded=not (whole.feasible and whole.is_unbounded),
+        only_sums=True,
+    )
+
+
+def _of_jacobian(central: CentralGame) -> Properties:
+    if central.size > _LARGEST:
+        raise InputError(
+            f"the file is valid, but only games of up to {_LARGEST} variables are analysed"
+        )
+    require_right_gradients(central)
+    not_convex: set[str] = set()
+    monotone = strong = cocoercive = symmetric = True
+    for x in _points(central):
+        M = central.jacobian(x).toarray()
+        again = central.jacobian(x, stretch=2.0).toarray() if central.sampled else M
+        M, precision = _balanced(central, M, again)
+        S = (M + M.T) / 2
+        values, vectors = np.linalg.eigh(S)
+        monotone &= bool(values[0] >= -precision)
+        strong &= bool(values[0] > precision)
+        symmetric &= bool(np.abs(M - S).max() <= precision)
+        # A monotone M is cocoercive exactly if it vanishes wherever its symmetric part does.
+        flat = vectors[:, values <= precision]
+        cocoercive &= bool(np.abs(M @ flat).max(initial=0.0) <= precision**0.5)
+        not_convex |= {
+            name for name, at in central.at.items() if np.linalg.eigvalsh(S[at, at])[0] < -precision
+        }
+    return Properties(
+        feasible=central.feasible,
+        not_convex=sorted(not_convex),
+        monotone=monotone,
+        strongly_monotone=strong,
+        cocoercive=monotone and cocoercive,
+        symmetric=symmetric,
+        proven=central.affine,
+        bounded=not (central.feasible and monotone)
+        or (strong and central.affine)
+        or _bounded(central),
+    )
+
+
+def _bounded(central: CentralGame) -> bool:
+    """A monotone affine game has an equilibrium if the limits can balance the gradient anywhere."""
+    region = central.region
+    if np.isfinite(region.upper - region.lower).all():
+        return True
+    if not central.affine:
+        try:
+            central.equilibrium()
+        except NoSolutionError:
+            return False
+        return True
+    M, c = central.jacobian(central.start), central.gradient(0 * central.start)
+    down, up = np.isfinite(region.lower), np.isfinite(region.upper)
+    balance = sparse.hstack([M, region.rows.T], format="csr")
+    sides = sparse.vstack([-balance[~up], balance[~down]])
+    own = sparse.hstack([region.rows, Matrix((len(region.bounds),) * 2)])
+    joint = Polyhedron(
+        np.concatenate([region.lower, np.where(region.equal, -np.inf, 0.0)]),
+        np.concatenate([region.upper, np.full(len(region.equal), np.inf)]),
+        Matrix(sparse.vstack([own, sides])),
+        np.concatenate([region.bounds, c[~up], -c[~down]]),
+        np.concatenate([region.equal, np.zeros(sides.shape[0], dtype=bool)]),
+    )
+    prices = central.price_sizes(central.start + central.unit, np.zeros(len(region.equal)))
+    return not joint.is_empty(np.concatenate([central.unit, prices]))
+
+
+def _balanced(central: CentralGame, M: Array, again: Array) -> tuple[Array, float]:
+    """diag(s) M diag(s), which has M's properties and no units; and how precisely it is known.
+
+    `again` is M as longer differences show it.
+    """
+    weights = _balancing(M)
+    if central.affine:
+        return M / weights, 1e-10
+    return M / weights, max(1e-4, 3 * float(np.linalg.norm((again - M) / weights, 2)))
+
+
+def _balancing(M: Array) -> Array:
+    """The symmetric divisors that leave M with entries of at most about 1."""
+    sizes, scale = np.abs(np.diag(M)), np.ones(len(M))
+    for _ in range(30):
+        scale = scale * np.sqrt(np.where(sizes > 0, sizes, 1.0))
+        balanced = np.abs(M) / np.outer(scale, scale)
+        sizes = np.maximum(balanced.max(axis=0), balanced.max(axis=1))
+        if ((sizes == 0) | (np.abs(sizes - 1) < 0.1)).all():
+            break
+    return np.outer(scale, scale)
+
+
+def _points(central: CentralGame) -> Iterator[Array]:
+    yield central.start
+    rng, region = np.random.default_rng(0), central.region
+    lower = np.where(np.isfinite(region.lower), region.lower, central.start - 2 * central.unit)
+    upper = np.where(np.isfinite(region.upper), region.upper, central.start + 2 * central.unit)
+    for _ in range(0 if central.affine else _SAMPLE_POINTS):
+        parts = central.split(lower + rng.uniform(0.02, 0.98, central.size) * (upper - lower))
+        yield central.join(
+            {name: one.local.project(parts[name]) for name, one in central.players.items()}
+        )

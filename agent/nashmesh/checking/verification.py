@@ -1,0 +1,144 @@
+"""Is a result an equilibrium? Checked against the central solver, never against the agents."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nashmesh.checking.central import CentralGame
+from nashmesh.checking.choice import whole_game
+from nashmesh.checking.multipliers import multiplier_error
+from nashmesh.checking.polyhedron import NoSolutionError
+from nashmesh.checking.properties import not_convex_at, require_right_gradients
+from nashmesh.checking.whole_game import WholeGame
+from nashmesh.config.game import Game
+from nashmesh.errors import InputError
+from nashmesh.game.arrays import Array
+from nashmesh.results import Result, Solution
+from nashmesh.words import listed, quoted
+
+_LOOSEST, _TIGHTEST = 1e-2, 1e-6
+_JUST_WITHIN = 0.999
+
+
+@dataclass(frozen=True)
+class Verification:
+    problems: list[str]
+    """Why the result is rejected. Empty if it is accepted."""
+    limit: float
+    distance: float
+    """From the central solution: the largest error of any variable, on its own scale."""
+    multiplier_error: float
+    residual: float
+    """The paper's ‖x − proj(x − F(x))‖, in the game's units."""
+    violation: float
+    """Of the worst constraint, in its own units."""
+    violated: str | None
+    gains: dict[str, float]
+    """How far each player could cut its expected cost by deviating alone."""
+    x: dict[str, list[float]]
+    """The central solution."""
+    multipliers: dict[str, float]
+
+    @property
+    def accepted(self) -> bool:
+        return not self.problems
+
+
+def verify(game: Game, result: Solution | Result, *, limit: float | None = None) -> Verification:
+    """`limit` is the relative error to accept: ten times the run's tolerance, within 1e-6 to 1%."""
+    result = result.result if isinstance(result, Solution) else result
+    limit = limit or min(max(10 * (result.tolerance or _LOOSEST), _TIGHTEST), _LOOSEST)
+    whole = whole_game(game, exact=result.exact)
+    x = _decisions(game, whole, result)
+    inside = np.clip(x, whole.region.lower, whole.region.upper)  # where gradients are defined
+    if isinstance(whole, CentralGame):
+        _require_sound_costs(whole, inside)
+        if whole.sampled and any(one.samples for one in result.players.values()):
+            limit = max(limit, _LOOSEST)  # the central solver has only samples too
+    solution, multipliers, scales = _reference(whole, inside, limit)
+    errors = whole.split(np.abs(x - solution) / scales)
+    distances = {name: float(own.max(initial=0.0)) for name, own in errors.items()}
+    price_error = multiplier_error(whole, solution, multipliers, result, 3 * limit)
+    violation, violated = _worst_violation(whole, x)
+
+    problems = [
+        f"{name}'s x is {distance:.2g} from the equilibrium; the limit is {limit:g}"
+        for name, distance in sorted(distances.items(), key=lambda pair: -pair[1])
+        if distance > limit
+    ]
+    if price_error > 3 * limit:
+        problems.append(f"the multipliers are {price_error:.2g} from the equilibrium's")
+    return Verification(
+        problems=problems,
+        limit=limit,
+        distance=max(distances.values()),
+        multiplier_error=price_error,
+        residual=whole.residual(inside) + float(np.linalg.norm(x - inside)),
+        violation=violation,
+        violated=violated,
+        gains=whole.gains(inside),
+        x={name: values.tolist() for name, values in whole.split(solution).items()},
+        multipliers=whole.by_name(multipliers),
+    )
+
+
+def _require_sound_costs(central: CentralGame, x: Array) -> None:
+    require_right_gradients(central)
+    if names := not_convex_at(central, x):
+        raise InputError(
+            f"the cost of {listed(names)} is not convex in its own decision at this result, "
+            "so a point where the gradient vanishes need not be an equilibrium"
+        )
+
+
+def _reference(whole: WholeGame, x: Array, limit: float) -> tuple[Array, Array, Array]:
+    """An equilibrium within the limit of x if there is one, or else any; and the scales of x."""
+    try:
+        found = whole.solved()
+    except NoSolutionError:
+        if not whole.feasible:
+            raise
+        scales = whole.scales(x, np.zeros(len(whole.rows)))
+        if near := whole.solved_near(x, _JUST_WITHIN * limit * scales):
+            return *near, scales
+        if not isinstance(whole, CentralGame) or whole.affine:
+            raise
+        found = whole.starting_at(x).solved()  # code may be too steep at the usual start
+    scales = whole.scales(*found)
+    if (np.abs(x - found[0]) <= limit * scales).all():
+        return *found, scales
+    own = whole.scales(x, found[1])
+    if not (near := whole.solved_near(x, _JUST_WITHIN * limit * own)):
+        return *found, scales
+    return *(whole.solved_near(x, min(limit / 2, _TIGHTEST) * own) or near), own
+
+
+def _decisions(game: Game, whole: WholeGame, result: Result) -> Array:
+    for name in result.players.keys() - whole.at.keys():
+        raise InputError(f"the result has a player {quoted(name)}, which the game has not")
+    sizes = {name: at.stop - at.start for name, at in whole.at.items()}
+    if result.algorithm != "newton" and game.file.kind == "market":  # x ends with what it buys
+        sizes = {player.name: player.size for player in game.players}
+    for name, size in sizes.items():
+        if name not in result.players:
+            raise InputError(
+                f"the result has nothing for {quoted(name)}: it must cover all players"
+            )
+        if (count := len(result.players[name].x)) != size:
+            raise InputError(f"the result has {count} numbers for {quoted(name)}, not {size}")
+    return whole.join({name: np.array(one.x) for name, one in result.players.items()})
+
+
+def _worst_violation(whole: WholeGame, x: Array) -> tuple[float, str | None]:
+    region = whole.region
+    excess = region.rows @ x - region.bounds
+    names = [str(row) for row in whole.rows]
+    names += [f"a bound of {name}" for name, own in whole.split(x).items() for _ in own]
+    amounts = np.concatenate(
+        [
+            np.where(region.equal, np.abs(excess), excess),
+            np.maximum(region.lower - x, x - region.upper),
+        ]
+    )
+    worst = float(amounts.max(initial=0.0))
+    return worst, names[amounts.argmax()] if worst else None

@@ -1,0 +1,103 @@
+"""What one cell holds: a number, a gap, a time or text."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+
+from nashmesh.data.stamps import read_stamp
+from nashmesh.errors import InputError
+from nashmesh.game.arrays import Array
+from nashmesh.words import quoted
+
+Row = tuple[int, tuple[str, ...]]
+"""A line's number, and its cells without the empty ones at its end."""
+
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:\{group}\d{{3}})+|\d+)(?:\{mark}\d*)?|\{mark}\d+)"
+        r"(?:[eE][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_PLAIN = re.compile(r"[0-9.eE+-]*")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SPACE_IN_NUMBER = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_CURRENCY = re.compile(
+    r"\s*(?:(?:US|AU|CA|NZ|[ACR])?\$|[£¥₠-₿]|(?<![a-z])(?:EUR|USD|GBP|CHF|[DNS][KOE]K|PLN|CZK)"
+    r"|kr\.?|zł|Kč)\s*",
+    re.I,
+)
+_GAP = re.compile(
+    r"[-–—−?*]*|\.+|#?n[/.]?[ae]\.?|#nv|k\.\s?a\.|nan|null|none|nil|missing|no data|"
+    r"unavailable|unknown|not available",
+    re.I,
+)
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def is_gap(cell: str) -> bool:
+    return bool(_GAP.fullmatch(cell))
+
+
+def _bare(cell: str) -> str:
+    """Without currency, and with an accountant's (1.50) or 1.50- as -1.50."""
+    if _NUMBER["."].fullmatch(cell):
+        return cell
+    cell = _SPACE_IN_NUMBER.sub("", _CURRENCY.sub("", cell, count=1)).replace("−", "-")
+    return re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell)
+
+
+def marks_of(cell: str) -> list[str]:
+    """The decimal marks with which the cell is a number."""
+    bare = _bare(cell)
+    return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(bare)]
+
+
+def number(cell: str, mark: str) -> float:
+    """NaN unless it is a finite number."""
+    if not _NUMBER[mark].fullmatch(bare := _bare(cell)):
+        return math.nan
+    value = float(bare.replace("," if mark == "." else ".", "").replace(",", "."))
+    return value if math.isfinite(value) else math.nan
+
+
+def numbers(cells: Sequence[str], mark: str) -> Array:
+    """As `number`, and fast where all are plain."""
+    if mark == "." and _PLAIN.fullmatch("".join(cells)):
+        with suppress(ValueError):
+            values = np.array(list(map(float, cells)))
+            return np.where(np.isfinite(values), values, np.nan)
+    return np.array([number(cell, mark) for cell in cells])
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:
+    """The mark that the cells prove, or else the one that the delimiter makes plain."""
+    doubt = None
+    for line, cell in cells:
+        if len(fits := marks_of(cell)) == 1:
+            return fits[0]
+        if not doubt and _GROUPED.fullmatch(_bare(cell)) and usual not in cell:
+            doubt = f"line {line}: {quoted(cell)} may have decimals or thousands"
+    if doubt:
+        raise InputError(f'{doubt}; beside the file\'s name, say decimal = "." or decimal = ","')
+    return usual
+
+
+def kind_of(cell: str) -> Literal["gap", "time", "number", "text"]:
+    if is_gap(cell):
+        return "gap"
+    if read_stamp(cell):
+        return "time"
+    return "number" if marks_of(cell) else "text"
+
+
+def cell_at(row: Row, position: int) -> str:
+    return row[1][position] if position < len(row[1]) else ""

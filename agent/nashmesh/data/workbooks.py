@@ -1,0 +1,60 @@
+"""The rows of an xlsx file, with each cell as the text that a CSV file would have."""
+
+import io
+import warnings
+import zipfile
+from datetime import datetime, timedelta
+
+from nashmesh.data.cells import fold
+from nashmesh.errors import InputError
+from nashmesh.words import listed, quoted
+
+MAX_UNPACKED_MB = 256
+MAX_CELLS = 5_000_000
+
+Cells = list[list[str]]
+
+
+def is_workbook(data: bytes) -> bool:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("an old or encrypted Excel file; save it as xlsx or CSV")
+    return data.startswith(b"PK\x03\x04")
+
+
+def read_sheets(data: bytes, wanted: str | None) -> dict[str, Cells]:
+    """The sheet that is wanted, or else all that are visible. Formulas give their saved values."""
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_MB << 20:
+                raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MB} MB")
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheets: dict[str, Cells] = {}
+            room = MAX_CELLS
+            for sheet in book.worksheets:
+                if fold(sheet.title) == fold(wanted) if wanted else sheet.sheet_state == "visible":
+                    sheet.reset_dimensions()  # some programs write wrong ones
+                    sheets[sheet.title] = []
+                    for row in sheet.iter_rows(values_only=True):
+                        if (room := room - len(row) - 1) < 0:
+                            raise InputError(f"has more than the limit of {MAX_CELLS:,} cells")
+                        sheets[sheet.title].append([_text(value) for value in row])
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"not a readable xlsx file ({error}); save it as xlsx or CSV") from error
+    if not sheets:
+        names = listed([quoted(name) for name in book.sheetnames])
+        raise InputError(f"no sheet named {quoted(wanted or '')}; it has {names}")
+    return sheets
+
+
+def _text(value: object) -> str:
+    if isinstance(value, timedelta):
+        minutes = round(value.total_seconds() / 60)
+        return f"{minutes // 60}:{minutes % 60:02}"
+    if isinstance(value, datetime):  # Excel's 01:00 is often 00:59:59.999
+        return (value + timedelta(milliseconds=500)).isoformat(" ", "seconds")
+    return "" if value is None else str(value)

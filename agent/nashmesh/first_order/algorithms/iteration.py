@@ -1,0 +1,73 @@
+"""The terms in which an algorithm is written: what an agent has, says and hears."""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from nashmesh.first_order.oracle import Oracle
+from nashmesh.game.arrays import Array
+
+
+class Iterate(NamedTuple):
+    """One agent's part of ω = (x, z, λ). Under `spprg-edge`, z is the net flow y."""
+
+    x: Array
+    z: Array
+    lam: Array
+
+
+class Say(NamedTuple):
+    """One exchange: x goes to those whose cost it enters, and `duals` to dual neighbours."""
+
+    x: Array | None
+    duals: tuple[Array, ...]
+
+
+class Heard(NamedTuple):
+    others: Array
+    """The neighbours' decisions that enter our cost."""
+    laplacians: Sequence[Array]
+    """(Lv)ᵢ = Σⱼ wᵢⱼ(vᵢ − vⱼ), for each v in `duals`."""
+
+
+class Step(NamedTuple):
+    after: Iterate
+    trial: Iterate | None = None
+    """The plain projected step, if that is not `after`. Its length is the residual."""
+
+
+Iteration = Generator[Say, Heard, Step]
+
+
+@dataclass(frozen=True)
+class Agent:
+    """Constraints are in the form Ax ≤ b or Ax = b, and everything is in the game's own units."""
+
+    oracle: Oracle
+    A: Array
+    b: Array
+    """This agent's share of the right-hand side."""
+    lam_floor: Array
+    """Zero, or −∞ for an equality."""
+    descend: Callable[[Array, Array], Array]
+    """(x, g) ↦ proj_Ω[x − αg]."""
+    nu: Array
+    sigma: Array
+    gain: Array
+    """The factor on Lλ in the λ update. It is how rescaling a constraint looks in raw units."""
+    memory: dict[str, Array] = field(default_factory=dict)
+    """Whatever else a user's algorithm needs in later iterations. Checkpoints keep it."""
+
+    @property
+    def iteration(self) -> int:
+        return self.oracle.iteration
+
+    def ascend(self, lam: Array, excess: Array) -> Array:
+        """[λ + σ·excess]₊"""
+        return np.maximum(lam + self.sigma * excess, self.lam_floor)
+
+
+def reflect(now: Array, before: Array) -> Array:
+    return now + (now - before)

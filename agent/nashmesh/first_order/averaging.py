@@ -1,0 +1,55 @@
+"""Iterates that circle round the solution start again from their mean, as in PDLP.
+
+Nothing damps the circling of variables that cost nothing, such as a grid's angles. A mean's
+residual is the mean step, so agents can tell without computing it when the mean is better.
+"""
+
+import numpy as np
+
+from nashmesh.first_order.algorithms.iteration import Iterate
+from nashmesh.first_order.progress import AveragingWindow, FirstOrderProgress
+from nashmesh.game.arrays import Array
+from nashmesh.game.local_set import LocalSet
+from nashmesh.protocol.rounds import Rounds
+from nashmesh.solver.exchange import largest
+
+_BETTER = 0.25
+_FEWEST, _LOOKS_PER_RUN = 16, 32
+
+
+def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
+    """Call before each iteration. True if it has moved the iterate."""
+    now, k, window = state.now, state.iteration, state.window
+    if window is None:
+        state.window = AveragingWindow(now, Iterate(*map(np.zeros_like, now)), 0, k + _FEWEST)
+        return False
+    moves = (
+        total + (new - old) for total, new, old in zip(window.total, now, window.start, strict=True)
+    )
+    window = state.window = window._replace(total=Iterate(*moves), length=window.length + 1)
+    if k < window.next_look:
+        return False
+    lengths = [_distance(state, window.start) / window.length, _distance(state, state.before)]
+    layout = state.layout
+    mean_step, step = yield from largest(np.array(lengths), len(layout.edges), layout.diameter)
+    better = bool(mean_step < _BETTER * step)
+    if better:
+        x, z, lam = (
+            old + total / window.length
+            for old, total in zip(window.start, window.total, strict=True)
+        )
+        lam = np.where(layout.equality > 0, lam, np.maximum(lam, 0.0))
+        state.now = state.before = Iterate(local.clip(x), z, lam)
+    stale = better or window.length > k / 3
+    state.window = (
+        None if stale else window._replace(next_look=k + max(_FEWEST, k // _LOOKS_PER_RUN))
+    )
+    return better
+
+
+def _distance(state: FirstOrderProgress, other: Iterate) -> float:
+    """From the present iterate, in the metric of the steps."""
+    steps, now = state.tuning.steps, state.now
+    metric: Array = steps.metric if steps.metric.ndim == 1 else steps.metric.diagonal()
+    moves = (now.x - other.x) * np.sqrt(metric), (now.lam - other.lam) / np.sqrt(steps.sigma)
+    return float(np.abs(np.concatenate(moves)).max())

@@ -1,0 +1,106 @@
+"""Shortens a player's steps when its gradient turns out steeper than was estimated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nashmesh.first_order.code_oracle import CodeOracle
+from nashmesh.game.arrays import Array
+from nashmesh.game.costs import InfiniteError, UserCodeError
+from nashmesh.game.local_set import Descent
+
+_SHORTEST = 1e-30
+_NEGLIGIBLE = 1e-7  # relative moves below this show rounding, not curvature
+
+
+class BacktrackingState(NamedTuple):
+    factor: float = 1.0
+    """On the step. It only falls, until the steps are next estimated."""
+    others: Array | None = None
+    evaluated: tuple[Array, Array] | None = None
+    """The x of the last gradient, and the probe's value at it and `others`."""
+    reached: tuple[Array, Array] | None = None
+    """The same for the x at which the last step ended."""
+
+
+class Backtracking:
+    """Backtracking on the player's own moves, and secant checks once its neighbours have moved too.
+
+    A shorter primal step only makes Φ or Ψ larger, so no other agent needs to know.
+    """
+
+    def __init__(
+        self,
+        oracle: CodeOracle,
+        descent: Descent,
+        metric: Array,
+        scales: tuple[Array, Array],
+        reach: float,
+        caution: BacktrackingState,
+    ) -> None:
+        self._limit = 1.15 * reach  # the estimate itself gives `reach`, and must not trip it
+        self._oracle, self._descent = oracle, descent
+        self._metric = np.diag(metric) if metric.ndim == 1 else metric
+        self._inverse = np.linalg.inv(self._metric)
+        self._scale, self._others_scale = scales
+        self._row_sums = np.abs(self._metric) @ self._scale
+        self.caution = caution
+
+    def descend(self, x: Array, gradient: Array) -> Array:
+        others = self._oracle.others
+        here = self._oracle.probe(x, others)
+        at = self._oracle.x  # differs from x in the second step of a two-step method
+        evaluated = at, here if (at == x).all() else self._oracle.probe(at, others)
+        factor, steepness = self.caution.factor, self._steepness(*evaluated, others)
+        if factor * steepness > self._limit:  # well below it, or a cycle could ride on the limit
+            factor = self._limit / steepness / 2
+        problem = UserCodeError("the gradient jumps, so no step is short enough")
+        while factor > _SHORTEST:
+            trial = self._descent(x, factor * gradient)
+            try:
+                there = self._oracle.probe(trial, others)
+            except InfiniteError as error:
+                problem = error
+            else:
+                if self._gentle(x, trial - x, factor * self._change(here, there)):
+                    self.caution = BacktrackingState(factor, others, evaluated, (trial, there))
+                    return trial
+            factor /= 2
+        raise problem
+
+    def _change(self, before: Array, after: Array) -> Array:
+        """Less what a few samples' jumps explain: no step is short enough to smooth those."""
+        change, grain = after - before, self._oracle.grain
+        return change - np.clip(change, -grain, grain)
+
+    def _gentle(self, x: Array, move: Array, change: Array) -> bool:
+        if _negligible(move, x):
+            return True
+        return bool(
+            change @ self._inverse @ change <= self._limit**2 * (move @ self._metric @ move)
+        )
+
+    def _steepness(self, x: Array, gradient: Array, others: Array) -> float:
+        """The step that the gradient's change asks for, over the largest move that caused it."""
+        _, last_others, evaluated, reached = self.caution
+        if last_others is None or evaluated is None or reached is None:
+            return 0.0
+        if not (theirs := _size(last_others, others, self._others_scale)):
+            return 0.0
+        # Our move and theirs may each be gentle, and the two together still too steep.
+        together = np.abs(self._change(evaluated[1], gradient)) / self._row_sums
+        steepness = float(together.max()) / max(theirs, _size(evaluated[0], x, self._scale))
+        if (reached[0] != x).any():
+            return steepness
+        answer = np.abs(self._inverse @ self._change(reached[1], gradient)) / self._scale
+        return max(steepness, float(answer.max()) / theirs)
+
+
+def _size(before: Array, after: Array, scale: Array) -> float:
+    """Of a move; zero if it is negligible."""
+    move = after - before
+    return 0.0 if _negligible(move, after) else float((np.abs(move) / scale).max())
+
+
+def _negligible(move: Array, x: Array) -> bool:
+    return bool((np.abs(move) <= _NEGLIGIBLE * np.abs(x)).all())

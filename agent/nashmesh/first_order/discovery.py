@@ -1,0 +1,212 @@
+"""Set-up, part one: agents learn the little that they need to know of the whole game.
+
+That is the number of players, the diameter of the graph, and who shares each multiplier with
+whom. Nobody leads: every fact spreads from neighbour to neighbour.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from nashmesh.errors import MismatchError
+from nashmesh.first_order.algorithms import chosen
+from nashmesh.first_order.hello import FirstOrderHello
+from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.player import Player
+from nashmesh.protocol.rounds import Round, Rounds, each
+from nashmesh.settings import Settings
+from nashmesh.solver.exchange import ABSENT, largest
+
+_PLAYERS, _CONSTRAINTS, _DUAL = "players", "constraints", "dual"
+_SENSES = {"at_most": 1.0, "equals": 0.0, "at_least": -1.0}
+_ROLL_CALL = TypeAdapter(tuple[int, int, dict[str, list[str]]])
+
+
+@dataclass(frozen=True)
+class Edge:
+    """What crosses the edge to one neighbour."""
+
+    gives: Indices
+    """Our variables that it reads."""
+    takes: int
+    """How many of its variables we read."""
+    slots: Indices
+    """The constraints, among those we hold, that it holds too."""
+    weight: float
+    """Zero if no multipliers cross."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    players: int
+    rank: int
+    """Our place among the players, by name."""
+    diameter: int
+    session: int
+    all_convex: bool
+    heaviest: float
+    """The largest weight in the dual graph."""
+    constraints: int
+    """How many the game has."""
+    held: tuple[str, ...]
+    """The constraints whose multiplier this agent keeps a copy of."""
+    held_at: Indices
+    """Their places among all constraints, by name."""
+    share: Array
+    """Its share of each one's bound, in the form ≤."""
+    equality: Array
+    spans: Array
+    """The diameter of the graph over which each multiplier is agreed."""
+    widest: int
+    """The largest such diameter in the game."""
+    edges: tuple[Edge, ...]
+
+    @property
+    def degree(self) -> Array:
+        degree = np.zeros(len(self.held))
+        for edge in self.edges:
+            degree[edge.slots] += edge.weight
+        return degree
+
+
+@dataclass
+class _NamesHeard:
+    """The names heard under one topic, and how far away the last of them was."""
+
+    names: set[str]
+    farthest: int = 0
+
+
+def survey(
+    player: Player, settings: Settings, theirs: Sequence[FirstOrderHello], nonce: int
+) -> Rounds[tuple[Layout, bool]]:
+    """Also tells whether anybody has a costless variable."""
+    links = range(len(player.neighbours))
+    ours = [FirstOrderHello.to(name, player, settings) for name in player.neighbours]
+
+    on_edges = chosen(settings).on_edges
+    rolls = {_users(name): _NamesHeard({player.name}) for name in player.constraints}
+    rolls |= {topic: _NamesHeard({player.name}) for topic in (_PLAYERS, _DUAL)}
+    rolls[_CONSTRAINTS] = _NamesHeard(set(player.constraints))
+    topics = [
+        [_PLAYERS, _CONSTRAINTS]
+        + [_users(name) for name in hello.constraints if on_edges and name in player.constraints]
+        + [_DUAL] * (not on_edges and hello.weight is not None)
+        for hello in theirs
+    ]
+    diameter = yield from _roll_call(rolls, topics)
+    roster, names = sorted(rolls[_PLAYERS].names), sorted(rolls[_CONSTRAINTS].names)
+    if not on_edges and names and (apart := rolls[_PLAYERS].names - rolls[_DUAL].names):
+        raise MismatchError(
+            f"the dual graph is not connected: no path of `neighbours` leads from {player.name} "
+            f"to {min(apart)}"
+        )
+
+    facts = _own_facts(player, names, roster, rolls)
+    general = [nonce % 2**48, not player.cost.convex, max(player.dual.values(), default=0.0)]
+    general.append(_has_costless(player))
+    agreed = yield from largest(np.concatenate([facts.ravel(), general]), len(links), diameter)
+    highest, negated_lowest = agreed[:-4].reshape(facts.shape)
+    session, any_concave, heaviest, costless = agreed[-4:]
+    for name, differs in zip(names, (highest != -negated_lowest)[:2].any(axis=0), strict=True):
+        if differs:
+            raise MismatchError(f"the players disagree on the bound or the sense of {name}")
+    bound, sense, first_user, span = highest
+
+    # A constraint stays among its users if they are connected; otherwise everybody relays it.
+    local = (first_user == -negated_lowest[2]) & on_edges
+    span = np.where(local, span, diameter)
+    held_at = np.array(
+        [j for j, name in enumerate(names) if not local[j] or name in player.constraints],
+        dtype=np.intp,
+    )
+    members = [len(rolls[_users(names[j])].names) if local[j] else len(roster) for j in held_at]
+    edges = [
+        Edge(
+            gives=np.array([player.index(k) for k in other.wanted_from(one)], dtype=np.intp),
+            takes=len(one.wanted_from(other)),
+            slots=np.flatnonzero([not local[j] or names[j] in other.constraints for j in held_at]),
+            weight=1.0 if on_edges else one.weight or 0.0,
+        )
+        for one, other in zip(ours, theirs, strict=True)
+    ]
+    layout = Layout(
+        players=len(roster),
+        rank=roster.index(player.name),
+        diameter=diameter,
+        session=int(session),
+        all_convex=not any_concave,
+        heaviest=float(heaviest) or 1.0,
+        constraints=len(names),
+        held=tuple(names[j] for j in held_at),
+        held_at=held_at,
+        share=np.where(sense < 0, -bound, bound)[held_at] / members,
+        equality=(sense[held_at] == 0).astype(float),
+        spans=span[held_at],
+        widest=int(span.max(initial=0)),
+        edges=tuple(edges),
+    )
+    return layout, bool(costless)
+
+
+def _has_costless(player: Player) -> bool:
+    """A shared variable with no curvature and no bounds; or a free one, as an angle or a flow."""
+    local, slopes, law = player.local, player.cost.slopes, player.cost.law
+    uses = np.count_nonzero([0 * local.lower, *(one.row for one in player.constraints.values())], 0)
+    unbounded, carries = (
+        np.isinf(local.widths()),
+        (local.lower < 0) & (local.upper > 0) & (uses > 1),
+    )
+    if not (slopes and law):
+        return bool((unbounded & carries).any())
+    flat = ~np.hstack(slopes).any(axis=1)
+    return bool((flat & (uses > 0) & (unbounded | (carries & (law.mean == 0)))).any())
+
+
+def _users(constraint: str) -> str:
+    return f"users of {constraint}"
+
+
+def _own_facts(
+    player: Player, names: Sequence[str], roster: Sequence[str], rolls: Mapping[str, _NamesHeard]
+) -> Array:
+    """Four numbers for each constraint, and their negatives, so that a maximum finds both ends."""
+    facts = np.full((2, 4, len(names)), ABSENT)
+    for name, constraint in player.constraints.items():
+        users = rolls[_users(name)]
+        first = roster.index(min(users.names))
+        row = np.array([constraint.bound, _SENSES[constraint.sense], first, users.farthest])
+        facts[:, :, names.index(name)] = row, -row
+    return facts
+
+
+def _roll_call(rolls: Mapping[str, _NamesHeard], topics: Sequence[Sequence[str]]) -> Rounds[int]:
+    """Pass on new names, each topic over its own links, until none is new. Gives the diameter.
+
+    Each message also has the last round in which anybody is known to have heard a new name. When
+    that is under half the present round, later news would have reached us, and everybody else
+    sees the same in the same round.
+    """
+    news = {topic: sorted(roll.names) for topic, roll in rolls.items()}
+    rounds = last_news = diameter = 0
+    while rounds <= 2 * last_news:
+        rounds += 1
+        wanted = [tuple(topic for topic in link if news.get(topic)) for link in topics]
+        payloads = {
+            some: json.dumps([last_news, diameter, {topic: news[topic] for topic in some}]).encode()
+            for some in set(wanted)
+        }
+        heard = yield Round.exchange(
+            range(len(topics)), [payloads[some] for some in wanted], each(_ROLL_CALL.validate_json)
+        )
+        news = {}
+        for topic, roll in rolls.items():
+            if fresh := set().union(*(told.get(topic, ()) for *_, told in heard)) - roll.names:
+                news[topic], roll.farthest = sorted(fresh), rounds
+                roll.names |= fresh
+        last_news = max([rounds if news else last_news, *(message[0] for message in heard)])
+        diameter = max([diameter, rolls[_PLAYERS].farthest, *(message[1] for message in heard)])
+    return diameter

@@ -1,0 +1,74 @@
+"""A proof, found together, that no point meets the shared constraints.
+
+When there is none, the multipliers grow for ever along a direction d for which even the cheapest
+point of each local set has dᵀ(Ax − b) > 0 in total. That is Farkas' certificate, and it can be
+checked: each player adds one number.
+"""
+
+import numpy as np
+
+from nashmesh.first_order.progress import FirstOrderProgress
+from nashmesh.first_order.stopping import CommonScale, later_half
+from nashmesh.game.arrays import Array
+from nashmesh.game.local_set import room
+from nashmesh.game.player import Player
+from nashmesh.protocol.rounds import Rounds
+from nashmesh.solver.exchange import ABSENT, largest
+
+_FAR = 1e6  # a missing bound is put this many times the variable's size away
+_CUTS = 1.0, 0.5, 0.1, 1e-2, 1e-4, 1e-7, 0.0
+"""Each gives a d without the multipliers that grow by less than this share of the fastest."""
+
+
+def inquest_due(state: FirstOrderProgress, tolerance: float) -> bool:
+    """Once in each doubling, if the residual stands still while something moves far or steadily."""
+    iteration, gauge = state.verdicts[-1]
+    if not state.layout.constraints or iteration < 2 * state.last_inquest:
+        return False
+    state.last_inquest = iteration
+    earlier = [one.gauge.residual for one in state.verdicts if one.iteration <= iteration / 2]
+    if not earlier or gauge.residual <= max(earlier[-1] / 10, 1e-10):
+        return False
+    steady = 0.7 * gauge.earlier < gauge.recent and gauge.residual > earlier[-1] / 2
+    return gauge.recent > 0.1 or (steady and tolerance > 0 and not state.first_rules)
+
+
+def conflict(
+    player: Player, state: FirstOrderProgress, A: Array, yardstick: CommonScale
+) -> Rounds[tuple[str, ...] | None]:
+    """Those of the player's constraints that are in the shortest proof found, if there is one."""
+    layout, now = state.layout, state.history[-1]
+    links, directions = len(layout.edges), (yield from _directions(state))
+    sizes = room(A, layout.share * layout.players)
+    size = np.maximum(yardstick.usual, np.where(np.isfinite(sizes), sizes, 0.0))
+
+    def excess(direction: Array) -> float:
+        least = player.local.lowest(
+            direction @ A, now.x, _FAR * size, None if state.first_rules else size
+        )
+        rounding = 1e-9 * (abs(least) + np.abs(direction) @ np.abs(layout.share))
+        return float(max(least - direction @ layout.share - rounding, -1e290))
+
+    excesses = np.full((len(directions), layout.players), ABSENT)
+    excesses[:, layout.rank] = [excess(direction) for direction in directions]
+    totals = (yield from largest(excesses, links, layout.diameter)).sum(axis=1)
+    if not (totals > 0).any():
+        return None
+    weights = zip(layout.held, directions[np.argmax(totals > 0)], strict=True)
+    return tuple(name for name, weight in weights if weight and name in player.constraints)
+
+
+def _directions(state: FirstOrderProgress) -> Rounds[list[Array]]:
+    """The same d for everybody, from few constraints to all."""
+    layout, window = state.layout, later_half(state.history)
+    own = window[-1].lam - window[len(window) // 2 - 1].lam
+    pace = np.abs(own) * np.sqrt(state.tuning.steps.softness)  # in a unit that all share
+    rows = [own, -own] if state.first_rules else [own, -own, pace]
+    growth = np.full((len(rows), layout.constraints), ABSENT)
+    growth[:, layout.held_at] = rows
+    agreed = yield from largest(growth, len(layout.edges), layout.diameter)
+    direction = ((agreed[0] - agreed[1]) / 2)[layout.held_at]
+    direction = np.where(layout.equality > 0, direction, np.maximum(direction, 0.0))
+    if state.first_rules:
+        return [direction]
+    return [direction * (agreed[2, layout.held_at] >= cut * agreed[2].max()) for cut in _CUTS]

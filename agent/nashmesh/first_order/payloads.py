@@ -1,0 +1,84 @@
+"""From what an algorithm says to one payload for each edge, and from the replies to what it hears.
+
+A payload is [gauge, the entries of x that the neighbour reads, each dual vector's shared entries].
+All indices are worked out once, so a round costs a few array operations however many edges it has.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from nashmesh.first_order.algorithms.iteration import Heard, Say
+from nashmesh.first_order.discovery import Layout
+from nashmesh.game.arrays import Array, Indices
+from nashmesh.protocol.rounds import Round
+from nashmesh.solver.exchange import WIRE_FLOAT, decode, encode
+
+
+def _joined(parts: Sequence[Indices]) -> Indices:
+    return np.concatenate([np.zeros(0, np.intp), *parts])
+
+
+class PayloadLayout:
+    """For one shape of exchange. Without x it runs on dual edges only, and has no gauge."""
+
+    def __init__(self, layout: Layout, say: Say, gauge_size: int) -> None:
+        held, full = len(layout.held), say.x is not None
+        gauge_size *= full
+        self._head = gauge_size + (0 if say.x is None else len(say.x))
+        self._slots = len(say.duals) * held
+        self._parts = [slice(k * held, (k + 1) * held) for k in range(len(say.duals))]
+        self._links: list[int] = []
+        self._lengths: list[int] = []
+        parts: list[list[Indices]] = [[], [], [], [], []]
+        send, gauge, others, duals, targets = parts
+        weights: list[float] = []
+        read = 0
+        for link, edge in enumerate(layout.edges):
+            slots = _joined([edge.slots + held * k for k in range(len(say.duals)) if edge.weight])
+            if not (full or len(slots)):
+                continue
+            gives, takes = (edge.gives, edge.takes) if full else (edge.gives[:0], 0)
+            send.append(_joined([np.arange(gauge_size), gauge_size + gives, self._head + slots]))
+            for indices, count in ((gauge, gauge_size), (others, takes), (duals, len(slots))):
+                indices.append(np.arange(read, read + count))
+                read += count
+            targets.append(slots)
+            weights += [edge.weight] * len(slots)
+            self._links.append(link)
+            self._lengths.append(WIRE_FLOAT.itemsize * (gauge_size + takes + len(slots)))
+        ends = np.cumsum([0, *map(len, send)]) * WIRE_FLOAT.itemsize
+        self._cuts = [slice(*pair) for pair in pairwise(ends.tolist())]
+        self._send, self._others, self._duals = _joined(send), _joined(others), _joined(duals)
+        self._gauge = _joined(gauge).reshape(len(self._links), gauge_size)
+        self._targets, self._weights = _joined(targets), np.array(weights)
+        self._own = self._head + self._targets
+        self._said = np.zeros(0)
+
+    def round(self, say: Say, gauge: Array) -> Round:
+        self._said = np.concatenate(say.duals if say.x is None else (gauge, say.x, *say.duals))
+        data = encode(self._said[self._send])
+        return Round.exchange(self._links, [data[cut] for cut in self._cuts], self._read)
+
+    def stamped_round(self, say: Say, gauge: Array, stamp: bytes) -> Round:
+        """For a user's algorithm. It reads as None if a neighbour is in another exchange."""
+        links, payloads, *_ = self.round(say, gauge)
+
+        def read(got: Sequence[bytes]) -> Array | None:
+            in_step = all(one.startswith(stamp) for one in got)
+            return self._read([one[len(stamp) :] for one in got]) if in_step else None
+
+        return Round.exchange(links, [stamp + one for one in payloads], read)
+
+    def _read(self, payloads: Sequence[bytes]) -> Array:
+        return decode(payloads, self._lengths)
+
+    def heard(self, values: Array) -> Heard:
+        """Terms are summed in the order of the neighbours' names, never in order of arrival."""
+        terms = self._weights * (self._said[self._own] - values[self._duals])
+        sums: Array = np.bincount(self._targets, terms, self._slots)  # type: ignore[assignment]
+        return Heard(values[self._others], [sums[part] for part in self._parts])
+
+    def largest_gauge(self, values: Array, own: Array) -> Array:
+        return np.maximum(own, values[self._gauge].max(axis=0)) if self._gauge.size else own

@@ -1,0 +1,166 @@
+"""A first-order run between two iterations, and how a checkpoint stores it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from nashmesh.first_order.algorithms.iteration import Iterate
+from nashmesh.first_order.backtracking import BacktrackingState
+from nashmesh.first_order.curvature import Curvature
+from nashmesh.first_order.discovery import Edge, Layout
+from nashmesh.first_order.oracle import SampleStatistics
+from nashmesh.first_order.steps import Steps
+from nashmesh.first_order.stopping import Measurements, Snapshot, Verdict
+from nashmesh.first_order.tuning import Tuning
+from nashmesh.game.arrays import Array
+from nashmesh.records.schema import ARRAY, FLAG, FLOAT, INTEGER, TEXT, ByName, Fields, Many, Maybe
+from nashmesh.records.status import Ending
+
+
+class AveragingWindow(NamedTuple):
+    """The latest iterates, for their mean."""
+
+    start: Iterate
+    total: Iterate
+    """Of their differences from `start`."""
+    length: int
+    next_look: int
+
+
+@dataclass
+class FirstOrderProgress:
+    """All that the program needs to go on from the end of an iteration.
+
+    Fields are replaced, never changed in place, so a shallow copy is a snapshot.
+    """
+
+    layout: Layout
+    tuning: Tuning
+    now: Iterate
+    before: Iterate
+    tally: SampleStatistics
+    caution: BacktrackingState
+    others: Array
+    x_error: Array
+    gauge: Array
+    """The largest measurements heard so far for the check that is under way."""
+    next_tuning: int
+    iteration: int = 0
+    samples: int = 0
+    previous: Array | None = None
+    history: tuple[Snapshot, ...] = ()
+    verdicts: tuple[Verdict, ...] = ()
+    checking: int | None = None
+    """The iteration whose measurements are spreading."""
+    last_inquest: int = 32
+    overflowed: bool = False
+    ending: Ending | None = None
+    memory: dict[str, Array] = field(default_factory=dict)
+    """That of a user's algorithm."""
+    first_rules: bool = False
+    """Whether version 0.1 began the run. It must go on as it began, or replays would differ."""
+    costless: bool = False
+    """Whether anybody has a variable that only the shared constraints give a scale to."""
+    window: AveragingWindow | None = None
+    conflict: tuple[str, ...] = ()
+    rehearsal: "Confirmation | None" = None
+    next_rehearsal: int = 0
+
+    @property
+    def residual(self) -> float | None:
+        return self.verdicts[-1].gauge.residual if self.verdicts else None
+
+    def copy(self) -> "FirstOrderProgress":
+        twin = FirstOrderProgress.__new__(FirstOrderProgress)
+        twin.__dict__ = self.__dict__.copy()
+        return twin
+
+
+class Confirmation(NamedTuple):
+    """A run on the gradient Qx + C·others + constant."""
+
+    constant: Array
+    slopes: tuple[Array, Array] | None
+    """(Q, C), unless they are the player's own."""
+    progress: FirstOrderProgress
+
+
+_ITERATE = Fields(Iterate, x=ARRAY, z=ARRAY, lam=ARRAY)
+_PAIR = Maybe(Many(ARRAY))
+_LAYOUT = Fields(
+    Layout,
+    **dict.fromkeys(("players", "rank", "diameter", "session", "constraints", "widest"), INTEGER),
+    **dict.fromkeys(("held_at", "share", "equality", "spans"), ARRAY),
+    all_convex=FLAG,
+    heaviest=FLOAT,
+    held=Many(TEXT),
+    edges=Many(Fields(Edge, gives=ARRAY, takes=INTEGER, slots=ARRAY, weight=FLOAT)),
+)
+_CURVATURE = ("bound", "diagonal_bound", "stiffness", "own", "scale", "others_scale")
+_STEPS = ("metric", "nu", "sigma", "gain", "stiffness", "softness")
+_GAUGE = (
+    *("residual", "recent", "earlier", "sampling"),
+    *("size", "raw_size", "unbounded_size", "overflowed"),
+)
+_KEYS: dict[str, Any] = dict(  # noqa: C408, since keywords read as in `Fields`
+    layout=_LAYOUT,
+    tuning=Fields(
+        Tuning,
+        curvature=Fields(Curvature, **dict.fromkeys(_CURVATURE, ARRAY)),
+        steps=Fields(Steps, **dict.fromkeys(_STEPS, ARRAY)),
+        adaptation=ARRAY,
+        response=ARRAY,
+    ),
+    now=_ITERATE,
+    before=_ITERATE,
+    tally=Fields(
+        SampleStatistics,
+        samples=INTEGER,
+        pooled=ARRAY,
+        scatter=ARRAY,
+        freedom=FLOAT,
+        block=INTEGER,
+        point=_PAIR,
+    ),
+    caution=Fields(
+        BacktrackingState, factor=FLOAT, others=Maybe(ARRAY), evaluated=_PAIR, reached=_PAIR
+    ),
+    others=ARRAY,
+    x_error=ARRAY,
+    gauge=ARRAY,
+    next_tuning=INTEGER,
+    iteration=INTEGER,
+    samples=INTEGER,
+    previous=Maybe(ARRAY),
+    history=Many(Fields(Snapshot, iteration=INTEGER, x=ARRAY, lam=ARRAY)),
+    verdicts=Many(
+        Fields(
+            Verdict, iteration=INTEGER, gauge=Fields(Measurements, **dict.fromkeys(_GAUGE, FLOAT))
+        )
+    ),
+    checking=Maybe(INTEGER),
+    last_inquest=INTEGER,
+    overflowed=FLAG,
+    ending=Maybe(TEXT),
+    memory=ByName(ARRAY),
+    first_rules=FLAG,
+    costless=FLAG,
+    window=Maybe(
+        Fields(AveragingWindow, start=_ITERATE, total=_ITERATE, length=INTEGER, next_look=INTEGER)
+    ),
+    conflict=Many(TEXT),
+    next_rehearsal=INTEGER,
+)
+_REHEARSAL = Fields(
+    Confirmation, constant=ARRAY, slopes=_PAIR, progress=Fields(FirstOrderProgress, **_KEYS)
+)
+SCHEMA = Fields(FirstOrderProgress, **_KEYS, rehearsal=Maybe(_REHEARSAL))
+FORMAT_1: dict[str, object] = {
+    "memory": {},
+    "first_rules": True,
+    "costless": False,
+    "window": None,
+    "conflict": (),
+    "rehearsal": None,
+    "next_rehearsal": 0,
+}
+"""What a checkpoint of that format stands for in the keys that it lacks."""

@@ -1,0 +1,256 @@
+"""When to stop: what each agent measures, and what all conclude from the largest measurements.
+
+A small step does not show that the solution is near, so the test looks at three things: the
+residual, how far the iterates have moved in the last quarter of the run and how fast that motion
+dies away, and the error that sampling leaves.
+"""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nashmesh.first_order.algorithms.iteration import Iterate
+from nashmesh.first_order.steps import Steps
+from nashmesh.game.arrays import Array, Mask, ratio
+from nashmesh.game.local_set import LocalSet
+
+_ROUNDING = 2e-14
+_FEWEST_SAMPLED = 200  # iterations, for a slow drift to show above the noise
+_LARGE = 1e6
+
+
+class Snapshot(NamedTuple):
+    iteration: int
+    x: Array
+    lam: Array
+
+
+class Measurements(NamedTuple):
+    """One agent's measurements, or the largest of everybody's. The first four have no units."""
+
+    residual: float = 0.0
+    recent: float = 0.0
+    """The relative motion in the last quarter of the run."""
+    earlier: float = 0.0
+    """The same for the quarter before."""
+    sampling: float = 0.0
+    size: float = 0.0
+    """The largest variable, in the unit √cost that all variables share."""
+    raw_size: float = 0.0
+    """The largest |x|, in the game's own units; zero under `OwnYardstick`."""
+    unbounded_size: float = 0.0
+    """`size`, among variables with no bound on the side where they are."""
+    overflowed: float = 0.0
+
+
+class Verdict(NamedTuple):
+    """The gauge that all agents agreed on, for one iteration."""
+
+    iteration: int
+    gauge: Measurements
+
+
+class CommonScale:
+    """What "relative" means for one agent's x and λ, given the sizes that all last agreed on.
+
+    This one goes by the game's largest variable. It serves where nothing is judged by it, and in
+    runs that version 0.1 began.
+    """
+
+    def __init__(
+        self,
+        steps: Steps,
+        history: Sequence[Snapshot],
+        verdicts: Sequence[Verdict],
+        counted: Mask | bool = True,
+    ) -> None:
+        self.steps, now = steps, history[-1]
+        root, soft = np.sqrt(steps.stiffness), np.sqrt(steps.softness)
+        self.weighted = root * np.abs(now.x) * counted
+        priced = (soft * np.abs(now.lam)).max(initial=0)
+        self._peak = np.abs(_path(history)).max(axis=0)
+        peak = (root * self._peak * counted).max()  # for a solution at the origin
+        self.size = float(max(self.weighted.max(), 1e-3 * priced, 1e-9 * peak))
+        self.raw_size = float(np.abs(now.x).max())
+        agreed = verdicts[-1].gauge if verdicts else Measurements()
+        size = max(self.size, agreed.size, 1e-150)
+        self._typical = size / root
+        raw = np.maximum(max(self.raw_size, agreed.raw_size), 1e-4 * self._typical)
+        self.x = self.usual = np.maximum(np.abs(now.x), np.minimum(self._typical, raw))
+        self.lam = np.maximum(np.abs(now.lam), 0.05 * size / soft)
+        self._use = size * soft
+
+    def residual(self, now: Iterate, trial: Iterate, degree: Array, shortened: float) -> float:
+        """Stationarity, the agent's share of each constraint, and disagreement about λ."""
+        steps, move = self.steps, _beyond_rounding(trial.x - now.x, self.usual)
+        force = steps.metric @ move if steps.metric.ndim == 2 else steps.metric * move
+        return _largest(
+            force / (shortened * steps.stiffness * self.x),
+            _beyond_rounding(trial.lam - now.lam, self.lam) / (steps.sigma * self._use),
+            ratio(trial.z - now.z, steps.nu * degree * self.lam),
+        )
+
+    def motion(self, window: Sequence[Snapshot]) -> float:
+        """How far any snapshot of the window lies from its last."""
+        last = window[-1]
+        return _largest(
+            (_path(window) - last.x) / self.x,
+            (np.array([one.lam for one in window]) - last.lam) / self.lam,
+        )
+
+
+class PerVariableScale(CommonScale):
+    """Each variable and constraint on a scale of its own, which no choice of units changes."""
+
+    def __init__(
+        self,
+        steps: Steps,
+        history: Sequence[Snapshot],
+        verdicts: Sequence[Verdict],
+        *,
+        curvature: Array,
+        widths: Array,
+        A: Array,
+        share: Array,
+        spread: Array,
+        tolerance: float,
+    ) -> None:
+        """`spread` is the standard deviation of one sample of the gradient."""
+        super().__init__(steps, history, verdicts, counted=widths > 0)
+        x, lam = np.abs(history[-1].x), np.abs(history[-1].lam)
+        sampled = bool(verdicts and verdicts[-1].gauge.sampling)
+        part = 0.4 if sampled else 1.0  # exact runs end far below the tolerance anyway
+        pushed = (part * lam @ np.abs(A) + 0.1 * spread) / _resistance(curvature, steps)
+        peak = 0.1 * self._peak if sampled else self._peak  # an early overshoot excuses no noise
+        own = np.minimum(np.maximum(peak, pushed), part * widths)
+        finest = min(1.0, 1e-13 / _small_residual(tolerance))  # below it, rounding is all there is
+        self.raw_size, self.usual = 0.0, np.maximum(x, self._typical)
+        self.x = np.maximum(x, np.clip(own, finest * self._typical, self._typical))
+        if not sampled:  # or larger players' noise would rule
+            use = 10 * (np.abs(A) @ self.x + np.abs(share))
+            self._use = np.where(use > 0, np.clip(use, finest * self._use, self._use), self._use)
+
+
+def _resistance(curvature: Array, steps: Steps) -> Array:
+    """The force that moves a variable by one unit while the others stand still."""
+    return np.where(curvature > 0.01 * steps.stiffness, curvature, steps.stiffness)
+
+
+def _beyond_rounding(change: Array, size: Array) -> Array:
+    return np.where(np.abs(change) > _ROUNDING * size, change, 0.0)
+
+
+def _largest(*arrays: Array) -> float:
+    return min(_LARGE, max([float(abs(array).max()) if array.size else 0.0 for array in arrays]))
+
+
+def _path(history: Sequence[Snapshot]) -> Array:
+    return np.concatenate([one.x for one in history]).reshape(len(history), -1)
+
+
+def _since(history: Sequence[Snapshot], iteration: float) -> int:
+    """The index of the last snapshot at or before an iteration."""
+    return max(bisect_right(history, iteration, key=lambda one: one.iteration) - 1, 0)
+
+
+def later_half(history: Sequence[Snapshot]) -> Sequence[Snapshot]:
+    return history[_since(history, history[-1].iteration / 2) :]
+
+
+def sampling_error(
+    history: Sequence[Snapshot], yardstick: CommonScale, noise: Array, own: Array
+) -> Array:
+    """How far the gradient's standard error moves each variable that is not held at a bound."""
+    if not noise.any():
+        return noise
+    path = _path(later_half(history))
+    free = np.ptp(path, axis=0) > 1e-11 * yardstick.x
+    error, metric = noise / _resistance(own, yardstick.steps), yardstick.steps.metric
+    if metric.ndim == 2:  # a flat direction of the player's own cost magnifies it
+        reply = np.linalg.inv(metric[np.ix_(free, free)]) * noise[free]
+        error[free] = np.maximum(error[free], np.linalg.norm(reply, axis=1))
+    # Never quite zero, so that everybody knows that samples are in use.
+    return np.where(free, error, 1e-200 * error)
+
+
+def remaining_error(history: Sequence[Snapshot], direct: Array) -> Array:
+    """`sampling_error`, or more if x has wandered more: rivals' replies can magnify the noise."""
+    path = _path(later_half(history))
+    wander = np.sqrt(((path - path[-1]) ** 2).mean(axis=0))
+    return np.where(wander > 0, np.maximum(direct, wander), 0.0)
+
+
+def measure(
+    history: Sequence[Snapshot], yardstick: CommonScale, x_error: Array, local: LocalSet
+) -> Measurements:
+    now = history[-1]
+    window = later_half(history)
+    middle = _since(window, 0.75 * now.iteration)
+    earlier, recent = window[: middle + 1], window[middle:]
+    spans = [max(1, part[-1].iteration - part[0].iteration) for part in (earlier, recent)]
+    unbounded = np.isinf(np.where(now.x > 0, local.upper, local.lower))
+    return Measurements(
+        recent=yardstick.motion(recent),
+        earlier=yardstick.motion(earlier) * spans[1] / spans[0],
+        sampling=_largest(x_error / yardstick.x),
+        size=yardstick.size,
+        raw_size=yardstick.raw_size,
+        unbounded_size=float((yardstick.weighted * unbounded).max()),
+    )
+
+
+def judge(verdicts: Sequence[Verdict], tolerance: float) -> Literal["converged", "diverged"] | None:
+    """Every agent calls this on the same numbers, so all stop together."""
+    iteration, gauge = verdicts[-1]
+    before = max((v.gauge.size for v in verdicts if v.iteration <= iteration / 2), default=0.0)
+    exploding = iteration >= 40 and gauge.size > 1e9 * before > 0
+    escaping = iteration >= 10_000 and gauge.unbounded_size > 1.9 * before > 0
+    if gauge.overflowed or exploding or escaping:
+        return "diverged"
+    if tolerance == 0 or iteration < (_FEWEST_SAMPLED if gauge.sampling else 8):
+        return None
+    if not _measured_fairly(verdicts, tolerance):
+        return None
+    near = _settled(gauge, tolerance) or _only_noise_is_left(iteration, gauge, tolerance)
+    return "converged" if near else None
+
+
+def _measured_fairly(verdicts: Sequence[Verdict], tolerance: float) -> bool:
+    """The yardstick is made of the last agreed size, and of the curvature at the last tuning.
+
+    That lies in the run's second half, and says nothing of a point that has moved far since.
+    """
+    gauge = verdicts[-1].gauge
+    same_size = len(verdicts) > 1 and verdicts[-2].gauge.size <= 10 * gauge.size
+    return same_size and max(gauge.recent, gauge.earlier) <= max(0.05, 2 * tolerance)
+
+
+def _settled(gauge: Measurements, tolerance: float) -> bool:
+    """The residual is so small that even a very slow mode cannot be hiding a large error."""
+    left = gauge.recent if gauge.residual <= _ROUNDING else _distance_left(gauge)
+    return (
+        gauge.residual <= _small_residual(tolerance) and max(left, gauge.sampling) <= 2 * tolerance
+    )
+
+
+def _small_residual(tolerance: float) -> float:
+    return max(1e-5 * tolerance, min(1e-3 * tolerance, 1e-11), _ROUNDING)
+
+
+def _only_noise_is_left(iteration: int, gauge: Measurements, tolerance: float) -> bool:
+    """With samples the residual stays large, so the motion must show that all else is gone.
+
+    Players' replies to each other can magnify the noise, but only over many iterations. Motion
+    beyond that is a drift, however small.
+    """
+    motion = max(gauge.recent, gauge.earlier)
+    small = max(motion, gauge.sampling) <= 2 * tolerance and gauge.residual <= 3 * tolerance
+    return small and 0 < motion <= max(10, 0.03 * iteration) * gauge.sampling
+
+
+def _distance_left(gauge: Measurements) -> float:
+    """If each quarter moves q times as far as the one before, q / (1 − q) quarters are left."""
+    slowing = max(gauge.earlier - gauge.recent, 1e-8 * gauge.recent, 1e-300)
+    return gauge.recent * max(1.0, gauge.recent / slowing)

@@ -1,0 +1,177 @@
+"""Set-up, part two: neighbours trade scales, and each agent works out its own step sizes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nashmesh.first_order import curvature, steps
+from nashmesh.first_order import jacobian as probing
+from nashmesh.first_order.algorithms import chosen
+from nashmesh.first_order.code_oracle import CodeOracle
+from nashmesh.first_order.curvature import Curvature, Slopes
+from nashmesh.first_order.discovery import Layout
+from nashmesh.first_order.oracle import Oracle
+from nashmesh.first_order.steps import Steps
+from nashmesh.game.arrays import Array
+from nashmesh.game.player import Player
+from nashmesh.protocol.rounds import Rounds
+from nashmesh.settings import Settings
+from nashmesh.solver.exchange import largest, swap
+
+_BALANCING_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Tuning:
+    curvature: Curvature
+    steps: Steps
+    adaptation: Array
+    """Under `spprg-edge`, each hᵢⱼ as a multiple of its first estimate."""
+    response: Array
+
+
+def measure_curvature(
+    player: Player, layout: Layout, oracle: Oracle, x: Array
+) -> Rounds[Curvature]:
+    slopes = yield from _slopes(player, layout, oracle, x)
+    tilt = slopes.tilt(player)
+    scale = curvature.first_scale(slopes, tilt)
+    for _ in range(_BALANCING_ROUNDS):
+        theirs, column, _ = yield from _trade_scales(layout, slopes, scale)
+        scale = curvature.better_scale(slopes, tilt, scale, theirs, column)
+    widths = np.where(np.isfinite(player.widths) & (player.widths > 0), player.widths, 1.0)
+    scale = np.where(scale > 0, scale, widths)
+    theirs, column, flat = yield from _trade_scales(layout, slopes, scale)
+    return curvature.curvature(slopes, tilt, scale, theirs, column, flat)
+
+
+def _slopes(player: Player, layout: Layout, oracle: Oracle, x: Array) -> Rounds[Slopes]:
+    """A user's function is probed, with each variable moved the way that its owner allows."""
+    cost = player.cost
+    if cost.slopes and cost.law:
+        Q, C = cost.slopes
+        return Slopes(Q @ x + cost.law.mean, Q, C)
+    assert isinstance(oracle, CodeOracle)
+    offers = yield from _offers(player, layout, x)
+    if cost.lipschitz is None:
+        rows = probing.jacobian(player, oracle, offers)
+    else:
+        rows = np.zeros((len(x), offers.shape[1]))
+    gradient = oracle.probe(x, offers[0, len(x) :])
+    return Slopes(gradient, rows[:, : len(x)], rows[:, len(x) :], cost.lipschitz or 0.0)
+
+
+def jacobian(
+    player: Player, layout: Layout, oracle: CodeOracle, x: Array
+) -> Rounds[tuple[Array, Array]]:
+    """Of a user's gradient, by its own variables and by the others'."""
+    rows = probing.jacobian(player, oracle, (yield from _offers(player, layout, x)))
+    return rows[:, : len(x)].copy(), rows[:, len(x) :].copy()
+
+
+def _offers(player: Player, layout: Layout, x: Array) -> Rounds[Array]:
+    own = probing.offer(player, x)
+    heard = yield from swap(
+        [own[:, edge.gives] for edge in layout.edges],
+        [len(own) * edge.takes for edge in layout.edges],
+    )
+    return np.hstack([own, *(values.reshape(len(own), -1) for values in heard)])
+
+
+def _trade_scales(
+    layout: Layout, slopes: Slopes, scale: Array
+) -> Rounds[tuple[Array, Array, Array]]:
+    """Tell readers our scales, and those we read how strongly their variables act on us."""
+    edges = layout.edges
+    pulls = np.split(scale @ np.abs(slopes.others), np.cumsum([edge.takes for edge in edges]))
+    heard = yield from swap(
+        [
+            np.concatenate([scale[edge.gives], pull, [slopes.lipschitz * (edge.takes > 0)]])
+            for edge, pull in zip(edges, pulls, strict=False)
+        ],
+        [edge.takes + len(edge.gives) + 1 for edge in edges],
+    )
+    theirs, column = [np.zeros(0)], np.zeros(len(scale))
+    flat = np.full(len(scale), slopes.lipschitz)
+    for edge, values in zip(edges, heard, strict=True):
+        theirs.append(values[: edge.takes])
+        column[edge.gives] += values[edge.takes : -1]
+        flat[edge.gives] += values[-1]
+    return np.concatenate(theirs), column, flat
+
+
+def choose_steps(
+    player: Player,
+    settings: Settings,
+    layout: Layout,
+    A: Array,
+    bounds: Curvature,
+    adaptation: Array,
+    costless: bool,
+) -> Rounds[Tuning]:
+    algorithm, degree = chosen(settings), layout.degree
+    known = (yield from _lent_stiffness(layout, A, bounds)) if costless else bounds.stiffness
+    response = adaptation * steps.first_response(A, known, np.sign(player.widths))
+    typical = np.zeros(len(A))
+    if algorithm.on_edges:
+        # A random walk keeps Σh, and spreads it in proportion to degree + 1.
+        typical = response / (degree + 1)
+        for _ in range(layout.widest):
+            typical = (yield from _combine(layout, typical, np.add)) / (degree + 1)
+    agreed = np.column_stack([typical, steps.own_softness(A, known)])
+    for _ in range(layout.widest):
+        agreed = yield from _combine(layout, agreed, np.maximum)
+    softness = np.where(agreed[:, 1] > 0, agreed[:, 1], 1.0)
+    typical = np.where(agreed[:, 0] > 0, agreed[:, 0], softness)
+    stiffness = steps.fill_stiffness(A, known, softness)
+
+    if algorithm.on_edges:
+        sizes = steps.edge_steps(
+            algorithm,
+            settings.steps,
+            A,
+            bounds,
+            stiffness,
+            softness,
+            response=response,
+            typical=typical,
+            degree=degree,
+            diameter=layout.spans,
+        )
+    else:
+        sizes = steps.paper_steps(
+            algorithm,
+            settings.steps,
+            A,
+            stiffness,
+            softness,
+            degree=math.fsum(edge.weight for edge in layout.edges),
+            heaviest=layout.heaviest,
+            players=layout.players,
+        )
+    return Tuning(bounds, sizes, adaptation, response)
+
+
+def _lent_stiffness(layout: Layout, A: Array, bounds: Curvature) -> Rounds[Array]:
+    """Costless variables borrow from their constraints, and lend to those that have only such."""
+    known = bounds.stiffness
+    while True:
+        softness = steps.own_softness(A, known)
+        for _ in range(layout.widest):
+            softness = yield from _combine(layout, softness, np.maximum)
+        before, known = known, np.where(known > 0, known, steps.borrowed_stiffness(A, softness))
+        news = np.array([(known != before).any()], dtype=float)
+        if not (yield from largest(news, len(layout.edges), layout.diameter)):
+            return known
+
+
+def _combine(layout: Layout, values: Array, join: Callable[[Array, Array], Array]) -> Rounds[Array]:
+    """Join each constraint's row of `values` with those of the neighbours that hold it."""
+    outgoing = [values[edge.slots] for edge in layout.edges]
+    heard = yield from swap(outgoing, [part.size for part in outgoing])
+    values = values.copy()
+    for edge, part, theirs in zip(layout.edges, outgoing, heard, strict=True):
+        values[edge.slots] = join(values[edge.slots], theirs.reshape(part.shape))
+    return values

@@ -1,0 +1,167 @@
+"""A player's part of the game in standard form, in which every inequality is a bound."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nashmesh.game.arrays import Array, Indices, Mask
+from nashmesh.game.sparse import Sparse, summed_by
+from nashmesh.game.trader import Trader
+
+
+@dataclass(frozen=True)
+class QuadraticProgram:
+    """Minimise ½vᵀHv + cᵀv within the bounds, with Gv = h and Σ(Av + offset) = 0 over all."""
+
+    H: Sparse
+    c: Array
+    lower: Array
+    upper: Array
+    G: Sparse
+    h: Array
+    A: Sparse
+    offset: Array
+    weight: Array
+    """Of each variable's bounds, in the barrier."""
+
+    @classmethod
+    def of(cls, trader: Trader, c: Array, places: Indices, shared: int) -> "QuadraticProgram":
+        """Its first variables are x. `places` says which of the shared rows each stake's are."""
+        size, stakes = trader.size, trader.stakes.values()
+        A = Sparse.stacked(size, [stake.A for stake in stakes]).tidied()
+        offset = np.concatenate([c[:0], *(stake.offset for stake in stakes)])
+        slope = np.concatenate([c[:0], *(stake.total.slope for stake in stakes)])
+        own = cls(
+            trader.Q,
+            c,
+            trader.lower,
+            trader.upper,
+            Sparse.zeros(0, size),
+            np.zeros(0),
+            Sparse((shared, size), places[A.rows], A.columns, A.values),
+            summed_by(places, offset, shared),
+            np.ones(size),
+        ).with_rows(trader.rows, trader.row_lower, trader.row_upper)
+        # One who counts its own effect on a price pays ½ slope × its addend² more.
+        felt = slope * trader.strategic
+        moving = (trader.lower < trader.upper)[A.columns]
+        terms = np.bincount(A.rows, moving, len(felt))
+        single = A.scaled(felt * (terms == 1))
+        pull = single.values * moving
+        rest = offset + A @ np.where(trader.lower < trader.upper, 0.0, trader.lower)
+        width = own.size
+        own = replace(
+            own,
+            H=_summed(own.H, Sparse((width, width), A.columns, A.columns, pull * A.values)),
+            c=own.c + np.bincount(A.columns, pull * rest[A.rows], width),
+        )
+        several = np.flatnonzero((terms > 1) & (felt > 0))
+        free = np.full(len(several), np.inf)
+        return own.with_rows(A.part(several), -free, free, offset[several], felt[several])
+
+    @property
+    def size(self) -> int:
+        return len(self.c)
+
+    def with_variables(
+        self,
+        lower: Array,
+        upper: Array,
+        *,
+        c: Array | None = None,
+        curvature: Array | None = None,
+        G: Sparse | None = None,
+        A: Sparse | None = None,
+        weight: Array | None = None,
+    ) -> "QuadraticProgram":
+        """More variables, with their columns of G and A."""
+        old, zeros = self.size, np.zeros(len(lower))
+        size = old + len(lower)
+
+        def widened(matrix: Sparse, more: Sparse | None) -> Sparse:
+            blocks = [(0, old, more)] if more else []
+            return Sparse.assembled((matrix.shape[0], size), (0, 0, matrix), *blocks)
+
+        bend = Sparse.diagonal(zeros if curvature is None else curvature)
+        return replace(
+            self,
+            H=Sparse.assembled((size, size), (0, 0, self.H), (old, old, bend)),
+            c=np.concatenate([self.c, zeros if c is None else c]),
+            lower=np.concatenate([self.lower, lower]),
+            upper=np.concatenate([self.upper, upper]),
+            G=widened(self.G, G),
+            A=widened(self.A, A),
+            weight=np.concatenate([self.weight, zeros + 1 if weight is None else weight]),
+        )
+
+    def with_rows(
+        self,
+        rows: Sparse,
+        lower: Array,
+        upper: Array,
+        offset: Array | None = None,
+        curvature: Array | None = None,
+    ) -> "QuadraticProgram":
+        """A new variable for each row, which equals rows @ v + offset and has these bounds."""
+        if not (count := len(lower)):
+            return self
+        old, at = len(self.h), np.arange(count)
+        taller = replace(
+            self,
+            G=Sparse.stacked(self.size, [self.G, rows]),
+            h=np.concatenate([self.h, np.zeros(count) if offset is None else -offset]),
+        )
+        minus = Sparse((old + count, count), old + at, at, -np.ones(count))
+        return taller.with_variables(lower, upper, curvature=curvature, G=minus)
+
+    def with_totals(
+        self, slope: Array, lower: Array, upper: Array, users: Array
+    ) -> "QuadraticProgram":
+        """The root also plays the totals: each is a variable that takes what the others add.
+
+        Its barrier grows with its users, or a crowd would press it to its limit and stall the path.
+        """
+        minus, weight = Sparse.diagonal(-np.ones(len(slope))), np.maximum(1.0, users / 10)
+        return self.with_variables(lower, upper, curvature=slope, A=minus, weight=weight)
+
+    def with_overruns(self, price: Array, above: Mask, below: Mask) -> "QuadraticProgram":
+        """Variables that take what these shared rows have too much of, or give what they lack."""
+        rows = np.concatenate([np.flatnonzero(above), np.flatnonzero(below)])
+        signs = np.repeat([-1.0, 1.0], [above.sum(), below.sum()])
+        A = Sparse((len(price), len(rows)), rows, np.arange(len(rows)), signs)
+        return self.with_variables(0.0 * rows, np.full(len(rows), np.inf), c=price[rows], A=A)
+
+    @cached_property
+    def moving(self) -> Indices:
+        return np.flatnonzero(self.lower < self.upper)
+
+    def without_fixed(self) -> "QuadraticProgram":
+        """Only the `moving` variables: the others leave no room for an interior point."""
+        at, fixed = self.moving, self.whole(np.zeros(len(self.moving)))
+        return QuadraticProgram(
+            self.H.part(at, at).tidied(),
+            (self.c + self.H @ fixed)[at],
+            self.lower[at],
+            self.upper[at],
+            self.G.part(columns=at).tidied(),
+            _beyond_rounding(self.h, self.G, -fixed),
+            self.A.part(columns=at),
+            _beyond_rounding(self.offset, self.A, fixed),
+            self.weight[at],
+        )
+
+    def whole(self, moving: Array) -> Array:
+        v = self.lower.copy()
+        v[self.moving] = moving
+        return v
+
+
+def _summed(one: Sparse, other: Sparse) -> Sparse:
+    return Sparse.assembled(one.shape, (0, 0, one), (0, 0, other))
+
+
+def _beyond_rounding(constant: Array, rows: Sparse, v: Array) -> Array:
+    """constant + rows @ v, and zero where the terms cancel."""
+    total = constant + rows @ v
+    return np.where(np.abs(total) > 1e-13 * (np.abs(constant) + abs(rows) @ np.abs(v)), total, 0.0)

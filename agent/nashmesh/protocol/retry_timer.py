@@ -1,0 +1,65 @@
+"""How long to wait for a round's messages before asking for them."""
+
+_SHORTEST, LONGEST = 0.003, 1.0
+_SHORTEST_IN_SWEEPS, _LONGEST_IN_SWEEPS = 0.25, 10.0
+_WARY_ROUNDS = 200
+
+
+class RetryTimer:
+    """Short on a network that has lately lost something, and otherwise long enough to stay quiet.
+
+    The deadline is fixed when the round starts: one that each arrival put off would recover slowly.
+    """
+
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._round_trip = 0.02
+        self._round = self._longest_round = 0.05
+        self._pause = 0.0
+        self.wary = 0
+        """For how many more rounds a late message is taken for a lost one."""
+        self.sweeping = False
+        """Whether messages go one way at a time, so that a wait is as long as others' work."""
+        self.since = self.deadline = 0.0
+
+    @property
+    def usual(self) -> float:
+        """A wait that is still no sign of trouble."""
+        return min(2 * self._longest_round, _LONGEST_IN_SWEEPS) if self.sweeping else 0.0
+
+    def start_round(self, now: float) -> None:
+        self.since, self._pause = now, 2 * self._round_trip + _SHORTEST
+        if self.wary:
+            self.wary -= 1
+        elif self.sweeping:
+            self._pause = max(self._pause, self.usual, _SHORTEST_IN_SWEEPS)
+            self.back_off(now)
+            return
+        else:
+            self._pause = max(self._pause, 4 * self._round, 0.05)
+        self.deadline = now + min(self._pause, LONGEST)
+
+    def start_parting(self, now: float) -> None:
+        self.sweeping = False
+        self.start_round(now)
+
+    def end_round(self, now: float) -> None:
+        self._round += 0.1 * (min(now - self.since, LONGEST) - self._round)
+        if self.sweeping:
+            self._longest_round = max(now - self.since, 0.97 * self._longest_round)
+
+    def back_off(self, now: float) -> None:
+        """Pauses grow with the wait. They add at most a sixth to it, or in sweeps double it."""
+        waited = now - self.since
+        if self.sweeping and not self.wary:
+            pause = min(max(self._pause, waited), _LONGEST_IN_SWEEPS, self._timeout / 8)
+        else:
+            pause = min(max(self._pause, waited / 6), LONGEST)
+        self.deadline = now + pause
+
+    def answered(self, seconds: float) -> None:
+        if 0 <= seconds < 10:  # a stamp from before a restart means nothing
+            self._round_trip += 0.125 * (min(seconds, LONGEST) - self._round_trip)
+
+    def saw_loss(self) -> None:
+        self.wary = _WARY_ROUNDS

@@ -1,0 +1,90 @@
+"""A finished run as CSV files and as one HTML page."""
+
+import base64
+import csv
+import hashlib
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.resources import files
+from pathlib import Path
+
+from nashmesh.report.overview import Overview
+
+Cell = str | float | None
+
+
+def write_csv(overview: Overview, folder: Path) -> list[Path]:
+    series = overview.series
+    decisions = [
+        (player.name, label, x, own.x_error[k] if own.x_error else None)
+        for player in overview.players
+        if (own := player.decisions)
+        for k, (label, x) in enumerate(zip(own.labels, own.x, strict=True))
+    ]
+    shared = [(r.name, r.sense, r.bound, r.use, r.multiplier, r.price) for r in overview.shared]
+    return [
+        *(_write_periods(overview, folder) if overview.markets else ()),
+        _write(folder / "decisions.csv", ["player", "variable", "x", "standard_error"], decisions),
+        _write(
+            folder / "constraints.csv",
+            ["name", "sense", "bound", "use", "multiplier", "price"],
+            shared,
+        ),
+        _write(
+            folder / "history.csv",
+            ["iteration", "residual", *(f"multiplier {name}" for name in series.multipliers)],
+            zip(series.iterations, series.residual, *series.multipliers.values(), strict=True),
+        ),
+    ]
+
+
+def _write_periods(overview: Overview, folder: Path) -> Iterator[Path]:
+    """A row for each period. A variable of another length is only in result.json."""
+    periods = overview.periods
+    prices: dict[str, Sequence[Cell]] = {}
+    for name, market in overview.markets.items():
+        prices[f"{name}.price"] = market.price
+        prices[f"{name}.total"] = market.total or [None] * periods
+    schedule = {
+        f"{player.name}.{part}.{name}": values[:periods]
+        for player in overview.players
+        if (own := player.decisions)
+        for part, variables in (("buys", own.buys), *own.devices.items())
+        for name, values in variables.items()
+        if len(values) in (periods, periods + 1)  # a state has a value at both ends
+    }
+    clock: dict[str, Sequence[Cell]] = {"period": range(periods)}
+    clock |= {"time": overview.times} if overview.times else {}
+    for file, columns in (("schedule.csv", schedule), ("prices.csv", prices)):
+        rows = zip(*clock.values(), *columns.values(), strict=False)
+        yield _write(folder / file, [*clock, *columns], rows)
+
+
+def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Path:
+    with path.open("w", encoding="utf-8-sig", newline="") as file:  # Excel needs the mark
+        writer = csv.writer(file)
+        for row in [header, *rows]:
+            writer.writerow(map(_as_text, row))
+    return path
+
+
+def _as_text(cell: Cell) -> Cell:
+    """A leading apostrophe stops a spreadsheet from running a name as a formula.
+
+    Where a spreadsheet splits on semicolons, one inside a name would start a new cell.
+    """
+    if not isinstance(cell, str):
+        return cell
+    return re.sub(r"(^|[;\t])(?=[\s\"]*[=+\-@])", r"\1'", cell)
+
+
+def page(overview: Overview | None = None) -> str:
+    """The page with a run built in; or, without one, the page that polls for it."""
+    folder = files("nashmesh.report") / "page"
+    names = "page.html", "page.css", "parts.js", "graph.js", "markets.js", "community.js", "page.js"
+    html, style, *scripts = ((folder / name).read_text(encoding="utf-8") for name in names)
+    script = "\n".join(scripts)
+    data = "null" if overview is None else overview.model_dump_json().replace("<", "\\u003c")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    parts = {"style": style, "script": script, "data": data, "digest": digest}
+    return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], html)

@@ -1,0 +1,232 @@
+"""A run at a glance, live or finished. The terminal, the web page and the exports all show this."""
+
+import math
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from itertools import groupby
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_serializer
+
+from nashmesh.game.player import Sense
+from nashmesh.records.result import averaged, conflict_of, cost_of, in_order, markets_of, natural
+from nashmesh.records.status import (
+    Decisions,
+    Ending,
+    MarketClock,
+    MarketState,
+    Record,
+    State,
+    Status,
+)
+from nashmesh.report.community import Community
+from nashmesh.results import Solution
+from nashmesh.words import listed, quoted
+
+
+class ResidualHistory(Record):
+    iterations: list[int] = Field(default_factory=list)
+    residual: list[float | None] = Field(default_factory=list)
+    multipliers: dict[str, list[float | None]] = Field(default_factory=dict)
+
+
+class PlayerRow(Record):
+    name: str
+    state: State
+    iteration: int = 0
+    neighbours: list[str] = Field(default_factory=list)
+    waiting_for: list[str] = Field(default_factory=list)
+    reason: str | None = None
+    decisions: Decisions | None = None
+    allowance: dict[str, float] | None = None
+    shortfall: float | None = None
+
+    @classmethod
+    def of(cls, status: Status) -> "PlayerRow":
+        fields = {**dict(status), **dict(status.live or ()), "name": status.player}
+        return cls(**{key: value for key, value in fields.items() if key in cls.model_fields})
+
+    @field_serializer("decisions")
+    def _once(self, own: Decisions | None) -> Any:
+        """A schedule says all that x does, and a page may hold thousands."""
+        return own and own.model_dump(
+            exclude={"labels", "x", "use", "x_error"} if own.buys else None
+        )
+
+
+class SharedRow(Record):
+    """A shared constraint, or a market, which may have no capacity."""
+
+    name: str
+    sense: Sense | None
+    bound: float | None
+    multiplier: float | None
+    use: float | None
+    """None unless all its users share their decisions."""
+    price: float | None
+
+
+class Overview(Record):
+    run_id: str | None
+    algorithm: str | None
+    tolerance: float | None
+    iteration: int
+    messages: int
+    residual: float | None
+    ending: Ending | None
+    """Set once every player has finished."""
+    is_market: bool
+    """Whether it is a Cournot game. A game of devices has `markets`."""
+    players: list[PlayerRow]
+    shared: list[SharedRow]
+    series: ResidualHistory
+    markets: dict[str, MarketState] = Field(default_factory=dict)
+    hours: float = 1.0
+    times: list[str] = Field(default_factory=list)
+    """When each period begins, if the game has a `start`."""
+    cost: float | None = None
+    conflict: str | None = None
+    """Which limits make the game infeasible."""
+    community: Community | None = None
+    """In live operation. `markets` are then those of the largest group's latest plan."""
+    broker_problem: str | None = None
+    """Why the observer cannot see the run just now."""
+
+    @classmethod
+    def of(
+        cls, statuses: Sequence[Status], series: ResidualHistory, run_id: str | None = None
+    ) -> "Overview":
+        ahead = max(
+            statuses, key=lambda one: one.iteration, default=Status(player="", state="offline")
+        )
+        unheard = {name for one in statuses for name in one.neighbours} - {
+            one.player for one in statuses
+        }
+        everybody = len(statuses) == ahead.players
+        started = all(one.algorithm for one in statuses)
+        done = everybody and all(one.state == "done" for one in statuses)
+        community, planners = Community.of(statuses), statuses
+        if community and community.groups:
+            members = set(community.groups[0].members)
+            planners = [one for one in statuses if one.player in members]
+        markets = markets_of(planners)
+        clock = next((one.clock for one in in_order(planners) if one.clock), MarketClock(hours=1.0))
+        return cls(
+            run_id=run_id,
+            algorithm=ahead.algorithm,
+            tolerance=ahead.tolerance,
+            iteration=ahead.iteration,
+            messages=sum(one.messages for one in statuses),
+            residual=ahead.residual,
+            ending=ahead.ending if done else None,
+            is_market=any(one.decisions and one.decisions.prices for one in statuses),
+            players=[PlayerRow.of(one) for one in statuses]
+            + [PlayerRow(name=name, state="offline") for name in sorted(unheard)],
+            shared=[] if markets else _shared(statuses, everybody and started),
+            series=series,
+            markets=markets,
+            hours=clock.hours,
+            times=_times(clock, _periods(markets)),
+            cost=None if community else cost_of(statuses),
+            community=community,
+            conflict=_conflict(conflict_of(statuses), bool(markets)),
+        )
+
+    @classmethod
+    def of_solution(cls, solution: Solution) -> "Overview":
+        history = solution.history
+        series = ResidualHistory(
+            iterations=history.iterations,
+            residual=history.residual,
+            multipliers=history.mean_multipliers(),
+        )
+        return cls.of(solution.statuses, series).model_copy(update={"ending": solution.status})
+
+    @property
+    def periods(self) -> int:
+        return _periods(self.markets)
+
+    @property
+    def headline(self) -> str:
+        if self.community:
+            return self.community.headline
+        residual = "" if self.residual is None else f", residual {self.residual:.1e}"
+        cost = f"{self.messages:,} messages{residual}"
+        course = f"{self.iteration:,} iterations of {self.algorithm} ({cost})"
+        return {
+            "converged": f"converged after {course}",
+            "max_iterations": f"NOT converged: reached max_iterations after {course}",
+            "diverged": f"NOT converged: diverged after {course}",
+            "infeasible": f"infeasible: the constraints cannot all be met; proven after {course}",
+            "unbounded": f"no equilibrium: players can gain without limit; found after {course}",
+            None: f"iteration {self.iteration:,}{residual}" if self.iteration else "setting up",
+        }[self.ending]
+
+
+def _periods(markets: Mapping[str, MarketState]) -> int:
+    return max((len(market.price) for market in markets.values()), default=0)
+
+
+def _times(clock: MarketClock, periods: int) -> list[str]:
+    """In ISO 8601, on the local clock. A status may come from anybody, and so be nonsense."""
+    try:
+        first = datetime.fromisoformat(clock.start or "")
+        zone = ZoneInfo(clock.timezone) if clock.timezone else first.tzinfo
+        first = first.astimezone(UTC) if zone else first
+        times = [first + timedelta(seconds=round(3600 * clock.hours * k)) for k in range(periods)]
+        return [(time.astimezone(zone) if zone else time).isoformat() for time in times]
+    except (ValueError, KeyError, OSError, OverflowError):
+        return []
+
+
+def _conflict(conflict: Mapping[str, Sequence[int]], over_time: bool) -> str | None:
+    names = sorted(conflict, key=natural)
+    if over_time and names:
+        places = [f"{quoted(name)} in {spans(conflict[name], 'period')}" for name in names]
+        return f"the limits that cannot be met are those of the market {listed(places)}"
+    return f"what cannot be met: {listed([quoted(name) for name in names])}" if names else None
+
+
+def spans(numbers: Sequence[int], noun: str = "") -> str:
+    """As in "periods 3, 7-9"."""
+    runs = [[k for _, k in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    parts = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs]
+    return f"{noun and noun + 's' * (len(numbers) > 1)} {', '.join(parts)}".strip()
+
+
+def multipliers_of(statuses: Sequence[Status]) -> dict[str, float]:
+    return averaged(
+        {name: limit.multiplier for name, limit in status.constraints.items()}
+        for status in statuses
+        if status.iteration
+    )
+
+
+def _shared(statuses: Sequence[Status], complete: bool) -> list[SharedRow]:
+    limits = {name: limit for status in statuses for name, limit in status.constraints.items()}
+    uses: dict[str, list[float | None]] = {}
+    prices = averaged(one.decisions.prices or {} for one in statuses if one.decisions)
+    for status in statuses:
+        own = status.decisions
+        parts = {name: own.use.get(name) if own else None for name in status.constraints}
+        if own and own.prices:
+            parts |= dict(zip(own.labels, own.x, strict=False))
+        for name, part in parts.items():
+            uses.setdefault(name, []).append(part)
+    multipliers, all_share = multipliers_of(statuses), all(status.decisions for status in statuses)
+    rows = []
+    for name in sorted(uses, key=natural):
+        limit, known = limits.get(name), [part for part in uses[name] if part is not None]
+        whole = complete and len(known) == len(uses[name]) and (limit is not None or all_share)
+        rows.append(
+            SharedRow(
+                name=name,
+                sense=limit.sense if limit else None,
+                bound=limit.bound if limit else None,
+                multiplier=multipliers.get(name),
+                use=sum(known) if whole and math.isfinite(sum(known)) else None,
+                price=prices.get(name),
+            )
+        )
+    return rows

@@ -1,0 +1,145 @@
+"""A curious neighbour who follows the protocol, and reads everything that is sent to it."""
+
+import os
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import nashmesh
+from nashmesh.newton.sums.masks import Keys
+from nashmesh.protocol import frames
+from nashmesh.protocol.frames import Kind
+from nashmesh.simulation.faults import Event, Faults
+from nashmesh.simulation.virtual_network import VirtualNetwork
+from nashmesh.storage.state_folder import StateFolder
+from support import SMALL_MARKET, listening, simulated, write
+
+UNIT_COST, QUADRATIC_COST, SLOPE, INTERCEPT = 1.234567, 0.076543, 0.7, 3.0
+
+
+def market(rivals=4):
+    others = {f"r{k}": {"unit_cost": 1 + k / 10, "limits": {"town": 2}} for k in range(rivals)}
+    victim = {"unit_cost": UNIT_COST, "quadratic_cost": QUADRATIC_COST, "limits": {"town": 2}}
+    town = {"slope": SLOPE, "intercept": INTERCEPT}
+    return nashmesh.Game(
+        kind="cournot", markets={"town": town}, companies=others | {"victim": victim}
+    )
+
+
+def overheard(game, algorithm, seed=0, events=()):
+    """For each (sender, receiver), the payloads in order."""
+    settings = game.settings.overridden(algorithm=algorithm)
+    network = VirtualNetwork(game.members(settings), settings, Faults(fault_seed=seed), events)
+    heard, send = {}, network.send
+
+    def listen(host, to, data):
+        if (frame := frames.decode(data)).kind == Kind.DATA:
+            stream = heard.setdefault((host.player.name, to), {})
+            assert stream.setdefault(frame.number, frame.body[4:]) == frame.body[4:]
+        send(host, to, data)
+
+    network.send = listen
+    solution = network.run()
+    return {edge: [one[k] for k in sorted(one)] for edge, one in heard.items()}, solution
+
+
+def test_a_rival_recovers_the_costs_from_spprg_edge():
+    """Each step is the reflected gradient times a constant, so a regression finds all three."""
+    heard, solution = overheard(market(), "spprg-edge")
+
+    def path(sender, receiver):
+        return np.array(
+            [np.frombuffer(p)[-1] for p in heard[sender, receiver][-solution.iterations :]]
+        )
+
+    x = path("victim", "r0")
+    total = x + path("r0", "victim") + sum(path(f"r{k}", "r0") for k in (1, 2, 3))
+    ahead, total_ahead = (2 * one[1:8] - one[:7] for one in (x, total))
+    known = SLOPE * (total_ahead + ahead) - INTERCEPT
+    fit = np.linalg.lstsq(np.column_stack([np.ones(7), 2 * ahead, np.diff(x)[1:8]]), -known)[0]
+    np.testing.assert_allclose(fit[:2], [UNIT_COST, QUADRATIC_COST], rtol=1e-6)
+
+
+def addends(heard, sender):
+    """What it sent to its parent after the hello, the census and the keys."""
+    (payloads,) = [one for (name, _), one in heard.items() if name == sender]
+    return np.frombuffer(b"".join(payloads[-25:]), np.uint8)
+
+
+def looks_uniform(data):
+    return stats.chisquare(np.bincount(data, minlength=256)).pvalue > 1e-4
+
+
+def test_under_newton_its_parent_gets_addends_that_look_uniform(monkeypatch):
+    heard, masked = overheard(market(), "newton")
+    again, _ = overheard(market(), "newton", seed=1)
+    assert looks_uniform(addends(heard, "victim"))
+    assert looks_uniform(addends(heard, "victim") ^ addends(again, "victim"))
+
+    monkeypatch.setattr(Keys, "stream", lambda *call: np.zeros(call[-1], np.uint64))
+    heard, plain = overheard(market(), "newton")
+    assert not looks_uniform(addends(heard, "victim"))
+    assert plain == masked
+
+
+@pytest.mark.parametrize("curious", ["r0", "r1", "r2", "r3"])
+def test_no_single_player_can_take_the_masks_off(monkeypatch, curious):
+    """Without the streams that it knows, the victim's addends still look uniform."""
+    game, stream = market(), Keys.stream
+    settings = game.settings.overridden(algorithm="newton")
+    epoch = VirtualNetwork(game.traders, settings, Faults()).hosts[curious].epoch
+    known = Keys(epoch.to_bytes(32)).public
+
+    def unknown_only(keys, partner, *more):
+        return stream(keys, partner, *more) * np.uint64(known not in (keys.public, partner))
+
+    monkeypatch.setattr(Keys, "stream", unknown_only)
+    assert looks_uniform(addends(overheard(game, "newton")[0], "victim"))
+
+
+def test_no_stream_masks_two_values_even_across_crashes(monkeypatch):
+    uses, stream = [], Keys.stream
+    monkeypatch.setattr(
+        Keys, "stream", lambda *call: (uses.append((*call[1:5], call[0].public)), stream(*call))[1]
+    )
+    overheard(market(), "newton")
+    assert len(uses) == len(set(uses)) > 100
+    # `overheard` checks that whatever is sent again is the same.
+    crashes = [Event(kind="crash", round=k, players=["victim", "r0"], seconds=1.0) for k in (6, 40)]
+    assert overheard(market(), "newton", events=crashes)[1].converged
+
+
+def test_keys_are_new_for_each_run_and_outlast_a_restart(tmp_path):
+    game = market()
+
+    def secret(folder, **changes):
+        settings = game.settings.overridden(algorithm="newton", **changes)
+        with StateFolder(tmp_path / folder, game.traders[0], settings, "run") as state:
+            return state.secret
+
+    assert secret("one") == secret("one")
+    assert len({secret("one"), secret("other"), secret("one", seed=1)}) == 3
+
+
+async def test_over_a_broker_masks_are_on_and_no_key_gets_out(agents, broker, tmp_path):
+    game = write(tmp_path / "game.toml", SMALL_MARKET)
+    agents.split(broker.url, "--algorithm", "newton", "--share", game=game)
+    async with listening(broker.url) as (_, heard):
+        await agents.start()
+        await agents.finish_like(simulated(game, "--algorithm", "newton"))
+    whole = nashmesh.load(game)
+    leaf = next(one for one in whole.traders if one.place.parent)
+    sent = [frames.decode(data) for topic, data in heard if f"/edge/{leaf.name}/" in topic]
+    bodies = [one.body for one in sent if one.kind == Kind.DATA]
+    assert looks_uniform(np.frombuffer(b"".join(bodies[-25:]), np.uint8))
+
+    settings = whole.settings.overridden(algorithm="newton")
+    with StateFolder(agents.state(leaf.name), leaf, settings, "default") as state:
+        secrets = [state.secret, state._salt]
+    own = agents.state(leaf.name) / "checkpoint.bin"
+    files = [path for path in tmp_path.rglob("*") if path.is_file() and path != own]
+    seen = b"".join([*(data for _, data in heard), *(path.read_bytes() for path in files)])
+    assert Keys(secrets[0]).public in seen
+    assert not any(form in seen for one in secrets for form in (one, one.hex().encode()))
+    assert os.name != "posix" or own.stat().st_mode & 0o077 == 0
