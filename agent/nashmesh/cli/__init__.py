@@ -7,21 +7,31 @@ import keyword
 import os
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import click
 
+from nashmesh import __version__
 from nashmesh.errors import NashmeshError
 
 if TYPE_CHECKING:
     from subprocess import Popen
 
 COMMANDS = (
-    *("run", "simulate", "split", "agent", "example", "check"),
-    *("verify", "compare", "watch", "report", "import", "serve", "meters"),
+    "run",
+    "simulate",
+    "split",
+    "agent",
+    "example",
+    "check",
+    "verify",
+    "compare",
+    "watch",
+    "report",
+    "import",
+    "serve",
+    "meters",
 )
 CRASHED, INTERRUPTED = 70, 130
 
@@ -36,16 +46,6 @@ def started_parent(ctx: click.Context) -> "Popen[bytes]":
     return parent
 
 
-@contextmanager
-def _garbage_kept() -> Iterator[None]:
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -53,16 +53,15 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        module = cmd_name + "_" * keyword.iskeyword(cmd_name)
-        # Looking for garbage takes a quarter of the time to start. An agent needs the memory more.
-        with nullcontext() if cmd_name == "agent" else _garbage_kept():
-            command: click.Command = importlib.import_module(f"nashmesh.cli.{module}").command
+        module = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name
+        command: click.Command = importlib.import_module(f"nashmesh.cli.{module}").command
         return command
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        if args[0] in ("run", "serve") and not ctx.resilient_parsing:
+        only_asking = ctx.resilient_parsing or not set(args).isdisjoint(ctx.help_option_names)
+        if args[0] in ("run", "serve") and len(args) > 1 and not only_asking:
             started_parent(ctx)  # it imports its libraries while we import ours
         return super().resolve_command(ctx, args)
 
@@ -89,7 +88,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="nashmesh")
+@click.version_option(__version__)
 def cli() -> None:
     """Find the equilibrium of players who share limited capacity, with no coordinator.
 
@@ -117,5 +116,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # spares the last collection, which would only delay the exit
     cli(prog_name="nashmesh")

@@ -5,17 +5,20 @@ from typing import Any
 
 from pydantic import Field
 
+from nashmesh import __version__
 from nashmesh.errors import MismatchError
 from nashmesh.first_order.algorithms import chosen
 from nashmesh.game.player import Player, Sense
 from nashmesh.game.streams import streams
-from nashmesh.records.status import Record
 from nashmesh.settings import Settings
 from nashmesh.solver.base import require_same
+from nashmesh.solver.hello import Hello, require_compatible_versions, version_mismatch
+
+# Two releases call themselves 0.1.0. Only the later one, which we can work with, sends this key.
+_STOPPING_RULES = "the version of nashmesh's stopping rules (upgrade the one with None)"
 
 
-class FirstOrderHello(Record):
-    settings: dict[str, Any]
+class FirstOrderHello(Hello):
     size: int = Field(ge=1, le=10**6)
     weight: float | None
     """Of the edge, if it is in the dual graph."""
@@ -33,6 +36,7 @@ class FirstOrderHello(Record):
         labels = reading.labels if reading else ()
         law = None if settings.exact else player.cost.law
         return cls(
+            version=__version__,
             settings=_common(player, settings),
             size=player.size,
             weight=player.dual.get(neighbour),
@@ -52,7 +56,7 @@ def _common(player: Player, settings: Settings) -> dict[str, Any]:
     steps = settings.steps
     return settings.model_dump(exclude={"steps"}) | {
         "algorithm": settings.algorithm_version,
-        "the version of nashmesh's stopping rules (upgrade the one with None)": 2,
+        _STOPPING_RULES: 2,
         "kind": "cournot" if player.demand else player.cost.kind,
         "steps.nu or steps.sigma being given": steps.nu is not None or steps.sigma is not None,
         "steps.nu": steps.nu if chosen(settings).on_edges else None,
@@ -62,6 +66,10 @@ def _common(player: Player, settings: Settings) -> dict[str, Any]:
 
 def check_agreement(hellos: dict[str, FirstOrderHello]) -> None:
     """Both ends of an edge call this on the same two hellos, and so raise the same error."""
+    require_compatible_versions(hellos)
+    for name, hello in hellos.items():
+        if _STOPPING_RULES not in hello.settings:
+            raise version_mismatch(hellos, name)
     (a, first), (b, second) = sorted(hellos.items())
     for what, one, other in _claims(first, second):
         require_same(what, {a: one, b: other})
