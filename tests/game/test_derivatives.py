@@ -1,11 +1,13 @@
 """A cost in plain NumPy stands in for its gradient."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
 
 import nashmesh
+from nashmesh.game.derivatives import traced
 from support import cli, long, write
 
 W = np.array([1.0, -2.0, 0.5])
@@ -58,6 +60,29 @@ def derivative(cost, x, lower=0.0, upper=5.0):
 def test_ordinary_numpy_is_differentiated_to_eight_digits(name, x):
     cost, gradient = COSTS[name]
     np.testing.assert_allclose(derivative(cost, x), gradient(np.array(x)), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["matrix", "abs", "maximum", "where", "clip", "norm", "variance"])
+def test_numpys_own_functions_are_traced_and_need_no_differences(name):
+    (cost, gradient), x = COSTS[name], np.array([0.3, 2.0, 4.1])
+    np.testing.assert_allclose(traced(cost, x, cost(x)), gradient(x), rtol=1e-14)
+
+
+def test_differentiating_changes_neither_the_warning_filters_nor_autograd():
+    from autograd.numpy.numpy_boxes import ArrayBox
+
+    before, during = list(warnings.filters), []
+
+    def cost(x):
+        during.append(list(warnings.filters))  # what another thread would meet
+        total = 0
+        for value in x:
+            total += value**2
+        return total + np.concatenate([x, x]).sum()
+
+    assert traced(cost, np.array([1.0, 2.0]), 11.0).tolist() == [4, 6]
+    assert during == [before]
+    assert not hasattr(ArrayBox, "__array_function__")
 
 
 @pytest.mark.parametrize("log", [np.log, math.log])

@@ -3,11 +3,8 @@
 The libraries for such differences need SciPy, which an agent cannot afford.
 """
 
-import functools
 import math
-import warnings
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,42 +16,22 @@ _SHRINK, _MOST_STEPS, _HIGHEST_ORDER = 0.4, 80, 8
 
 
 def inside(x: Array, lower: Array, upper: Array) -> Array:
-    """A hair off the bounds, where `abs`, `clip` and `where` often have their corners."""
-    hair = np.minimum(np.maximum(_ROUNDING * np.abs(x), 1e-100), (upper - lower) / 2)
-    return np.asarray(np.select([x == lower, x == upper], [x + hair, x - hair], x))
+    """Moves x just off the bounds, where `abs`, `clip` and `where` often have their corners."""
+    shift = np.minimum(np.maximum(_ROUNDING * np.abs(x), 1e-100), (upper - lower) / 2)
+    return np.asarray(np.select([x == lower, x == upper], [x + shift, x - shift], x))
 
 
 def traced(cost: Callable[[Any], Any], x: Array, value: float) -> Array | None:
-    """Exact. None if autograd cannot follow the code, or does not get the `value` that it has."""
-    autograd = _autograd()
+    """The exact gradient. None if autograd cannot follow the code, or gets another `value`."""
+    from nashmesh.game.tracing import value_and_gradient  # here, since autograd takes memory
+
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", UserWarning)  # as when it has lost track of x
-            followed, gradient = autograd.value_and_grad(cost)(x)
+        followed, gradient = value_and_gradient(cost, x)
         sound = np.isfinite(gradient).all() and np.shape(gradient) == x.shape
         same = math.isclose(np.asarray(followed).item(), value, rel_tol=1e-9)
     except Exception:
         return None
     return np.asarray(gradient, dtype=float) if sound and same else None
-
-
-@functools.cache
-def _autograd() -> ModuleType:
-    """It follows NumPy's own ufuncs. This leads NumPy's other functions to their twins in it."""
-    import autograd
-    import autograd.numpy as twins
-
-    def forward(_: object, function: Any, __: object, args: Any, keywords: Any) -> Any:
-        home = twins.linalg if function.__module__ == "numpy.linalg" else twins
-        return getattr(home, function.__name__)(*args, **keywords)
-
-    def refuse(*_: object, **__: object) -> None:
-        raise TypeError("a traced array cannot become a plain one")  # NumPy would box each entry
-
-    box = twins.numpy_boxes.ArrayBox
-    box.__array_function__, box.__array__ = forward, refuse
-    module: ModuleType = autograd
-    return module
 
 
 def extrapolated(
@@ -76,7 +53,7 @@ def _derivative(
 ) -> float:
     """Ridders' method: extrapolate secants to a step of zero, and keep the steadiest estimate.
 
-    Steps change sides where there is room, so none settles until it is clear of the nearest corner.
+    Steps alternate sides where the bounds allow, so estimates agree only once no kink is in reach.
     """
     if lower == upper:
         return 0.0
@@ -94,7 +71,7 @@ def _derivative(
         steps.append(to - x)
         above, row = row, [(there - value) / steps[-1]]
         rounding = _ROUNDING * (abs(value) + abs(there) + abs(x * row[0])) / abs(step)
-        steepest = max(steepest, abs(row[0]))  # errors count against it, as near a pole it soars
+        steepest = max(steepest, abs(row[0]))  # the scale of the errors; it is large near a pole
         for order, earlier in enumerate(above[:_HIGHEST_ORDER], 1):
             row.append(row[-1] + (row[-1] - earlier) / (steps[-1 - order] / steps[-1] - 1))
             error = (max(abs(row[-1] - row[-2]), abs(row[-1] - earlier)) + rounding) / steepest
