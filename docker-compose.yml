@@ -21,7 +21,7 @@ x-nashmesh: &nashmesh
       condition: service_healthy
 services:
   broker:
-    image: "eclipse-mosquitto:2"
+    image: "${NASHMESH_BROKER_IMAGE:-eclipse-mosquitto:2.0}"
     restart: unless-stopped
     volumes:
     - type: bind

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+import zipfile
 
 import pytest
 import yaml
@@ -147,6 +148,25 @@ def test_each_container_sees_its_own_file_and_the_broker_is_closed():
     assert "healthcheck" in services["broker"]
     assert [name for name, service in services.items() if "ports" in service] == ["web"]
     assert project["networks"]["default"]["internal"]
+
+
+def test_a_node_installs_cvxpy_if_its_player_needs_it_and_no_central_solver(tmp_path):
+    game = ROOT / "tests" / "games" / "markets" / "heating" / "game.toml"
+    cli("split", game, "--out", tmp_path, "--systemd", "--compose")
+    needs = {
+        name: "model" in str(table)
+        for name, table in tomllib.loads(game.read_text())["players"].items()
+    }
+    assert set(needs.values()) == {True, False}
+    for name, needed in needs.items():
+        for file, extra in (("install.sh", "extras=model\n"), ("Dockerfile", "web,model]")):
+            text = (tmp_path / "nodes" / name / file).read_text()
+            assert (extra in text, "cvxpy==" in text) == (needed, needed)
+    with zipfile.ZipFile(next(tmp_path.rglob("*.whl"))) as wheel:
+        (text,) = (wheel.read(name).decode() for name in wheel.namelist() if "METADATA" in name)
+    required = set(re.findall(r"^Requires-Dist: (\w+)", text, re.M))
+    assert "numpy" in required
+    assert not required & {"clarabel", "iotcore"}
 
 
 def test_a_nodes_folder_holds_its_own_things_only_and_systemd_accepts_its_unit(tmp_path):

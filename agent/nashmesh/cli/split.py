@@ -39,7 +39,7 @@ from nashmesh.settings import BrokerSettings
 )
 @click.option("--systemd", is_flag=True, help="Add a folder for each node, and one for the broker.")
 @click.option("--secure", is_flag=True, help="Add passwords, certificates and Mosquitto's ACL.")
-@click.option("--serve", is_flag=True, help="Plan period after period, for good; for market games.")
+@click.option("--serve", is_flag=True, help="Plan period after period; for market games.")
 @option("--slot-seconds", type=Seconds(), metavar="S", help="For trials: a period lasts this long.")
 @click.option("--meters", is_flag=True, help="For trials with --compose: add simulated meters.")
 @bundle(
@@ -78,11 +78,11 @@ def command(
         raise InputError(f"--out: {out} is a file, not a folder")
     settings = overridden(game.settings, solver)
     files = game.files_for(settings, share=share, usually=compose and not systemd)
-    wishes = DeployOptions(compose, systemd, secure, where, checkout, term, meters)
+    options = DeployOptions(compose, systemd, secure, where, checkout, term, meters)
     with redirect_stdout(sys.stderr):  # user code may print
-        written = Bundle(files, game.sources, out, wishes)
+        written = Bundle(files, game.sources, out, options)
         written.write(game.members(settings))
-    lines = [f"Wrote {len(files)} player file(s) to {out}", *_next_steps(out, wishes)]
+    lines = [f"Wrote {len(files)} player file(s) to {out}", *_next_steps(out, options)]
     if written.homes_port:
         lines.append(
             f"Each home's login is in {out / 'homes'}, for TLS on port {written.homes_port}."
@@ -93,23 +93,25 @@ def command(
         print(printable(f"warning: {warning}"), file=sys.stderr)
 
 
-def _next_steps(out: Path, wishes: DeployOptions) -> list[str]:
-    folder, url = shlex.quote(str(out)), wishes.broker_url
-    if wishes.systemd:
+def _next_steps(out: Path, options: DeployOptions) -> list[str]:
+    folder, url = shlex.quote(str(out)), options.broker_url
+    if options.systemd:
         steps = [
             f"The nodes will look for the broker at {url} (--broker changes that).",
             f"1. Copy {folder}/broker to that host, and run  sudo ./install.sh  in it.",
             f"2. Copy each folder of {folder}/nodes to its node, and do the same.",
             f"3. Watch with  {folder}/observer/watch.sh --web",
         ]
-        if wishes.compose:
+        if options.compose:
             steps.append("For containers, run  docker compose up -d  and  ./up.sh  there instead.")
-        return steps + ["Without --secure, anybody on the network can join in."] * (
-            not wishes.secure
-        )
-    if wishes.compose:
-        return [f"Next:  cd {shlex.quote(str(wishes.checkout or out))} && docker compose up"]
-    broker = [f"Start the broker:  mosquitto -c {folder}/broker/mosquitto.conf"] * wishes.secure
+        if not options.secure:
+            steps.append("Without --secure, anybody on the network can join in.")
+        return steps
+    if options.compose:
+        return [f"Next:  cd {shlex.quote(str(options.checkout or out))} && docker compose up"]
     where = "" if url else " --broker mqtt://HOST:1883"
-    where += "".join(f" {flag}" for flag in wishes.serving)
-    return [*broker, f"Start each player:  nashmesh agent {folder}/PLAYER.toml --state DIR{where}"]
+    where += "".join(f" {flag}" for flag in options.serving)
+    steps = [f"Start each player:  nashmesh agent {folder}/PLAYER.toml --state DIR{where}"]
+    if options.secure:
+        steps.insert(0, f"Start the broker:  mosquitto -c {folder}/broker/mosquitto.conf")
+    return steps

@@ -67,7 +67,7 @@ class Code:
         copies = {file: folder / file.relative_to(root) for file in _with_imports([*files], root)}
         for file, copy in copies.items():
             copy.parent.mkdir(parents=True, exist_ok=True)
-            copy.write_bytes(file.read_bytes())
+            copy.write_bytes(file.read_bytes())  # importing shutil would cost every agent memory
         self._carried.append(Carried(name, files[-1], copies))
 
     @contextmanager

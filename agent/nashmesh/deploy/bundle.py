@@ -9,7 +9,6 @@ import socket
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from importlib import metadata
 from pathlib import Path
 
 from nashmesh.config.code import Carried
@@ -20,6 +19,7 @@ from nashmesh.config.split import is_generated, refuse_to_replace, write_player
 from nashmesh.deploy import compose, mosquitto, serving
 from nashmesh.deploy.files import template, write_generated, write_secret, write_wheel
 from nashmesh.deploy.leaks import shared_code, stale_code
+from nashmesh.deploy.requirements import Requirements, requirements
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
 from nashmesh.live.timetable import Term
@@ -38,14 +38,17 @@ class DeployOptions:
     checkout: Path | None = None
     """A clone of nashmesh: the compose file goes to its root, and builds from its source."""
     term: Term | None = None
-    """With one, the agents serve for good."""
+    """If given, the agents plan period after period, and do not solve just once."""
     meters: bool = False
 
     @property
     def serving(self) -> list[str]:
-        """The flags that make an agent do so."""
-        seconds = self.term and self.term.slot_seconds
-        return ["--serve"] * bool(self.term) + [f"--slot-seconds={seconds}"] * bool(seconds)
+        """The flags of `nashmesh agent` for live operation, or none for a single run."""
+        if self.term is None:
+            return []
+        if self.term.slot_seconds:
+            return ["--serve", f"--slot-seconds={self.term.slot_seconds}"]
+        return ["--serve"]
 
     @property
     def broker_url(self) -> str | None:
@@ -57,42 +60,43 @@ class DeployOptions:
 
 class Bundle:
     def __init__(
-        self, files: Sequence[PlayerFile], sources: Sources, out: Path, wishes: DeployOptions
+        self, files: Sequence[PlayerFile], sources: Sources, out: Path, options: DeployOptions
     ) -> None:
         self._files = {file.name: file for file in files}
-        self._sources, self._out, self._wishes = sources, out, wishes
+        self._sources, self._out, self._options = sources, out, options
         self._paths = {name: out / f"{stem}.toml" for name, stem in file_stems(self._files).items()}
-        self._where = wishes.broker.overridden(url=wishes.broker_url)
-        inner = parse_url(compose.inner_url(wishes.secure))
+        self._where = options.broker.overridden(url=options.broker_url)
+        inner = parse_url(compose.inner_url(options.secure))
         self._addresses = [parse_url(url) for url in self._where.urls] or [inner]
-        self._served = self._addresses if wishes.systemd else [inner]
+        self._served = self._addresses if options.systemd else [inner]
         """What a broker in a container or under systemd listens to."""
-        if wishes.secure and not all(one.secure for one in self._addresses):
+        if options.secure and not all(one.secure for one in self._addresses):
             raise InputError("--secure needs a broker URL that starts with mqtts:// or wss://")
-        if wishes.term:
-            serving.checked_timetable(files, sources, wishes.term)
-        homes = wishes.term and wishes.secure
+        if options.term:
+            serving.checked_timetable(files, sources, options.term)
+        homes = options.term and options.secure
         self._feeds = serving.feeds_of(files, self._where.topic_prefix) if homes else {}
         self._secure_config = partial(mosquitto.secure_config, homes=bool(homes))
         self._code: dict[str, list[Carried]] = {}
-        self._broker = (wishes.checkout or out) / "broker"
+        self._broker = (options.checkout or out) / "broker"
         self._observer = out / "observer"
 
     def write(self, players: Sequence[Member]) -> None:
-        wishes = self._wishes
+        options = self._options
         for path in self._paths.values():
             refuse_to_replace(path)
         self._out.mkdir(parents=True, exist_ok=True)
-        if wishes.secure:
+        if options.secure:
             self._write_credentials(players)
-        elif wishes.compose or wishes.systemd:
+        elif options.compose or options.systemd:
             write_generated(self._broker / "mosquitto.conf", mosquitto.open_config(self._served))
         own = {name: self._write_player(name, path) for name, path in self._paths.items()}
-        if wishes.secure or wishes.systemd:
+        if options.secure or options.systemd:
             self._write_watch_script()
-        if wishes.systemd:
-            self._write_hosts()
-        elif wishes.compose:
+        if options.systemd:
+            self._write_nodes()
+            self._write_broker_host()
+        elif options.compose:
             self._write_compose({slug(name): files for name, files in own.items()})
 
     @property
@@ -109,9 +113,9 @@ class Bundle:
         ]
 
     def warnings(self) -> list[str]:
-        """Where a player gets code that is not meant for it."""
+        """One for each place where a player gets code that is not meant for it."""
         folders = {name: path.with_suffix(".files") for name, path in self._paths.items()}
-        if self._wishes.systemd:
+        if self._options.systemd:
             folders = {name: self._node(name) / "player.files" for name in folders}
         return [*shared_code(self._code), *stale_code(self._code, folders)]
 
@@ -122,7 +126,7 @@ class Bundle:
         return self._out / "homes" / slug(name)
 
     def _client_id(self) -> str | None:
-        """Each client's own, which others cannot guess."""
+        """A new id for each client, with an ending that others cannot guess."""
         return self._where.client_id and spare_id(self._where.client_id)
 
     def _watch_options(self) -> list[str]:
@@ -130,16 +134,17 @@ class Bundle:
         return [f"--{flag}={value}" for flag, value in given.items() if value]
 
     def _write_player(self, name: str, path: Path) -> list[Path]:
-        """Its file, and then the folders that go with it."""
+        """Returns the path of its file, and then those of the folders that go with it."""
         broker = self._where.model_copy(update={"client_id": self._client_id()})
         secrets = path.with_suffix(".secrets")
-        if self._wishes.secure:
+        if self._options.secure:
             files = {key: f"{secrets.name}/{file}" for key, file in mosquitto.LOGIN_FILES.items()}
             broker = broker.overridden(username=mosquitto.username(name), **files)
         file = self._files[name].model_copy(update={"broker": broker})
         with self._sources.code.noting() as self._code[name]:
             data = write_player(file, self._sources, path)
-        return [path, *filter(None, [data]), *[secrets] * self._wishes.secure]
+        written = [path, data] if data else [path]
+        return [*written, secrets] if self._options.secure else written
 
     def _write_credentials(self, players: Sequence[Member]) -> None:
         from nashmesh.deploy.credentials import Authority
@@ -172,42 +177,44 @@ class Bundle:
             user=getpass.getuser(),
         )
         write_generated(broker / "mosquitto.conf", here)
-        if self._wishes.compose:
+        if self._options.compose:
             config = self._secure_config(self._served, compose.SECRETS_IN_BROKER)
             write_generated(broker / "container.conf", config)
 
     def _write_watch_script(self) -> None:
-        login = [f'"{option}"' for option in compose.observer_login("$here")] * self._wishes.secure
+        secure = self._options.secure
+        login = [f'"{option}"' for option in compose.observer_login("$here")] if secure else []
         where = [f"--broker={self._where.url}", *self._watch_options()]
         options = " \\\n    ".join([*map(shlex.quote, where), *login, '"$@"'])
         script = template("watch.sh", options=options)
         write_generated(self._observer / "watch.sh", script)
 
-    def _project(self, folder: Path, wheel: Path) -> compose.Project:
-        pins, wishes = _pins(), self._wishes
-        write_generated(
-            wheel.parent / "Dockerfile", template("Dockerfile", wheel=wheel.name, pins=pins)
-        )
+    def _project(self, folder: Path, wheel: Path, needs: Requirements) -> compose.Project:
+        """Writes the Dockerfile beside the wheel."""
+        options = self._options
+        dockerfile = template("Dockerfile", wheel=wheel.name, **needs._asdict())
+        write_generated(wheel.parent / "Dockerfile", dockerfile)
         write_generated(wheel.parent / ".dockerignore", "*\n!Dockerfile\n!*.whl\n")
-        tag = hashlib.sha256(wheel.read_bytes() + pins.encode()).hexdigest()[:12]
+        tag = hashlib.sha256(wheel.read_bytes() + dockerfile.encode()).hexdigest()[:12]
         context = "./" + wheel.parent.relative_to(folder).as_posix()
         return compose.Project(
-            folder, f"nashmesh:{tag}", {"context": context}, wishes.secure, serving=wishes.serving
+            folder, f"nashmesh:{tag}", {"context": context}, options.secure, serving=options.serving
         )
 
     def _write_compose(self, players: dict[str, list[Path]]) -> None:
-        secure = self._wishes.secure
-        if checkout := self._wishes.checkout:
+        secure = self._options.secure
+        if checkout := self._options.checkout:
             build = {"context": ".", "dockerfile": "agent/Dockerfile"}
             project = compose.Project(checkout, "nashmesh:local", build, secure, private=secure)
         else:
-            project = self._project(self._out, write_wheel(self._out / "image"))
+            needs = requirements(self._files.values(), "web")
+            project = self._project(self._out, write_wheel(self._out / "image"), needs)
         meters = {
             slug(name): project.meter(
                 name, self._watch_options(), self._home(name) if secure else None
             )
             for name in self._files
-            if self._wishes.meters
+            if self._options.meters
         }
         observer = self._observer if secure else None
         text = compose.whole_game(
@@ -216,68 +223,67 @@ class Bundle:
         write_generated(project.folder / "docker-compose.yml", text)
         mounted = [path for files in players.values() for path in files]
         if project.private:
-            _hand_to_container(
-                [*mounted, *[self._observer] * secure, *map(self._home, self._feeds)]
-            )
+            logins = [self._observer, *map(self._home, self._feeds)] if secure else []
+            _hand_to_container([*mounted, *logins])
         else:  # a clone's own example, which is public
             for path in mounted:
                 path.chmod(0o644)
 
-    def _write_hosts(self) -> None:
-        wishes = self._wishes
-        common = {name: template(name) for name in ("hardening", "clock")}
+    def _write_nodes(self) -> None:
+        options = self._options
         # Containers have no multicast DNS.
         looked_up = sorted({one.host for one in self._addresses if one.host.endswith(".local")})
         wheel = write_wheel(self._out / "nodes")
         for name, path in self._paths.items():
             node = self._node(name)
             node.mkdir(mode=0o700, exist_ok=True)
-            if wishes.secure:
+            if options.secure:
                 shutil.copytree(
                     path.with_suffix(".secrets"), node / "player.secrets", dirs_exist_ok=True
                 )
             files = self._write_player(name, node / "player.toml")
             own_wheel = Path(shutil.copy(wheel, node))
             values = {"slug": node.name, "user": _system_user(node.name), "wheel": wheel.name}
-            values["serving"] = "".join(f" {flag}" for flag in wishes.serving)
-            write_generated(
-                node / "install.sh", template("install-agent.sh", pins=_pins(), **values)
-            )
-            unit = template("agent.service", **common, **values)
+            values["serving"] = "".join(f" {flag}" for flag in options.serving)
+            needs = requirements([self._files[name]])
+            script = template("install-agent.sh", **needs._asdict(), **values)
+            write_generated(node / "install.sh", script)
+            unit = _unit("agent.service", **values)
             write_generated(node / f"nashmesh-{node.name}.service", unit)
-            if wishes.compose:
-                text = compose.one_agent(
-                    self._project(node, own_wheel), node.name, files, looked_up
-                )
+            if options.compose:
+                project = self._project(node, own_wheel, requirements([self._files[name]], "web"))
+                text = compose.one_agent(project, node.name, files, looked_up)
                 write_generated(node / "docker-compose.yml", text)
                 write_generated(node / "up.sh", template("up.sh", hosts=shlex.join(looked_up)))
                 _hand_to_container(files)
         wheel.unlink()
 
-        broker, ports = self._broker, [one.port for one in self._served]
-        ports += [mosquitto.homes_port(self._served)] * bool(self._feeds)
+    def _write_broker_host(self) -> None:
+        options, broker = self._options, self._broker
+        ports = [one.port for one in self._served]
+        if self._feeds:
+            ports.append(mosquitto.homes_port(self._served))
         config = (
             self._secure_config(self._served, "/etc/nashmesh/broker")
-            if wishes.secure
+            if options.secure
             else mosquitto.open_config(self._served)
         )
         write_generated(broker / "installed.conf", config)
-        write_generated(broker / "nashmesh-broker.service", template("broker.service", **common))
+        write_generated(broker / "nashmesh-broker.service", _unit("broker.service"))
         values = {"url": shlex.quote(str(self._where.url)), "ports": " ".join(map(str, ports))}
         write_generated(broker / "install.sh", template("install-broker.sh", **values))
-        if wishes.compose:
-            project = compose.Project(broker, "", {}, wishes.secure)
+        if options.compose:
+            project = compose.Project(broker, "", {}, options.secure)
             write_generated(broker / "docker-compose.yml", compose.one_broker(project, ports))
 
 
 def _system_user(node: str) -> str:
-    """Linux allows 32 characters."""
+    """A name for the service's user, within the 32 characters that Linux allows."""
     return f"nashmesh-{node if len(node) <= 23 else hashlib.sha256(node.encode()).hexdigest()[:12]}"
 
 
-def _pins() -> str:
-    """The arithmetic and the random streams of whoever splits the game, so that the bits agree."""
-    return " ".join(f"{name}=={metadata.version(name)}" for name in ("numpy", "daqp"))
+def _unit(name: str, **values: str) -> str:
+    return template(name, hardening=template("hardening"), clock=template("clock"), **values)
 
 
 def _hand_to_container(mounted: Sequence[Path]) -> None:

@@ -15,6 +15,8 @@ from nashmesh.mqtt.broker import parse_url
 
 IMAGE_USER = 10001
 SECRETS_IN_BROKER = "/tmp/nashmesh"
+# The tag `2` has moved on to Mosquitto 2.1, which is untested.
+_BROKER_IMAGE = "${NASHMESH_BROKER_IMAGE:-eclipse-mosquitto:2.0}"
 _SOLVER_VARIABLES = ("ALGORITHM", "TOLERANCE", "MAX_ITERATIONS", "SEED", "EXACT", "LOG_FORMAT")
 _HARDENING = {"cap_drop": ["ALL"], "security_opt": ["no-new-privileges:true"]}
 # Mosquitto runs as uid 1883, which cannot read the host's 0600 files where they are mounted.
@@ -40,7 +42,7 @@ class Verbatim(str):
 
 class _Dumper(yaml.SafeDumper):
     def represent_str(self, data: str) -> yaml.ScalarNode:
-        """All but words are quoted, since Compose takes more for numbers than PyYAML does."""
+        """Quotes all but plain words, since Compose reads more texts as numbers than PyYAML."""
         if data is _INHERIT:
             return self.represent_scalar("tag:yaml.org,2002:merge", data)
         text = str(data) if isinstance(data, Verbatim) else data.replace("$", "$$")
@@ -90,14 +92,14 @@ class Project:
 
     def common(self) -> Service:
         service: Service = {"image": self.image, **_HARDENING}
-        if self.serving:  # for months
+        if self.serving:  # this driver rotates its logs, which would grow for months
             service["logging"] = {"driver": "local"}
         if self.private:
             service["user"] = Verbatim(f"${{NASHMESH_UID:-{files_owner()}}}")
         return service
 
     def agent(self, name: str, files: Sequence[Path]) -> Service:
-        """The first of the files is the player's own. It sees no others."""
+        """`files` are all that it can see: the player's file, and then its folders."""
         mode = self.serving or ["--container"]
         command = ["agent", f"/player/{files[0].name}", "--state", "/state/agent", *mode]
         mounts = [self._mount(file, f"/player/{file.name}") for file in files]
@@ -123,7 +125,7 @@ class Project:
         return self._nashmesh(["watch", *options, *login], secrets)
 
     def broker(self, folder: Path, port: int) -> Service:
-        service: Service = {"image": "eclipse-mosquitto:2", "restart": "unless-stopped"}
+        service: Service = {"image": Verbatim(_BROKER_IMAGE), "restart": "unless-stopped"}
         if self.secure:
             service["command"] = ["sh", "-c", _START_SECURE_BROKER]
             service["volumes"] = [self._mount(folder, "/secrets")]
@@ -139,7 +141,7 @@ class Project:
 
 
 def files_owner() -> int:
-    """Ourselves; or the image's user, if we are root and can hand the files over."""
+    """The current user; or, for root, the image's user, who is then given the files."""
     return getattr(os, "geteuid", lambda: 0)() or IMAGE_USER
 
 
@@ -155,7 +157,7 @@ def _environment(url: str | None) -> Mapping[str, object]:
 
 
 def inner_url(secure: bool) -> str:
-    """Of the broker, where one compose file holds the whole game."""
+    """The broker's URL inside a Compose project that holds the whole game."""
     return "mqtts://broker:8883" if secure else "mqtt://broker:1883"
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import nashmesh
 from nashmesh.atomic import write_atomically
 from nashmesh.config.split import MARK, refuse_to_replace
+from nashmesh.deploy.requirements import metadata_for_nodes
 
 _WHEEL = "Wheel-Version: 1.0\nGenerator: nashmesh\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 
@@ -19,8 +20,8 @@ def write_generated(path: Path, text: str) -> None:
     refuse_to_replace(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     script = text.startswith("#!")
-    first, rest = text.split("\n", 1) if script else ("", text)
-    path.write_text(f"{first}\n" * script + f"{MARK}\n{rest}", encoding="utf-8", newline="\n")
+    marked = text.replace("\n", f"\n{MARK}\n", 1) if script else f"{MARK}\n{text}"
+    path.write_text(marked, encoding="utf-8", newline="\n")
     path.chmod(0o755 if script else 0o644)
 
 
@@ -36,7 +37,7 @@ def template(name: str, **values: str) -> str:
 
 
 def write_wheel(folder: Path) -> Path:
-    """The running nashmesh as a wheel, so that a node gets this very version from no index."""
+    """The running nashmesh as a wheel, so that a node needs no index to get this very code."""
     distribution, package = metadata.distribution("nashmesh"), Path(nashmesh.__file__).parent
     info = f"nashmesh-{distribution.version}.dist-info"
     contents = {
@@ -45,7 +46,10 @@ def write_wheel(folder: Path) -> Path:
         # The example games stay behind, since the game being split may be one of them.
         if file.is_file() and "__pycache__" not in file.parts and file.suffix != ".toml"
     }
-    for name in ("METADATA", "entry_points.txt", "licenses/LICENSE"):
+    contents[f"{info}/METADATA"] = metadata_for_nodes(
+        distribution.read_text("METADATA") or ""
+    ).encode()
+    for name in ("entry_points.txt", "licenses/LICENSE"):
         contents[f"{info}/{name}"] = (distribution.read_text(name) or "").encode()
     contents[f"{info}/WHEEL"] = _WHEEL.encode()
     record = [f"{name},sha256={_digest(data)},{len(data)}\n" for name, data in contents.items()]

@@ -22,10 +22,11 @@ if [ -d /run/systemd/system ]; then systemctl stop "nashmesh-$slug" 2>/dev/null 
 [ -x /opt/nashmesh/bin/pip ] || "$python" -m venv /opt/nashmesh ||
     { echo "install Python's venv module first: apt install python3-venv" >&2; exit 2; }
 # uvloop has no 32-bit wheel, and pip cannot tell: a 32-bit Pi OS on a Pi 4 reports aarch64.
-extras=$("$python" -c 'import sys; print("[fast]" * (sys.maxsize > 2**32))')
+extras=@EXTRAS@
+if "$python" -c 'import sys; sys.exit(sys.maxsize <= 2**32)'; then extras=fast${extras:+,$extras}; fi
 # The versions of whoever split the game, since another NumPy may draw other samples.
 pins=${PINS-@PINS@}
-/opt/nashmesh/bin/pip install --quiet "./@WHEEL@$extras" $pins || {
+/opt/nashmesh/bin/pip install --quiet "./@WHEEL@${extras:+[$extras]}" $pins || {
     echo "cannot install nashmesh with $pins. If this Python has no such versions, name another" \
         "with PYTHON=..., or give every node the same others with PINS=..." >&2
     exit 2
