@@ -8,15 +8,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from nashmesh.checking.interior_point import ACCURACY, solve
+from nashmesh.checking import tolerances
+from nashmesh.checking.interior_point import solve
 from nashmesh.checking.latin_hypercube import stratified
 from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.checking.whole_game import ConstraintRow, WholeGame, one_sided
 from nashmesh.first_order.jacobian import TINY, differences, probe_steps
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.game.player import Player
-
-_SAMPLED_STEP, _SAMPLED_ACCURACY = 3e-3, 1e-4  # a batch's mean is a staircase if samples jump
 
 
 class CentralGame(WholeGame):
@@ -31,15 +30,15 @@ class CentralGame(WholeGame):
         self.affine = all(player.cost.slopes for player in players)
         self._batches = {one.name: _batch(one, exact, samples) for one in players}
         self.sampled = any(xi is not None and len(xi) > 1 for xi in self._batches.values())
-        self.accuracy = _SAMPLED_ACCURACY if self.sampled else ACCURACY
+        self.accuracy = tolerances.SAMPLED_ACCURACY if self.sampled else tolerances.ACCURACY
         self.start = self.join({player.name: player.start() for player in players})
 
     def starting_at(self, x: Array) -> "CentralGame":
         """The same game, with its solver's start and units taken from another point."""
-        twin = copy(self)
-        twin.start = x
-        vars(twin).pop("unit", None)
-        return twin
+        moved = copy(self)
+        moved.start = x
+        vars(moved).pop("unit", None)
+        return moved
 
     @cached_property
     def columns(self) -> dict[str, Indices]:
@@ -71,7 +70,7 @@ class CentralGame(WholeGame):
         """
         if slopes := self.players[name].cost.slopes:
             return np.hstack(slopes)
-        relative = stretch * (_SAMPLED_STEP if self.sampled else TINY)
+        relative = stretch * (tolerances.SAMPLED_STEP if self.sampled else TINY)
         steps = self.join(
             {key: probe_steps(p, x[self.at[key]], relative) for key, p in self.players.items()}
         )
@@ -122,20 +121,23 @@ class CentralGame(WholeGame):
 
     @cached_property
     def unit(self) -> Array:
-        """A typical size for each variable: its room, or the move that its cost asks for."""
+        """A typical size for each variable: the width of its bounds, or its Newton step."""
         widths = self.join({name: player.widths for name, player in self.players.items()})
         curvature = np.abs(self.jacobian(self.start).diagonal())
         with np.errstate(all="ignore"):
-            wish = np.abs(self.gradient(self.start)) / curvature
-        candidates = np.array([widths, wish])
+            newton_step = np.abs(self.gradient(self.start)) / curvature
+        candidates = np.array([widths, newton_step])
         smallest = np.where(candidates > 0, candidates, np.inf).min(axis=0)
         return np.asarray(
-            np.maximum(np.where(np.isfinite(smallest), smallest, 1.0), 1e-3 * np.abs(self.start))
+            np.maximum(
+                np.where(np.isfinite(smallest), smallest, 1.0),
+                tolerances.UNIT_OF_START * np.abs(self.start),
+            )
         )
 
     def _equilibrium(self) -> tuple[Array, Array]:
         x, multipliers = self.solve_in(self.region, self.start, self.unit)
-        if not self.affine and (np.abs(x) > 1e4 * self.unit).any():  # the start's units misled
+        if not self.affine and (np.abs(x) > tolerances.MISLEADING_UNIT * self.unit).any():
             return self.solve_in(self.region, x, self.starting_at(x).unit)
         return x, multipliers
 
@@ -150,7 +152,7 @@ class CentralGame(WholeGame):
         own, rows = x[at], region.rows[:, at]
         used = np.flatnonzero(abs(rows).sum(axis=1))
         slack = np.maximum(region.bounds - region.rows @ x, 0.0) * ~region.equal
-        reach = 100 * np.maximum(self.unit[at], np.abs(own))
+        reach = tolerances.BEST_REPLY_REACH * np.maximum(self.unit[at], np.abs(own))
         options = replace(
             region,
             lower=np.maximum(region.lower[at], own - reach),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
+from nashmesh.checking import tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
 from nashmesh.config.game import Game
@@ -38,7 +39,7 @@ class Trace:
         return values
 
     def needed(self, budget: Budget, distance: float) -> int | None:
-        """What it had spent when it came within the distance for good."""
+        """What it had spent when it came within the distance and stayed there."""
         last_miss = max(
             (k for k, value in enumerate(self.distance) if value > distance), default=-1
         )
@@ -104,7 +105,13 @@ def _norm(matrix: sparse.csr_array) -> float:
 def _inverse_cocoercivity(M: Array) -> float:
     """1/β; or, for a game that is not cocoercive, the Lipschitz constant."""
     values, vectors = np.linalg.eigh((M + M.T) / 2)
-    curved, lipschitz = values > 1e-10 * np.abs(M).max(), float(np.linalg.norm(M, 2))
-    if not curved.any() or np.abs(M @ vectors[:, ~curved]).max(initial=0.0) > 1e-5 * lipschitz:
+    curved, lipschitz = (
+        values > tolerances.FLAT_CURVATURE * np.abs(M).max(),
+        float(np.linalg.norm(M, 2)),
+    )
+    if (
+        not curved.any()
+        or np.abs(M @ vectors[:, ~curved]).max(initial=0.0) > tolerances.FLAT_SLOPE * lipschitz
+    ):
         return lipschitz or 1.0
     return float(np.linalg.norm(M @ vectors[:, curved] / np.sqrt(values[curved]), 2) ** 2)

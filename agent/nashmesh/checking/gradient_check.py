@@ -4,16 +4,19 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from nashmesh.checking import tolerances
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import CodeCost
 from nashmesh.game.player import Player
 
-_SAMPLES, _AGREEMENT = 64, 1e-6
+_SAMPLES = 64
 
 
-def require_no_slips(players: Iterable[Player], points: Iterable[Mapping[str, Array]]) -> None:
-    """`points` has everybody's decisions. The first may be special, and is only for scale."""
+def require_matching_gradients(
+    players: Iterable[Player], points: Iterable[Mapping[str, Array]]
+) -> None:
+    """Each point has everybody's decisions. The first only helps to set the scale."""
     points = list(points)
     for player in players:
         cost = player.cost
@@ -26,7 +29,8 @@ def require_no_slips(players: Iterable[Player], points: Iterable[Mapping[str, Ar
             for form in (cost.written, cost.derived)
         )
         usual = np.median(np.abs(derived), axis=0)
-        off = np.abs(written - derived) > _AGREEMENT * np.maximum(usual, np.abs(derived))
+        allowed = tolerances.GRADIENT_AGREEMENT * np.maximum(usual, np.abs(derived))
+        off = np.abs(written - derived) > allowed
         off &= player.local.lower < player.local.upper
         off[0] = False  # it may lie on a corner of the cost, where there are two slopes
         if off.any():

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from nashmesh.checking import tolerances
 from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.costs import InfiniteError
 
-ACCURACY = 1e-7
-_MOST_ATTEMPTS = 30
+_MOST_ATTEMPTS, _MOST_ITERATIONS = 30, 300
 
 
 def solve(
@@ -24,17 +24,17 @@ def solve(
     region: Polyhedron,
     start: Array,
     unit: Array,
-    accuracy: float = ACCURACY,
+    accuracy: float = tolerances.ACCURACY,
 ) -> tuple[Array, Array]:
     """The solution and the rows' multipliers. `unit` is a typical size of each variable.
 
     It goes as far as it can, and raises NoSolutionError if that is short of `accuracy`.
     """
     scaled, norms = region.scaled(unit)
-    weigh = sparse.diags_array(unit)
+    scaling = sparse.diags_array(unit)
 
     def cost_at(x: Array) -> float:
-        slope, curvature = np.abs(unit * gradient(x)), abs(weigh @ jacobian(x) @ weigh)
+        slope, curvature = np.abs(unit * gradient(x)), abs(scaling @ jacobian(x) @ scaling)
         return float(max(slope.max(), curvature.max())) or 1.0
 
     def unscaled(u: Array) -> Array:
@@ -43,7 +43,7 @@ def solve(
     def attempt(start: Array, cost: float) -> tuple[float, Array, Array]:
         error, u, multipliers = _follow_path(
             lambda u: unit * gradient(unscaled(u)) / cost,
-            lambda u: Matrix(weigh @ jacobian(unscaled(u)) @ weigh / cost),
+            lambda u: Matrix(scaling @ jacobian(unscaled(u)) @ scaling / cost),
             scaled,
             start / unit,
             accuracy,
@@ -55,8 +55,9 @@ def solve(
         error, x, multipliers = attempt(x, cost)
         # An error is small only beside the costs where it ended, not those where it began.
         assumed, cost = cost, cost_at(x)
-        error *= max(1.0, 0.01 * assumed / cost)
-        if 0.01 < assumed / cost < 100 or not math.isfinite(error):
+        drift = tolerances.COST_DRIFT
+        error *= max(1.0, assumed / cost / drift)
+        if 1 / drift < assumed / cost < drift or not math.isfinite(error):
             break
     if not error <= accuracy:
         raise NoSolutionError(
@@ -65,13 +66,14 @@ def solve(
     return x, multipliers
 
 
-def _bordered(M: Matrix, G: sparse.coo_array, softness: Array) -> sparse.csc_array:
-    """[M, Gᵀ; G, −softness], with M made regular. SciPy's `block_array` takes far longer."""
+def _kkt_matrix(M: Matrix, G: sparse.coo_array, diagonal: Array) -> sparse.csc_array:
+    """[M, Gᵀ; G, −diagonal], with M made regular. SciPy's `block_array` takes far longer."""
     corner, size = M.tocoo(), M.shape[0]
-    at = np.arange(size + len(softness))
+    at = np.arange(size + len(diagonal))
     rows = np.concatenate([corner.row, size + G.row, G.col, at])
     columns = np.concatenate([corner.col, G.col, size + G.row, at])
-    values = np.concatenate([corner.data, G.data, G.data, np.full(size, 1e-14), -softness])
+    regularisation = np.full(size, tolerances.PATH_REGULARISATION)
+    values = np.concatenate([corner.data, G.data, G.data, regularisation, -diagonal])
     return sparse.csc_array((values, (rows, columns)), shape=(len(at), len(at)))
 
 
@@ -107,7 +109,7 @@ def _follow_path(
     def residual(x: Array, s: Array, y: Array) -> Array:
         return np.concatenate([gradient(x) + transposed @ y, G @ x + s - h])
 
-    def misfit(x: Array, s: Array, y: Array) -> float:
+    def residual_norm(x: Array, s: Array, y: Array) -> float:
         try:
             return math.hypot(*(residual(x, s, y) / sizes))
         except InfiniteError:  # a step too long for a user's gradient
@@ -115,33 +117,33 @@ def _follow_path(
 
     sizes = np.concatenate([np.ones(size), np.maximum(1.0, np.abs(h))])
     best, length = (np.inf, x, y), 1.0
-    for _ in range(300):
+    for _ in range(_MOST_ITERATIONS):
         now = residual(x, s, y)
         error = max(np.abs(now / sizes).max(), np.minimum(s, np.abs(y)).max(initial=0.0))
         error /= max(1.0, np.abs(x).max())
         best = min(best, (error, x, y), key=lambda one: one[0])
-        if error < 1e-13 or np.abs(x).max() > 1e12:
+        if error < tolerances.PATH_END or np.abs(x).max() > tolerances.DIVERGED:
             break
         target = (s @ y) / max(free.sum(), 1) * max(0.1, (1 - length) * 0.8)
-        softness = np.where(free, ratio(s, y), 0.0) + 1e-14
+        diagonal = np.where(free, ratio(s, y), 0.0) + tolerances.PATH_REGULARISATION
         right = -now
         right[size:] -= (ratio(target, y) - s) * free
         try:
-            move = splu(_bordered(jacobian(x), border, softness)).solve(right)
+            move = splu(_kkt_matrix(jacobian(x), border, diagonal)).solve(right)
         except RuntimeError:
             break
         dx, dy = move[:size], move[size:]
         ds = (ratio(target, y) - s - ratio(s, y) * dy) * free
         limits = np.concatenate([ratio(s, -ds, np.inf)[free], ratio(y, -dy, np.inf)[free]])
         length = min(1.0, 0.99 * limits.min(initial=np.inf))
-        allowed = max(math.hypot(*(now / sizes)), target, 1e-12)
-        while length > 1e-10:
-            if misfit(x + length * dx, s + length * ds, y + length * dy) <= allowed:
+        allowed = max(math.hypot(*(now / sizes)), target, tolerances.PATH_NOISE)
+        while length > tolerances.SHORTEST_STEP:
+            if residual_norm(x + length * dx, s + length * ds, y + length * dy) <= allowed:
                 break
             length /= 2
-        if length < 1e-3 and best[0] < accuracy:
+        if length < tolerances.STALLED_STEP and best[0] < accuracy:
             break  # only rounding or a sample's jump is left
         x, s, y = x + length * dx, s + length * ds, y + length * dy
     error, x, y = best
-    error = error if np.abs(x).max() <= 1e8 else math.inf
+    error = error if np.abs(x).max() <= tolerances.FARTHEST_SOLUTION else math.inf
     return error, x, np.where(free & (y < h - G @ x), 0.0, y)[: len(region.bounds)]

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
+from nashmesh.checking import tolerances
 from nashmesh.checking.convex import minimise
 from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.checking.potential import PotentialGame
@@ -15,18 +16,19 @@ from nashmesh.game.arrays import Array, Indices
 from nashmesh.records.result import Result
 from nashmesh.words import quoted
 
-_FLOOR = 0.05  # of the price that would matter, for a multiplier that is smaller than that
-_ACTIVE, _BALANCED = 1e-6, 1e-5
-
 
 def multiplier_error(
     whole: WholeGame, x: Array, right: Array, result: Result, limit: float
 ) -> float:
-    """Each on its own scale. `right` fits x; if the claims miss it, others may fit as well."""
+    """The largest relative error of the result's multipliers.
+
+    `right` are multipliers at the equilibrium x. They need not be unique, so if the result misses
+    them, it is compared with the nearest others that fit x.
+    """
     rows, claims = _claims(whole, result)
     if not len(rows):
         return 0.0
-    floors = _FLOOR * whole.price_sizes(x, right)
+    floors = tolerances.MULTIPLIER_FLOOR * whole.price_sizes(x, right)
 
     def error(fitting: Array) -> float:
         return float(
@@ -82,13 +84,14 @@ def _in_prices(
 
 
 def _nearest(whole: WholeGame, x: Array, right: Array, claimed: Array, weights: Array) -> Array:
-    """The multipliers nearest to those claimed that leave nobody at x a wish to move."""
+    """The multipliers nearest to those claimed with which x meets the KKT conditions."""
     region, sizes = whole.region, whole.sizes(x, right)
     gradient, forces = whole.gradient(x), whole.forces(x, right)
     forces = np.where(forces > 0, forces, (abs(region.rows).T @ whole.price_sizes(x, right)))
-    idle = region.bounds - region.rows @ x > _ACTIVE * (abs(region.rows) @ sizes)
-    can_fall, can_rise = x - region.lower > _ACTIVE * sizes, region.upper - x > _ACTIVE * sizes
-    columns, leeway = Matrix(region.rows.T), _BALANCED * forces
+    active = tolerances.ACTIVE_SLACK * sizes
+    idle = region.bounds - region.rows @ x > abs(region.rows) @ active
+    can_fall, can_rise = x - region.lower > active, region.upper - x > active
+    columns, leeway = Matrix(region.rows.T), tolerances.STATIONARITY * forces
     fitting = Polyhedron(
         np.where(region.equal, -np.inf, 0.0),
         np.where(idle & ~region.equal, 0.0, np.inf),

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from nashmesh.checking import tolerances
 from nashmesh.errors import NashmeshError
 from nashmesh.game.arrays import Array, Mask
 
@@ -44,7 +45,7 @@ class Polyhedron:
 
     def within(self, x: Array, radius: Array) -> "Polyhedron":
         lower, upper = np.maximum(self.lower, x - radius), np.minimum(self.upper, x + radius)
-        leeway = 1e-9 * (abs(self.rows) @ radius) * ~self.equal  # so that there is an inside
+        leeway = tolerances.BOX_LEEWAY * (abs(self.rows) @ radius) * ~self.equal
         return replace(self, lower=lower, upper=upper, bounds=self.bounds + leeway)
 
     def without_first(self, count: int) -> "Polyhedron":
@@ -62,6 +63,6 @@ class Polyhedron:
             own.rows[own.equal],
             own.bounds[own.equal],
             np.column_stack([own.lower, own.upper]),
-            options={"primal_feasibility_tolerance": 1e-9},
+            options={"primal_feasibility_tolerance": tolerances.LP_FEASIBILITY},
         )
         return bool(found.status == 2)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from nashmesh.checking import tolerances
 from nashmesh.checking.convex import minimise
 from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.checking.whole_game import ConstraintRow, WholeGame, column_maxima, one_sided
@@ -15,8 +16,8 @@ from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.sparse import Sparse, summed_by
 from nashmesh.game.trader import Trader
 
-_REFINEMENT = 1e-3
 _LONGEST_CHAIN = 100
+"""Through how many rows a unit is passed on, to variables that have no bounds or cost."""
 
 
 class PotentialGame(WholeGame):
@@ -69,8 +70,8 @@ class PotentialGame(WholeGame):
             _joined([one.lower for one in totals]),
             _joined([one.upper for one in totals]),
         )
-        caution = _joined([np.full(one.size, one.caution) for one in totals]) * (lower < upper)
-        margin = caution * np.sqrt(self._variance)
+        quantile = _joined([np.full(one.size, one.caution) for one in totals]) * (lower < upper)
+        margin = quantile * np.sqrt(self._variance)
         return lower + margin - self._offset, upper - margin - self._offset
 
     @cached_property
@@ -105,14 +106,14 @@ class PotentialGame(WholeGame):
 
     @cached_property
     def unit(self) -> Array:
-        """Its room or the move that its cost asks for; or else what would fill one of its rows."""
+        """The width of its bounds or its Newton step; or else what would fill one of its rows."""
         region, rows = self.region, abs(self.region.rows)
-        forces, bend = self.slopes(np.zeros(self.size))
+        forces, curvature = self.slopes(np.zeros(self.size))
         edges = np.abs([region.lower, region.upper])
         edge = np.where(np.isfinite(edges), edges, 0.0).max(axis=0)
         width = region.upper - region.lower
         unit = np.where(
-            np.isfinite(width) & (width > 0), width, np.maximum(edge, ratio(forces, bend))
+            np.isfinite(width) & (width > 0), width, np.maximum(edge, ratio(forces, curvature))
         )
         for _ in range(_LONGEST_CHAIN):
             known = unit > 0
@@ -121,10 +122,13 @@ class PotentialGame(WholeGame):
             if (known == (unit > 0)).all():
                 break
         room = ratio(1.0, column_maxima(rows, ratio(1.0, np.abs(region.bounds))), np.inf)
-        money = float(np.max(unit * (forces + bend * unit), initial=0.0)) or 1.0
-        by_cost = np.where(forces > 0, ratio(money, forces), np.sqrt(ratio(money, bend, 1.0)))
+        cost_scale = float(np.max(unit * (forces + curvature * unit), initial=0.0)) or 1.0
+        by_cost = np.where(
+            forces > 0, ratio(cost_scale, forces), np.sqrt(ratio(cost_scale, curvature, 1.0))
+        )
         unit = np.where(unit > 0, unit, by_cost)
-        return np.asarray(np.clip(room, 1e-9 * unit, unit * 1e-3) * 1e3)
+        smallest = tolerances.SMALLEST_UNIT_CUT * unit
+        return np.asarray(np.clip(tolerances.UNITS_PER_ROW * room, smallest, unit))
 
     def gradient(self, x: Array) -> Array:
         prices = self._slope * (self._A @ x + self._offset)
@@ -133,8 +137,8 @@ class PotentialGame(WholeGame):
     def slopes(self, x: Array) -> tuple[Array, Array]:
         A, x = abs(self._A), np.abs(x)
         prices = self._slope * (A @ x + np.abs(self._offset))
-        bend = self._P.diagonal() + self._coupling.power(2).sum(axis=0)
-        return abs(self._P) @ x + np.abs(self._c) + prices @ A, bend
+        curvature = self._P.diagonal() + self._coupling.power(2).sum(axis=0)
+        return abs(self._P) @ x + np.abs(self._c) + prices @ A, curvature
 
     def solve_in(self, region: Polyhedron, start: Array, unit: Array) -> tuple[Array, Array]:
         move, multipliers = minimise(
@@ -145,7 +149,8 @@ class PotentialGame(WholeGame):
     def _equilibrium(self) -> tuple[Array, Array]:
         start = np.clip(0.0, self.region.lower, self.region.upper)
         x, multipliers = self.solve_in(self.region, start, self.unit)
-        return self.solved_near(x, _REFINEMENT * self.scales(x, multipliers)) or (x, multipliers)
+        radius = tolerances.REFINEMENT_RADIUS * self.scales(x, multipliers)
+        return self.solved_near(x, radius) or (x, multipliers)
 
     def gains(self, x: Array) -> dict[str, float]:
         """All best replies at once, since they are independent."""
@@ -154,7 +159,7 @@ class PotentialGame(WholeGame):
         up = np.maximum(ceiling - used, 0.0) * (floor < ceiling)
         own = self.region.without_first(sum(row.shared for row in self.rows)).around(x)
         slack = np.maximum(own.bounds, 0.0) * ~own.equal
-        reach = 100 * np.maximum(self.unit, np.abs(x))
+        reach = tolerances.BEST_REPLY_REACH * np.maximum(self.unit, np.abs(x))
         options, _ = one_sided(
             np.maximum(own.lower, -reach),
             np.minimum(own.upper, reach),
@@ -186,29 +191,31 @@ class PotentialGame(WholeGame):
             np.maximum(lower, -self.unit),
             np.minimum(upper, self.unit),
             Matrix(sparse.vstack([rows, fall], format="csr")),
-            np.append(np.zeros(rows.shape[0]), -1e-7 * weight),
+            np.append(np.zeros(rows.shape[0]), -tolerances.DESCENT * weight),
             np.concatenate([region.equal, flat, [False]]),
         )
-        return weight > 0 and not rays.is_empty(1e-3 * self.unit)
+        return weight > 0 and not rays.is_empty(tolerances.RAY_UNIT * self.unit)
 
     @cached_property
     def strictly_convex(self) -> bool:
-        """The slopes must bend every direction in which no player's own cost is curved."""
+        """The markets' slopes must curve every direction in which no player's own cost is."""
         images: list[Array] = []
-        bend = self.slopes(np.zeros(self.size))[1]
-        if not bend.all():
+        curvature = self.slopes(np.zeros(self.size))[1]
+        if not curvature.all():
             return False
-        scale, coupling = 1 / np.sqrt(bend), sparse.csc_array(self._coupling)
+        scale, coupling = 1 / np.sqrt(curvature), sparse.csc_array(self._coupling)
         P = Matrix(sparse.diags_array(scale) @ self._P @ sparse.diags_array(scale))
+        curved = self._P.diagonal() > tolerances.FLAT_CURVATURE * curvature
         for at in self.at.values():
-            if at.stop - at.start == 1 and self._P[at.start, at.start] > 1e-10 * bend[at.start]:
+            if at.stop - at.start == 1 and curved[at.start]:
                 continue
             values, vectors = np.linalg.eigh(P[at, at].toarray())
-            if (flat := vectors[:, values <= 1e-10]).size:
+            if (flat := vectors[:, values <= tolerances.FLAT_CURVATURE]).size:
                 images += list((coupling[:, at] @ (flat * scale[at, None])).T)
             if len(images) > coupling.shape[0]:
                 return False
-        return not images or bool(np.linalg.matrix_rank(np.array(images), 1e-5) == len(images))
+        rank = np.linalg.matrix_rank(np.array(images), tolerances.FLAT_SLOPE) if images else 0
+        return bool(rank == len(images))
 
 
 def _joined(parts: Sequence[ArrayLike]) -> Array:

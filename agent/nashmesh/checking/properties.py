@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
+from nashmesh.checking import tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
-from nashmesh.checking.gradient_check import require_no_slips
+from nashmesh.checking.gradient_check import require_matching_gradients
 from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.checking.potential import PotentialGame
 from nashmesh.config.game import Game
@@ -70,7 +71,7 @@ def check(game: Game, settings: Settings | None = None) -> Properties:
 
 
 def require_right_gradients(central: CentralGame) -> None:
-    require_no_slips(central.players.values(), map(central.split, _points(central)))
+    require_matching_gradients(central.players.values(), map(central.split, _points(central)))
 
 
 def not_convex_at(central: CentralGame, x: Array) -> list[str]:
@@ -78,10 +79,11 @@ def not_convex_at(central: CentralGame, x: Array) -> list[str]:
     names = []
     for name, player in central.players.items():
         free = np.flatnonzero(player.local.lower < player.local.upper)
-        own, doubt = (central.own_jacobian(name, x, k)[np.ix_(free, free)] for k in (1.0, 2.0))
+        own, again = (central.own_jacobian(name, x, k)[np.ix_(free, free)] for k in (1.0, 2.0))
         if len(free):
-            M, precision = _balanced(central, own, doubt)
-            names += [name] * bool(np.linalg.eigvalsh(M + M.T)[0] < -2 * precision)
+            M, precision = _balanced(central, own, again)
+            if np.linalg.eigvalsh(M + M.T)[0] < -2 * precision:
+                names.append(name)
     return names
 
 
@@ -170,12 +172,13 @@ def _balanced(central: CentralGame, M: Array, again: Array) -> tuple[Array, floa
     """
     weights = _balancing(M)
     if central.affine:
-        return M / weights, 1e-10
-    return M / weights, max(1e-4, 3 * float(np.linalg.norm((again - M) / weights, 2)))
+        return M / weights, tolerances.FLAT_CURVATURE
+    gap = float(np.linalg.norm((again - M) / weights, 2))
+    return M / weights, max(tolerances.DIFFERENCED_CURVATURE, tolerances.SAMPLING_MARGIN * gap)
 
 
 def _balancing(M: Array) -> Array:
-    """The symmetric divisors that leave M with entries of at most about 1."""
+    """Ruiz's equilibration: symmetric divisors that leave entries of at most about 1."""
     sizes, scale = np.abs(np.diag(M)), np.ones(len(M))
     for _ in range(30):
         scale = scale * np.sqrt(np.where(sizes > 0, sizes, 1.0))

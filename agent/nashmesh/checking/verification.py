@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nashmesh.checking import tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
 from nashmesh.checking.multipliers import multiplier_error
@@ -15,9 +16,6 @@ from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.results import Result, Solution
 from nashmesh.words import listed, quoted
-
-_LOOSEST, _TIGHTEST = 1e-2, 1e-6
-_JUST_WITHIN = 0.999
 
 
 @dataclass(frozen=True)
@@ -47,18 +45,19 @@ class Verification:
 def verify(game: Game, result: Solution | Result, *, limit: float | None = None) -> Verification:
     """`limit` is the relative error to accept: ten times the run's tolerance, within 1e-6 to 1%."""
     result = result.result if isinstance(result, Solution) else result
-    limit = limit or min(max(10 * (result.tolerance or _LOOSEST), _TIGHTEST), _LOOSEST)
+    limit = limit or _default_limit(result.tolerance)
     whole = whole_game(game, exact=result.exact)
     x = _decisions(game, whole, result)
     inside = np.clip(x, whole.region.lower, whole.region.upper)  # where gradients are defined
     if isinstance(whole, CentralGame):
         _require_sound_costs(whole, inside)
         if whole.sampled and any(one.samples for one in result.players.values()):
-            limit = max(limit, _LOOSEST)  # the central solver has only samples too
+            limit = max(limit, tolerances.LOOSEST_LIMIT)
     solution, multipliers, scales = _reference(whole, inside, limit)
     errors = whole.split(np.abs(x - solution) / scales)
     distances = {name: float(own.max(initial=0.0)) for name, own in errors.items()}
-    price_error = multiplier_error(whole, solution, multipliers, result, 3 * limit)
+    price_limit = tolerances.MULTIPLIER_LIMIT_FACTOR * limit
+    price_error = multiplier_error(whole, solution, multipliers, result, price_limit)
     violation, violated = _worst_violation(whole, x)
 
     problems = [
@@ -66,7 +65,7 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
         for name, distance in sorted(distances.items(), key=lambda pair: -pair[1])
         if distance > limit
     ]
-    if price_error > 3 * limit:
+    if price_error > price_limit:
         problems.append(f"the multipliers are {price_error:.2g} from the equilibrium's")
     return Verification(
         problems=problems,
@@ -80,6 +79,11 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
         x={name: values.tolist() for name, values in whole.split(solution).items()},
         multipliers=whole.by_name(multipliers),
     )
+
+
+def _default_limit(tolerance: float | None) -> float:
+    wanted = tolerances.LIMIT_PER_TOLERANCE * (tolerance or tolerances.LOOSEST_LIMIT)
+    return min(max(wanted, tolerances.TIGHTEST_LIMIT), tolerances.LOOSEST_LIMIT)
 
 
 def _require_sound_costs(central: CentralGame, x: Array) -> None:
@@ -99,7 +103,7 @@ def _reference(whole: WholeGame, x: Array, limit: float) -> tuple[Array, Array, 
         if not whole.feasible:
             raise
         scales = whole.scales(x, np.zeros(len(whole.rows)))
-        if near := whole.solved_near(x, _JUST_WITHIN * limit * scales):
+        if near := whole.solved_near(x, tolerances.SEARCH_RADIUS * limit * scales):
             return *near, scales
         if not isinstance(whole, CentralGame) or whole.affine:
             raise
@@ -108,9 +112,10 @@ def _reference(whole: WholeGame, x: Array, limit: float) -> tuple[Array, Array, 
     if (np.abs(x - found[0]) <= limit * scales).all():
         return *found, scales
     own = whole.scales(x, found[1])
-    if not (near := whole.solved_near(x, _JUST_WITHIN * limit * own)):
+    if not (near := whole.solved_near(x, tolerances.SEARCH_RADIUS * limit * own)):
         return *found, scales
-    return *(whole.solved_near(x, min(limit / 2, _TIGHTEST) * own) or near), own
+    nearer = whole.solved_near(x, min(limit / 2, tolerances.TIGHTEST_LIMIT) * own)
+    return *(nearer or near), own
 
 
 def _decisions(game: Game, whole: WholeGame, result: Result) -> Array:

@@ -9,13 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from nashmesh.checking import tolerances
 from nashmesh.checking.convex import minimise
 from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.trader import Member
-
-_FLOOR = 0.2  # of the move that would matter, for a variable that is smaller than that
-_INSIDE, _NO_FORCE = 0.98, 1e-10
 
 
 class ConstraintRow(NamedTuple):
@@ -67,7 +65,7 @@ class WholeGame(ABC):
 
     @abstractmethod
     def gains(self, x: Array) -> dict[str, float]:
-        """A best reply may use what the others leave, and never less than the player uses now."""
+        """What each player saves by its best reply, within what it uses or others leave."""
 
     @property
     def region(self) -> Polyhedron:
@@ -108,7 +106,7 @@ class WholeGame(ABC):
         return named
 
     def solved_near(self, x: Array, radius: Array) -> tuple[Array, Array] | None:
-        """An equilibrium in a box around x, if there is one: then the box holds nobody back."""
+        """An equilibrium in a box around x, if there is one: then no wall of the box is active."""
         box = self.region.within(x, radius)
         try:
             near, multipliers = self.solve_in(box, x, radius)
@@ -116,14 +114,15 @@ class WholeGame(ABC):
             return None
         wall = np.where(near > x, box.upper < self.region.upper, box.lower > self.region.lower)
         pressure = np.abs(self.gradient(near) + multipliers @ box.rows)
-        held = wall & (np.abs(near - x) > _INSIDE * radius)
-        own = self.slopes(near)[0]  # where there is none, the others' costs say what is small
-        money = float((own * radius).max(initial=0.0)) or np.inf
-        lent = np.where(own == 0, 0.01 * money / radius, 0.0)
-        held &= pressure > _NO_FORCE * (self.forces(near, multipliers) + lent)
+        held = wall & (np.abs(near - x) > tolerances.AT_BOX_EDGE * radius)
+        own = self.slopes(near)[0]
+        cost_scale = float((own * radius).max(initial=0.0)) or np.inf
+        lent = np.where(own == 0, tolerances.COSTLESS_FORCE * cost_scale / radius, 0.0)
+        held &= pressure > tolerances.NO_FORCE * (self.forces(near, multipliers) + lent)
         return None if held.any() else (near, multipliers)
 
     def forces(self, x: Array, multipliers: Array) -> Array:
+        """For each variable, Σ |the terms of its stationarity condition|."""
         return np.asarray(self.slopes(x)[0] + np.abs(multipliers) @ abs(self.region.rows))
 
     def sizes(self, x: Array, multipliers: Array) -> Array:
@@ -131,28 +130,28 @@ class WholeGame(ABC):
         region, rows = self.region, abs(self.region.rows)
         activity = rows @ np.abs(x) + np.abs(region.bounds)
         tightest = column_maxima(
-            rows, ratio(1.0, activity * (activity > 1e-9 * (rows @ self.unit)))
+            rows, ratio(1.0, activity * (activity > tolerances.IDLE_ROW * (rows @ self.unit)))
         )
-        forces, bend = self.forces(x, multipliers), self.slopes(x)[1]
-        curved = ratio(bend, forces * (forces > 1e-6 * bend * self.unit))
+        forces, curvature = self.forces(x, multipliers), self.slopes(x)[1]
+        curved = ratio(curvature, forces * (forces > tolerances.IDLE_FORCE * curvature * self.unit))
         inverse = np.maximum.reduce([tightest, curved, ratio(1.0, region.upper - region.lower)])
         return np.where(inverse > 0, ratio(1.0, inverse), self.unit)
 
     def scales(self, x: Array, multipliers: Array) -> Array:
         """What each variable's error is relative to. It depends on no other variable's unit."""
-        value, floor = np.abs(x), _FLOOR * self.sizes(x, multipliers)
-        # Without a span to limit it, a flat cost could excuse an error as large as the value.
-        capped = np.isinf(self.region.upper - self.region.lower) & (value > 0.01 * floor)
-        return np.clip(floor, value, np.where(capped, 10 * value, np.inf))
+        value, floor = np.abs(x), tolerances.VARIABLE_FLOOR * self.sizes(x, multipliers)
+        unbounded = np.isinf(self.region.upper - self.region.lower)
+        capped = unbounded & (value > tolerances.NEAR_ZERO * floor)
+        return np.clip(floor, value, np.where(capped, tolerances.LARGEST_SCALE * value, np.inf))
 
     def price_sizes(self, x: Array, multipliers: Array) -> Array:
         """For each row, the multiplier that would weigh as much as its users' other terms."""
         rows, sizes = abs(self.region.rows), self.sizes(x, multipliers)
-        own, bend = self.slopes(x)
-        money = np.maximum(self.forces(x, multipliers) * own.any(), bend * sizes) * sizes
-        prices = ratio(rows @ (money * sizes), rows.power(2) @ sizes**2)
+        own, curvature = self.slopes(x)
+        cost_scale = np.maximum(self.forces(x, multipliers) * own.any(), curvature * sizes) * sizes
+        prices = ratio(rows @ (cost_scale * sizes), rows.power(2) @ sizes**2)
         return np.where(
-            prices > 0, prices, ratio(float(money.max(initial=0)) or 1.0, rows @ sizes, 1.0)
+            prices > 0, prices, ratio(float(cost_scale.max(initial=0)) or 1.0, rows @ sizes, 1.0)
         )
 
     def residual(self, x: Array) -> float:
@@ -164,7 +163,8 @@ class WholeGame(ABC):
                 move, _ = minimise(identity, gradient, self.region.around(x), unit)
             except NoSolutionError:
                 break
-            unit = self.unit * min(1.0, max(1e-6, float(np.abs(move / self.unit).max(initial=0))))
+            length = float(np.abs(move / self.unit).max(initial=0))
+            unit = self.unit * min(1.0, max(tolerances.SMALLEST_UNIT_CUT, length))
         return float(np.linalg.norm(move))
 
 

@@ -2,17 +2,16 @@
 
 import json
 import sys
-from collections.abc import Mapping
 from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import click
 
 from nashmesh.checking.properties import Properties, check
 from nashmesh.cli.options import Overrides, json_option, overridden, solver_options
 from nashmesh.config.advice import advice
+from nashmesh.config.data_summary import describe_data
 from nashmesh.config.documents import read_document
 from nashmesh.config.game import Game
 from nashmesh.config.player_file import is_player_file, load_player
@@ -44,18 +43,12 @@ def command(path: Path, solver: Overrides, as_json: bool) -> None:
             facts["data"] = data = game.sources.summary()
             lines = [
                 f"{path}: a valid {game.file.kind} game of {len(game.names)} player(s)",
-                *map(_describe_data, data),
+                *describe_data(data),
                 *_describe(found),
                 *filter(None, [advice(game.file, settings)]),
             ]
     print(json.dumps(facts) if as_json else printable("\n".join(lines)))
     sys.exit(1 if facts.get("guaranteed") == [] else 0)
-
-
-def _describe_data(read: Mapping[str, Any]) -> str:
-    gaps = f" and {read['gaps']:,} gap(s)" if read["gaps"] else ""
-    sizes = ", ".join(f"{key} {read[key]:.6g}" for key in ("least", "mean", "most"))
-    return f"  {'read':<12}{read['source']}: {read['rows']:,} row(s){gaps}; {sizes}"
 
 
 def _describe(found: Properties) -> list[str]:
