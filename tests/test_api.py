@@ -23,10 +23,11 @@ def test_a_solution_has_arrays_and_a_history_and_can_be_saved(game, tmp_path):
 
 
 async def test_solve_works_inside_a_running_event_loop(client, game, broker):
-    right = nashmesh.solve(game, max_iterations=40).result
-    assert nashmesh.solve(game, broker=broker.url, max_iterations=40).result == right
-    assert (await nashmesh.solve_async(game, max_iterations=40)).result == right
-    assert (await nashmesh.solve_async(game, broker=True, max_iterations=40)).result == right
+    right = nashmesh.solve(game).result
+    assert right.status == "converged"
+    assert nashmesh.solve(game, broker=broker.url).result == right
+    assert (await nashmesh.solve_async(game)).result == right
+    assert (await nashmesh.solve_async(game, broker=True)).result == right
 
 
 @pytest.mark.parametrize("broker", [None, True])

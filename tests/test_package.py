@@ -27,6 +27,8 @@ def test_an_agent_needs_nothing_heavy(tmp_path, broker):
     solo = 'kind = "quadratic"\nname = "solo"\n[player]\nQ = [[1]]\nc = [-2]\n'
     heavy = [
         "scipy",
+        "clarabel",
+        "iotcore",
         "rich",
         "matplotlib",
         "aiohttp",
@@ -97,7 +99,7 @@ def test_installed_elsewhere_it_solves_the_market(tmp_path, source):
     subprocess.run([*pip, *options, source(tmp_path / "source")], check=True)
     assert (packages / "nashmesh" / "py.typed").exists()
     shutil.copy(GAMES["electricity_market"], tmp_path / "market.toml")
-    for arguments in ("run market.toml --exact --workers 2 --out out", "report out"):
+    for arguments in ("run market.toml --exact --out out", "report out"):
         subprocess.run(
             [tmp_path / "env" / "bin" / "nashmesh", *arguments.split()], cwd=tmp_path, check=True
         )
