@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime, time, timedelta, tzinfo
+from datetime import UTC, datetime, tzinfo
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from nashmesh.config.documents import Document, validated
 from nashmesh.config.laws import Law, Series
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_MAGNITUDE
-from nashmesh.devices.horizon import Horizon, in_period
+from nashmesh.devices.horizon import ClockTime, Horizon, in_period
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.linear import Numbers
@@ -20,14 +20,12 @@ from nashmesh.game.uncertainty import Normal, Uncertain, Uniform
 from nashmesh.words import quoted
 
 _A_TIME = 'a date and time such as "2027-01-05T12:00"'
+_MAX_PERIOD = 1e12
 
 
 @dataclass(frozen=True, kw_only=True)
 class Window(Horizon):
     sources: Sources
-    zone: tzinfo | None
-    begins: float | None
-    """The Unix time of the first period, if the game has a clock."""
 
     def profile(self, written: object) -> Numbers:
         if isinstance(written, dict):
@@ -81,24 +79,21 @@ class Window(Horizon):
         lists = {key: one[turn:] + one[:turn] for key, one in law if isinstance(one, list)}
         return self.sources.uncertain([law.model_copy(update=lists)] * (self.periods // law.size))
 
-    def moment(self, written: object) -> float:
-        """A period's number, a date and time, or the next time that the clock shows this."""
+    def moment(self, written: object) -> float | ClockTime:
+        """A period's number, a date and time, or a time of day."""
         if not isinstance(written, str):
             if not (number := _number(written)).is_integer():
                 raise InputError(f"must be a whole number of periods, not {number:g}")
+            if abs(number) > _MAX_PERIOD:
+                raise InputError(f"must be a period's number, not {number:g}")
             return number
         if self.begins is None:
             raise InputError(
                 f"must be a period's number, not {quoted(written)}; times need `start` in the game"
             )
         if clock := re.fullmatch(r"([01]?\d|2[0-4]):([0-5]\d)(:00)?", written):
-            origin = self.begins - 3600 * self.hours * self.first
-            local = datetime.fromtimestamp(origin, self.zone or UTC)
-            when = datetime.combine(local, time(), local.tzinfo)
-            when += timedelta(hours=int(clock[1]), minutes=int(clock[2]))
-            when += timedelta(days=when < local)
-        else:
-            when = read_time(written, self.zone)
+            return ClockTime(int(clock[1]), int(clock[2]))
+        when = read_time(written, self.zone)
         return self.first + (when.timestamp() - self.begins) / (3600 * self.hours)
 
 

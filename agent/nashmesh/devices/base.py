@@ -1,4 +1,4 @@
-"""What every device is: a table of keys that can add itself to its owner's program."""
+"""What every device is: a table of keys that can add itself to its player's program."""
 
 from collections.abc import Iterable, Mapping
 from typing import Annotated
@@ -26,7 +26,7 @@ Weights = Annotated[dict[str, Number], Field(min_length=1), BeforeValidator(_wei
 """How much of a power counts in each market."""
 
 
-class Equipment(Table):
+class DeviceModel(Table):
     type: str | None = None
     markets: Weights | None = None
 
@@ -37,6 +37,10 @@ class Equipment(Table):
         """Its keys one period later, if its variables had these values in the first."""
         return {}
 
+    def highest_cost(self, hours: float) -> float:
+        """The most that its keys make a unit of energy cost. Penalties are set well above it."""
+        return 0.0
+
     def trades_in(self, usual: Iterable[str]) -> Iterable[str]:
-        """`usual` are its owner's markets."""
+        """`usual` are its player's markets."""
         return self.markets or usual

@@ -1,64 +1,65 @@
-"""A car that needs some energy before it leaves."""
+"""A car that needs some energy before it leaves.
 
-import math
+    charge[t] = 0,  or  min_power ≤ charge[t] ≤ power[t]      in a stay, and 0 outside
+    h Σ charge[t] + shortfall = energy                        for each stay
+
+The shortfall costs `shortfall_cost` a unit. Without that key, only a live plan may have any.
+Where `min_power` keeps it from hitting `energy`, it gets less than h × min_power more.
+"""
+
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
-from pydantic import ValidationInfo, field_validator, model_validator
+from pydantic import ValidationInfo, model_validator
 
-from nashmesh.devices.base import Equipment
 from nashmesh.devices.horizon import Amount, Horizon, Moment
 from nashmesh.devices.program import ProgramBuilder
-from nashmesh.game.arrays import Indices
+from nashmesh.devices.stays import Stay, Visitor
+from nashmesh.game.accounts import CarStay
+from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.on_off_rules import LeastPower
 from nashmesh.settings.table import NonNegative
 
 _ROUNDING = 1e-9
+_FULL = 1e-6
+"""A car that lacks less than this part of its energy is not switched on again for it."""
 
 
-class _Stay(NamedTuple):
+class _Need(NamedTuple):
     """The part of a stay that lies in the horizon, and the energy to be charged in it."""
 
+    stay: Stay
     periods: Indices
     least: float
     most: float
 
 
-class Car(Equipment):
+class Car(Visitor):
+    stay_keys = ("arrives", "leaves")
+    wrong_order = "it leaves ({ends}) before it arrives ({begins})"
+
     power: Amount
     energy: NonNegative
     arrives: Moment
     leaves: Moment
+    min_power: NonNegative = 0.0
+    shortfall_cost: NonNegative | None = None
     charged: NonNegative = 0.0
     """How much of `energy` it has had in the stay that is under way."""
-    repeats: bool = True
-    """Whether it comes back every `periods`, which matters only to a later horizon."""
-
-    @field_validator("arrives", "leaves")
-    @classmethod
-    def _whole_periods(cls, moment: float, info: ValidationInfo) -> float:
-        if info.field_name == "arrives":
-            return math.ceil(moment - _ROUNDING)
-        return math.floor(moment + _ROUNDING)
 
     @model_validator(mode="after")
     def _can_be_filled(self, info: ValidationInfo) -> Self:
         horizon = info.context
         assert isinstance(horizon, Horizon)
-        if self.leaves < self.arrives:
-            raise ValueError(
-                f"it leaves ({self.leaves}) before it arrives ({self.arrives}); periods count "
-                "from the start of the game, so let a game with a night in it start at noon"
-            )
+        self.check_stay(horizon)
         if horizon.lenient:
             return self
-        if self.repeats and not 0 <= self.arrives <= self.leaves <= horizon.periods:
-            raise ValueError(
-                f"arrives ({self.arrives}) and leaves ({self.leaves}) must lie between 0 and "
-                f"periods ({horizon.periods})"
-            )
-        power = np.broadcast_to(self.power, horizon.periods)
-        for periods, least, _ in self._stays(horizon):
+        if self.min_power and self.min_power > (highest := np.max(self.power)):
+            raise ValueError(f"min_power ({self.min_power:g}) is above power ({highest:g})")
+        power = self._usable_power(horizon)
+        needs = self._needs(horizon, power) if self.shortfall_cost is None else ()
+        for _, periods, least, _ in needs:
             if least > (room := power[periods].sum() * horizon.hours) * (1 + _ROUNDING):
                 raise ValueError(
                     f"its energy of {least:g} cannot be charged in its stay: "
@@ -67,39 +68,51 @@ class Car(Equipment):
         return self
 
     def add_to(self, program: ProgramBuilder) -> None:
-        power = np.broadcast_to(self.power, program.periods)
+        power = self._usable_power(program.horizon)
+        must_be_filled = self.shortfall_cost is None and not program.horizon.lenient
         lower, upper = np.zeros((2, program.periods))
-        open_stays = []
-        for stay in self._stays(program.horizon):
-            room = power[stay.periods].sum() * program.hours
-            upper[stay.periods] = power[stay.periods] * (stay.most > 0)
-            if stay.least >= room * (1 - _ROUNDING) and not program.horizon.lenient:
-                lower[stay.periods] = upper[stay.periods]
-            elif stay.most > 0:
-                open_stays.append(stay)
+        with_a_choice = []
+        for need in self._needs(program.horizon, power):
+            program.stays.append(CarStay(program.device, *need.stay, need.most))
+            room = power[need.periods].sum() * program.hours
+            upper[need.periods] = power[need.periods] * (need.most > 0)
+            if must_be_filled and need.least >= room * (1 - _ROUNDING):
+                lower[need.periods] = upper[need.periods]
+            elif need.most > 0:
+                with_a_choice.append(need)
         charge = program.variable("charge", lower, upper)
-        for periods, least, most in open_stays:
-            missing = program.shortfall(np.array([least]))
-            program.require(charge[periods].sum() * program.hours + missing, least, most)
+        for _, periods, least, most in with_a_choice:
+            missing = program.shortfall(np.array([least]), self.shortfall_cost)
+            row = program.require(charge[periods].sum() * program.hours + missing, least, most)
+            if self.min_power and len(usable := periods[upper[periods] > 0]):
+                shortfall = None if must_be_filled else int(missing.columns[0])
+                place = program.device, program.markets, usable, charge.columns[usable]
+                program.rules.append(LeastPower(*place, self.min_power, row, shortfall))
         program.draw(charge)
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
-        stays_on = any(begins <= 0 and ends > 1 for begins, ends in self._visits(horizon))
-        return {"charged": (self.charged + max(done["charge"], 0.0) * horizon.hours) * stays_on}
+        charged = self.charged + max(done["charge"], 0.0) * horizon.hours
+        return {"charged": charged if self.stays_on(horizon) else 0.0}
 
-    def _visits(self, horizon: Horizon) -> list[tuple[int, int]]:
-        """When it arrives and leaves, counted from the horizon's first period."""
-        arrives, length = int(self.arrives) - horizon.first, int(self.leaves - self.arrives)
-        if not (self.repeats and horizon.first):
-            return [(arrives, arrives + length)]
-        arrivals = arrives % horizon.periods - horizon.periods, arrives % horizon.periods
-        return [(begins, begins + min(length, horizon.periods)) for begins in arrivals]
+    def highest_cost(self, hours: float) -> float:
+        return self.shortfall_cost or 0.0
 
-    def _stays(self, horizon: Horizon) -> Iterator[_Stay]:
-        periods, power = horizon.periods, np.broadcast_to(self.power, horizon.periods)
-        for begins, ends in self._visits(horizon):
+    def _usable_power(self, horizon: Horizon) -> Array:
+        power = np.full(horizon.periods, self.power)
+        if self.min_power:
+            power[power < self.min_power] = 0.0
+        return power
+
+    def _needs(self, horizon: Horizon, power: Array) -> Iterator[_Need]:
+        periods = horizon.periods
+        for begins, ends in self.visits(horizon):
             if begins < periods and (ends > 0 or begins == 0):
                 need = max(self.energy - self.charged * (begins <= 0), 0.0)
-                later = power[: max(ends - periods, 0)].sum() * horizon.hours
+                if self.min_power and need < _FULL * self.energy:
+                    need = 0.0
                 inside = np.arange(max(begins, 0), min(ends, periods))
-                yield _Stay(inside, max(need - later, 0.0), need)
+                if begins < 0 and self.days and not horizon.lenient:
+                    # It came before the game began, and is taken to have had what no longer fits.
+                    need = min(need, power[inside].sum() * horizon.hours)
+                later = power[: ends - periods].sum() * horizon.hours if ends > periods else 0.0
+                yield _Need(Stay(begins, ends), inside, max(need - later, 0.0), need)

@@ -1,4 +1,10 @@
-"""A plant whose cost is quadratic or piecewise linear."""
+"""A plant whose cost is quadratic or piecewise linear.
+
+    min[t] ≤ output[t] ≤ max[t],      |output[t] − output[t − 1]| ≤ h × ramp
+    cost = h Σ (fixed_cost[t] + unit_cost[t] output[t] + quadratic_cost[t] output[t]²)
+
+With a `curve` of points (power, cost), the line through those replaces the last two terms.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Self
@@ -6,7 +12,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from nashmesh.devices.base import Equipment
+from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.horizon import Amount, Horizon, Profile, in_period
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.linear import Linear, Numbers
@@ -16,7 +22,7 @@ from nashmesh.settings.table import NonNegative, Number
 _ROUNDING = 1e-4  # of slopes, when a curve's points are printed with few digits
 
 
-class Generator(Equipment):
+class Generator(DeviceModel):
     min: Profile | None = None
     max: Profile | None = None
     unit_cost: Profile = 0.0

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import AfterValidator, PlainValidator, ValidationInfo
@@ -11,6 +12,15 @@ from pydantic import AfterValidator, PlainValidator, ValidationInfo
 from nashmesh.errors import InputError
 from nashmesh.game.linear import Numbers
 from nashmesh.game.uncertainty import Uncertain
+
+_YEAR_3000 = 32_503_680_000.0
+
+
+class ClockTime(NamedTuple):
+    """A time of day on the local clock."""
+
+    hour: int
+    minute: int
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,9 @@ class Horizon(ABC):
     """Which period of the game comes first. The game repeats every `periods`."""
     lenient: bool = False
     """Whether needs that cannot be met are missed at a penalty, so that there is always a plan."""
+    zone: tzinfo | None = None
+    begins: float | None = None
+    """The Unix time of the first period, if the game has a clock."""
 
     @abstractmethod
     def profile(self, written: object) -> Numbers:
@@ -33,8 +46,31 @@ class Horizon(ABC):
         """With an entry for each period."""
 
     @abstractmethod
-    def moment(self, written: object) -> float:
-        """How many periods after the beginning of the game."""
+    def moment(self, written: object) -> float | ClockTime:
+        """How many periods after the beginning of the game, unless it is a time of day."""
+
+    def local_time(self, period: float) -> datetime:
+        """When that period of the game begins. Without a clock, period 0 begins in 1970."""
+        origin = 0.0 if self.begins is None else self.begins - 3600 * self.hours * self.first
+        seconds = min(max(origin + 3600 * self.hours * period, 0.0), _YEAR_3000)
+        return datetime.fromtimestamp(seconds, self.zone or UTC)
+
+    def period_at(self, day: date, clock: ClockTime) -> float:
+        """In periods after the beginning of the game."""
+        assert self.begins is not None
+        midnight = datetime.combine(day, time(), self.zone or UTC)
+        when = midnight + timedelta(hours=clock.hour, minutes=clock.minute)
+        return self.first + (when.timestamp() - self.begins) / (3600 * self.hours)
+
+    def next_time(self, clock: ClockTime, after: float) -> float:
+        """When the clock next shows this. Both are in periods after the beginning of the game."""
+        today = self.local_time(round(after, 6)).date()
+        if (period := self.period_at(today, clock)) > after:
+            return period
+        return self.period_at(today + timedelta(days=1), clock)
+
+    def month_ends_with_first_period(self) -> bool:
+        return self.local_time(self.first).month != self.local_time(self.first + 1).month
 
 
 def _read_by(method: str) -> PlainValidator:
@@ -63,4 +99,4 @@ def _not_negative(values: Numbers) -> Numbers:
 Profile = Annotated[Numbers, _read_by("profile")]
 Amount = Annotated[Profile, AfterValidator(_not_negative)]
 Forecast = Annotated[Uncertain, _read_by("uncertain")]
-Moment = Annotated[float, _read_by("moment")]
+Moment = Annotated[float | ClockTime, _read_by("moment")]

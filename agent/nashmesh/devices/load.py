@@ -1,11 +1,11 @@
-"""Demand that nobody controls."""
+"""Demand that nobody controls. It draws power[t], or the mean of that if it is uncertain."""
 
-from nashmesh.devices.base import Equipment
+from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.horizon import Forecast
 from nashmesh.devices.program import ProgramBuilder
 
 
-class Load(Equipment):
+class Load(DeviceModel):
     power: Forecast
 
     def add_to(self, program: ProgramBuilder) -> None:

@@ -11,7 +11,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from nashmesh.devices.base import Equipment
+from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.horizon import Amount
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.linear import Linear
@@ -36,7 +36,7 @@ class Line(Table):
         return self
 
 
-class Network(Equipment):
+class Network(DeviceModel):
     lines: Annotated[list[Line], Field(min_length=1, max_length=MAX_LINES)]
     base: Positive = 1.0
     """The power on which reactances are per unit."""

@@ -1,13 +1,14 @@
 """A device that the user writes in cvxpy, compiled to the same matrices as the others."""
 
 import inspect
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from nashmesh.devices.base import Equipment
+from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.horizon import Horizon
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.errors import InputError, import_extra
 from nashmesh.game.costs import place_in_users_code
@@ -15,21 +16,25 @@ from nashmesh.game.linear import Linear
 from nashmesh.game.sparse import Sparse
 
 _ONLY_QUADRATIC = "a device must be a linear or quadratic program"
+NEXT = "next_"
+"""A live plan shows the next value of each key in `state` as a variable with this prefix."""
 
 
 @dataclass(frozen=True)
 class Device:
     """What a `model` function returns, in cvxpy. Variables that have a name appear in the result.
 
-    `power` is what it draws in each period, and `cost` is for the whole horizon.
+    `power` is what it draws in each period, and `cost` is for the whole horizon. `state` gives, for
+    keys of the function, their values one period later; live operation carries those forward.
     """
 
     power: Any
     cost: Any = 0.0
     constraints: Iterable[Any] = ()
+    state: Mapping[str, Any] = field(default_factory=dict)
 
 
-class Own(Equipment):
+class Own(DeviceModel):
     function: Callable[..., Any]
     source: str
     """How errors name the function."""
@@ -50,10 +55,30 @@ class Own(Equipment):
         if power.shape != (program.periods,) or not power.is_affine():
             raise InputError(f"{self.source}: power must be linear, with an entry for each period")
         named = _named([*power.variables(), *problem.variables()])
+        state = self._state(cp, device)
+        if program.horizon.lenient:
+            named |= state
         drawn, *shown = _compile(cp, problem, [power, *named.values()], program)
         program.draw(drawn)
         for name, values in zip(named, shown, strict=True):
             program.show(name, values)
+
+    def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
+        return {key: done[NEXT + key] for key in self.keys if NEXT + key in done}
+
+    def _state(self, cp: Any, device: Device) -> dict[str, Any]:
+        if not isinstance(device.state, Mapping):
+            raise InputError(f"{self.source}: state must be a dict of keys and their next values")
+        state = {}
+        for key, value in device.state.items():
+            if key not in self.keys:
+                raise InputError(f'{self.source}: state has "{key}", which is no key of the device')
+            if isinstance(value, int | float):
+                value = cp.Constant(value)
+            if not (isinstance(value, cp.Expression) and value.size == 1 and value.is_affine()):
+                raise InputError(f'{self.source}: state["{key}"] must be one linear expression')
+            state[NEXT + key] = value
+        return state
 
     def _call(self, program: ProgramBuilder) -> Device:
         arguments = program.periods, program.hours

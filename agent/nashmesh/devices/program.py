@@ -1,6 +1,6 @@
 """A player's quadratic program, as its devices build it up."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,10 +9,19 @@ import numpy as np
 from nashmesh.devices.contradictions import impossible_rows
 from nashmesh.devices.horizon import Horizon
 from nashmesh.errors import InputError
+from nashmesh.game.accounts import CarStay
 from nashmesh.game.arrays import Array
 from nashmesh.game.linear import Linear, Numbers, PositivePart
+from nashmesh.game.on_off_rules import Rule, Tariff
 from nashmesh.game.sparse import Sparse
 from nashmesh.words import listed
+
+_TARGET_WEIGHT, _CATCH_UP_WEIGHT = 4.0, 0.5
+"""What a unit of energy below a target costs if it is missing throughout, in penalties.
+
+A device that can be on target comes before a car, and one that is behind already comes after.
+Live, a shared limit gives way at ten penalties, and so comes before all of them.
+"""
 
 
 class Draw(NamedTuple):
@@ -22,15 +31,21 @@ class Draw(NamedTuple):
 
 
 class ProgramBuilder:
-    def __init__(self, horizon: Horizon, penalty: float) -> None:
-        """`penalty` is the price of energy that a lenient plan goes without."""
+    def __init__(self, horizon: Horizon, penalty: Callable[[], float]) -> None:
+        """`penalty` gives the price of energy that a device goes without, if it names none."""
         self.horizon, self._penalty = horizon, penalty
         self.periods, self.hours = horizon.periods, horizon.hours
         self.labels: list[str] = []
         self.schedules: dict[str, dict[str, Linear | PositivePart]] = {}
         self.shortfalls: dict[str, Linear] = {}
-        self._device = ""
-        self._markets: Mapping[str, float] = {}
+        self.rules: list[Rule] = []
+        self.stays: list[CarStay] = []
+        self.tariff: Tariff | None = None
+        self.fees: list[Linear] = []
+        self.penalties: list[Linear] = []
+        """The costs that only steer the plan, and that nobody pays."""
+        self.device = ""
+        self.markets: Mapping[str, float] = {}
         self._bounds = [np.zeros((2, 0))]
         self._rows: list[Linear] = []
         self._owners: list[str] = []
@@ -41,7 +56,7 @@ class ProgramBuilder:
 
     def begin(self, device: str, markets: Mapping[str, float]) -> None:
         """What follows is this device's."""
-        self._device, self._markets = device, markets
+        self.device, self.markets = device, markets
 
     # What a device can say
 
@@ -53,30 +68,56 @@ class ProgramBuilder:
 
     def helper(self, name: str, lower: Numbers, upper: Numbers, count: int) -> Linear:
         variables = Linear.variables(len(self.labels), count)
-        self.labels += labels(f"{self._device}.{name}", count)
+        self.labels += labels(f"{self.device}.{name}", count)
         self._bounds.append(_pair(lower, upper, count))
         return variables
 
-    def shortfall(self, most: Array) -> Linear:
-        """Energy that the device may go without, if the plan is lenient."""
-        if not self.horizon.lenient:
+    def shortfall(self, most: Array, cost: float | None = None) -> Linear:
+        """Energy that the device may go without, if that has a cost or the plan is lenient."""
+        if cost is None and not self.horizon.lenient:
             return Linear.constant(np.zeros(len(most)))
         missing = self.helper(f"shortfall{len(self.labels)}", 0.0, most, len(most))
-        self.pay(missing * self._penalty)
-        before = self.shortfalls.get(self._device)
-        self.shortfalls[self._device] = missing.sum() + (before or 0.0)
+        self.go_without(missing, cost)
         return missing
 
-    def show(self, name: str, values: Linear | PositivePart) -> None:
-        self.schedules.setdefault(self._device, {})[name] = values
+    def go_without(self, energy: Linear, cost: float | None = None) -> None:
+        """Count it as the device's shortfall, at this cost or else at the penalty."""
+        if cost is None:
+            self._penalise(energy * self._penalty())
+        else:
+            self.pay(energy * cost)
+        before = self.shortfalls.get(self.device)
+        self.shortfalls[self.device] = energy.sum() + (before or 0.0)
 
-    def require(self, values: Linear, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> None:
+    def target(self, missing: Linear, most: Array, is_behind: bool) -> None:
+        """Penalise each period in which a store has less energy than it should."""
+        deficit = self.helper("deficit", 0.0, most, len(most))
+        self.require(missing - deficit, upper=0.0)
+        weight = _CATCH_UP_WEIGHT if is_behind else _TARGET_WEIGHT
+        self._penalise(deficit * (self._penalty() * weight / self.periods))
+
+    def _penalise(self, amounts: Linear) -> None:
+        self.pay(amounts)
+        self.penalties.append(self._costs[-1])
+
+    def show(self, name: str, values: Linear | PositivePart) -> None:
+        self.schedules.setdefault(self.device, {})[name] = values
+
+    def require(self, values: Linear, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> int:
+        """Returns the number of the first of these rows."""
+        first = len(self._owners)
         self._rows.append(values)
-        self._owners += [self._device] * len(values)
+        self._owners += [self.device] * len(values)
         self._sides.append(_pair(lower, upper, len(values)) - values.offset)
+        return first
 
     def pay(self, amounts: Linear) -> None:
         self._costs.append(amounts.sum())
+
+    def pay_fee(self, amounts: Linear) -> None:
+        """A cost that is also on the player's bill."""
+        self.pay(amounts)
+        self.fees.append(self._costs[-1])
 
     def pay_squares(self, Q: Sparse, variables: Linear) -> None:
         """½vᵀQv, where v is what `variable` or `helper` gave."""
@@ -85,7 +126,7 @@ class ProgramBuilder:
 
     def draw(self, power: Linear, variance: Numbers = 0.0, market: str | None = None) -> None:
         """Take power from the device's markets, or from the one given."""
-        self._draws.append(Draw(power, variance, {market: 1.0} if market else self._markets))
+        self._draws.append(Draw(power, variance, {market: 1.0} if market else self.markets))
 
     def constant(self, values: Numbers) -> Linear:
         return Linear.constant(np.zeros(self.periods) + values)
@@ -127,7 +168,7 @@ class ProgramBuilder:
         return Q, linear.matrix(size).dense()[0], float(linear.offset[0])
 
 
-@lru_cache(maxsize=256)  # a thousand cars share theirs
+@lru_cache(maxsize=256)  # players with the same devices share their labels
 def labels(name: str, count: int) -> tuple[str, ...]:
     return tuple(f"{name}[{index}]" for index in range(count))
 

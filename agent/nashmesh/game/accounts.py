@@ -1,12 +1,13 @@
 """What the variables of a player in a market game mean: schedules, purchases and costs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from nashmesh.game.arrays import Array
 from nashmesh.game.linear import Linear, PositivePart
+from nashmesh.game.on_off_rules import Rule, Tariff
 from nashmesh.game.sparse import Sparse
 
 
@@ -23,6 +24,16 @@ class Position(NamedTuple):
     """Whether nobody else trades there, as far as the player's file says."""
 
 
+class CarStay(NamedTuple):
+    """Its ends are periods of the horizon, and may lie outside it."""
+
+    device: str
+    arrives: int
+    leaves: int
+    energy: float
+    """What it still needs."""
+
+
 @dataclass(frozen=True, slots=True)
 class Accounts:
     hours: float
@@ -33,14 +44,23 @@ class Accounts:
     schedules: Mapping[str, Mapping[str, Linear | PositivePart]]
     """By device and variable."""
     shortfalls: Mapping[str, Linear]
-    """The energy that a device goes without. Only a lenient plan has any."""
+    """The energy that a device goes without. Only with `shortfall_cost`, or in a live plan."""
     Q: Sparse
     c: Array
     fixed: float
+    """The player minimises ½xᵀQx + cᵀx + fixed, and what it pays in its markets."""
+    fees: Sequence[Linear] = ()
+    """The part of that which its meter charges."""
+    penalties: Sequence[Linear] = ()
+    """The part that only steers the plan, and that nobody pays."""
+    stays: Sequence[CarStay] = ()
+    rules: Sequence[Rule] = ()
+    tariff: Tariff | None = None
+    units: Mapping[str, str] | None = None
 
     @property
     def clock(self) -> dict[str, object]:
-        """What all players must agree on, for their periods to be the same."""
+        """The length and the start of the periods, which neighbours compare in their hellos."""
         start = datetime.fromisoformat(self.start) if self.start else None
         if start and start.tzinfo:
             start = start.astimezone(UTC)
@@ -61,12 +81,27 @@ class Accounts:
     def cost(self, x: Array) -> float:
         """Of devices and fees, without what is paid in markets."""
         x = x[: len(self.c)]
-        return float(x @ (self.Q @ x / 2 + self.c)) + self.fixed
+        return float(x @ (self.Q @ x / 2 + self.c)) + self.fixed - self.penalty(x)
+
+    def penalty(self, x: Array) -> float:
+        return _total(self.penalties, x)
+
+    def bill(self, x: Array, totals: Mapping[str, Array]) -> float:
+        """At price + slope × total, with the meter's fees. A market without a slope needs none."""
+        energy = sum(
+            market.buys.at(x) @ (market.price + market.slope * totals.get(name, 0.0))
+            for name, market in self.markets.items()
+        )
+        return self.hours * float(energy) + _total(self.fees, x)
 
     def price(self, market: str, total: Array, multiplier: Array) -> Array:
         """`multiplier` is that of the upper limit, less that of the lower."""
         terms = self.markets[market]
         return terms.price + terms.slope * total + multiplier / self.hours
+
+
+def _total(amounts: Sequence[Linear], x: Array) -> float:
+    return float(sum(one.at(x)[0] for one in amounts))
 
 
 def limit_name(market: str, period: int, sense: str) -> str:

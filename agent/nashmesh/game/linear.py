@@ -41,6 +41,11 @@ class Linear:
     def __len__(self) -> int:
         return len(self.offset)
 
+    @property
+    def columns(self) -> Indices:
+        """Where the variables are in x, if this is what `variables` gave."""
+        return self.A.columns
+
     def __add__(self, other: "Linear | Numbers") -> "Linear":
         if isinstance(other, Linear):
             return Linear.total([self, other])
@@ -65,6 +70,13 @@ class Linear:
     def sum(self) -> "Linear":
         A = Sparse((1, self.A.shape[1]), 0 * self.A.rows, self.A.columns, self.A.values)
         return Linear(A, self.offset.sum(keepdims=True))
+
+    def repeated(self, count: int) -> "Linear":
+        """Its only entry, so many times."""
+        rows = np.repeat(np.arange(count), len(self.A.values))
+        columns, values = np.tile(self.A.columns, count), np.tile(self.A.values, count)
+        A = Sparse((count, self.A.shape[1]), rows, columns, values)
+        return Linear(A, np.repeat(self.offset, count))
 
     def previous(self, first: float) -> "Linear":
         """Each entry is the one before it, and `first` comes first."""

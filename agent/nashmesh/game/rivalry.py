@@ -16,6 +16,7 @@ from nashmesh.game.arrays import Array
 from nashmesh.game.costs import AffineCost
 from nashmesh.game.linear import Linear
 from nashmesh.game.local_set import LocalSet
+from nashmesh.game.on_off_rules import comes_from_a_key
 from nashmesh.game.player import Constraint, Dependency, Player, Sense
 from nashmesh.game.sparse import Sparse
 from nashmesh.game.trader import Total, Trader
@@ -37,6 +38,11 @@ class Rivalry(NamedTuple):
 def as_player(trader: Trader, markets: Mapping[str, Rivalry]) -> Player:
     accounts = trader.accounts
     assert accounts is not None
+    if rule := next(filter(comes_from_a_key, accounts.rules), None):
+        raise InputError(
+            f"{rule.device}: a first-order algorithm cannot keep its on/off rule, "
+            "so use --algorithm newton"
+        )
     labels, places = list(trader.labels), {}
     for name in sorted(trader.stakes):
         periods = trader.stakes[name].total.size

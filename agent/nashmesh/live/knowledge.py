@@ -61,8 +61,8 @@ class Knowledge:
                 for key, value in keys.items()
             }
             if isinstance(device := usual[name], Car):
-                length = int(device.leaves - device.arrives)
-                inputs.completed_stay(own, so_far.get(name, {}), upcoming, length)
+                begins, ends = device.first_stay(window)
+                inputs.completed_stay(own, so_far.get(name, {}), upcoming, ends - begins)
             elif isinstance(device, Own):
                 require_known((name,), "key", own, device.keys)
         self._trader(upcoming, _merged(so_far, checked))

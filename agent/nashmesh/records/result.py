@@ -8,7 +8,15 @@ from typing import Literal, Self
 
 from pydantic import Field
 
-from nashmesh.records.status import Ending, MarketState, Record, Schedule, SparseRecord, Status
+from nashmesh.records.status import (
+    Ending,
+    MarketState,
+    OnOffSearch,
+    Record,
+    Schedule,
+    SparseRecord,
+    Status,
+)
 
 
 class PlayerResult(Schedule):
@@ -21,7 +29,7 @@ class PlayerResult(Schedule):
 
 
 class Result(SparseRecord):
-    optional = ("gap", "conflict", "cost", "markets")
+    optional = ("gap", "conflict", "cost", "shortfall", "on_off", "units", "markets")
 
     format: Literal[1] = 1
     status: Ending
@@ -38,6 +46,10 @@ class Result(SparseRecord):
     """If infeasible: the constraints or markets that cannot be met, and in which periods."""
     cost: float | None = None
     """In a market game, that of everybody's devices and fees, if all are known."""
+    shortfall: float | None = None
+    """The energy that everybody's devices go without, if any may and all are known."""
+    on_off: OnOffSearch | None = None
+    units: dict[str, str] = Field(default_factory=dict)
     markets: dict[str, MarketState] = Field(default_factory=dict)
     players: dict[str, PlayerResult]
 
@@ -128,6 +140,9 @@ def result_of(statuses: Sequence[Status]) -> Result:
         gap=first.gap,
         conflict=conflict_of(statuses),
         cost=cost_of(statuses),
+        shortfall=shortfall_of(statuses),
+        on_off=first.on_off,
+        units=first.units,
         markets=markets_of(statuses),
         players={one.player: _player_result(one) for one in statuses},
     )
@@ -143,6 +158,12 @@ def conflict_of(statuses: Sequence[Status]) -> dict[str, list[int]]:
 def cost_of(statuses: Sequence[Status]) -> float | None:
     costs = [own.cost for one in statuses if (own := one.decisions) and own.cost is not None]
     return math.fsum(costs) if costs and len(costs) == statuses[0].players else None
+
+
+def shortfall_of(statuses: Sequence[Status]) -> float | None:
+    known = [one.decisions for one in statuses if one.decisions]
+    some = [own.shortfall for own in known if own.shortfall is not None]
+    return math.fsum(some) if some and len(known) == statuses[0].players else None
 
 
 def in_order(statuses: Sequence[Status]) -> list[Status]:

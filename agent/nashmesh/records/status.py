@@ -13,7 +13,9 @@ from nashmesh.game.player import Sense
 from nashmesh.records.base import Record as Record
 from nashmesh.records.live import Live
 
-Ending = Literal["converged", "max_iterations", "diverged", "infeasible", "unbounded"]
+Ending = Literal[
+    "converged", "max_iterations", "diverged", "infeasible", "unbounded", "no_schedule"
+]
 State = Literal["starting", "running", "waiting", "done", "stopped", "failed", "offline"]
 
 
@@ -61,17 +63,45 @@ class MarketState(SparseRecord):
         return self
 
 
+class StayRecord(Record):
+    """A stay of a car. Its ends are periods, and may lie outside the horizon."""
+
+    device: str
+    arrives: int
+    leaves: int
+    energy: float
+    """What it needs."""
+
+
 class Schedule(SparseRecord):
     """What a player of a market game does."""
 
-    optional = ("buys", "devices", "cost", "pays")
+    optional = ("buys", "devices", "cost", "pays", "bill", "shortfall", "shortfalls", "stays")
 
     buys: dict[str, list[float]] = Field(default_factory=dict)
     devices: dict[str, dict[str, list[float]]] = Field(default_factory=dict)
     cost: float | None = None
     """Of its devices and fees."""
     pays: float | None = None
-    """In all its markets."""
+    """In all its markets, at prices that include the worth of the limits."""
+    bill: float | None = None
+    """At price + slope × total, with its meter's fees. Like `pays`, None if there is no answer."""
+    shortfall: float | None = None
+    """The energy that its devices go without, if any of them may."""
+    shortfalls: dict[str, float] = Field(default_factory=dict)
+    """The same by device, for those that do."""
+    stays: list[StayRecord] | None = None
+
+
+class OnOffSearch(Record):
+    """How the search for a schedule that keeps the on/off rules stands."""
+
+    trials: int
+    """How many patterns have been solved for."""
+    bound: float
+    """The cost of all players without those rules. With a slope, it is the game's potential."""
+    above_bound: float | None = None
+    """How much more the best schedule costs. None while there is none."""
 
 
 class Limit(Record):
@@ -98,7 +128,7 @@ class Decisions(Schedule):
 class Status(SparseRecord):
     """A will, with the state `offline`, has only `player`, `state` and `instance`."""
 
-    optional = ("gap", "conflict", "clock", "markets", "live")
+    optional = ("gap", "conflict", "clock", "units", "markets", "on_off", "live")
 
     format: Literal[1] = 1
     player: str
@@ -130,7 +160,11 @@ class Status(SparseRecord):
     conflict: dict[str, list[int]] = Field(default_factory=dict)
     """If infeasible: its constraints or markets that cannot be met, and in which periods."""
     clock: MarketClock | None = None
+    units: dict[str, str] = Field(default_factory=dict)
+    """The game's names for "power" and "money", as far as it gives them."""
     markets: dict[str, MarketState] = Field(default_factory=dict)
+    on_off: OnOffSearch | None = None
+    """Only if the game without its on/off rules broke one of them."""
     live: Live | None = None
     decisions: Decisions | None = None
     ending: Ending | None = None

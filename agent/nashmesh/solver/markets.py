@@ -7,7 +7,7 @@ import numpy as np
 
 from nashmesh.game.accounts import Accounts, limit_name
 from nashmesh.game.arrays import Array
-from nashmesh.records.status import MarketClock, MarketState
+from nashmesh.records.status import MarketClock, MarketState, StayRecord
 from nashmesh.solver.base import SolverView
 
 _SIGNS = {"at_most": 1.0, "equals": 1.0, "at_least": -1.0}
@@ -37,7 +37,8 @@ def public(accounts: Accounts, standing: SolverView) -> dict[str, Any]:
         )
         conflict |= {name: periods} if periods else {}
     clock = MarketClock(hours=accounts.hours, start=accounts.start, timezone=accounts.timezone)
-    return {"clock": clock, "markets": markets, "conflict": conflict}
+    units = dict(accounts.units or {})
+    return {"clock": clock, "units": units, "markets": markets, "conflict": conflict}
 
 
 def discreet(accounts: Accounts, markets: Mapping[str, MarketState]) -> dict[str, MarketState]:
@@ -54,6 +55,8 @@ def private(
 ) -> dict[str, Any]:
     """The fields of its Schedule."""
     x, buys = standing.x, accounts.buys(standing.x)
+    missing = accounts.shortfall(x)
+    shortfalls = {device: energy for device, energy in missing.items() if energy > 0}
     return {
         "buys": {name: _listed(power) for name, power in buys.items()},
         "devices": {
@@ -62,6 +65,10 @@ def private(
         },
         "cost": accounts.cost(x),
         "pays": accounts.hours * float(sum(buys[name] @ markets[name].price for name in buys)),
+        "bill": accounts.bill(x, standing.totals),
+        "shortfall": sum(shortfalls.values(), 0.0) if missing else None,
+        "shortfalls": shortfalls,
+        "stays": [StayRecord(**stay._asdict()) for stay in accounts.stays] or None,
     }
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -17,13 +18,14 @@ from nashmesh.config.kinds.market_tables import (
     Clock,
     KnownMarket,
     Market,
-    Owner,
+    MarketPlayer,
     PlayerTable,
     outside_meter,
 )
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_PLAYERS, Name, Named
 from nashmesh.config.window import Window, data_in
+from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.load import Load
 from nashmesh.devices.own import Own
 from nashmesh.devices.program import ProgramBuilder
@@ -42,20 +44,22 @@ MAX_PRICES = 20_000
 """Markets times periods."""
 _PENALTY = 1_000
 """A lenient plan values missing energy at this many times the highest price in sight."""
+_PENALTY_OVER_OWN_COSTS = 100
+"""And at no less than this many times what the player's own devices make it cost."""
 
 Changes = Mapping[str, Document]
 
 
 class OwnerFile(Clock, PlayerFile):
     kind: Literal["market"]
-    player: Owner
+    player: MarketPlayer
     markets: Annotated[dict[Name, KnownMarket], Field(min_length=1)]
 
     def trader_for(self, window: Window, changes: Changes | None = None) -> Trader:
         """Without its links. `changes` gives new values for keys of its devices."""
         markets, devices = self._markets(window), self.player.equipment(window, (), changes)
         self.player.trades_in(devices, markets)
-        program = ProgramBuilder(window, _penalty(markets) if window.lenient else 0.0)
+        program = ProgramBuilder(window, partial(_penalty, markets, devices, self.hours))
         for name, device in devices.items():
             program.begin(name, device.markets or self.player.usual_markets(markets))
             try:
@@ -98,12 +102,18 @@ class OwnerFile(Clock, PlayerFile):
                 Q=Q,
                 c=c,
                 fixed=fixed,
+                fees=program.fees or (),
+                penalties=program.penalties or (),
+                stays=program.stays or (),
+                rules=program.rules or (),
+                tariff=program.tariff,
+                units=self.units.model_dump(exclude_none=True) if self.units else None,
             ),
         )
 
     def penalty(self, window: Window) -> float:
         """The price of energy that a lenient plan goes without."""
-        return _penalty(self._markets(window))
+        return _penalty(self._markets(window), self.player.equipment(window), self.hours)
 
     def pack(self, document: Document, luggage: CopyOptions) -> None:
         sources, folder, copy_code = luggage
@@ -143,13 +153,17 @@ class OwnerFile(Clock, PlayerFile):
         return replace(as_player(self.trader_for(window), rivalries), dual=self.neighbours)
 
 
-def _penalty(markets: Mapping[str, Market]) -> float:
+def _penalty(
+    markets: Mapping[str, Market], devices: Mapping[str, DeviceModel], hours: float
+) -> float:
     def highest(market: Market) -> float:
         limits = np.abs(np.hstack([market.at_most, market.at_least]))
         reach = limits[np.isfinite(limits)].max(initial=0.0)
         return float(np.abs(market.price.mean).max() + np.max(market.slope) * reach)
 
-    return _PENALTY * (sum(map(highest, markets.values())) or 1.0)
+    own = max(device.highest_cost(hours) for device in devices.values())
+    in_markets = sum(map(highest, markets.values())) or 1.0
+    return max(_PENALTY * in_markets, _PENALTY_OVER_OWN_COSTS * own)
 
 
 def _first_time(window: Window) -> str | None:
@@ -162,7 +176,7 @@ def _first_time(window: Window) -> str | None:
 class MarketGame(Clock, GameFile):
     kind: Literal["market"]
     markets: Annotated[dict[Name, dict[str, Any]], Field(min_length=1)]
-    players: dict[Name, Owner] = Field(default_factory=dict)
+    players: dict[Name, MarketPlayer] = Field(default_factory=dict)
     player_table: PlayerTable | None = None
 
     _stakes: dict[str, list[str]] = PrivateAttr(default_factory=dict)
@@ -199,11 +213,19 @@ class MarketGame(Clock, GameFile):
             raise DocumentError(
                 (), f"give 1 to {MAX_PLAYERS} players, in [players] or a player_table"
             )
-        for name in markets.keys() - {market for used in game._stakes.values() for market in used}:
+        in_use = {market for used in game._stakes.values() for market in used}
+        for name in (name for name in markets if name not in in_use):
             total = markets[name].total(window)
             if (total.lower > 0).any() or (total.upper < 0).any():
                 raise DocumentError(
                     ("markets", name), "no player uses it, so its limit cannot be met"
+                )
+            if np.isfinite([total.lower, total.upper]).any():
+                log.warning(
+                    "nobody buys in the market %s, so its limit binds nobody; "
+                    "a player joins it with markets = [%s]",
+                    quoted(name),
+                    ", ".join(map(quoted, dict.fromkeys([next(iter(markets)), name]))),
                 )
         return game
 
@@ -214,12 +236,12 @@ class MarketGame(Clock, GameFile):
             try:
                 if validated(Named, {"name": name}).name in self.players:
                     raise InputError(f"{quoted(name)} is in [players] too")
-                self.players[name] = validated(Owner, row, (name,))
+                self.players[name] = validated(MarketPlayer, row, (name,))
                 self._admit(name, self.players[name], window, (name,))
             except InputError as error:
                 raise InputError(f"{table.file}, line {line}: {error}") from error
 
-    def _admit(self, name: str, player: Owner, window: Window, place: Place) -> None:
+    def _admit(self, name: str, player: MarketPlayer, window: Window, place: Place) -> None:
         """Check its devices, and note what the other players' files must say of it."""
         require_known((*place, "markets"), "market", player.markets or (), self.markets)
         devices = player.equipment(window, place)

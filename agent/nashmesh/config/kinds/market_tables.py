@@ -14,8 +14,8 @@ from nashmesh.config.laws import RowSelection
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import Name, Number, Zone, checked_name
 from nashmesh.config.window import Window, read_time
-from nashmesh.devices import TYPES
-from nashmesh.devices.base import Equipment, Weights
+from nashmesh.devices import EVERYDAY_NAMES, TYPES
+from nashmesh.devices.base import DeviceModel, Weights
 from nashmesh.devices.horizon import Amount, Forecast, Profile, in_period
 from nashmesh.devices.meter import Meter
 from nashmesh.devices.own import Own
@@ -28,6 +28,13 @@ MAX_PERIODS = 2_016
 MAX_DEVICES = 10_000
 
 
+class Units(Table):
+    """Names to show beside numbers. They convert nothing."""
+
+    power: Annotated[Name, Field(max_length=20)] | None = None
+    money: Annotated[Name, Field(max_length=20)] | None = None
+
+
 class Clock(Table):
     """What a game and its players' files both say at the top."""
 
@@ -36,6 +43,7 @@ class Clock(Table):
     start: str | None = None
     timezone: Zone | None = None
     price_takers: bool = False
+    units: Units | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -140,7 +148,7 @@ class Feed(Table):
         return self
 
 
-class Owner(Table):
+class MarketPlayer(Table):
     """A player. Every other key is a device, which is validated for each Window anew."""
 
     model_config = ConfigDict(extra="allow")
@@ -172,7 +180,7 @@ class Owner(Table):
 
     def equipment(
         self, window: Window, place: Place = (), changes: Mapping[str, Document] | None = None
-    ) -> dict[str, Equipment]:
+    ) -> dict[str, DeviceModel]:
         """Its devices, in the order in which they are added. `changes` replace their keys."""
         changes = changes or {}
         require_known(place, "device", changes, self.devices)
@@ -190,7 +198,7 @@ class Owner(Table):
         return self.markets or {next(iter(known)): 1.0}
 
     def trades_in(
-        self, devices: Mapping[str, Equipment], known: Mapping[str, Any], place: Place = ()
+        self, devices: Mapping[str, DeviceModel], known: Mapping[str, Any], place: Place = ()
     ) -> list[str]:
         usual, used = self.usual_markets(known), dict[str, None]()
         for name, device in devices.items():
@@ -203,20 +211,21 @@ class Owner(Table):
         return list(used)
 
 
-def outside_meter(devices: Mapping[str, Equipment]) -> list[str]:
+def outside_meter(devices: Mapping[str, DeviceModel]) -> list[str]:
     """A meter sees every built-in device, and those of one's own that are listed before it."""
     after = dropwhile(lambda name: not isinstance(devices[name], Meter), devices)
     return [name for name in after if isinstance(devices[name], Own)]
 
 
-def _device(name: str, table: Document, window: Window, place: Place) -> Equipment:
+def _device(name: str, table: Document, window: Window, place: Place) -> DeviceModel:
     if "model" in table:
         return _own(table, window, place)
     kind = table.get("type", name)
     if not isinstance(kind, str) or kind not in TYPES:
+        meant = EVERYDAY_NAMES.get(str(kind).lower().rstrip("0123456789_ "), str(kind))
         raise DocumentError(
             place,
-            f"no device of the type {quoted(str(kind))}{suggestion(str(kind), TYPES)}; "
+            f"no device of the type {quoted(str(kind))}{suggestion(meant, TYPES)}; "
             f'give it a type ({", ".join(TYPES)}), or model = "file.py:function"',
         )
     return validated(TYPES[kind], table, place, window)
