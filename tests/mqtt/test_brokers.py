@@ -128,7 +128,7 @@ def one_more_status(monkeypatch):
 
     async def late(service, linger):
         await until_gone(service, linger)
-        service._announcer.publish(service._connection)
+        service._status.publish()
 
     monkeypatch.setattr(Service, "_until_gone", late)
 

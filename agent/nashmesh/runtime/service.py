@@ -1,13 +1,10 @@
 """One player as an async service: its node, driven by a broker, a clock and a disk."""
 
 import asyncio
-import logging
 import math
 import threading
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from time import monotonic
 from typing import TYPE_CHECKING
 
@@ -15,14 +12,13 @@ from nashmesh.errors import NashmeshError, UnreachableError
 from nashmesh.game.trader import Member
 from nashmesh.methods import solver_for
 from nashmesh.mqtt.broker import Broker
-from nashmesh.mqtt.client import OVERSIZED, Session
-from nashmesh.mqtt.dots import spelling
+from nashmesh.mqtt.client import OVERSIZED
 from nashmesh.mqtt.permissions import require_write_access
 from nashmesh.mqtt.topics import Topics
-from nashmesh.mqtt.transport import Connection
 from nashmesh.protocol.ledger import Stage
 from nashmesh.protocol.node import Node
 from nashmesh.results import Solution
+from nashmesh.runtime.agent_connection import AgentConnection
 from nashmesh.runtime.status_publisher import StatusPublisher
 from nashmesh.settings import Settings
 from nashmesh.solver import outcome
@@ -54,15 +50,14 @@ class Service:
     ) -> None:
         self._folder, self._injection = folder, injection
         self._loop = asyncio.get_running_loop()
-        self._log = logging.LoggerAdapter(logging.getLogger(__name__), {"player": player.name})
         saved = folder.checkpoint
         self.solver = solver_for(player, settings, saved and saved.progress, folder.secret)
         self.node = node = Node(self.solver, folder.epoch, saved, now=monotonic(), timeout=timeout)
-        topics = Topics(run_id, broker.topic_prefix)
-        injected = injection.saboteur.counters if injection else Counter()
-        self._announcer = StatusPublisher(node, self.solver, topics, self._log, injected)
-        self._client_id = broker.own_id()
-        self._connection = Connection(broker, self._use(topics), self._on_connect)
+        self._connection = AgentConnection(
+            player.name, broker, run_id, self._use, self._on_message, self._on_connect, injection
+        )
+        self._log = self._connection.log
+        self._status = StatusPublisher(node, self.solver, self._connection)
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
         self._saving: asyncio.Task[None] | None = None
@@ -84,8 +79,10 @@ class Service:
         elif self._folder.checkpoint:
             self._log.info("resuming from iteration %d", self._folder.checkpoint.progress.iteration)
         tasks = [
-            asyncio.create_task(self._stay_connected()),
-            asyncio.create_task(self._announcer.repeat(self._connection)),
+            asyncio.create_task(
+                self._connection.stay_connected(self.solver.neighbours, self.node.timeout)
+            ),
+            asyncio.create_task(self._status.repeat()),
             asyncio.create_task(self._look_for_denials()),
         ]
         for task in tasks:
@@ -108,22 +105,11 @@ class Service:
         stopped = StoppedError("stopped; start it again with the same state folder to resume")
         self._end(self.node.failure or stopped)
 
-    def _use(self, topics: Topics) -> Session:
-        name, others, announcer = self.solver.name, self.solver.neighbours, self._announcer
+    def _use(self, topics: Topics) -> list[str]:
+        name, others = self.solver.name, self.solver.neighbours
         self._out = [topics.edge(name, other) for other in others]
         self._in = {topics.edge(other, name): link for link, other in enumerate(others)}
-        announcer.topics = topics
-        filters = [topics.edge(None, name), announcer.topic]
-        return Session(self._client_id, filters, self._on_message, announcer.will)
-
-    async def _stay_connected(self) -> None:
-        connection, solver, timeout = self._connection, self.solver, self.node.timeout
-        connect = partial(connection.open, timeout=timeout)
-        topics = await spelling(
-            self._announcer.topics, solver.name, solver.neighbours, self._client_id, connect
-        )
-        connection.session = self._use(topics)
-        await connection.maintain(timeout)
+        return [topics.edge(None, name), topics.status(name)]
 
     async def _until_gone(self, linger: float) -> None:
         failure = None
@@ -140,11 +126,11 @@ class Service:
             except NashmeshError as error:
                 failure = failure or error
         if failure and self.node.stage == Stage.RUNNING:
-            self._announcer.farewell(self._connection, failure, isinstance(failure, StoppedError))
+            self._status.farewell(failure, isinstance(failure, StoppedError))
             raise failure
         self._flush()
-        self._announcer.publish(self._connection)
-        self._announcer.leave_copies(self._connection)
+        self._status.publish()
+        self._connection.retain_last_status()
         with suppress(TimeoutError):
             async with asyncio.timeout(linger):
                 await self._stopping.wait()
@@ -173,23 +159,18 @@ class Service:
             await require_write_access(self._connection.broker, unheard)
 
     def _on_connect(self) -> None:
-        if not self._connection.problem:
-            self._log.info("connected to %s", self._connection.broker.url)
-        self._announcer.publish(self._connection)
+        self._status.publish()
         self.node.connected(monotonic())
         self._work()
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         node, link = self.node, self._in.get(topic)
         try:
-            if link is None and topic == self._announcer.topic:
-                self._announcer.heard_own_topic(payload, retained, self._connection)
+            if link is None and topic == self._connection.status_topic:
+                self._status.heard_own_topic(payload, retained)
             elif link is None or retained:
                 node.counters["dropped_oversized" if topic == OVERSIZED else "dropped_foreign"] += 1
-            elif not (
-                self._injection
-                and self._injection.saboteur.cut_off(node.links[link].name, monotonic())
-            ):
+            elif not self._connection.is_cut_off(node.links[link].name):
                 node.receive(link, payload, monotonic())
                 if node.outgoing or node.ready or node.stage or node.gone:
                     self._work()
@@ -255,27 +236,12 @@ class Service:
 
     def _inject(self, injection: "Injection") -> None:
         for event in injection.saboteur.reached(self.node.rounds, monotonic()):
-            self._announcer.publish(self._connection)
+            self._status.publish()
             injection.on_event(event)
 
     def _flush(self) -> None:
-        outgoing = self.node.outgoing
-        if not outgoing:
-            return
-        self.node.outgoing = []
-        if self._injection is None:
-            self._connection.publish([(self._out[link], frame) for link, frame in outgoing])
-            return
-        prompt = []
-        for link, frame in outgoing:
-            for delay in self._injection.saboteur.delays(self.node.links[link].name, monotonic()):
-                if delay:
-                    self._loop.call_later(
-                        delay, self._connection.publish, [(self._out[link], frame)]
-                    )
-                else:
-                    prompt.append((self._out[link], frame))
-        self._connection.publish(prompt)
+        outgoing, self.node.outgoing, links = self.node.outgoing, [], self.node.links
+        self._connection.send((links[k].name, self._out[k], frame) for k, frame in outgoing)
 
     def _wake(self) -> None:
         self._alarm_at = math.inf
@@ -293,11 +259,11 @@ class Service:
         self._saving = None
         self._task_ended(task)
         if self.node.stage:
-            self._announcer.publish(self._connection)
+            self._status.publish()
         self._work()
 
     async def _publish_solution(self) -> None:
-        own = outcome.finished(self.solver, self.node.traffic, counters=self._announcer.counters())
+        own = outcome.finished(self.solver, self.node.traffic, counters=self._status.counters())
         solution = Solution.joined([own])
         await asyncio.to_thread(self._folder.save_solution, solution)
         self._solution = solution
