@@ -31,7 +31,7 @@ def message_sizes(path: Path) -> list[dict[str, int]]:
     overhead = len(frames.encode(0, 1, 1, 0, 0, bytes(4)))
     return [
         {
-            name: overhead + 8 * (len(one.progress.gauge) + len(edge.gives) + len(edge.slots))
+            name: overhead + 8 * (len(one.progress.measured) + len(edge.gives) + len(edge.slots))
             for name, edge in zip(one.player.neighbours, one.progress.layout.edges, strict=True)
         }
         for one in run.solvers

@@ -81,9 +81,7 @@ def test_curvature_that_collapses_on_the_way_does_not_pass_for_convergence(shape
         ),  # a steady drift
     ],
 )
-def test_a_small_residual_counts_only_if_its_yardstick_is_fresh_and_motion_dies(
-    before, now, ending
-):
+def test_a_small_residual_counts_only_if_its_scale_is_current_and_motion_dies(before, now, ending):
     assert judge([Verdict(29, before), Verdict(30, now)], tolerance=1e-3) == ending
 
 

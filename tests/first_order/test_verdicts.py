@@ -6,10 +6,7 @@ import pytest
 import false_verdicts
 import nashmesh
 import sum_games
-from nashmesh.errors import MismatchError
-from nashmesh.first_order.hello import FirstOrderHello
 from nashmesh.game.local_set import EmptySetError, LocalSet
-from nashmesh.methods import solver_for
 from nashmesh.simulation.faults import Faults
 from nashmesh.simulation.virtual_network import VirtualNetwork
 from random_games import in_other_units, random_tables, random_units
@@ -74,21 +71,12 @@ def test_a_constraint_that_merely_binds_is_not_named():
     assert list(nashmesh.solve(game).result.conflict) == ["need"]
 
 
-def test_crashes_during_a_rehearsal_change_nothing():
+def test_crashes_during_a_confirmation_change_nothing():
     game = nashmesh.Game(**random_tables(3, noise=0.1, players=3))
     clean = nashmesh.solve(game).result
     assert clean.status == "converged" and clean.rounds > clean.iterations + 50
     faults = Faults(crashes=12, fault_window=clean.rounds, delay=0.05)
     assert VirtualNetwork(game.players, game.settings, faults).run().result == clean
-
-
-def test_an_agent_with_the_first_rules_is_told_from_ours():
-    game = nashmesh.load(FAULTS / "car_away.toml")
-    a, b = (solver_for(player, game.settings) for player in game.players)
-    hello = FirstOrderHello.model_validate_json(b.hello("a"))
-    old = {key: value for key, value in hello.settings.items() if "rules" not in key}
-    with pytest.raises(MismatchError, match="the version of nashmesh's stopping rules"):
-        a.greet("b", hello.model_copy(update={"settings": old}).model_dump_json().encode())
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,16 @@ def test_the_command_prints_a_game_with_the_case_s_prices(tmp_path):
     assert solution.result.cost == approx(0.1 * 60**2 + 10 * 60 + 4 + 30 * 40 + 1)
 
 
+@pytest.mark.parametrize(
+    ("limits", "warned"), [("-30 30", True), ("-360 360", False), ("0 0", False)]
+)
+def test_limits_on_angles_are_left_out_with_a_warning(tmp_path, caplog, limits, warned):
+    game_text(write(tmp_path / "case.m", CASE.replace("0 0 0 0 1];", f"0 0 0 0 1 {limits}];")))
+    assert (
+        "angmax) of 1 branch(es) are left out; the first is on line 13" in caplog.text
+    ) == warned
+
+
 def random_case(buses, seed):
     """With parallel lines, phase shifters, taps, piecewise costs, and parts out of service."""
     rng = np.random.default_rng(seed)

@@ -183,9 +183,9 @@ def test_a_bad_piece_is_dropped_and_leaves_nothing_behind(number, body, cause):
 
 
 def test_pieces_of_an_older_whole_do_not_get_into_a_newer_one():
-    old, new, puzzle = b"o" * 5 * SIZE, b"n" * 3 * SIZE, Reassembler()
+    old, new, reassembler = b"o" * 5 * SIZE, b"n" * 3 * SIZE, Reassembler()
     mixed = [*pieces.cut(old)[:3], *pieces.cut(new)[:0:-1], pieces.cut(old)[4], pieces.cut(new)[0]]
-    assert [puzzle.add(Piece.decode(body, len(old))) for body in mixed] == [None] * 6 + [new]
+    assert [reassembler.add(Piece.decode(body, len(old))) for body in mixed] == [None] * 6 + [new]
 
 
 def test_the_largest_frame_on_the_longest_topic_fits_16_000_bytes():

@@ -142,12 +142,9 @@ def no_space():
     resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 
 
-async def test_an_agent_that_cannot_go_on_says_why_and_the_run_resumes_once_mended(
-    under_way, tmp_path
-):
-    folder = under_way.state("b")
-    await under_way.kill("b")
-    for damage, options, message in [
+@pytest.mark.parametrize(
+    ("damage", "options", "message"),
+    [
         (corrupt, {}, "the checkpoint is damaged"),
         (None, {"flags": ["--seed", 9]}, "holds the state of a run with seed 0, not 9"),
         (lose, {}, "state folder was lost"),
@@ -156,15 +153,21 @@ async def test_an_agent_that_cannot_go_on_says_why_and_the_run_resumes_once_mend
             {"preexec_fn": no_space},
             "cannot (save a checkpoint|write the result) in the state",
         ),
-    ]:
-        if damage:
-            shutil.copytree(folder, tmp_path / "copy", dirs_exist_ok=True)
-            damage(folder)
-        await under_way.start("b", **options)
-        assert await under_way.codes("b") == [2]
-        assert re.search(message, under_way.log("b"))
-        if damage:
-            shutil.copytree(tmp_path / "copy", folder, dirs_exist_ok=True)
+    ],
+)
+async def test_an_agent_that_cannot_go_on_says_why_and_the_run_resumes_once_mended(
+    under_way, tmp_path, damage, options, message
+):
+    folder = under_way.state("b")
+    await under_way.kill("b")
+    if damage:
+        shutil.copytree(folder, tmp_path / "copy")
+        damage(folder)
+    await under_way.start("b", **options)
+    assert await under_way.codes("b") == [2]
+    assert re.search(message, under_way.log("b"))
+    if damage:
+        shutil.copytree(tmp_path / "copy", folder, dirs_exist_ok=True)
     await under_way.start("b")
     await under_way.finish_like(reference(*LONG))
 

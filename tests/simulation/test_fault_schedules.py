@@ -50,7 +50,7 @@ def test_announcing_a_checkpoint_before_it_is_written_fails(monkeypatch):
     [
         lambda progress: {"before": progress.now},
         lambda progress: {"previous": None},
-        lambda progress: {"gauge": 0 * progress.gauge},
+        lambda progress: {"measured": 0 * progress.measured},
         lambda progress: {"next_tuning": 10**9},
     ],
 )

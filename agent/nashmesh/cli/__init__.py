@@ -1,4 +1,8 @@
-"""The `nashmesh` command. Each subcommand is imported only when it is asked for."""
+"""The `nashmesh` command.
+
+Each subcommand is the `command` of the module with its name, and is imported only when it is asked
+for. A `NashmeshError` from any of them becomes one line on standard error, and an exit code.
+"""
 
 import atexit
 import gc

@@ -14,7 +14,7 @@ from nashmesh.protocol.rounds import Rounds
 from nashmesh.solver.exchange import largest
 
 _BETTER = 0.25
-_FEWEST, _LOOKS_PER_RUN = 16, 32
+_FEWEST, _TESTS_PER_RUN = 16, 32
 
 
 def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
@@ -27,7 +27,7 @@ def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
         total + (new - old) for total, new, old in zip(window.total, now, window.start, strict=True)
     )
     window = state.window = window._replace(total=Iterate(*moves), length=window.length + 1)
-    if k < window.next_look:
+    if k < window.next_test:
         return False
     lengths = [_distance(state, window.start) / window.length, _distance(state, state.before)]
     layout = state.layout
@@ -42,7 +42,7 @@ def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
         state.now = state.before = Iterate(local.clip(x), z, lam)
     stale = better or window.length > k / 3
     state.window = (
-        None if stale else window._replace(next_look=k + max(_FEWEST, k // _LOOKS_PER_RUN))
+        None if stale else window._replace(next_test=k + max(_FEWEST, k // _TESTS_PER_RUN))
     )
     return better
 

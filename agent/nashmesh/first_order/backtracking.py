@@ -36,23 +36,23 @@ class Backtracking:
         metric: Array,
         scales: tuple[Array, Array],
         reach: float,
-        caution: BacktrackingState,
+        backtracking: BacktrackingState,
     ) -> None:
-        self._limit = 1.15 * reach  # the estimate itself gives `reach`, and must not trip it
+        self._limit = 1.15 * reach  # with a margin, since a right estimate gives just `reach`
         self._oracle, self._descent = oracle, descent
         self._metric = np.diag(metric) if metric.ndim == 1 else metric
         self._inverse = np.linalg.inv(self._metric)
         self._scale, self._others_scale = scales
         self._row_sums = np.abs(self._metric) @ self._scale
-        self.caution = caution
+        self.backtracking = backtracking
 
     def descend(self, x: Array, gradient: Array) -> Array:
         others = self._oracle.others
         here = self._oracle.probe(x, others)
         at = self._oracle.x  # differs from x in the second step of a two-step method
         evaluated = at, here if (at == x).all() else self._oracle.probe(at, others)
-        factor, steepness = self.caution.factor, self._steepness(*evaluated, others)
-        if factor * steepness > self._limit:  # well below it, or a cycle could ride on the limit
+        factor, steepness = self.backtracking.factor, self._steepness(*evaluated, others)
+        if factor * steepness > self._limit:  # go well below it: at it, iterates can cycle
             factor = self._limit / steepness / 2
         problem = UserCodeError("the gradient jumps, so no step is short enough")
         while factor > _SHORTEST:
@@ -62,18 +62,18 @@ class Backtracking:
             except InfiniteError as error:
                 problem = error
             else:
-                if self._gentle(x, trial - x, factor * self._change(here, there)):
-                    self.caution = BacktrackingState(factor, others, evaluated, (trial, there))
+                if self._is_short_enough(x, trial - x, factor * self._change(here, there)):
+                    self.backtracking = BacktrackingState(factor, others, evaluated, (trial, there))
                     return trial
             factor /= 2
         raise problem
 
     def _change(self, before: Array, after: Array) -> Array:
-        """Less what a few samples' jumps explain: no step is short enough to smooth those."""
-        change, grain = after - before, self._oracle.grain
-        return change - np.clip(change, -grain, grain)
+        """The gradient's change, less the jumps of single samples, which no short step avoids."""
+        change, jump_size = after - before, self._oracle.jump_size
+        return change - np.clip(change, -jump_size, jump_size)
 
-    def _gentle(self, x: Array, move: Array, change: Array) -> bool:
+    def _is_short_enough(self, x: Array, move: Array, change: Array) -> bool:
         if _negligible(move, x):
             return True
         return bool(
@@ -82,12 +82,12 @@ class Backtracking:
 
     def _steepness(self, x: Array, gradient: Array, others: Array) -> float:
         """The step that the gradient's change asks for, over the largest move that caused it."""
-        _, last_others, evaluated, reached = self.caution
+        _, last_others, evaluated, reached = self.backtracking
         if last_others is None or evaluated is None or reached is None:
             return 0.0
         if not (theirs := _size(last_others, others, self._others_scale)):
             return 0.0
-        # Our move and theirs may each be gentle, and the two together still too steep.
+        # Our move and theirs may each pass the test, and the two together still too steep.
         together = np.abs(self._change(evaluated[1], gradient)) / self._row_sums
         steepness = float(together.max()) / max(theirs, _size(evaluated[0], x, self._scale))
         if (reached[0] != x).any():

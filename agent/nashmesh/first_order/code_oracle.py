@@ -36,8 +36,8 @@ class CodeOracle(Oracle):
         """The player's own decision at the last evaluation."""
         self.value = np.zeros(player.size)
         """The gradient there."""
-        self.grain = np.zeros(player.size)
-        """`grain_at` the last evaluation, as its batch shows it."""
+        self.jump_size = np.zeros(player.size)
+        """`jump_size_at` the last evaluation, as its batch shows it."""
 
     @property
     def sampled(self) -> bool:
@@ -47,10 +47,10 @@ class CodeOracle(Oracle):
         """The gradient on one fixed batch, so that differences show curvature and not noise."""
         return self._call(x, others, self._fixed)
 
-    def grain_at(self, x: Array, others: Array) -> Array:
+    def jump_size_at(self, x: Array, others: Array) -> Array:
         """How far the probe may change just because a few of its samples jump."""
         sizes = list(map(len, self._fixed_chunks()))
-        return self._grain(_moments(self.probe_chunks(x, others), sizes)[1])
+        return self._jump_size(_moments(self.probe_chunks(x, others), sizes)[1])
 
     def probe_chunks(self, x: Array, others: Array) -> Array:
         """`probe` in parts, a row for each, whose scatter shows its error."""
@@ -62,7 +62,7 @@ class CodeOracle(Oracle):
         assert self._fixed is not None
         return np.array_split(self._fixed, _FEWEST_CHUNKS)
 
-    def _grain(self, variance: Array) -> Array:
+    def _jump_size(self, variance: Array) -> Array:
         assert self._fixed is not None
         return np.asarray(_JUMPS * np.sqrt(variance) / len(self._fixed))
 
@@ -80,8 +80,8 @@ class CodeOracle(Oracle):
     def _estimate(self, x: Array, others: Array, sizes: list[int]) -> Array:
         means = np.array([self._call(x, others, xi) for xi in self._chunks(sizes)])
         mean, variance = _moments(means, sizes)
-        self.grain, old = self._grain(variance), self.tally
-        self.tally = old._replace(  # the variance may depend on x, so old batches fade
+        self.jump_size, old = self._jump_size(variance), self.statistics
+        self.statistics = old._replace(  # the variance may depend on x, so old batches fade
             scatter=0.8 * old.scatter + variance * (len(sizes) - 1),
             freedom=0.8 * old.freedom + len(sizes) - 1,
         )
@@ -91,7 +91,7 @@ class CodeOracle(Oracle):
         return self._reflect(self.gradient(x, others))
 
     def standard_error(self) -> Array:
-        return self.tally.standard_error(self._batch.size(self.iteration))
+        return self.statistics.standard_error(self._batch.size(self.iteration))
 
     def _chunk_sizes(self) -> list[int]:
         assert self._law is not None
@@ -113,26 +113,26 @@ class PoolingCodeOracle(CodeOracle):
     """Earlier batches count too: each new one carries their estimate over to the new point."""
 
     def _estimate(self, x: Array, others: Array, sizes: list[int]) -> Array:
-        old, count = self.tally, sum(sizes)
+        old, count = self.statistics, sum(sizes)
         points = (x, others), old.point or (x, others)
         values = [[self._call(*point, xi) for point in points] for xi in self._chunks(sizes)]
         here, there = np.array(values).swapaxes(0, 1)
         _, variance = _moments(here, sizes)
-        self.grain = self._grain(variance)
+        self.jump_size = self._jump_size(variance)
 
         # What was carried over from a noisier place is worth less than its samples suggest.
         carried = old.standard_error(old.samples) ** 2
-        spoilt = ratio(carried, carried + 10 * variance / count, 1.0)
-        kept = np.maximum(0.0, 1 - np.maximum(2 * count / self.samples, spoilt))
+        outdated = ratio(carried, carried + 10 * variance / count, 1.0)
+        kept = np.maximum(0.0, 1 - np.maximum(2 * count / self.samples, outdated))
         news, variance = _moments(here - kept * there, sizes)
         scatter = (kept**2 * carried + variance / count) * float(self.samples)
-        self.tally = SampleStatistics(
+        self.statistics = SampleStatistics(
             self.samples, news + kept * old.pooled, scatter, 1.0, point=(x, others)
         )
-        return self.tally.pooled
+        return self.statistics.pooled
 
     def standard_error(self) -> Array:
-        return self.tally.standard_error(self.samples)
+        return self.statistics.standard_error(self.samples)
 
 
 def _moments(means: Array, sizes: Sequence[int]) -> tuple[Array, Array]:

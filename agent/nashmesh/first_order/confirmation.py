@@ -1,7 +1,8 @@
-"""A verdict that rests on samples, or on a user's algorithm, must be borne out by a rehearsal.
+"""Confirms convergence where it rests on samples, or on a user's algorithm.
 
-That is a run from the same point, by one of our algorithms, on an affine model of the game that
-has no noise. What noise hid shows there: a slow drift, or constraints that cannot quite be met.
+The confirmation is a second run from the same point, by a built-in algorithm, on an affine model of
+the game without noise. It shows what noise can hide: a slow drift, or constraints that cannot
+quite be met.
 """
 
 from dataclasses import replace
@@ -23,59 +24,60 @@ from nashmesh.settings import Settings
 from nashmesh.settings.solver import OwnAlgorithm
 from nashmesh.solver.exchange import largest
 
-_STAND_INS = {"plain": "sprg", "preconditioned": "spprg", "edge": "spprg-edge"}
+_BUILT_IN = {"plain": "sprg", "preconditioned": "spprg", "edge": "spprg-edge"}
 _NEAR = 4  # tolerances
 
 
 def begin(player: Player, state: FirstOrderProgress, oracle: Oracle) -> Rounds[Confirmation]:
     now, slopes = state.now, None
     if isinstance(oracle, CodeOracle):
-        Q, C = slopes = yield from tuning.jacobian(player, state.layout, oracle, now.x)
+        Q, C = slopes = yield from tuning.user_jacobian(player, state.layout, oracle, now.x)
         constant = oracle.value - Q @ oracle.x - C @ oracle.others
     else:
         assert isinstance(oracle, AffineOracle)
         constant = oracle.best_constant()
     progress = replace(
         state,
-        tuning=replace(state.tuning, adaptation=np.ones(len(now.lam))),  # noise has bent it
+        tuning=replace(state.tuning, adaptation=np.ones(len(now.lam))),  # it was fitted to noise
         iteration=0,
         before=now,
         previous=None,
-        caution=BacktrackingState(),
+        backtracking=BacktrackingState(),
         history=(Snapshot(0, now.x, now.lam),),
         verdicts=(),
-        last_inquest=FirstOrderProgress.last_inquest,
+        last_feasibility_test=FirstOrderProgress.last_feasibility_test,
         next_tuning=0,
-        tally=SampleStatistics(0, 0 * now.x, 0 * now.x, 0.0),
+        statistics=SampleStatistics(0, 0 * now.x, 0 * now.x, 0.0),
         window=None,
-        next_rehearsal=0,
+        next_confirmation=0,
         memory={},
     )
     return Confirmation(constant, slopes, progress)
 
 
 def model(player: Player, settings: Settings, state: FirstOrderProgress) -> tuple[Player, Settings]:
-    """It gets twice the iterations of the run: what takes longer has not shown its noise yet."""
-    assert state.rehearsal is not None
-    slopes = state.rehearsal.slopes or player.cost.slopes
+    """The noise-free game. If it needs over twice the run's iterations, the run was too short."""
+    assert state.confirmation is not None
+    slopes = state.confirmation.slopes or player.cost.slopes
     assert slopes is not None
     own = isinstance(settings.algorithm, OwnAlgorithm)
     return (
-        replace(player, cost=AffineCost(*slopes, Uncertain(state.rehearsal.constant))),
+        replace(player, cost=AffineCost(*slopes, Uncertain(state.confirmation.constant))),
         settings.overridden(
-            algorithm=_STAND_INS[chosen(settings).splitting] if own else None,
+            algorithm=_BUILT_IN[chosen(settings).splitting] if own else None,
             max_iterations=min(2 * state.iteration + 100, 10**9),
             exact=True,
         ),
     )
 
 
-def bears_out(
-    state: FirstOrderProgress, ended: FirstOrderProgress, yardstick: CommonScale, tolerance: float
+def confirms(
+    state: FirstOrderProgress, ended: FirstOrderProgress, scale: CommonScale, tolerance: float
 ) -> Rounds[bool]:
+    """Whether the confirmation converged, and close to where the run stands."""
     if ended.ending != "converged":
         return False
     ends = [Snapshot(0, one.now.x, one.now.lam) for one in (state, ended)]
     links, diameter = len(state.layout.edges), state.layout.diameter
-    (distance,) = yield from largest(np.array([yardstick.motion(ends)]), links, diameter)
+    (distance,) = yield from largest(np.array([scale.motion(ends)]), links, diameter)
     return bool(distance <= _NEAR * tolerance)

@@ -18,7 +18,7 @@ def curves_down(player: Player, oracle: CodeOracle, x: Array, stiffness: Array) 
     others, here = oracle.others, oracle.probe_chunks(x, oracle.others)
     unit = np.abs(probe_steps(player, x, 1e-3)) / 1e-3
     project = player.local.descent(np.where(unit > 0, unit, 1.0) ** -2)
-    for direction in _suspects(player, oracle, x, unit):
+    for direction in _directions(player, oracle, x, unit):
         for length in _MOVES:
             move = (there := project(x + length * direction, 0 * x)) - x
             if not (np.abs(move) > _ROUNDING * unit).any():
@@ -34,7 +34,7 @@ def curves_down(player: Player, oracle: CodeOracle, x: Array, stiffness: Array) 
     return False
 
 
-def _suspects(player: Player, oracle: CodeOracle, x: Array, unit: Array) -> list[Array]:
+def _directions(player: Player, oracle: CodeOracle, x: Array, unit: Array) -> list[Array]:
     """Each variable alone, and the direction of least curvature within the player's equalities."""
     local, gradient = player.local, partial(oracle.probe, others=oracle.others)
     hessian = differences(gradient, x, probe_steps(player, x)) * np.outer(unit, unit)

@@ -21,7 +21,7 @@ class Slopes:
     """A bound that the user gave. It replaces `own` and `others`, which are then zero."""
 
     def tilt(self, player: Player) -> Array:
-        """A stiffness for variables whose cost is nearly linear: slope over room to move."""
+        """A stiffness for variables whose cost is nearly linear: its slope over its width."""
         return _TILT * ratio(np.abs(self.gradient), player.widths)
 
 

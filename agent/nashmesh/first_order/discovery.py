@@ -22,7 +22,7 @@ from nashmesh.solver.exchange import ABSENT, largest
 
 _PLAYERS, _CONSTRAINTS, _DUAL = "players", "constraints", "dual"
 _SENSES = {"at_most": 1.0, "equals": 0.0, "at_least": -1.0}
-_ROLL_CALL = TypeAdapter(tuple[int, int, dict[str, list[str]]])
+_NAMES_MESSAGE = TypeAdapter(tuple[int, int, dict[str, list[str]]])
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class _NamesHeard:
     farthest: int = 0
 
 
-def survey(
+def discover(
     player: Player, settings: Settings, theirs: Sequence[FirstOrderHello], nonce: int
 ) -> Rounds[tuple[Layout, bool]]:
     """Also tells whether anybody has a costless variable."""
@@ -88,24 +88,24 @@ def survey(
     ours = [FirstOrderHello.to(name, player, settings) for name in player.neighbours]
 
     on_edges = chosen(settings).on_edges
-    rolls = {_users(name): _NamesHeard({player.name}) for name in player.constraints}
-    rolls |= {topic: _NamesHeard({player.name}) for topic in (_PLAYERS, _DUAL)}
-    rolls[_CONSTRAINTS] = _NamesHeard(set(player.constraints))
-    topics = [
-        [_PLAYERS, _CONSTRAINTS]
-        + [_users(name) for name in hello.constraints if on_edges and name in player.constraints]
-        + [_DUAL] * (not on_edges and hello.weight is not None)
-        for hello in theirs
-    ]
-    diameter = yield from _roll_call(rolls, topics)
-    roster, names = sorted(rolls[_PLAYERS].names), sorted(rolls[_CONSTRAINTS].names)
-    if not on_edges and names and (apart := rolls[_PLAYERS].names - rolls[_DUAL].names):
+    known = {_users(name): _NamesHeard({player.name}) for name in player.constraints}
+    known |= {topic: _NamesHeard({player.name}) for topic in (_PLAYERS, _DUAL)}
+    known[_CONSTRAINTS] = _NamesHeard(set(player.constraints))
+    topics = [[_PLAYERS, _CONSTRAINTS] for _ in theirs]
+    for on_link, hello in zip(topics, theirs, strict=True):
+        if on_edges:
+            on_link += [_users(name) for name in hello.constraints if name in player.constraints]
+        elif hello.weight is not None:
+            on_link.append(_DUAL)
+    diameter = yield from _flood_names(known, topics)
+    players, names = sorted(known[_PLAYERS].names), sorted(known[_CONSTRAINTS].names)
+    if not on_edges and names and (apart := known[_PLAYERS].names - known[_DUAL].names):
         raise MismatchError(
             f"the dual graph is not connected: no path of `neighbours` leads from {player.name} "
             f"to {min(apart)}"
         )
 
-    facts = _own_facts(player, names, roster, rolls)
+    facts = _own_facts(player, names, players, known)
     general = [nonce % 2**48, not player.cost.convex, max(player.dual.values(), default=0.0)]
     general.append(_has_costless(player))
     agreed = yield from largest(np.concatenate([facts.ravel(), general]), len(links), diameter)
@@ -123,7 +123,7 @@ def survey(
         [j for j, name in enumerate(names) if not local[j] or name in player.constraints],
         dtype=np.intp,
     )
-    members = [len(rolls[_users(names[j])].names) if local[j] else len(roster) for j in held_at]
+    members = [len(known[_users(names[j])].names) if local[j] else len(players) for j in held_at]
     edges = [
         Edge(
             gives=np.array([player.index(k) for k in other.wanted_from(one)], dtype=np.intp),
@@ -134,8 +134,8 @@ def survey(
         for one, other in zip(ours, theirs, strict=True)
     ]
     layout = Layout(
-        players=len(roster),
-        rank=roster.index(player.name),
+        players=len(players),
+        rank=players.index(player.name),
         diameter=diameter,
         session=int(session),
         all_convex=not any_concave,
@@ -171,26 +171,26 @@ def _users(constraint: str) -> str:
 
 
 def _own_facts(
-    player: Player, names: Sequence[str], roster: Sequence[str], rolls: Mapping[str, _NamesHeard]
+    player: Player, names: Sequence[str], players: Sequence[str], known: Mapping[str, _NamesHeard]
 ) -> Array:
     """Four numbers for each constraint, and their negatives, so that a maximum finds both ends."""
     facts = np.full((2, 4, len(names)), ABSENT)
     for name, constraint in player.constraints.items():
-        users = rolls[_users(name)]
-        first = roster.index(min(users.names))
+        users = known[_users(name)]
+        first = players.index(min(users.names))
         row = np.array([constraint.bound, _SENSES[constraint.sense], first, users.farthest])
         facts[:, :, names.index(name)] = row, -row
     return facts
 
 
-def _roll_call(rolls: Mapping[str, _NamesHeard], topics: Sequence[Sequence[str]]) -> Rounds[int]:
+def _flood_names(known: Mapping[str, _NamesHeard], topics: Sequence[Sequence[str]]) -> Rounds[int]:
     """Pass on new names, each topic over its own links, until none is new. Gives the diameter.
 
     Each message also has the last round in which anybody is known to have heard a new name. When
     that is under half the present round, later news would have reached us, and everybody else
     sees the same in the same round.
     """
-    news = {topic: sorted(roll.names) for topic, roll in rolls.items()}
+    news = {topic: sorted(so_far.names) for topic, so_far in known.items()}
     rounds = last_news = diameter = 0
     while rounds <= 2 * last_news:
         rounds += 1
@@ -200,13 +200,15 @@ def _roll_call(rolls: Mapping[str, _NamesHeard], topics: Sequence[Sequence[str]]
             for some in set(wanted)
         }
         heard = yield Round.exchange(
-            range(len(topics)), [payloads[some] for some in wanted], each(_ROLL_CALL.validate_json)
+            range(len(topics)),
+            [payloads[some] for some in wanted],
+            each(_NAMES_MESSAGE.validate_json),
         )
         news = {}
-        for topic, roll in rolls.items():
-            if fresh := set().union(*(told.get(topic, ()) for *_, told in heard)) - roll.names:
-                news[topic], roll.farthest = sorted(fresh), rounds
-                roll.names |= fresh
+        for topic, so_far in known.items():
+            if fresh := set().union(*(told.get(topic, ()) for *_, told in heard)) - so_far.names:
+                news[topic], so_far.farthest = sorted(fresh), rounds
+                so_far.names |= fresh
         last_news = max([rounds if news else last_news, *(message[0] for message in heard)])
-        diameter = max([diameter, rolls[_PLAYERS].farthest, *(message[1] for message in heard)])
+        diameter = max([diameter, known[_PLAYERS].farthest, *(message[1] for message in heard)])
     return diameter

@@ -20,31 +20,31 @@ _CUTS = 1.0, 0.5, 0.1, 1e-2, 1e-4, 1e-7, 0.0
 """Each gives a d without the multipliers that grow by less than this share of the fastest."""
 
 
-def inquest_due(state: FirstOrderProgress, tolerance: float) -> bool:
+def feasibility_test_due(state: FirstOrderProgress, tolerance: float) -> bool:
     """Once in each doubling, if the residual stands still while something moves far or steadily."""
-    iteration, gauge = state.verdicts[-1]
-    if not state.layout.constraints or iteration < 2 * state.last_inquest:
+    iteration, measured = state.verdicts[-1]
+    if not state.layout.constraints or iteration < 2 * state.last_feasibility_test:
         return False
-    state.last_inquest = iteration
-    earlier = [one.gauge.residual for one in state.verdicts if one.iteration <= iteration / 2]
-    if not earlier or gauge.residual <= max(earlier[-1] / 10, 1e-10):
+    state.last_feasibility_test = iteration
+    earlier = [one.measured.residual for one in state.verdicts if one.iteration <= iteration / 2]
+    if not earlier or measured.residual <= max(earlier[-1] / 10, 1e-10):
         return False
-    steady = 0.7 * gauge.earlier < gauge.recent and gauge.residual > earlier[-1] / 2
-    return gauge.recent > 0.1 or (steady and tolerance > 0 and not state.first_rules)
+    steady = 0.7 * measured.earlier < measured.recent and measured.residual > earlier[-1] / 2
+    return measured.recent > 0.1 or (steady and tolerance > 0 and not state.format_1_rules)
 
 
 def conflict(
-    player: Player, state: FirstOrderProgress, A: Array, yardstick: CommonScale
+    player: Player, state: FirstOrderProgress, A: Array, scale: CommonScale
 ) -> Rounds[tuple[str, ...] | None]:
     """Those of the player's constraints that are in the shortest proof found, if there is one."""
     layout, now = state.layout, state.history[-1]
     links, directions = len(layout.edges), (yield from _directions(state))
     sizes = room(A, layout.share * layout.players)
-    size = np.maximum(yardstick.usual, np.where(np.isfinite(sizes), sizes, 0.0))
+    size = np.maximum(scale.usual, np.where(np.isfinite(sizes), sizes, 0.0))
 
     def excess(direction: Array) -> float:
         least = player.local.lowest(
-            direction @ A, now.x, _FAR * size, None if state.first_rules else size
+            direction @ A, now.x, _FAR * size, None if state.format_1_rules else size
         )
         rounding = 1e-9 * (abs(least) + np.abs(direction) @ np.abs(layout.share))
         return float(max(least - direction @ layout.share - rounding, -1e290))
@@ -63,12 +63,12 @@ def _directions(state: FirstOrderProgress) -> Rounds[list[Array]]:
     layout, window = state.layout, later_half(state.history)
     own = window[-1].lam - window[len(window) // 2 - 1].lam
     pace = np.abs(own) * np.sqrt(state.tuning.steps.softness)  # in a unit that all share
-    rows = [own, -own] if state.first_rules else [own, -own, pace]
+    rows = [own, -own] if state.format_1_rules else [own, -own, pace]
     growth = np.full((len(rows), layout.constraints), ABSENT)
     growth[:, layout.held_at] = rows
     agreed = yield from largest(growth, len(layout.edges), layout.diameter)
     direction = ((agreed[0] - agreed[1]) / 2)[layout.held_at]
     direction = np.where(layout.equality > 0, direction, np.maximum(direction, 0.0))
-    if state.first_rules:
+    if state.format_1_rules:
         return [direction]
     return [direction * (agreed[2, layout.held_at] >= cut * agreed[2].max()) for cut in _CUTS]

@@ -55,9 +55,9 @@ def jacobian(player: Player, oracle: CodeOracle, offers: Array) -> Array:
         return differences(probe, point, steps)
     slopes = _between_jumps(probe, point, steps)
     x, own = point[:size], partial(oracle.probe, others=others)
-    here, grain = own(x), oracle.grain_at(x, others)
+    here, jump_size = own(x), oracle.jump_size_at(x, others)
     diagonal = [
-        _over_jumps(player, own, x, k, here[k], slopes[k, k], grain[k]) for k in range(size)
+        _over_jumps(player, own, x, k, here[k], slopes[k, k], jump_size[k]) for k in range(size)
     ]
     if (jumpy := slopes.diagonal() != diagonal).any():
         slopes[jumpy] = differences(probe, point, wide_steps)[jumpy]
@@ -73,13 +73,19 @@ def _between_jumps(function: Function, at: Array, steps: Array) -> Array:
 
 
 def _over_jumps(
-    player: Player, gradient: Function, x: Array, k: int, here: float, slope: float, grain: float
+    player: Player,
+    gradient: Function,
+    x: Array,
+    k: int,
+    here: float,
+    slope: float,
+    jump_size: float,
 ) -> float:
     """Variable k's slope over a move that spans many jumps, if those are most of it."""
     try:
         for relative in _WIDER_AND_WIDER:
             far = player.local.project(_moved(x, k, probe_steps(player, x, relative)[k]))
-            if abs(change := gradient(far)[k] - here) > 2 * grain:
+            if abs(change := gradient(far)[k] - here) > 2 * jump_size:
                 break
         if abs(move := far[k] - x[k]) <= abs(probe_steps(player, x)[k]):
             return slope

@@ -32,10 +32,10 @@ class SampleStatistics(NamedTuple):
 
 
 class Oracle(ABC):
-    """Its memory is `tally`, `samples` and `previous`, which a checkpoint keeps."""
+    """Its memory is `statistics`, `samples` and `previous`, which a checkpoint keeps."""
 
     def __init__(self, player: Player, settings: Settings) -> None:
-        self.tally = SampleStatistics(0, np.zeros(player.size), np.zeros(player.size), 0.0)
+        self.statistics = SampleStatistics(0, np.zeros(player.size), np.zeros(player.size), 0.0)
         self.samples = 0
         self.previous: Array | None = None
         """The last value that was reflected."""
@@ -68,7 +68,7 @@ class Oracle(ABC):
 
 
 class _SampleBlock(NamedTuple):
-    """The batches of several iterations, drawn at once because each call to NumPy is dear."""
+    """The batches of several iterations, drawn at once because each call to NumPy is slow."""
 
     constants: list[Array]
     samples: list[int]
@@ -95,7 +95,7 @@ class AffineOracle(Oracle):
 
     def standard_error(self) -> Array:
         in_use = self.samples if self._pool else self._batch.size(self.iteration)
-        return (self._block.after if self._block else self.tally).standard_error(in_use)
+        return (self._block.after if self._block else self.statistics).standard_error(in_use)
 
     def best_constant(self) -> Array:
         """The mean of all samples so far."""
@@ -113,15 +113,15 @@ class AffineOracle(Oracle):
             return self._law.mean
         number, offset = divmod(self.iteration, _BLOCK)
         block = self._block = self._block or self._draw_block()
-        if number > self.tally.block:
-            self.tally = block.after
+        if number > self.statistics.block:
+            self.statistics = block.after
             block = self._block = self._draw_block()
         row = self._row = offset * self._evaluations + min(self.calls, self._evaluations) - 1
         self.samples = block.samples[row]
         return block.constants[row]
 
     def _draw_block(self) -> _SampleBlock:
-        samples, pooled, scatter, freedom, number, _ = self.tally
+        samples, pooled, scatter, freedom, number, _ = self.statistics
         iterations = range(number * _BLOCK, (number + 1) * _BLOCK)
         counts = [self._batch.size(k) for k in iterations for _ in range(self._evaluations)]
         means = self._law.draw_means(self._draws.at(iterations[0], 1), counts)

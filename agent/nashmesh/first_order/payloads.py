@@ -1,6 +1,7 @@
 """From what an algorithm says to one payload for each edge, and from the replies to what it hears.
 
-A payload is [gauge, the entries of x that the neighbour reads, each dual vector's shared entries].
+A payload is the stopping rule's measurements, the entries of x that the neighbour reads, and
+the shared entries of each dual vector.
 All indices are worked out once, so a round costs a few array operations however many edges it has.
 """
 
@@ -21,18 +22,18 @@ def _joined(parts: Sequence[Indices]) -> Indices:
 
 
 class PayloadLayout:
-    """For one shape of exchange. Without x it runs on dual edges only, and has no gauge."""
+    """For one shape of exchange. Without x it runs on dual edges only, without measurements."""
 
-    def __init__(self, layout: Layout, say: Say, gauge_size: int) -> None:
+    def __init__(self, layout: Layout, say: Say, measured_size: int) -> None:
         held, full = len(layout.held), say.x is not None
-        gauge_size *= full
-        self._head = gauge_size + (0 if say.x is None else len(say.x))
+        measured_size *= full
+        self._head = measured_size + (0 if say.x is None else len(say.x))
         self._slots = len(say.duals) * held
         self._parts = [slice(k * held, (k + 1) * held) for k in range(len(say.duals))]
         self._links: list[int] = []
         self._lengths: list[int] = []
         parts: list[list[Indices]] = [[], [], [], [], []]
-        send, gauge, others, duals, targets = parts
+        send, measured, others, duals, targets = parts
         weights: list[float] = []
         read = 0
         for link, edge in enumerate(layout.edges):
@@ -40,30 +41,32 @@ class PayloadLayout:
             if not (full or len(slots)):
                 continue
             gives, takes = (edge.gives, edge.takes) if full else (edge.gives[:0], 0)
-            send.append(_joined([np.arange(gauge_size), gauge_size + gives, self._head + slots]))
-            for indices, count in ((gauge, gauge_size), (others, takes), (duals, len(slots))):
+            send.append(
+                _joined([np.arange(measured_size), measured_size + gives, self._head + slots])
+            )
+            for indices, count in ((measured, measured_size), (others, takes), (duals, len(slots))):
                 indices.append(np.arange(read, read + count))
                 read += count
             targets.append(slots)
             weights += [edge.weight] * len(slots)
             self._links.append(link)
-            self._lengths.append(WIRE_FLOAT.itemsize * (gauge_size + takes + len(slots)))
+            self._lengths.append(WIRE_FLOAT.itemsize * (measured_size + takes + len(slots)))
         ends = np.cumsum([0, *map(len, send)]) * WIRE_FLOAT.itemsize
         self._cuts = [slice(*pair) for pair in pairwise(ends.tolist())]
         self._send, self._others, self._duals = _joined(send), _joined(others), _joined(duals)
-        self._gauge = _joined(gauge).reshape(len(self._links), gauge_size)
+        self._measured = _joined(measured).reshape(len(self._links), measured_size)
         self._targets, self._weights = _joined(targets), np.array(weights)
         self._own = self._head + self._targets
         self._said = np.zeros(0)
 
-    def round(self, say: Say, gauge: Array) -> Round:
-        self._said = np.concatenate(say.duals if say.x is None else (gauge, say.x, *say.duals))
+    def round(self, say: Say, measured: Array) -> Round:
+        self._said = np.concatenate(say.duals if say.x is None else (measured, say.x, *say.duals))
         data = encode(self._said[self._send])
         return Round.exchange(self._links, [data[cut] for cut in self._cuts], self._read)
 
-    def stamped_round(self, say: Say, gauge: Array, stamp: bytes) -> Round:
+    def stamped_round(self, say: Say, measured: Array, stamp: bytes) -> Round:
         """For a user's algorithm. It reads as None if a neighbour is in another exchange."""
-        links, payloads, *_ = self.round(say, gauge)
+        links, payloads, *_ = self.round(say, measured)
 
         def read(got: Sequence[bytes]) -> Array | None:
             in_step = all(one.startswith(stamp) for one in got)
@@ -80,5 +83,5 @@ class PayloadLayout:
         sums: Array = np.bincount(self._targets, terms, self._slots)  # type: ignore[assignment]
         return Heard(values[self._others], [sums[part] for part in self._parts])
 
-    def largest_gauge(self, values: Array, own: Array) -> Array:
-        return np.maximum(own, values[self._gauge].max(axis=0)) if self._gauge.size else own
+    def largest_measured(self, values: Array, own: Array) -> Array:
+        return np.maximum(own, values[self._measured].max(axis=0)) if self._measured.size else own

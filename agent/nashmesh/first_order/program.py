@@ -7,17 +7,16 @@ from math import hypot
 import numpy as np
 
 from nashmesh.errors import InputError
-from nashmesh.first_order import confirmation as rehearsal
-from nashmesh.first_order import steps, stopping, tuning
+from nashmesh.first_order import confirmation, steps, stopping, tuning
 from nashmesh.first_order.algorithms import chosen
 from nashmesh.first_order.algorithms.iteration import Agent, Iterate, Step
 from nashmesh.first_order.averaging import average
 from nashmesh.first_order.backtracking import Backtracking, BacktrackingState
 from nashmesh.first_order.code_oracle import CodeOracle, PoolingCodeOracle
 from nashmesh.first_order.convexity import curves_down
-from nashmesh.first_order.discovery import Layout, survey
+from nashmesh.first_order.discovery import Layout, discover
 from nashmesh.first_order.hello import FirstOrderHello, check_agreement
-from nashmesh.first_order.infeasibility import conflict, inquest_due
+from nashmesh.first_order.infeasibility import conflict, feasibility_test_due
 from nashmesh.first_order.oracle import AffineOracle, Oracle
 from nashmesh.first_order.own_algorithm import described, supervised
 from nashmesh.first_order.payloads import PayloadLayout
@@ -54,9 +53,9 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         self._probed = self.may_take_long = player.cost.slopes is None
         self._algorithm = chosen(settings)
         self._own = isinstance(settings.algorithm, OwnAlgorithm)
-        self._wirings: dict[tuple[bool, int], PayloadLayout] = {}
-        self._guard: Backtracking | None = None
-        self._understudy: FirstOrder | None = None
+        self._payloads: dict[tuple[bool, int], PayloadLayout] = {}
+        self._backtracking: Backtracking | None = None
+        self._confirming: FirstOrder | None = None
 
     def hello(self, neighbour: str) -> bytes:
         return FirstOrderHello.to(neighbour, self.player, self.settings).model_dump_json().encode()
@@ -93,7 +92,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
     def trail(self) -> list[HistoryPoint]:
         state = self.progress
         assert state is not None
-        agreed = {verdict.iteration: verdict.gauge.residual for verdict in state.verdicts}
+        agreed = {verdict.iteration: verdict.measured.residual for verdict in state.verdicts}
         return [
             HistoryPoint(k, agreed.get(k), x, self._multipliers(state.layout, lam))
             for k, x, lam in state.history
@@ -113,14 +112,18 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
     def _resume(self, state: FirstOrderProgress) -> None:
         self._prepare(state.layout)
         oracle = self._oracle
-        oracle.tally, oracle.samples, oracle.previous = state.tally, state.samples, state.previous
-        self._equip(state)
+        oracle.statistics, oracle.samples, oracle.previous = (
+            state.statistics,
+            state.samples,
+            state.previous,
+        )
+        self._build_agent(state)
 
     def _advance(self, state: FirstOrderProgress) -> Rounds[FirstOrderProgress]:
-        """One iteration, of the run or of its rehearsal."""
+        """One iteration, of the run or of its confirmation."""
         state = state.copy()
-        if state.rehearsal:
-            yield from self._rehearse(state, state.rehearsal)
+        if state.confirmation:
+            yield from self._confirm(state, state.confirmation)
             return state
         if state.iteration >= state.next_tuning:
             yield from self._retune(state)
@@ -153,7 +156,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
     def _set_up(self, nonce: int) -> Rounds[FirstOrderProgress]:
         player, settings = self.player, self.settings
         theirs = map(FirstOrderHello.model_validate_json, (yield from self._shake_hands()))
-        layout, costless = yield from survey(player, settings, list(theirs), nonce)
+        layout, costless = yield from discover(player, settings, list(theirs), nonce)
         self._prepare(layout)
         zeros = np.zeros(len(layout.held))
         start = Iterate(player.start(), zeros, zeros)
@@ -166,11 +169,11 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
             tuning=tuned,
             now=start,
             before=start,
-            tally=self._oracle.tally,
-            caution=BacktrackingState(),
+            statistics=self._oracle.statistics,
+            backtracking=BacktrackingState(),
             others=np.zeros(0),
             x_error=np.zeros(player.size),
-            gauge=np.array(Measurements()),
+            measured=np.array(Measurements()),
             next_tuning=self._first_retuning(layout),
             history=(Snapshot(0, start.x, start.lam),),
             costless=costless,
@@ -181,16 +184,21 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
             return self.settings.max_iterations
         return (_FIRST_PROBING if self._probed else _FIRST_RETUNING) + 2 * layout.widest
 
-    def _equip(self, state: FirstOrderProgress) -> None:
+    def _build_agent(self, state: FirstOrderProgress) -> None:
         """Build what the algorithm works with from the present step sizes."""
         sizes, bounds = state.tuning.steps, state.tuning.curvature
         descend = self.player.local.descent(sizes.metric)
         if isinstance(self._oracle, CodeOracle) and self.settings.steps.alpha is None:
             scales = bounds.scale, bounds.others_scale
-            self._guard = Backtracking(
-                self._oracle, descend, sizes.metric, scales, self._algorithm.reach, state.caution
+            self._backtracking = Backtracking(
+                self._oracle,
+                descend,
+                sizes.metric,
+                scales,
+                self._algorithm.reach,
+                state.backtracking,
             )
-            descend = self._guard.descend
+            descend = self._backtracking.descend
         floor = np.where(state.layout.equality > 0, -np.inf, 0.0)
         self._agent = Agent(
             self._oracle,
@@ -220,10 +228,12 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         )
         stale = state.tuning.steps.softness > _SOFTENING * old.steps.softness
         if stale.any() and state.iteration:
-            state.now, state.before = (_unpriced(one, stale) for one in (state.now, state.before))
-        state.caution, state.window = BacktrackingState(), None
+            state.now, state.before = (
+                _with_duals_reset(one, stale) for one in (state.now, state.before)
+            )
+        state.backtracking, state.window = BacktrackingState(), None
         state.next_tuning = 2 * state.iteration or self._first_retuning(layout)
-        self._equip(state)
+        self._build_agent(state)
 
     def _iterate(self, state: FirstOrderProgress) -> Rounds[Step]:
         self._oracle.begin(state.iteration)
@@ -233,21 +243,23 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         say, exchanges = next(iteration), count()
         while True:
             shape = say.x is None, len(say.duals)
-            if (wiring := self._wirings.get(shape)) is None:
-                wiring = self._wirings[shape] = PayloadLayout(state.layout, say, len(state.gauge))
+            if (payloads := self._payloads.get(shape)) is None:
+                payloads = self._payloads[shape] = PayloadLayout(
+                    state.layout, say, len(state.measured)
+                )
             if self._own:
                 stamp = struct.pack("<II?I", state.iteration, next(exchanges), *shape)
-                if (values := (yield wiring.stamped_round(say, state.gauge, stamp))) is None:
+                if (values := (yield payloads.stamped_round(say, state.measured, stamp))) is None:
                     raise UserCodeError(
                         f"{described(algorithm)} makes other exchanges here than at a neighbour: "
                         "what it yields must not depend on an agent's own numbers"
                     )
             else:
-                values = yield wiring.round(say, state.gauge)
+                values = yield payloads.round(say, state.measured)
             if state.checking is not None:
-                state.gauge = wiring.largest_gauge(values, state.gauge)
+                state.measured = payloads.largest_measured(values, state.measured)
             try:
-                say = iteration.send(wiring.heard(values))
+                say = iteration.send(payloads.heard(values))
             except StopIteration as done:
                 step: Step = done.value
                 return step
@@ -260,24 +272,24 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         state.before, state.now, self._trial = state.now, step.after, step.trial or step.after
         state.iteration += 1
         oracle = self._oracle
-        state.tally, state.samples = oracle.tally, oracle.samples
+        state.statistics, state.samples = oracle.statistics, oracle.samples
         state.previous, state.others = oracle.previous, oracle.others
         if self._own:
             state.memory = {key: value.copy() for key, value in self._agent.memory.items()}
-        if self._guard:
-            state.caution = self._guard.caution
+        if self._backtracking:
+            state.backtracking = self._backtracking.backtracking
 
     def _check(self, state: FirstOrderProgress) -> Rounds[None]:
         """Measure now and then. One diameter later, everybody holds the same largest values."""
         last_iteration = state.iteration >= self.settings.max_iterations
         due = last_iteration or state.iteration >= _SNAPSHOT_SPACING * state.history[-1].iteration
         if state.checking is not None and state.iteration >= state.checking + state.layout.diameter:
-            state.verdicts += (Verdict(state.checking, Measurements(*state.gauge.tolist())),)
+            state.verdicts += (Verdict(state.checking, Measurements(*state.measured.tolist())),)
             state.checking = None
             state.ending = yield from self._conclude(state)
-        if last_iteration and not (state.ending or state.rehearsal):
+        if last_iteration and not (state.ending or state.confirmation):
             state.ending = "max_iterations"
-        if due or state.ending or state.rehearsal:
+        if due or state.ending or state.confirmation:
             self._measure(state)
 
     def _measure(self, state: FirstOrderProgress) -> None:
@@ -286,17 +298,19 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         if state.checking is not None and not state.ending:
             return
         history = state.history
-        yardstick = self._yardstick(state)
-        residual = yardstick.residual(state.before, self._trial, self._degree, state.caution.factor)
+        scale = self._scale(state)
+        residual = scale.residual(
+            state.before, self._trial, self._degree, state.backtracking.factor
+        )
         noise, own = self._oracle.standard_error(), state.tuning.curvature.own
-        direct = stopping.sampling_error(history, yardstick, noise, own)
-        gauge = stopping.measure(history, yardstick, direct, self.player.local)
-        state.gauge = np.array(gauge._replace(residual=residual, overflowed=state.overflowed))
+        direct = stopping.sampling_error(history, scale, noise, own)
+        measured = stopping.measure(history, scale, direct, self.player.local)
+        state.measured = np.array(measured._replace(residual=residual, overflowed=state.overflowed))
         state.x_error, state.checking = stopping.remaining_error(history, direct), state.iteration
 
-    def _yardstick(self, state: FirstOrderProgress) -> CommonScale:
+    def _scale(self, state: FirstOrderProgress) -> CommonScale:
         basis = state.tuning.steps, state.history, state.verdicts
-        if state.first_rules or not self.settings.tolerance:
+        if state.format_1_rules or not self.settings.tolerance:
             return CommonScale(*basis)
         return PerVariableScale(
             *basis,
@@ -304,27 +318,27 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
             widths=self.player.widths,
             A=self._A,
             share=state.layout.share,
-            spread=state.tally.standard_error(1),
+            spread=state.statistics.standard_error(1),
             tolerance=self.settings.tolerance,
         )
 
     def _conclude(self, state: FirstOrderProgress) -> Rounds[Ending | None]:
-        iteration, gauge = state.verdicts[-1]
+        iteration, measured = state.verdicts[-1]
         ending = stopping.judge(state.verdicts, self.settings.tolerance)
-        if ending is None and inquest_due(state, self.settings.tolerance):
-            names = yield from conflict(self.player, state, self._A, self._yardstick(state))
+        if ending is None and feasibility_test_due(state, self.settings.tolerance):
+            names = yield from conflict(self.player, state, self._A, self._scale(state))
             state.conflict = names or ()
             return None if names is None else "infeasible"
         if ending != "converged":
             return ending
         if self._probed and iteration <= self._first_retuning(state.layout):
             return None  # the only curvature that we know is that of the starting point
-        if iteration < state.next_rehearsal:
+        if iteration < state.next_confirmation:
             return None
         yield from self._require_convex(state)
-        if state.first_rules or not (gauge.sampling or self._own):
+        if state.format_1_rules or not (measured.sampling or self._own):
             return ending
-        state.rehearsal = yield from rehearsal.begin(self.player, state, self._oracle)
+        state.confirmation = yield from confirmation.begin(self.player, state, self._oracle)
         return None
 
     def _require_convex(self, state: FirstOrderProgress) -> Rounds[None]:
@@ -334,7 +348,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
                 "a player's cost is not convex in its own decision (Q has a negative eigenvalue), "
                 "so the point reached need not be an equilibrium; `nashmesh check` names the player"
             )
-        if isinstance(oracle, CodeOracle) and not state.first_rules:
+        if isinstance(oracle, CodeOracle) and not state.format_1_rules:
             if curves_down(self.player, oracle, state.now.x, state.tuning.curvature.stiffness):
                 raise UserCodeError(
                     "its cost is not convex in its own decision where the run ended, "
@@ -343,24 +357,24 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
             # Nobody may finish while another may still object.
             yield from largest(np.zeros(1), len(layout.edges), layout.diameter)
 
-    def _rehearse(self, state: FirstOrderProgress, under_way: Confirmation) -> Rounds[None]:
-        if self._understudy is None:
-            self._understudy = FirstOrder(*rehearsal.model(self.player, self.settings, state))
-            self._understudy._resume(under_way.progress)
-        latest = yield from self._understudy._advance(under_way.progress)
-        state.rehearsal = under_way._replace(progress=latest)
+    def _confirm(self, state: FirstOrderProgress, under_way: Confirmation) -> Rounds[None]:
+        if self._confirming is None:
+            self._confirming = FirstOrder(*confirmation.model(self.player, self.settings, state))
+            self._confirming._resume(under_way.progress)
+        latest = yield from self._confirming._advance(under_way.progress)
+        state.confirmation = under_way._replace(progress=latest)
         if latest.ending is None:
             return
-        self._understudy = state.rehearsal = None
-        state.next_rehearsal, tolerance = 3 * state.iteration // 2, self.settings.tolerance
+        self._confirming = state.confirmation = None
+        state.next_confirmation, tolerance = 3 * state.iteration // 2, self.settings.tolerance
         if latest.ending == "infeasible":
             state.ending, state.conflict = latest.ending, latest.conflict
-        elif (yield from rehearsal.bears_out(state, latest, self._yardstick(state), tolerance)):
+        elif (yield from confirmation.confirms(state, latest, self._scale(state), tolerance)):
             state.ending = "converged"
         elif state.iteration >= self.settings.max_iterations:
             state.ending = "max_iterations"
 
 
-def _unpriced(iterate: Iterate, stale: Mask) -> Iterate:
-    """Prices built up where costs were far steeper would take for ever to come down."""
+def _with_duals_reset(iterate: Iterate, stale: Mask) -> Iterate:
+    """Resets multipliers that grew while costs were far steeper, since they would fall slowly."""
     return Iterate(iterate.x, np.where(stale, 0.0, iterate.z), np.where(stale, 0.0, iterate.lam))

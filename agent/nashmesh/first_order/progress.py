@@ -23,7 +23,7 @@ class AveragingWindow(NamedTuple):
     total: Iterate
     """Of their differences from `start`."""
     length: int
-    next_look: int
+    next_test: int
 
 
 @dataclass
@@ -37,11 +37,11 @@ class FirstOrderProgress:
     tuning: Tuning
     now: Iterate
     before: Iterate
-    tally: SampleStatistics
-    caution: BacktrackingState
+    statistics: SampleStatistics
+    backtracking: BacktrackingState
     others: Array
     x_error: Array
-    gauge: Array
+    measured: Array
     """The largest measurements heard so far for the check that is under way."""
     next_tuning: int
     iteration: int = 0
@@ -51,28 +51,28 @@ class FirstOrderProgress:
     verdicts: tuple[Verdict, ...] = ()
     checking: int | None = None
     """The iteration whose measurements are spreading."""
-    last_inquest: int = 32
+    last_feasibility_test: int = 32
     overflowed: bool = False
     ending: Ending | None = None
     memory: dict[str, Array] = field(default_factory=dict)
     """That of a user's algorithm."""
-    first_rules: bool = False
-    """Whether version 0.1 began the run. It must go on as it began, or replays would differ."""
+    format_1_rules: bool = False
+    """Whether it began in checkpoint format 1, whose stopping rules it keeps for its replays."""
     costless: bool = False
     """Whether anybody has a variable that only the shared constraints give a scale to."""
     window: AveragingWindow | None = None
     conflict: tuple[str, ...] = ()
-    rehearsal: "Confirmation | None" = None
-    next_rehearsal: int = 0
+    confirmation: "Confirmation | None" = None
+    next_confirmation: int = 0
 
     @property
     def residual(self) -> float | None:
-        return self.verdicts[-1].gauge.residual if self.verdicts else None
+        return self.verdicts[-1].measured.residual if self.verdicts else None
 
     def copy(self) -> "FirstOrderProgress":
-        twin = FirstOrderProgress.__new__(FirstOrderProgress)
-        twin.__dict__ = self.__dict__.copy()
-        return twin
+        duplicate = FirstOrderProgress.__new__(FirstOrderProgress)
+        duplicate.__dict__ = self.__dict__.copy()
+        return duplicate
 
 
 class Confirmation(NamedTuple):
@@ -97,10 +97,31 @@ _LAYOUT = Fields(
 )
 _CURVATURE = ("bound", "diagonal_bound", "stiffness", "own", "scale", "others_scale")
 _STEPS = ("metric", "nu", "sigma", "gain", "stiffness", "softness")
-_GAUGE = (
+_MEASURED = (
     *("residual", "recent", "earlier", "sampling"),
     *("size", "raw_size", "unbounded_size", "overflowed"),
 )
+_STATISTICS = Fields(
+    SampleStatistics,
+    samples=INTEGER,
+    pooled=ARRAY,
+    scatter=ARRAY,
+    freedom=FLOAT,
+    block=INTEGER,
+    point=_PAIR,
+)
+_BACKTRACKING = Fields(
+    BacktrackingState, factor=FLOAT, others=Maybe(ARRAY), evaluated=_PAIR, reached=_PAIR
+)
+_MEASUREMENTS = Fields(Measurements, **dict.fromkeys(_MEASURED, FLOAT))
+_WINDOW = Fields(
+    AveragingWindow,
+    start=_ITERATE,
+    total=_ITERATE,
+    length=INTEGER,
+    next_look=("next_test", INTEGER),
+)
+# Stored keys never change. Where an attribute has another name, it stands first in a pair.
 _KEYS: dict[str, Any] = dict(  # noqa: C408, since keywords read as in `Fields`
     layout=_LAYOUT,
     tuning=Fields(
@@ -112,48 +133,32 @@ _KEYS: dict[str, Any] = dict(  # noqa: C408, since keywords read as in `Fields`
     ),
     now=_ITERATE,
     before=_ITERATE,
-    tally=Fields(
-        SampleStatistics,
-        samples=INTEGER,
-        pooled=ARRAY,
-        scatter=ARRAY,
-        freedom=FLOAT,
-        block=INTEGER,
-        point=_PAIR,
-    ),
-    caution=Fields(
-        BacktrackingState, factor=FLOAT, others=Maybe(ARRAY), evaluated=_PAIR, reached=_PAIR
-    ),
+    tally=("statistics", _STATISTICS),
+    caution=("backtracking", _BACKTRACKING),
     others=ARRAY,
     x_error=ARRAY,
-    gauge=ARRAY,
+    gauge=("measured", ARRAY),
     next_tuning=INTEGER,
     iteration=INTEGER,
     samples=INTEGER,
     previous=Maybe(ARRAY),
     history=Many(Fields(Snapshot, iteration=INTEGER, x=ARRAY, lam=ARRAY)),
-    verdicts=Many(
-        Fields(
-            Verdict, iteration=INTEGER, gauge=Fields(Measurements, **dict.fromkeys(_GAUGE, FLOAT))
-        )
-    ),
+    verdicts=Many(Fields(Verdict, iteration=INTEGER, gauge=("measured", _MEASUREMENTS))),
     checking=Maybe(INTEGER),
-    last_inquest=INTEGER,
+    last_inquest=("last_feasibility_test", INTEGER),
     overflowed=FLAG,
     ending=Maybe(TEXT),
     memory=ByName(ARRAY),
-    first_rules=FLAG,
+    first_rules=("format_1_rules", FLAG),
     costless=FLAG,
-    window=Maybe(
-        Fields(AveragingWindow, start=_ITERATE, total=_ITERATE, length=INTEGER, next_look=INTEGER)
-    ),
+    window=Maybe(_WINDOW),
     conflict=Many(TEXT),
-    next_rehearsal=INTEGER,
+    next_rehearsal=("next_confirmation", INTEGER),
 )
-_REHEARSAL = Fields(
+_CONFIRMATION = Fields(
     Confirmation, constant=ARRAY, slopes=_PAIR, progress=Fields(FirstOrderProgress, **_KEYS)
 )
-SCHEMA = Fields(FirstOrderProgress, **_KEYS, rehearsal=Maybe(_REHEARSAL))
+SCHEMA = Fields(FirstOrderProgress, **_KEYS, rehearsal=("confirmation", Maybe(_CONFIRMATION)))
 FORMAT_1: dict[str, object] = {
     "memory": {},
     "first_rules": True,

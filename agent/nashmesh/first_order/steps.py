@@ -77,7 +77,7 @@ def first_response(A: Array, stiffness: Array, movable: Array) -> Array:
 
 
 def adapted(adaptation: Array, response: Array, use_moved: Array, price_moved: Array) -> Array:
-    """Move h part of the way to the response that was seen, within limits in case of a fluke."""
+    """Move h part of the way to the response that was seen, within limits, since that is noisy."""
     # While the price stands still we learn little, and it may yet have to move.
     unpriced = np.where((use_moved > 0) & (adaptation < 100), np.inf, 1.0)
     expected = price_moved * response

@@ -39,24 +39,24 @@ class Measurements(NamedTuple):
     size: float = 0.0
     """The largest variable, in the unit √cost that all variables share."""
     raw_size: float = 0.0
-    """The largest |x|, in the game's own units; zero under `OwnYardstick`."""
+    """The largest |x|, in the game's own units; zero under `PerVariableScale`."""
     unbounded_size: float = 0.0
     """`size`, among variables with no bound on the side where they are."""
     overflowed: float = 0.0
 
 
 class Verdict(NamedTuple):
-    """The gauge that all agents agreed on, for one iteration."""
+    """The measurements that all agents agreed on, for one iteration."""
 
     iteration: int
-    gauge: Measurements
+    measured: Measurements
 
 
 class CommonScale:
     """What "relative" means for one agent's x and λ, given the sizes that all last agreed on.
 
-    This one goes by the game's largest variable. It serves where nothing is judged by it, and in
-    runs that version 0.1 began.
+    This one goes by the game's largest variable. It is used when the tolerance is zero, and in
+    runs that began in checkpoint format 1.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class CommonScale:
         peak = (root * self._peak * counted).max()  # for a solution at the origin
         self.size = float(max(self.weighted.max(), 1e-3 * priced, 1e-9 * peak))
         self.raw_size = float(np.abs(now.x).max())
-        agreed = verdicts[-1].gauge if verdicts else Measurements()
+        agreed = verdicts[-1].measured if verdicts else Measurements()
         size = max(self.size, agreed.size, 1e-150)
         self._typical = size / root
         raw = np.maximum(max(self.raw_size, agreed.raw_size), 1e-4 * self._typical)
@@ -120,15 +120,15 @@ class PerVariableScale(CommonScale):
         """`spread` is the standard deviation of one sample of the gradient."""
         super().__init__(steps, history, verdicts, counted=widths > 0)
         x, lam = np.abs(history[-1].x), np.abs(history[-1].lam)
-        sampled = bool(verdicts and verdicts[-1].gauge.sampling)
+        sampled = bool(verdicts and verdicts[-1].measured.sampling)
         part = 0.4 if sampled else 1.0  # exact runs end far below the tolerance anyway
         pushed = (part * lam @ np.abs(A) + 0.1 * spread) / _resistance(curvature, steps)
-        peak = 0.1 * self._peak if sampled else self._peak  # an early overshoot excuses no noise
+        peak = 0.1 * self._peak if sampled else self._peak  # early overshoots are large
         own = np.minimum(np.maximum(peak, pushed), part * widths)
         finest = min(1.0, 1e-13 / _small_residual(tolerance))  # below it, rounding is all there is
         self.raw_size, self.usual = 0.0, np.maximum(x, self._typical)
         self.x = np.maximum(x, np.clip(own, finest * self._typical, self._typical))
-        if not sampled:  # or larger players' noise would rule
+        if not sampled:  # with samples, larger players' noise sets a floor on each constraint
             use = 10 * (np.abs(A) @ self.x + np.abs(share))
             self._use = np.where(use > 0, np.clip(use, finest * self._use, self._use), self._use)
 
@@ -143,7 +143,7 @@ def _beyond_rounding(change: Array, size: Array) -> Array:
 
 
 def _largest(*arrays: Array) -> float:
-    return min(_LARGE, max([float(abs(array).max()) if array.size else 0.0 for array in arrays]))
+    return min(_LARGE, max(float(abs(array).max(initial=0.0)) for array in arrays))
 
 
 def _path(history: Sequence[Snapshot]) -> Array:
@@ -160,14 +160,14 @@ def later_half(history: Sequence[Snapshot]) -> Sequence[Snapshot]:
 
 
 def sampling_error(
-    history: Sequence[Snapshot], yardstick: CommonScale, noise: Array, own: Array
+    history: Sequence[Snapshot], scale: CommonScale, noise: Array, own: Array
 ) -> Array:
     """How far the gradient's standard error moves each variable that is not held at a bound."""
     if not noise.any():
         return noise
     path = _path(later_half(history))
-    free = np.ptp(path, axis=0) > 1e-11 * yardstick.x
-    error, metric = noise / _resistance(own, yardstick.steps), yardstick.steps.metric
+    free = np.ptp(path, axis=0) > 1e-11 * scale.x
+    error, metric = noise / _resistance(own, scale.steps), scale.steps.metric
     if metric.ndim == 2:  # a flat direction of the player's own cost magnifies it
         reply = np.linalg.inv(metric[np.ix_(free, free)]) * noise[free]
         error[free] = np.maximum(error[free], np.linalg.norm(reply, axis=1))
@@ -183,7 +183,7 @@ def remaining_error(history: Sequence[Snapshot], direct: Array) -> Array:
 
 
 def measure(
-    history: Sequence[Snapshot], yardstick: CommonScale, x_error: Array, local: LocalSet
+    history: Sequence[Snapshot], scale: CommonScale, x_error: Array, local: LocalSet
 ) -> Measurements:
     now = history[-1]
     window = later_half(history)
@@ -192,46 +192,47 @@ def measure(
     spans = [max(1, part[-1].iteration - part[0].iteration) for part in (earlier, recent)]
     unbounded = np.isinf(np.where(now.x > 0, local.upper, local.lower))
     return Measurements(
-        recent=yardstick.motion(recent),
-        earlier=yardstick.motion(earlier) * spans[1] / spans[0],
-        sampling=_largest(x_error / yardstick.x),
-        size=yardstick.size,
-        raw_size=yardstick.raw_size,
-        unbounded_size=float((yardstick.weighted * unbounded).max()),
+        recent=scale.motion(recent),
+        earlier=scale.motion(earlier) * spans[1] / spans[0],
+        sampling=_largest(x_error / scale.x),
+        size=scale.size,
+        raw_size=scale.raw_size,
+        unbounded_size=float((scale.weighted * unbounded).max()),
     )
 
 
 def judge(verdicts: Sequence[Verdict], tolerance: float) -> Literal["converged", "diverged"] | None:
     """Every agent calls this on the same numbers, so all stop together."""
-    iteration, gauge = verdicts[-1]
-    before = max((v.gauge.size for v in verdicts if v.iteration <= iteration / 2), default=0.0)
-    exploding = iteration >= 40 and gauge.size > 1e9 * before > 0
-    escaping = iteration >= 10_000 and gauge.unbounded_size > 1.9 * before > 0
-    if gauge.overflowed or exploding or escaping:
+    iteration, measured = verdicts[-1]
+    before = max((v.measured.size for v in verdicts if v.iteration <= iteration / 2), default=0.0)
+    exploding = iteration >= 40 and measured.size > 1e9 * before > 0
+    escaping = iteration >= 10_000 and measured.unbounded_size > 1.9 * before > 0
+    if measured.overflowed or exploding or escaping:
         return "diverged"
-    if tolerance == 0 or iteration < (_FEWEST_SAMPLED if gauge.sampling else 8):
+    if tolerance == 0 or iteration < (_FEWEST_SAMPLED if measured.sampling else 8):
         return None
-    if not _measured_fairly(verdicts, tolerance):
+    if not _scale_is_current(verdicts, tolerance):
         return None
-    near = _settled(gauge, tolerance) or _only_noise_is_left(iteration, gauge, tolerance)
+    near = _settled(measured, tolerance) or _only_noise_is_left(iteration, measured, tolerance)
     return "converged" if near else None
 
 
-def _measured_fairly(verdicts: Sequence[Verdict], tolerance: float) -> bool:
-    """The yardstick is made of the last agreed size, and of the curvature at the last tuning.
+def _scale_is_current(verdicts: Sequence[Verdict], tolerance: float) -> bool:
+    """The scale is made of the last agreed size, and of the curvature at the last tuning.
 
-    That lies in the run's second half, and says nothing of a point that has moved far since.
+    Both are out of date if the iterates have shrunk or moved far since then.
     """
-    gauge = verdicts[-1].gauge
-    same_size = len(verdicts) > 1 and verdicts[-2].gauge.size <= 10 * gauge.size
-    return same_size and max(gauge.recent, gauge.earlier) <= max(0.05, 2 * tolerance)
+    measured = verdicts[-1].measured
+    same_size = len(verdicts) > 1 and verdicts[-2].measured.size <= 10 * measured.size
+    return same_size and max(measured.recent, measured.earlier) <= max(0.05, 2 * tolerance)
 
 
-def _settled(gauge: Measurements, tolerance: float) -> bool:
+def _settled(measured: Measurements, tolerance: float) -> bool:
     """The residual is so small that even a very slow mode cannot be hiding a large error."""
-    left = gauge.recent if gauge.residual <= _ROUNDING else _distance_left(gauge)
+    left = measured.recent if measured.residual <= _ROUNDING else _distance_left(measured)
     return (
-        gauge.residual <= _small_residual(tolerance) and max(left, gauge.sampling) <= 2 * tolerance
+        measured.residual <= _small_residual(tolerance)
+        and max(left, measured.sampling) <= 2 * tolerance
     )
 
 
@@ -239,18 +240,18 @@ def _small_residual(tolerance: float) -> float:
     return max(1e-5 * tolerance, min(1e-3 * tolerance, 1e-11), _ROUNDING)
 
 
-def _only_noise_is_left(iteration: int, gauge: Measurements, tolerance: float) -> bool:
+def _only_noise_is_left(iteration: int, measured: Measurements, tolerance: float) -> bool:
     """With samples the residual stays large, so the motion must show that all else is gone.
 
     Players' replies to each other can magnify the noise, but only over many iterations. Motion
     beyond that is a drift, however small.
     """
-    motion = max(gauge.recent, gauge.earlier)
-    small = max(motion, gauge.sampling) <= 2 * tolerance and gauge.residual <= 3 * tolerance
-    return small and 0 < motion <= max(10, 0.03 * iteration) * gauge.sampling
+    motion = max(measured.recent, measured.earlier)
+    small = max(motion, measured.sampling) <= 2 * tolerance and measured.residual <= 3 * tolerance
+    return small and 0 < motion <= max(10, 0.03 * iteration) * measured.sampling
 
 
-def _distance_left(gauge: Measurements) -> float:
+def _distance_left(measured: Measurements) -> float:
     """If each quarter moves q times as far as the one before, q / (1 − q) quarters are left."""
-    slowing = max(gauge.earlier - gauge.recent, 1e-8 * gauge.recent, 1e-300)
-    return gauge.recent * max(1.0, gauge.recent / slowing)
+    slowing = max(measured.earlier - measured.recent, 1e-8 * measured.recent, 1e-300)
+    return measured.recent * max(1.0, measured.recent / slowing)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nashmesh.first_order import curvature, steps
-from nashmesh.first_order import jacobian as probing
+from nashmesh.first_order import curvature, jacobian, steps
 from nashmesh.first_order.algorithms import chosen
 from nashmesh.first_order.code_oracle import CodeOracle
 from nashmesh.first_order.curvature import Curvature, Slopes
@@ -56,23 +55,24 @@ def _slopes(player: Player, layout: Layout, oracle: Oracle, x: Array) -> Rounds[
     assert isinstance(oracle, CodeOracle)
     offers = yield from _offers(player, layout, x)
     if cost.lipschitz is None:
-        rows = probing.jacobian(player, oracle, offers)
+        rows = jacobian.jacobian(player, oracle, offers)
     else:
         rows = np.zeros((len(x), offers.shape[1]))
     gradient = oracle.probe(x, offers[0, len(x) :])
     return Slopes(gradient, rows[:, : len(x)], rows[:, len(x) :], cost.lipschitz or 0.0)
 
 
-def jacobian(
+def user_jacobian(
     player: Player, layout: Layout, oracle: CodeOracle, x: Array
 ) -> Rounds[tuple[Array, Array]]:
     """Of a user's gradient, by its own variables and by the others'."""
-    rows = probing.jacobian(player, oracle, (yield from _offers(player, layout, x)))
+    rows = jacobian.jacobian(player, oracle, (yield from _offers(player, layout, x)))
     return rows[:, : len(x)].copy(), rows[:, len(x) :].copy()
 
 
 def _offers(player: Player, layout: Layout, x: Array) -> Rounds[Array]:
-    own = probing.offer(player, x)
+    """The point and the steps for finite differences, in our variables and then in the others'."""
+    own = jacobian.offer(player, x)
     heard = yield from swap(
         [own[:, edge.gives] for edge in layout.edges],
         [len(own) * edge.takes for edge in layout.edges],
@@ -112,7 +112,7 @@ def choose_steps(
     costless: bool,
 ) -> Rounds[Tuning]:
     algorithm, degree = chosen(settings), layout.degree
-    known = (yield from _lent_stiffness(layout, A, bounds)) if costless else bounds.stiffness
+    known = (yield from _propagated_stiffness(layout, A, bounds)) if costless else bounds.stiffness
     response = adaptation * steps.first_response(A, known, np.sign(player.widths))
     typical = np.zeros(len(A))
     if algorithm.on_edges:
@@ -154,8 +154,8 @@ def choose_steps(
     return Tuning(bounds, sizes, adaptation, response)
 
 
-def _lent_stiffness(layout: Layout, A: Array, bounds: Curvature) -> Rounds[Array]:
-    """Costless variables borrow from their constraints, and lend to those that have only such."""
+def _propagated_stiffness(layout: Layout, A: Array, bounds: Curvature) -> Rounds[Array]:
+    """Gives each costless variable a stiffness from its constraints, until all have one."""
     known = bounds.stiffness
     while True:
         softness = steps.own_softness(A, known)

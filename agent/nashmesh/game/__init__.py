@@ -1,1 +1,6 @@
-"""What one player knows: its cost, local set, share of the constraints and samples."""
+"""What one player knows, as arrays. Nothing here reads a file or sends a message.
+
+A player comes in two forms. A `Player` has a `Cost`, a `LocalSet` and its rows of the shared
+constraints, knows its rivals by name, and runs a first-order algorithm. A `Trader` is a sparse QP
+that knows only the totals that it adds to, and runs `newton`. `uncertainty` draws their samples.
+"""

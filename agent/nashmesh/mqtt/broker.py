@@ -41,7 +41,7 @@ class Broker:
     @property
     def url(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        scheme = ("ws" if self.path else "mqtt") + "s" * bool(self.tls)
+        scheme = ("ws" if self.path else "mqtt") + ("s" if self.tls else "")
         return f"{scheme}://{host}:{self.port}{self.path or ''}"
 
     def own_id(self) -> str:
@@ -52,15 +52,17 @@ class Broker:
         return replace(self, client_id=self.client_id and spare_id(self.client_id))
 
     @classmethod
-    def from_settings(cls, settings: BrokerSettings) -> "Broker":
-        """The password comes from NASHMESH_PASSWORD, or else from the password file."""
+    def from_settings(
+        cls, settings: BrokerSettings, password_variable: str = "NASHMESH_PASSWORD"
+    ) -> "Broker":
+        """The password comes from that environment variable, or else from the password file."""
         if not (addresses := [parse_url(url) for url in settings.urls]):
             raise InputError("no broker is named: give --broker mqtt://HOST:PORT")
         if (settings.ca_file or settings.cert_file) and not all(one.secure for one in addresses):
             raise InputError(
                 "certificates are given, so the broker's URL must start with mqtts:// or wss://"
             )
-        password = _password(settings)
+        password = _password(settings, password_variable)
         if password is not None and settings.username is None:
             raise InputError("a password is given without a username: add --username")
         tls = _tls_context(settings) if any(one.secure for one in addresses) else None
@@ -107,8 +109,8 @@ def parse_url(url: str) -> Address:
     )
 
 
-def _password(settings: BrokerSettings) -> str | None:
-    if password := os.environ.get("NASHMESH_PASSWORD"):
+def _password(settings: BrokerSettings, variable: str) -> str | None:
+    if password := os.environ.get(variable):
         return password
     if settings.password_file is None:
         return None

@@ -32,7 +32,7 @@ class _OneConnection(gmqtt.Client):  # type: ignore[misc]
         """Do nothing: `Connection` makes a new client for each attempt."""
 
 
-class _Shortcut(asyncio.Protocol):
+class _FastReceiver(asyncio.Protocol):
     """Hands messages straight on, and every other packet to gmqtt, whose own path is long."""
 
     def __init__(self, owner: "GmqttClient", wire: Any, on_message: Handler) -> None:
@@ -89,7 +89,7 @@ class GmqttClient:
         self._wire = self._client._connection
         self._transport = self._wire._transport
         self._acknowledger = Acknowledger(self._transport.get_extra_info("socket"))
-        self._transport.set_protocol(_Shortcut(self, self._wire, self._session.on_message))
+        self._transport.set_protocol(_FastReceiver(self, self._wire, self._session.on_message))
         self._wire._keep_connection_callback.cancel()  # it takes 30 s to close a dead TLS link
         self._client.subscribe([gmqtt.Subscription(topic) for topic in self._session.filters])
         codes = zip(self._session.filters, await self._granted, strict=False)

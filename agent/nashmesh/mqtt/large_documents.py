@@ -19,14 +19,14 @@ class Unpacker:
     """For the documents of one sender."""
 
     def __init__(self) -> None:
-        self._puzzle = pieces.Reassembler()
+        self._reassembler = pieces.Reassembler()
 
     def add(self, payload: bytes) -> bytes | None:
         """The document that this payload completes, if any. Raises ValueError."""
         if not payload.startswith(_MARK):
             return payload
         try:
-            packed = self._puzzle.add(pieces.Piece.decode(payload[len(_MARK) :], LARGEST))
+            packed = self._reassembler.add(pieces.Piece.decode(payload[len(_MARK) :], LARGEST))
             return packed and zlib.decompressobj().decompress(packed, LARGEST)
         except (BadFrameError, zlib.error) as error:
             raise ValueError("not a piece of a document") from error

@@ -34,7 +34,7 @@ sys.stdin.read()
 os._exit(0)
 """
 # The same for Mosquitto, so that it cannot outlive a launcher that was killed.
-_TETHER = 'exec 3<&0; (read -r _ <&3; kill -9 $$) & exec "$0" "$@" 3<&-'
+_KILL_AT_EOF = 'exec 3<&0; (read -r _ <&3; kill -9 $$) & exec "$0" "$@" 3<&-'
 
 
 def find_mosquitto() -> str | None:
@@ -99,7 +99,7 @@ class LocalBroker:
             _MOSQUITTO_CONFIG.format(host=_HOST, port=self.port, largest=_LARGEST_PACKET)
         )
         command = [str(self._mosquitto), "-c", str(config)]
-        return ["/bin/sh", "-c", _TETHER, *command] if os.name == "posix" else command
+        return ["/bin/sh", "-c", _KILL_AT_EOF, *command] if os.name == "posix" else command
 
     def kill(self) -> None:
         """End it at once. It keeps nothing."""
@@ -107,7 +107,9 @@ class LocalBroker:
             return
         self._process = None
         if os.name == "posix" and process.poll() is None:
-            os.killpg(process.pid, 9)  # its own session: the broker and the tether
+            os.killpg(
+                process.pid, 9
+            )  # its own session: the broker and the shell that watches our pipe
         else:
             process.kill()
         process.communicate()

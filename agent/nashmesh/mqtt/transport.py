@@ -1,4 +1,4 @@
-"""A connection to a broker that mends itself, and knows when the broker is at fault."""
+"""A connection to a broker that reconnects by itself, and knows when the broker is at fault."""
 
 import asyncio
 import logging
@@ -102,7 +102,7 @@ class Connection:
             await _about(pause)
 
     async def _keep_alive(self, client: Client, beat: float) -> None:
-        """Return once it is lost or silent. Time in which we ourselves stall is but one beat."""
+        """Return once it is lost or silent. A stall of our own counts as only one check."""
         most = _BEATS_TO_MOVE_ON if len(self._addresses) > 1 else _BEATS_TO_HANG_UP
         lost, pinged_at = asyncio.create_task(client.lost()), monotonic()
         try:
@@ -158,7 +158,7 @@ class Connection:
         url = self.broker.url
         if not (type(error) is type(self._failures.get(url)) is SilenceError):
             self._failures[url] = error
-        if len(self._failures) == len(self._addresses):  # it is down, and has nothing against us
+        if len(self._failures) == len(self._addresses):  # it is down, and is not refusing us
             self._drops, self._retaining = 0, self._may_retain
         self._addresses.rotate(-1)
 

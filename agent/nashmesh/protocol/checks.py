@@ -11,6 +11,10 @@ def pongs(hello: bytes, sender: int, receiver: int) -> list[bytes]:
     return [frames.encode(Kind.PONG, sender, receiver, large, 0, body) for body in bodies]
 
 
-def hello_in(pong: Frame, puzzle: pieces.Reassembler) -> bytes | None:
+def hello_in(pong: Frame, reassembler: pieces.Reassembler) -> bytes | None:
     """None while pieces are missing."""
-    return puzzle.add(pieces.Piece.decode(pong.body, LARGEST_PAYLOAD)) if pong.number else pong.body
+    return (
+        reassembler.add(pieces.Piece.decode(pong.body, LARGEST_PAYLOAD))
+        if pong.number
+        else pong.body
+    )

@@ -10,7 +10,7 @@ from nashmesh.protocol.link import Link, SavedLink, StreamPosition
 from nashmesh.protocol.rounds import Progress, Traffic
 
 CHECKPOINT_SECONDS = 3.0, 10.0
-"""Between checkpoints: the second while few iterations are at stake."""
+"""The pause between checkpoints. The longer one holds while few iterations are unsaved."""
 _FEW_ITERATIONS = 100
 REPLAY_BYTES = 3 * 2**18
 """Checkpoint early once neighbours hold this much for us, and pause at twice as much."""

@@ -66,7 +66,7 @@ class Link:
         self.their_have = self.their_sent = self.their_stage = 0
         self.their_silent: Sequence[str] = ()
         self.heard_at = now
-        self.heard = self.impostor = self.aborted = False
+        self.heard = self.other_epoch = self.aborted = False
 
     @property
     def oldest(self) -> int:

@@ -27,7 +27,7 @@ from nashmesh.protocol.transfer import FLIGHT, pulled
 from nashmesh.protocol.waiting import describe_wait, silent_players
 
 _ENTRY_OVERHEAD = 100  # bytes that Python spends on keeping an entry
-_FAREWELL_SECONDS, _ABORT_SECONDS = 10.0, 2.5
+_CLOSING_SECONDS, _ABORT_SECONDS = 10.0, 2.5
 _MOST_REJECTIONS = 8
 _UNASKED = -1e9  # a stamp that no round trip can have
 _DATA = int(Kind.DATA)
@@ -65,8 +65,8 @@ class Node:
         self._rounds = program.run(epoch)
         self._round: Round | None = Round(read=lambda _: None)  # leads into the program
         self._missing: set[int] = set()
-        self._patience = RetryTimer(timeout)
-        self._patience.start_round(now)
+        self._timer = RetryTimer(timeout)
+        self._timer.start_round(now)
         self._leave_at = math.inf
         if self.stage > Stage.RUNNING:  # there is nothing left to compute
             self.post(None, now)
@@ -104,7 +104,7 @@ class Node:
         for link in links:
             self.ledger.used_bytes += link.consume() + _ENTRY_OVERHEAD
         self._round = None
-        self._patience.end_round(now)
+        self._timer.end_round(now)
         return (heard,)
 
     def compute(self, heard: object) -> Round | NashmeshError | None:
@@ -123,8 +123,8 @@ class Node:
             return
         self._round = outcome
         if outcome and bool(outcome.receivers) != bool(outcome.senders):
-            self._patience.sweeping = True
-        self._patience.start_round(now)
+            self._timer.sweeping = True
+        self._timer.start_round(now)
         if outcome is None:
             return
         self.rounds += 1
@@ -155,13 +155,13 @@ class Node:
     # Frames
 
     def connected(self, now: float) -> None:
-        """Anything may have been lost before now, so compare notes with everybody."""
+        """Anything may have been lost before now, so ask every neighbour where it stands."""
         for index in range(len(self.links)):
             self._ask(index, now)
 
     def receive(self, index: int, data: bytes, now: float) -> None:
         if self.gone and self.failure:
-            return  # on our way out: answering would pass our own trouble on as everybody's
+            return  # we are leaving alone, and an ABORT in reply would end the run for all
         link = self.links[index]
         try:
             kind, sender, receiver, number, durable, body = frame = frames.decode(data)
@@ -169,7 +169,7 @@ class Node:
                 self._hear_ping(index, frame)
                 return
             known = sender == link.peer and receiver == self.epoch and self.failure is None
-            if not (known or self._introduce(index, frame, now)):
+            if not (known or self._hear_unknown_epoch(index, frame, now)):
                 return
             link.heard_at, link.heard = now, True
             if kind in _ENTRIES:
@@ -186,7 +186,7 @@ class Node:
             elif kind == Kind.ABORT:
                 self._hear_abort(link, body, now)
             else:
-                self._compare_notes(index, frame, now)
+                self._hear_note(index, frame, now)
         except BadFrameError as error:
             self.counters[f"dropped_{error}"] += 1
         except VersionError as error:
@@ -197,16 +197,16 @@ class Node:
                 self._check_hello(link, now)
 
     def _follow_up(self, index: int, number: int, now: float) -> None:
-        """Something of entry `number` has come, and the stream is not whole."""
+        """Entry `number` or a piece of it has come, but something up to it is still missing."""
         link = self.links[index]
         link.their_sent = max([number, *link.transfers]) + 1
         if link.have not in link.transfers:
-            self._patience.saw_loss()
+            self._timer.saw_loss()
         elif index in self._missing:
-            self._patience.since = now  # a slow transfer is no reason to give up
+            self._timer.since = now  # a slow transfer is no reason to give up
         self._ask_once(index, now)
 
-    def _introduce(self, index: int, frame: Frame, now: float) -> bool:
+    def _hear_unknown_epoch(self, index: int, frame: Frame, now: float) -> bool:
         """Deal with a frame from outside the run as we know it. True if it belongs after all."""
         link = self.links[index]
         if frame.receiver not in (0, self.epoch) or not (frame.receiver or frame.kind == Kind.ASK):
@@ -214,13 +214,13 @@ class Node:
         if frame.kind == Kind.REFUSE:
             self._refused(link)
         elif link.peer not in (0, frame.sender):
-            link.impostor = True
+            link.other_epoch = True
             self._send(index, Kind.REFUSE, b"", to=frame.sender)
             raise BadFrameError("foreign")
         elif self.failure and frame.kind != Kind.ABORT:
             self._send(index, Kind.ABORT, self._abort_body(), to=frame.sender)
         elif not frame.receiver:
-            # Only an echo of our epoch shows that a caller is alive now, and no old recording.
+            # Only an echo of our epoch shows that the frame is not a replay from an earlier run.
             self._answer(index, frame, Note.decode(frame.body), now)
         else:
             if not link.peer and not self.failure:
@@ -229,7 +229,7 @@ class Node:
             return True
         return False
 
-    def _compare_notes(self, index: int, frame: Frame, now: float) -> None:
+    def _hear_note(self, index: int, frame: Frame, now: float) -> None:
         link = self.links[index]
         if frame.kind == Kind.REFUSE:
             self._refused(link)
@@ -249,13 +249,13 @@ class Node:
         if frame.kind == Kind.ASK:
             self._answer(index, frame, note, now)
         else:
-            self._patience.answered(now - note.stamp)
+            self._timer.answered(now - note.stamp)
         had = link.have
         for number, entry in enumerate(note.entries, frame.number):
             if number >= link.have:
                 link.accept(number, entry)
         if link.have > had > 0:
-            self._patience.saw_loss()
+            self._timer.saw_loss()
         if note.sent > link.have and not link.inbox:
             self._fetch_overtaken(
                 index, note.stamp if frame.kind == Kind.ANSWER else -math.inf, now
@@ -339,7 +339,7 @@ class Node:
     @property
     def deadline(self) -> float:
         """When `tick` next has something to do."""
-        return min(self._patience.deadline, self._leave_at)
+        return min(self._timer.deadline, self._leave_at)
 
     def awaited(self) -> list[Link]:
         return [self.links[index] for index in self._awaited()]
@@ -352,11 +352,11 @@ class Node:
         return sorted(self._missing)
 
     def waited(self, now: float) -> float:
-        return now - self._patience.since if self._awaited() else 0.0
+        return now - self._timer.since if self._awaited() else 0.0
 
     def is_held_up(self, now: float, seconds: float) -> bool:
         """Whether it has waited this long, and longer than is usual in this run."""
-        return self.waited(now) >= max(seconds, self._patience.usual)
+        return self.waited(now) >= max(seconds, self._timer.usual)
 
     def describe_wait(self, now: float) -> str:
         name, waited = self.program.name, self.waited(now)
@@ -365,9 +365,9 @@ class Node:
     def tick(self, now: float) -> None:
         if now >= self._leave_at:
             self.gone = True
-        if now < self._patience.deadline or self.gone:
+        if now < self._timer.deadline or self.gone:
             return
-        self._patience.back_off(now)
+        self._timer.back_off(now)
         for index in self._awaited():
             link = self.links[index]
             if self.failure and link.peer:
@@ -380,7 +380,7 @@ class Node:
                 self._abort(StateError(reason), now)
             else:
                 unsent = link.have and link.their_sent <= link.have
-                self._ask(index, now, lost=bool(self._patience.wary) or not unsent)
+                self._ask(index, now, lost=bool(self._timer.lossy_rounds) or not unsent)
         if self.stage == Stage.RUNNING and not self.failure and self.waited(now) >= self.timeout:
             self._quit(UnreachableError(self.describe_wait(now)))
 
@@ -391,9 +391,9 @@ class Node:
         before = self.stage
         self.ledger.saved(checkpoint, now)
         if self.stage > before:
-            self._patience.start_parting(now)
-            farewell = min(self.timeout, _FAREWELL_SECONDS)
-            self._leave_at = now + (farewell if self.stage == Stage.RELEASED else self.timeout)
+            self._timer.start_closing(now)
+            closing = min(self.timeout, _CLOSING_SECONDS)
+            self._leave_at = now + (closing if self.stage == Stage.RELEASED else self.timeout)
             self.connected(now)
             self._consider_leaving(now)
 
@@ -426,7 +426,7 @@ class Node:
         if self.failure or self.stage > Stage.RUNNING:
             return
         self.failure, self._leave_at = error, now + _ABORT_SECONDS
-        self._patience.start_parting(now)
+        self._timer.start_closing(now)
         for index, link in enumerate(self.links):
             if link.peer:
                 self._send(index, Kind.ABORT, self._abort_body())

@@ -59,7 +59,7 @@ class Reassembler:
         return place in self._pieces
 
     def add(self, piece: Piece) -> bytes | None:
-        """The whole, if this completes it. The puzzle is then empty again."""
+        """The whole, if this completes it. It then starts afresh."""
         if old := self._pieces.get(piece.place):
             self._found -= Counter([(old.tag, old.total)])
         self._pieces[piece.place] = piece

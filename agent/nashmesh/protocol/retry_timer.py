@@ -2,7 +2,7 @@
 
 _SHORTEST, LONGEST = 0.003, 1.0
 _SHORTEST_IN_SWEEPS, _LONGEST_IN_SWEEPS = 0.25, 10.0
-_WARY_ROUNDS = 200
+_LOSSY_ROUNDS = 200
 
 
 class RetryTimer:
@@ -16,7 +16,7 @@ class RetryTimer:
         self._round_trip = 0.02
         self._round = self._longest_round = 0.05
         self._pause = 0.0
-        self.wary = 0
+        self.lossy_rounds = 0
         """For how many more rounds a late message is taken for a lost one."""
         self.sweeping = False
         """Whether messages go one way at a time, so that a wait is as long as others' work."""
@@ -29,8 +29,8 @@ class RetryTimer:
 
     def start_round(self, now: float) -> None:
         self.since, self._pause = now, 2 * self._round_trip + _SHORTEST
-        if self.wary:
-            self.wary -= 1
+        if self.lossy_rounds:
+            self.lossy_rounds -= 1
         elif self.sweeping:
             self._pause = max(self._pause, self.usual, _SHORTEST_IN_SWEEPS)
             self.back_off(now)
@@ -39,7 +39,7 @@ class RetryTimer:
             self._pause = max(self._pause, 4 * self._round, 0.05)
         self.deadline = now + min(self._pause, LONGEST)
 
-    def start_parting(self, now: float) -> None:
+    def start_closing(self, now: float) -> None:
         self.sweeping = False
         self.start_round(now)
 
@@ -51,7 +51,7 @@ class RetryTimer:
     def back_off(self, now: float) -> None:
         """Pauses grow with the wait. They add at most a sixth to it, or in sweeps double it."""
         waited = now - self.since
-        if self.sweeping and not self.wary:
+        if self.sweeping and not self.lossy_rounds:
             pause = min(max(self._pause, waited), _LONGEST_IN_SWEEPS, self._timeout / 8)
         else:
             pause = min(max(self._pause, waited / 6), LONGEST)
@@ -62,4 +62,4 @@ class RetryTimer:
             self._round_trip += 0.125 * (min(seconds, LONGEST) - self._round_trip)
 
     def saw_loss(self) -> None:
-        self.wary = _WARY_ROUNDS
+        self.lossy_rounds = _LOSSY_ROUNDS

@@ -41,7 +41,7 @@ class Traffic(NamedTuple):
 
 
 class Progress(Protocol):
-    """All that a program needs to go on from the end of an iteration. It never changes."""
+    """All that a program needs to go on from the end of an iteration. It is immutable."""
 
     @property
     def iteration(self) -> int: ...

@@ -15,7 +15,7 @@ class Transfer:
     def __init__(self, total: int) -> None:
         self.total = total
         self.pulled_at = -math.inf
-        self._puzzle = Reassembler()
+        self._reassembler = Reassembler()
         self._coming = deque(range(min(FLIGHT, total)))
         self._wanted = deque(range(FLIGHT, total))
 
@@ -24,7 +24,7 @@ class Transfer:
         if piece.place in self._coming:
             while (place := self._coming.popleft()) != piece.place:
                 self._wanted.appendleft(place)
-        return self._puzzle.add(piece)
+        return self._reassembler.add(piece)
 
     def give_up_waiting(self) -> None:
         """Nothing more is under way."""
@@ -37,7 +37,7 @@ class Transfer:
             return b""
         places: list[int] = []
         while self._wanted and len(self._coming) + len(places) < FLIGHT:
-            if (place := self._wanted.popleft()) not in self._puzzle:
+            if (place := self._wanted.popleft()) not in self._reassembler:
                 places.append(place)
         if places:
             self._coming += places

@@ -28,11 +28,11 @@ def describe_wait(
     alive = [link for link in awaited if link not in silent]
     names = listed([link.name for link in awaited])
     parts = [f"still waiting for {names} in round {round} after {seconds:.0f} s"]
-    if strangers := [link.name for link in silent if link.impostor]:
-        parts.append(f"{listed(strangers)} came back with another state, file or settings")
-    if gone := [link.name for link in silent if link.heard and not link.impostor]:
+    if replaced := [link.name for link in silent if link.other_epoch]:
+        parts.append(f"{listed(replaced)} came back with another state, file or settings")
+    if gone := [link.name for link in silent if link.heard and not link.other_epoch]:
         parts.append(f"{listed(gone)} went offline")
-    if unheard := [link.name for link in silent if not link.heard and not link.impostor]:
+    if unheard := [link.name for link in silent if not link.heard and not link.other_epoch]:
         parts.append(
             f"no answer yet from {listed(unheard)} (not started, another --run-id or "
             "--topic-prefix, a file that does not list us, or the broker's ACL)"

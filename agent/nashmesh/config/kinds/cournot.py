@@ -54,10 +54,10 @@ class CompanyFile(PlayerFile):
     company: Company
     markets: dict[Name, RivalledMarket]
 
-    def pack(self, document: Document, luggage: CopyOptions) -> None:
+    def pack(self, document: Document, options: CopyOptions) -> None:
         tables = document["markets"]
         laws = [(one.intercept, tables[name]["intercept"]) for name, one in self.markets.items()]
-        copy_data(laws, luggage.sources, luggage.folder)
+        copy_data(laws, options.sources, options.folder)
 
     def _build(self, sources: Sources) -> Player:
         alone = self._alone(sources)

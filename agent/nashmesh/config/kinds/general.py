@@ -55,8 +55,8 @@ class QuadraticFile(GeneralFile):
     kind: Literal["quadratic"]
     player: Quadratic
 
-    def pack(self, document: Document, luggage: CopyOptions) -> None:
-        copy_data([(self.player.c, document["player"]["c"])], luggage.sources, luggage.folder)
+    def pack(self, document: Document, options: CopyOptions) -> None:
+        copy_data([(self.player.c, document["player"]["c"])], options.sources, options.folder)
 
     def _trader(self, sources: Sources) -> Trader:
         player = self._build(sources)
@@ -89,8 +89,8 @@ class CodedFile(GeneralFile):
     kind: Literal["python"]
     player: Coded
 
-    def pack(self, document: Document, luggage: CopyOptions) -> None:
-        own, table, (sources, folder, copy_code) = self.player, document["player"], luggage
+    def pack(self, document: Document, options: CopyOptions) -> None:
+        own, table, (sources, folder, copy_code) = self.player, document["player"], options
         copy_data([(own.uncertainty, table.get("uncertainty"))], sources, folder)
         table.pop("python_path", None)
         for key, reference in own.functions.items():

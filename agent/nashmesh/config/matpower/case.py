@@ -23,6 +23,7 @@ _COLUMNS = {
 }
 _REFERENCE, _ISOLATED = 3, 4
 _NO_LIMIT = 1e10
+_ANGLE_LIMITS = slice(11, 13)
 
 
 class _CaseRow(dict[str, float]):
@@ -58,7 +59,14 @@ def _game(case: Mapping[str, Entry], name: str) -> Iterator[str]:
         if case[key].rows():
             log.warning("%s: mpc.%s is left out", name, key)
     buses = _buses(_table(case, "bus"))
-    lines = list(_lines(_table(case, "branch"), buses))
+    branches = _table(case, "branch")
+    lines = list(_lines(branches, buses))
+    if limited := [one for one in branches if one["status"] and _limits_angle(one)]:
+        log.warning(
+            "%s: the limits on angle differences (angmin, angmax) of %d branch(es) are left out; "
+            "the first is on %s",
+            *(name, len(limited), limited[0].place.partition(":")[0]),
+        )
     loads = [(bus, one["Pd"] + one["Gs"]) for one in buses.values() if (bus := _market(one))]
 
     yield f"# The DC optimal power flow of {quoted(name)}, in MW."
@@ -118,9 +126,16 @@ def _lines(branches: list[_CaseRow], buses: Mapping[float, _CaseRow]) -> Iterato
         source, to = (_market_at(branch, end, buses) for end in ("fbus", "tbus"))
         if branch["status"] and source and to and source != to:
             keys = f"reactance = {branch['x'] * (branch['ratio'] or 1):.15g}"
-            keys += f", limit = {branch['rateA']:.15g}" * (0 < branch["rateA"] < _NO_LIMIT)
-            keys += f", shift = {branch['angle']:.15g}" * bool(branch["angle"])
+            if 0 < branch["rateA"] < _NO_LIMIT:
+                keys += f", limit = {branch['rateA']:.15g}"
+            if branch["angle"]:
+                keys += f", shift = {branch['angle']:.15g}"
             yield f'  {{ from = "{source}", to = "{to}", {keys} }},'
+
+
+def _limits_angle(branch: _CaseRow) -> bool:
+    """MATPOWER takes zero, and anything from ±360 degrees on, for no limit."""
+    return any(0 < abs(degrees) < 360 for degrees in branch.all[_ANGLE_LIMITS])
 
 
 def _generators(
@@ -147,5 +162,6 @@ def _cost(cost: _CaseRow) -> str:
     *higher, quadratic, unit, fixed = [0.0, 0.0, 0.0, *numbers]
     if any(higher):
         raise InputError(f"{cost.place}: the cost is of a degree above 2")
-    keys = f"unit_cost = {unit:.15g}" + f", quadratic_cost = {quadratic:.15g}" * bool(quadratic)
-    return keys + f", fixed_cost = {fixed:.15g}" * bool(fixed)
+    further = {"quadratic_cost": quadratic, "fixed_cost": fixed}
+    keys = {"unit_cost": unit} | {key: value for key, value in further.items() if value}
+    return ", ".join(f"{key} = {value:.15g}" for key, value in keys.items())
