@@ -45,7 +45,7 @@ class Own(DeviceModel):
         cp = import_extra("cvxpy", "model")
         device = self._call(program)
         try:
-            power = np.zeros(program.periods) + cp.Expression.cast_to_const(device.power)
+            power = cp.Constant(np.zeros(program.periods)) + device.power
             problem = cp.Problem(cp.Minimize(device.cost), list(device.constraints))
         except (ValueError, TypeError, AttributeError) as error:
             raise InputError(

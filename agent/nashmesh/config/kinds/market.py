@@ -25,6 +25,7 @@ from nashmesh.config.kinds.market_tables import (
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_PLAYERS, Name, Named
 from nashmesh.config.window import Window, data_in
+from nashmesh.devices import TYPES
 from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.load import Load
 from nashmesh.devices.own import Own
@@ -36,6 +37,7 @@ from nashmesh.game.player import Player
 from nashmesh.game.rivalry import MAX_RIVALS, Rivalry, as_player
 from nashmesh.game.trader import Stake, Trader
 from nashmesh.game.uncertainty import Uncertain
+from nashmesh.settings import Settings
 from nashmesh.words import listed, quoted
 
 log = logging.getLogger(__name__)
@@ -53,11 +55,14 @@ Changes = Mapping[str, Document]
 class OwnerFile(Clock, PlayerFile):
     kind: Literal["market"]
     player: MarketPlayer
-    markets: Annotated[dict[Name, KnownMarket], Field(min_length=1)]
+    markets: dict[Name, KnownMarket] = Field(default_factory=dict)
 
     def trader_for(self, window: Window, changes: Changes | None = None) -> Trader:
         """Without its links. `changes` gives new values for keys of its devices."""
         markets, devices = self._markets(window), self.player.equipment(window, (), changes)
+        _require_devices(self.name, self.player, self.solver, ("player",))
+        if devices and not markets:
+            raise DocumentError(("markets",), "must not be empty")
         self.player.trades_in(devices, markets)
         program = ProgramBuilder(window, partial(_penalty, markets, devices, self.hours))
         for name, device in devices.items():
@@ -117,7 +122,7 @@ class OwnerFile(Clock, PlayerFile):
 
     def pack(self, document: Document, luggage: CopyOptions) -> None:
         sources, folder, copy_code = luggage
-        copy_data(list(data_in([document["markets"], document["player"]])), sources, folder)
+        copy_data(list(data_in([document.get("markets"), document["player"]])), sources, folder)
         for name, table in self.player.devices.items():
             if "model" in table:
                 copy = document["player"][name]
@@ -153,6 +158,12 @@ class OwnerFile(Clock, PlayerFile):
         return replace(as_player(self.trader_for(window), rivalries), dual=self.neighbours)
 
 
+def _require_devices(name: str, player: MarketPlayer, solver: Settings, place: Place) -> None:
+    """Only the root of the tree may have none, as the owner of a transformer would."""
+    if not player.devices and name != getattr(solver, "root", None):
+        raise DocumentError(place, f"has no devices; there are {', '.join(TYPES)}")
+
+
 def _penalty(
     markets: Mapping[str, Market], devices: Mapping[str, DeviceModel], hours: float
 ) -> float:
@@ -161,7 +172,7 @@ def _penalty(
         reach = limits[np.isfinite(limits)].max(initial=0.0)
         return float(np.abs(market.price.mean).max() + np.max(market.slope) * reach)
 
-    own = max(device.highest_cost(hours) for device in devices.values())
+    own = max((device.highest_cost(hours) for device in devices.values()), default=0.0)
     in_markets = sum(map(highest, markets.values())) or 1.0
     return max(_PENALTY * in_markets, _PENALTY_OVER_OWN_COSTS * own)
 
@@ -244,6 +255,7 @@ class MarketGame(Clock, GameFile):
     def _admit(self, name: str, player: MarketPlayer, window: Window, place: Place) -> None:
         """Check its devices, and note what the other players' files must say of it."""
         require_known((*place, "markets"), "market", player.markets or (), self.markets)
+        _require_devices(name, player, self.solver, place)
         devices = player.equipment(window, place)
         self._stakes[name] = player.trades_in(devices, self.markets, place)
         if outside := outside_meter(devices):

@@ -160,9 +160,7 @@ class MarketPlayer(Table):
     """By "DEVICE.KEY"."""
 
     @model_validator(mode="after")
-    def _has_devices(self) -> Self:
-        if not self.devices:
-            raise ValueError(f"has no devices; there are {', '.join(TYPES)}")
+    def _devices_are_tables(self) -> Self:
         if len(self.devices) > MAX_DEVICES:
             raise ValueError(f"has {len(self.devices)} devices; the limit is {MAX_DEVICES}")
         for name, table in self.devices.items():
@@ -200,6 +198,8 @@ class MarketPlayer(Table):
     def trades_in(
         self, devices: Mapping[str, DeviceModel], known: Mapping[str, Any], place: Place = ()
     ) -> list[str]:
+        if not devices:
+            return []
         usual, used = self.usual_markets(known), dict[str, None]()
         for name, device in devices.items():
             markets = device.trades_in(usual)
