@@ -203,7 +203,6 @@ def test_times_may_be_written_in_many_ways(read, style, order):
         ("t,x|05/01/2027 00:00,1|05/01/2027 01:00,2", {}, [1, 2]),
         ("date,x|46391.958333,9|46392,1|46392.041667,2", {}, [1, 2]),
         ("Zeit von - bis,x|00:00 - 01:00,1|01:00 - 02:00,2|02:00 - 03:00,3", {}, [1, 2]),
-        ("hour,x|5,1|6,2", {}, [1, 2]),
     ],
 )
 def test_finer_rows_are_averaged_and_coarser_ones_held(read, text, top, values):

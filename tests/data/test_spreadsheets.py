@@ -2,10 +2,15 @@ import numpy as np
 import pytest
 
 import nashmesh
-from nashmesh.data.spreadsheets import read_column
+from nashmesh.data.keys import RowSelection
+from nashmesh.data.spreadsheets import Spreadsheet
 from support import write
 
 CLEAN = "hour,Größe\n1,1234.5\n2,-0.25\n3,7\n"
+
+
+def read_column(path, column, decimal=None):
+    return Spreadsheet(path).column(column, RowSelection(decimal=decimal)).samples()
 
 
 @pytest.mark.parametrize(

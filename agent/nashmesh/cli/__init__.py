@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from nashmesh import __version__
+from nashmesh import __version__, logs
 from nashmesh.errors import NashmeshError
 
 if TYPE_CHECKING:
@@ -85,9 +85,7 @@ class _Commands(click.Group):
             raise
         except Exception:  # a bug: Python's own exit code, 1, would read as a finished run
             message, code = f"nashmesh has crashed\n{traceback.format_exc()}", CRASHED
-        from nashmesh.logs import report_failure
-
-        report_failure(message)
+        logs.report_failure(message)
         raise click.exceptions.Exit(code)
 
 
@@ -121,4 +119,5 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     atexit.register(gc.freeze)  # spares the last collection, which would only delay the exit
+    logs.configure()
     cli(prog_name="nashmesh")

@@ -33,6 +33,11 @@ def copy_data(
     for use, table in uses:
         if isinstance(use, Series):
             table["series"] = add(*_series(use, sources))
+            column = sources.timeline(use).column
+            if table.pop("layout", None) == "days":  # the copy has a row for each time
+                table["column"] = column.name
+            if use.time:  # the copy's header has what a row of units added
+                table["time"] = column.sheet.title(column.sheet.position(use.time))
         elif use and use.csv:
             files = [add(*_samples(use, index, sources)) for index in range(use.size)]
             table["csv"] = files[0] if len(set(files)) == 1 else files
@@ -66,6 +71,6 @@ def _series(series: Series, sources: Sources) -> tuple[object, _Columns]:
     columns: _Columns = {"#": range(len(values))}
     with suppress(InputError):  # times that cannot be read are not in use
         if times := timeline.times():
-            columns = {sheet.header[at]: sheet.cells(at) for at in times.positions}
+            columns = {sheet.title(at): sheet.cells(at) for at in sorted(times.positions)}
     columns[timeline.column.name] = ["" if math.isnan(value) else value for value in values]
     return (sheet, series.time), columns

@@ -1,11 +1,10 @@
 """From a file, however it was saved, to a checked table; and errors that say where."""
 
-import codecs
 import json
 import logging
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from nashmesh.data.files import LEGACY_CODE_PAGES, decodings, read_bytes
 from nashmesh.errors import InputError
 from nashmesh.words import quoted, suggestion
 
@@ -20,7 +20,6 @@ log = logging.getLogger(__name__)
 
 MAX_FILE_MB = 32
 MAX_NESTING = 32
-LEGACY_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949")
 
 Document = dict[str, Any]
 Place = tuple[str | int, ...]
@@ -49,43 +48,6 @@ def local_path(folder: Path, name: str) -> Path:
     if "://" in name or "\0" in name:
         raise InputError(f"{quoted(name)} is not a local file; nothing is ever downloaded")
     return (folder / name).resolve()
-
-
-def read_bytes(path: Path, megabytes: int) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = (
-                b"" if path.stat().st_size > megabytes << 20 else file.read((megabytes << 20) + 1)
-            )
-            if max(len(data), path.stat().st_size) > megabytes << 20:
-                raise InputError(f"{path}: larger than the limit of {megabytes} MB")
-            return data
-    except OSError as error:
-        raise InputError(f"{path}: {(error.strerror or 'cannot be read').lower()}") from error
-    except ValueError as error:
-        raise InputError(f"{str(path)!r} is no file name") from error
-
-
-def decodings(data: bytes) -> Iterator[tuple[str, str]]:
-    """The (encoding, text) pairs that the bytes could be: just one, if they are Unicode."""
-    head = data[:200]
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings: tuple[str, ...] = ("utf-32",)
-    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ("utf-16",)
-    elif head.count(0) > len(head) / 4:
-        encodings = ("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le",)
-    else:
-        encodings = ("utf-8", *LEGACY_CODE_PAGES)
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            yield encoding, re.sub(r"\r+\n?", "\n", text)
-        if encoding == "utf-8":
-            return
 
 
 def read_document(path: Path) -> Document:
@@ -131,7 +93,11 @@ def _offending_line(text: str, message: str) -> str:
     if not (match := re.search(r"line (\d+)", message)):
         return ""
     line = "".join(text.split("\n")[int(match[1]) - 1 : int(match[1])]).strip()
-    hint = "; write decimals with a point" if re.search(r"= *-?\d+,\d", line) else ""
+    hint = ""
+    if clock := re.search(r"[=,\[] *(\d\d?:\d\d)(?![:\d])", line):
+        hint = f'; write a time of day in quotes, as "{clock[1]}"'
+    elif re.search(r"= *-?\d+,\d", line):
+        hint = "; write decimals with a point"
     return f": {line[:80]}{hint}"
 
 
@@ -181,6 +147,7 @@ def _explain(error: ErrorDetails, place: Place, model: type[BaseModel]) -> Docum
             place, f"has more than the limit of {error['ctx']['max_length']} entries"
         )
     rule = re.sub(r"^\w+ should", "must", error["msg"]).replace("a valid ", "a ")
+    rule = rule.replace("a integer", "a whole number").replace("a string", "text in quotes")
     return DocumentError(place, f"{rule}, not {value!r:.40}")
 
 

@@ -1,24 +1,15 @@
 """Uncertain values and series, as files write them."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
-from nashmesh.config.tables import NonNegative, Number, Texts, Vector, Zone, as_list
-from nashmesh.settings import Table
+from nashmesh.config.tables import NonNegative, Number, Texts, Vector, as_list
+from nashmesh.data.keys import RowSelection as RowSelection
+from nashmesh.data.keys import SeriesFormat
 
 _LAWS = ({"mean", "std"}, {"low", "high"}, {"csv", "column"})
-
-
-class RowSelection(Table):
-    """Which rows of a data file are meant, and how it writes numbers."""
-
-    sheet: str | None = None
-    where: dict[str, str | int | float | bool] | None = None
-    decimal: Literal[".", ","] | None = None
-
-
 _CSV_OPTIONS = {"scale", "offset", *RowSelection.model_fields}
 
 
@@ -71,20 +62,9 @@ class Law(RowSelection):
         return values[index if len(values) > 1 else 0]
 
 
-class Timing(Table):
-    """How a data file writes its times."""
-
-    time: str | None = None
-    """The column of times, where the first one is not it."""
-    timezone: Zone | None = None
-    dates: Literal["day-first", "month-first"] | None = None
-
-
-class Series(RowSelection, Timing):
-    """A column whose rows are the periods, or are lined up with them by their times."""
+class Series(SeriesFormat):
+    """A file that gives a value for each period: offset + scale × what is read."""
 
     series: str
-    column: str
     scale: Number = 1.0
     offset: Number = 0.0
-    gaps: Literal["hold", "interpolate"] | None = None

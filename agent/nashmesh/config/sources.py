@@ -1,18 +1,20 @@
 """The data and code that a file refers to. Both are only ever read from the local disk."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nashmesh.config.code import Code
+from nashmesh.config.data_summary import ColumnRead
 from nashmesh.config.documents import local_path
 from nashmesh.config.laws import Law, RowSelection, Series
-from nashmesh.data.plain_copies import plain_columns
+from nashmesh.data.plain_copies import is_copy, plain_columns
+from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.uncertainty import Noise, Normal, Rows, Uncertain, Uniform
-from nashmesh.words import quoted
 
 if TYPE_CHECKING:  # an agent without data files never loads their readers
     from nashmesh.data.spreadsheets import Column, Spreadsheet
@@ -31,15 +33,15 @@ class Sources:
         self._samples: dict[_Key, Column] = {}
         self._timelines: dict[str, Timeline] = {}
         self._plain: dict[str, dict[str, Array]] = {}
-        self._read: dict[str, Array] = {}
+        self._read: dict[str, ColumnRead] = {}
 
     def path(self, name: str) -> Path:
         return local_path(self.folder, name)
 
-    def spreadsheet(self, name: str, picking: RowSelection) -> "Spreadsheet":
+    def spreadsheet(self, name: str, selection: RowSelection) -> "Spreadsheet":
         from nashmesh.data.spreadsheets import Spreadsheet
 
-        key = self.path(name), picking.sheet
+        key = self.path(name), selection.sheet
         return self._files.setdefault(key, Spreadsheet(*key))
 
     def column(self, law: Law, index: int) -> "Column":
@@ -47,8 +49,9 @@ class Sources:
         name, title = law.entry("csv", index), law.entry("column", index)
         key = name, title, law.sheet, repr(law.where), law.decimal
         if key not in self._samples:
-            self._samples[key] = self._column(name, title, law)
-            self._samples[key].warn_of_samples()
+            column = self._samples[key] = self.spreadsheet(name, law).column(title, law)
+            self.note(name, title, law, column.values)
+            column.warn_of_samples()
         return self._samples[key]
 
     def _samples_of(self, law: Law, index: int) -> tuple[object, Array]:
@@ -67,34 +70,34 @@ class Sources:
 
         key = series.model_dump_json(exclude={"scale", "offset"})
         if key not in self._timelines:
-            column = self._column(series.series, series.column, series)
-            self._timelines[key] = Timeline(column, series)
+            title = None if series.layout == "days" else series.column
+            column = self.spreadsheet(series.series, series).column(title, series)
+            timeline = self._timelines[key] = Timeline(column, series, series.scale)
+            read = ColumnRead.of(series.series, title, series, column.values)
+            self._read[key] = read._replace(timeline=timeline, series=series)
         return self._timelines[key]
 
-    def _column(self, name: str, title: str, picking: RowSelection) -> "Column":
-        column = self.spreadsheet(name, picking).column(title, picking)
-        self.note(name, title, picking, column.values)
-        return column
+    def warn_if_timed(self, law: Law) -> None:
+        """For samples that stand in every period of a game, where a series may be meant."""
+        from nashmesh.data.times import times_of
 
-    def note(self, name: str, title: str, picking: RowSelection, values: Array) -> None:
+        if law.csv and not is_copy(self.path(law.entry("csv", 0))):
+            column = self.column(law, 0)
+            with suppress(InputError):
+                if times_of(column.sheet, None):
+                    column.warn(
+                        "it has times, but `csv` takes its rows as random samples, the same in "
+                        "every period; for a value in each period, write `series` in its place"
+                    )
+
+    def note(self, name: str, title: str, selection: RowSelection, values: Array) -> None:
         """Remember a column for `summary`."""
-        picked = [picking.sheet or "", *(f"{k} = {v}" for k, v in (picking.where or {}).items())]
-        which = f" ({', '.join(filter(None, picked))})" if any(picked) else ""
-        self._read[f"{name}{which}, column {quoted(title)}"] = values
+        read = ColumnRead.of(name, title, selection, values)
+        self._read[read.source] = read
 
-    def summary(self) -> list[dict[str, str | float]]:
-        """What has been read so far, before any `scale`: an entry for each column."""
-        return [
-            {
-                "source": source,
-                "rows": len(known := values[~np.isnan(values)]),
-                "gaps": len(values) - len(known),
-                "least": float(known.min()),
-                "mean": float(known.mean()),
-                "most": float(known.max()),
-            }
-            for source, values in self._read.items()
-        ]
+    def summary(self) -> list[dict[str, object]]:
+        """What has been read so far: an entry for each column."""
+        return [read.summary() for read in self._read.values()]
 
     def uncertain(self, laws: Sequence[Law], sign: float = 1.0, shift: float = 0.0) -> Uncertain:
         """shift + sign × the laws' entries, joined into one vector."""

@@ -12,13 +12,14 @@ from pydantic import (
 )
 
 from nashmesh.config.documents import Document, DocumentError, validated
+from nashmesh.data.keys import Zone as Zone
 from nashmesh.game.player import Sense
 from nashmesh.settings import Table
 from nashmesh.settings.table import MAX_MAGNITUDE as MAX_MAGNITUDE
 from nashmesh.settings.table import Bound as Bound
 from nashmesh.settings.table import NonNegative as NonNegative
 from nashmesh.settings.table import Number as Number
-from nashmesh.words import quoted, suggestion
+from nashmesh.words import quoted
 
 FORMAT = 1
 MAX_PLAYERS = 50_000
@@ -37,23 +38,11 @@ def checked_name(name: str) -> str:
     return name
 
 
-def _zone(name: str) -> str:
-    from zoneinfo import ZoneInfo, available_timezones
-
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        hint = suggestion(name, available_timezones()) or ' (give one such as "Europe/Berlin")'
-        raise ValueError(f"no time zone named {quoted(name)}{hint}") from None
-    return name
-
-
 def as_list(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
 Name = Annotated[str, AfterValidator(checked_name)]
-Zone = Annotated[str, AfterValidator(_zone)]
 Vector = Annotated[
     list[Number], Field(min_length=1, max_length=MAX_VARIABLES), BeforeValidator(as_list)
 ]

@@ -1,1 +1,12 @@
-"""Data files, as spreadsheets, meters and exchanges export them. Imported only when one is read."""
+"""Reads CSV, xlsx and JSON files as meters, suppliers and people save them. It knows no games.
+
+1. `spreadsheets` finds the table whose header has the wanted column, and makes it a `Sheet` of text
+   cells, without titles above it and `footers` below it. `cells` reads numbers and gaps.
+2. `times` finds the columns that say when each row is. `stamps` reads their cells, and `clocks`
+   turns those into Unix times.
+3. `timelines` gives each period the mean of the rows that fall in it.
+
+What a user can say about a file is in `keys`, and a key always decides. Without one, the readers go
+by what the file itself says (`headers`), and never by how its numbers look. Where those look as if
+a key were missing, `hints` words a warning that names it.
+"""

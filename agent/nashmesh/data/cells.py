@@ -9,9 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from nashmesh.data.stamps import read_stamp
+from nashmesh.data.stamps import Floats, is_stamp
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
 from nashmesh.words import quoted
 
 Row = tuple[int, tuple[str, ...]]
@@ -24,7 +23,7 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-_PLAIN = re.compile(r"[0-9.eE+-]*")
+_PLAIN = {".": re.compile(r"[0-9.eE+-]*"), ",": re.compile(r"[0-9,eE+-]*")}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACE_IN_NUMBER = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _CURRENCY = re.compile(
@@ -69,19 +68,23 @@ def number(cell: str, mark: str) -> float:
     return value if math.isfinite(value) else math.nan
 
 
-def numbers(cells: Sequence[str], mark: str) -> Array:
-    """As `number`, and fast where all are plain."""
-    if mark == "." and _PLAIN.fullmatch("".join(cells)):
+def numbers(cells: Sequence[str], mark: str) -> Floats:
+    """As `number`, and fast where all are plain or empty."""
+    if _PLAIN[mark].fullmatch("".join(cells)):
         with suppress(ValueError):
-            values = np.array(list(map(float, cells)))
+            values = np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
             return np.where(np.isfinite(values), values, np.nan)
-    return np.array([number(cell, mark) for cell in cells])
+    known = {cell: number(cell, mark) for cell in set(cells)}
+    return np.array([known[cell] for cell in cells])
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:
     """The mark that the cells prove, or else the one that the delimiter makes plain."""
-    doubt = None
+    doubt, seen = None, set()
     for line, cell in cells:
+        if cell in seen or not ("." in cell or "," in cell):
+            continue
+        seen.add(cell)
         if len(fits := marks_of(cell)) == 1:
             return fits[0]
         if not doubt and _GROUPED.fullmatch(_bare(cell)) and usual not in cell:
@@ -94,7 +97,9 @@ def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:
 def kind_of(cell: str) -> Literal["gap", "time", "number", "text"]:
     if is_gap(cell):
         return "gap"
-    if read_stamp(cell):
+    if _NUMBER["."].fullmatch(cell):  # the usual case, and far quicker to tell than a time
+        return "number"
+    if is_stamp(cell):
         return "time"
     return "number" if marks_of(cell) else "text"
 

@@ -2,72 +2,96 @@
 
 import json
 import re
-from collections.abc import Sequence
+from difflib import SequenceMatcher
 from functools import lru_cache
 
 import numpy as np
 
 from nashmesh.data.cells import kind_of
+from nashmesh.data.headers import part_of_a_time, words
 from nashmesh.data.sheets import Sheet
+from nashmesh.data.stamps import Floats
 from nashmesh.data.times import times_of
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
 from nashmesh.words import listed, quoted
 
-_PART_OF_A_TIME = re.compile(r"(week)?day|tag|month|year|hour|hr|minute|period|interval", re.I)
+_MOST_JOINED = 10
 
 
-def mixture(sheet: Sheet, position: int) -> str | None:
+def mixture(sheet: Sheet, position: int, time: str | None = None) -> str | None:
     """What to tell whoever reads this column as one series, if it is several."""
-    at = next((at for at in _telling(sheet) if at != position), None)
-    if at is None:
-        return None
-    name, values = sheet.header[at], [quoted(one) for one in dict.fromkeys(sheet.cells(at))]
-    key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
-    return (
-        f"its times repeat, and the column {quoted(name)} tells the rows apart "
-        f"({listed(values)}): pick some, as in where = {{ {key} = {values[0]} }}"
+    for at, groups in _labels(sheet, time):
+        if at != position:
+            name, values = sheet.header[at], [quoted(value) for value in groups]
+            key = (
+                name
+                if re.fullmatch(r"[\w-]+", name, re.A)
+                else json.dumps(name, ensure_ascii=False)
+            )
+            one = [quoted(value) for value in _one_series(groups)]
+            example = f"[{', '.join(one)}]" if one[1:] else one[0]
+            return (
+                f"its times repeat, and the column {quoted(name)} tells the rows apart "
+                f"({listed(values)}): pick some, as in where = {{ {key} = {example} }}"
+            )
+    return None
+
+
+def _one_series(groups: dict[str, Floats]) -> list[str]:
+    """The first label, and similar ones with the times that it lacks, as a night rate has."""
+    first, *others = groups
+    chosen, covered = [first], groups[first]
+    others = sorted(
+        others[:_MOST_JOINED], key=lambda one: -SequenceMatcher(None, first, one).ratio()
     )
+    for label in others:
+        if set(words(label)) & set(words(first)) and not np.isin(groups[label], covered).any():
+            chosen.append(label)
+            covered = np.concatenate([covered, groups[label]])
+    return chosen if len(chosen) < len(groups) else [first]
 
 
 @lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
-def _telling(sheet: Sheet) -> list[int]:
-    """The columns that bring order into the times, the best first."""
-    labels = {
+def _labels(sheet: Sheet, time: str | None) -> list[tuple[int, dict[str, Floats]]]:
+    """The columns that bring order into the times, the best first, with each label's times."""
+    candidates = {
         at: cells
         for at, title in enumerate(sheet.header)
-        if 1 < len(set(cells := sheet.cells(at))) < len(cells)
-        and not _PART_OF_A_TIME.fullmatch(title)
-        and (kind_of(cells[0]) == "text" or cells[0].isdigit())
+        if (kind_of((cells := sheet.cells(at))[0]) == "text" or cells[0].isdigit())
+        and 1 < len(set(cells)) < len(cells)
+        and not (part_of_a_time(title) or "weekday" in title.lower())
     }
     try:
-        times = times_of(sheet, None) if labels else None
+        times = times_of(sheet, time) if candidates else None
     except InputError:
         return []
-    if times is None or not (before := _disorder(moments := times.in_order(), times.dated)):
+    if times is None or not _disorder(moments := times.in_order(), times.dated):
         return []
-    precise = times.dated and any(stamp.seconds for stamp in times.stamps)
-    ranks = {}
-    for at, cells in labels.items():
-        left = sum(_disorder(group, times.dated) for group in _groups(moments, cells))
+    firsts: dict[tuple[str, ...], int] = {}  # a row that is only repeated is of no other series
+    distinct = [k for k, (_, cells) in enumerate(sheet.rows) if firsts.setdefault(cells, k) == k]
+    if not (before := _disorder(moments[distinct], times.dated)):
+        return []
+    precise, found = times.dated and times.seconds.any(), []
+    for at, cells in candidates.items():
+        rows: dict[str, list[int]] = {}
+        for row in distinct:
+            rows.setdefault(cells[row], []).append(row)
+        groups = {label: moments[some] for label, some in rows.items()}
+        left = sum(_disorder(group, times.dated) for group in groups.values())
         is_text = not cells[0].isdigit()
         if at not in times.positions and (left < before if is_text else precise and not left):
-            ranks[at] = left, not is_text
-    return sorted(ranks, key=ranks.__getitem__)
+            found.append((left, not is_text, at, groups))
+    return [(at, groups) for *_, at, groups in sorted(found, key=lambda one: one[:3])]
 
 
-def _groups(moments: Array, cells: Sequence[str]) -> list[Array]:
-    _, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
-    return np.split(moments[np.argsort(which, kind="stable")], np.cumsum(counts)[:-1])
-
-
-def _disorder(moments: Array, dated: bool) -> int:
+def _disorder(moments: Floats, dated: bool) -> int:
     """Repeats and jumps back, beyond the hour that comes twice when the clocks change."""
     unique, counts = np.unique(moments, return_counts=True)
     repeats, steps = len(moments) - len(unique), np.diff(moments)
     if not dated:
         return repeats
     hours = np.unique(unique[counts > 1] // 3600)
-    once_a_year = (np.diff(hours) > 300 * 24).all() and np.isin(hours % 24, (1, 2, 3)).all()
+    apart = np.diff(hours)
+    once_a_year = ((apart > 300 * 24) | (apart == 1)).all() and np.isin(hours % 24, (1, 2, 3)).all()
     jumps = min((steps < -3600).sum(), (steps > 3600).sum())
     return int(jumps) + (0 if once_a_year and counts.max() <= 2 else repeats)

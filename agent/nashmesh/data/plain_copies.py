@@ -5,13 +5,16 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nashmesh.game.arrays import Array
+
+def is_copy(path: Path) -> bool:
+    return path.match("*.files/data*.csv")
 
 
-def plain_columns(path: Path) -> dict[str, Array]:
+def plain_columns(path: Path) -> dict[str, NDArray[np.float64]]:
     """Empty for any other file, and for a copy that has been changed into more than numbers."""
-    if not path.match("*.files/data*.csv"):
+    if not is_copy(path):
         return {}
     with suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8", newline="") as file:
         header, rows = next(csv.reader(file), []), file.read().splitlines()

@@ -1,13 +1,13 @@
 """A table of cells under a header, and its columns as numbers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nashmesh.data.cells import Row, cell_at, decimal_mark, fold, is_gap, number, numbers
+from nashmesh.data.stamps import Floats
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
 from nashmesh.words import listed, quoted, suggestion
 
 
@@ -26,6 +26,14 @@ class Sheet:
     usual_mark: str
     """The decimal mark that the delimiter suggests."""
     encoding: str
+    units: tuple[str, ...] = ()
+    """The row of units below the header, if there is one."""
+    warnings: set[str] = field(default_factory=set)
+    """Those that have been given, so that each comes once however many columns are read."""
+
+    def title(self, position: int) -> str:
+        """With what the row of units adds."""
+        return f"{self.header[position]} {cell_at((0, self.units), position)}".strip()
 
     def position(self, column: str) -> int:
         match positions_of(column, self.header):
@@ -44,12 +52,15 @@ class Sheet:
         for column, wanted in where.items():
             cells = sheet.cells(sheet.position(column))
             values = dict.fromkeys(cells)
-            fitting = values.keys() & {wanted} or {one for one in values if _fits(one, wanted)}
-            if not fitting:
-                raise InputError(
-                    f"no row has {quoted(str(wanted))} in the column {quoted(column)}, "
-                    f"which holds {listed([quoted(value) for value in values])}"
-                )
+            fitting: set[object] = set()
+            for one in wanted if isinstance(wanted, list) else [wanted]:
+                fits = {one} if one in values else {cell for cell in values if _fits(cell, one)}
+                if not fits:
+                    raise InputError(
+                        f"no row has {quoted(str(one))} in the column {quoted(column)}, "
+                        f"which holds {listed([quoted(value) for value in values])}"
+                    )
+                fitting |= fits
             rows = [row for row, cell in zip(sheet.rows, cells, strict=True) if cell in fitting]
             sheet = replace(sheet, rows=rows)
         return sheet
@@ -60,7 +71,7 @@ class Sheet:
         cells = ((row[0], cell_at(row, position)) for row in self.rows)
         return decimal_mark(cells, self.usual_mark)
 
-    def numbers(self, position: int, decimal: str | None) -> Array:
+    def numbers(self, position: int, decimal: str | None) -> Floats:
         """With NaN for each gap. `decimal` settles what 1,234 is."""
         if not self.rows:
             raise InputError(f"the column {quoted(self.header[position])} has no rows")

@@ -1,8 +1,9 @@
-"""Finding the table in a CSV or xlsx file, as spreadsheets and people save them."""
+"""Finding the table in a CSV, xlsx or JSON file, as spreadsheets and people save them."""
 
 import csv
 import io
 import logging
+import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -13,21 +14,25 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from nashmesh.config.documents import decodings, read_bytes
-from nashmesh.config.laws import RowSelection
-from nashmesh.data.cells import Row, fold, marks_of
+from nashmesh.data import headers, layouts
+from nashmesh.data.cells import Row, cell_at, kind_of, marks_of
+from nashmesh.data.files import decodings, read_bytes, with_progress
 from nashmesh.data.footers import SUMMARY, body_length
+from nashmesh.data.json_tables import read_json
+from nashmesh.data.keys import RowSelection
 from nashmesh.data.long_format import mixture
+from nashmesh.data.plain_copies import is_copy
 from nashmesh.data.sheets import Sheet, positions_of
+from nashmesh.data.stamps import Floats
 from nashmesh.data.workbooks import is_workbook, read_sheets
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
 from nashmesh.words import listed, quoted, suggestion
 
 log = logging.getLogger(__name__)
 
 MAX_CSV_MB = 128
 _HEAD_ROWS = 100  # how far down the header may be
+_JSON = re.compile(r'\s*(\[\s*)*\{\s*"')
 
 T = TypeVar("T")
 
@@ -36,14 +41,32 @@ class Column(NamedTuple):
     path: Path
     sheet: Sheet
     position: int
-    values: Array
+    values: Floats
     """One for each row of the sheet; NaN for a gap."""
 
     @property
     def name(self) -> str:
         return self.sheet.header[self.position]
 
-    def samples(self) -> Array:
+    @property
+    def is_copy(self) -> bool:
+        return is_copy(self.path)
+
+    @property
+    def unit(self) -> str | None:
+        """From its title, from the row of units, or from a column of units."""
+        sheet = self.sheet
+        said = [self.name, f"({cell_at((0, sheet.units), self.position).strip('[]()')})"]
+        others = [at for at, title in enumerate(sheet.header) if headers.names_units(title)]
+        said += [f"({cell_at(sheet.rows[0], at)})" for at in others]
+        return next(filter(None, map(headers.unit_in, said)), None)
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.sheet.warnings:
+            self.sheet.warnings.add(warning)
+            log.warning("%s: %s", self.path, warning)
+
+    def samples(self) -> Floats:
         return self.values[~np.isnan(self.values)]
 
     def origin(self) -> tuple[object, ...]:
@@ -52,10 +75,10 @@ class Column(NamedTuple):
 
     def warn_of_samples(self) -> None:
         if mixed := mixture(self.sheet, self.position):
-            log.warning("%s: %s", self.path, mixed)
+            self.warn(mixed)
         if len(gaps := np.flatnonzero(np.isnan(self.values))):
             first = self.sheet.complaint(gaps[0], self.position)
-            log.warning("%s: skipped %d gap(s); the first is on %s", self.path, len(gaps), first)
+            self.warn(f"skipped {len(gaps)} gap(s); the first is on {first}")
 
 
 class _Interpretation(NamedTuple):
@@ -65,6 +88,7 @@ class _Interpretation(NamedTuple):
     delimiter: str = ","
     encoding: str = "utf-8"
     sheet: str | None = None
+    may_have_footer: bool = True
 
 
 class Spreadsheet:
@@ -72,27 +96,29 @@ class Spreadsheet:
 
     def __init__(self, path: Path, sheet: str | None = None) -> None:
         self.path, self._sheet = path, sheet
-        self._is_copy = path.match("*.files/data*.csv")  # made by `split`, so without a footer
         self._found: list[Sheet] = []
         self._picked: dict[tuple[Sheet, str], Sheet] = {}
 
-    def column(self, name: str, picking: RowSelection) -> Column:
+    def column(self, name: str | None, selection: RowSelection) -> Column:
+        """Without a name, the values of a table that has a column for each time of day."""
+
         def read(sheet: Sheet) -> Column:
-            position = sheet.position(name)
-            return Column(self.path, sheet, position, sheet.numbers(position, picking.decimal))
+            sheet = layouts.by_time(sheet) if name is None else sheet
+            position = len(sheet.header) - 1 if name is None else sheet.position(name)
+            return Column(self.path, sheet, position, sheet.numbers(position, selection.decimal))
 
-        return self.read(name, picking, read)
+        return self.read(name, selection, read)
 
-    def read(self, column: str, picking: RowSelection, use: Callable[[Sheet], T]) -> T:
+    def read(self, column: str | None, selection: RowSelection, use: Callable[[Sheet], T]) -> T:
         """What `use` makes of the first table with this column that it accepts."""
-        known = [sheet for sheet in self._found if positions_of(column, sheet.header)]
+        known = [sheet for sheet in self._found if _is_header(sheet.header, column)]
         first_error = None
         for table in known or self._tables(column):
             try:
-                whole = table if isinstance(table, Sheet) else _table(*table, self._is_copy)
-                key = whole, repr(picking.where)
+                whole = table if isinstance(table, Sheet) else _table(self.path, *table)
+                key = whole, repr(selection.where)
                 if key not in self._picked:
-                    self._picked[key] = whole.picked(picking.where or {})
+                    self._picked[key] = whole.picked(selection.where or {})
                 result = use(self._picked[key])
             except (InputError, csv.Error) as error:
                 first_error = first_error or error
@@ -111,23 +137,26 @@ class Spreadsheet:
                 *(self.path, len(sheet.footer), line, quoted(" ".join(cells).strip()[:60])),
             )
 
-    def _tables(self, column: str) -> list[tuple[_Interpretation, Row]]:
+    def _tables(self, column: str | None) -> list[tuple[_Interpretation, Row]]:
         """Each way to read the file in which the column has a header. There is at least one."""
         data = read_bytes(self.path, MAX_CSV_MB)
-        headers: list[str] = []
+        titles: list[str] = []
+        wanted = "a column for each time of day" if column is None else f"a column {quoted(column)}"
         try:
-            for readings in _readings(data, self._sheet):
-                found = [(one, row) for one in readings for row in _headers(one, column, headers)]
+            for readings in _readings(self.path, data, self._sheet):
+                found = [(one, row) for one in readings for row in _headers(one, column, titles)]
                 sheets = list(dict.fromkeys(quoted(one.sheet or "") for one, _ in found))
                 if len(sheets) > 1:
                     raise InputError(
-                        f"the sheets {listed(sheets)} have a column {quoted(column)}; "
+                        f"the sheets {listed(sheets)} have {wanted}; "
                         f"say which, as in sheet = {sheets[0]}"
                     )
                 if found:
                     return found
-            if headers:
-                raise InputError(f"no column named {quoted(column)}{suggestion(column, headers)}")
+            if titles and column is None:
+                raise InputError(f'no header has {wanted}, as layout = "days" needs')
+            if titles and column is not None:
+                raise InputError(f"no column named {quoted(column)}{suggestion(column, titles)}")
             raise InputError("not a text file; save it as CSV" if b"\0" in data else "it is empty")
         except csv.Error as error:
             raise InputError(f"{self.path}: not a CSV file: {error}") from error
@@ -135,42 +164,49 @@ class Spreadsheet:
             raise InputError(f"{self.path}: {error}") from error
 
 
-def read_column(path: Path, column: str, decimal: str | None = None) -> Array:
-    """A column's numbers, without its gaps."""
-    return (
-        Spreadsheet(path)
-        .column(column, RowSelection.model_validate({"decimal": decimal}))
-        .samples()
-    )
-
-
-def _readings(data: bytes, sheet: str | None) -> Iterator[list[_Interpretation]]:
+def _readings(path: Path, data: bytes, sheet: str | None) -> Iterator[list[_Interpretation]]:
     """For each encoding that the bytes could be in."""
     if is_workbook(data):
-        sheets = read_sheets(data, sheet).items()
+        sheets = read_sheets(path, data, sheet).items()
         yield [_Interpretation(partial(enumerate, cells, 1), sheet=name) for name, cells in sheets]
-    elif sheet:
-        raise InputError("only an xlsx file has sheets")
-    else:
-        for encoding, text in decodings(data):
-            yield [_Interpretation(partial(_lines, text, mark), mark, encoding) for mark in ",;\t|"]
+        return
+    for encoding, text in decodings(data):
+        if _JSON.match(text):
+            tables = read_json(text)
+            if sheet and sheet not in tables:
+                names = listed([quoted(name) for name in tables])
+                raise InputError(f"no list named {quoted(sheet)}; it has {names}")
+            yield [
+                _Interpretation(partial(enumerate, cells), sheet=name, may_have_footer=False)
+                for name, cells in tables.items()
+                if sheet in (None, name)
+            ]
+        elif sheet:
+            raise InputError("only an xlsx file has sheets")
+        else:
+            lines = io.StringIO(text).readlines()
+            yield [_Interpretation(partial(_cut, lines, mark), mark, encoding) for mark in ",;\t|"]
 
 
-def _lines(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _cut(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     return ((reader.line_num, cells) for cells in reader)
 
 
 def _rows(reading: _Interpretation) -> Iterator[Row]:
     for line, raw in reading.lines():
-        cells = [sys.intern(cell.strip()) for cell in raw]  # exports repeat most of their cells
+        cells = list(map(sys.intern, map(str.strip, raw)))  # exports repeat most of their cells
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield line, tuple(cells)
 
 
-def _headers(reading: _Interpretation, column: str, seen: list[str]) -> Iterator[Row]:
+def _is_header(cells: tuple[str, ...], column: str | None) -> bool:
+    return bool(layouts.time_columns(cells) if column is None else positions_of(column, cells))
+
+
+def _headers(reading: _Interpretation, column: str | None, seen: list[str]) -> Iterator[Row]:
     """The rows near the top that have the column's name. `seen` gets the likeliest header."""
     if not (head := list(islice(_rows(reading), _HEAD_ROWS))):
         return
@@ -178,19 +214,21 @@ def _headers(reading: _Interpretation, column: str, seen: list[str]) -> Iterator
     seen += next(cells for _, cells in head if len(cells) >= width)
     found = False
     for line, cells in head:
-        if found and any(map(marks_of, cells)) and fold(column) not in map(fold, cells):
-            break  # the data has begun, so what matched before was no mere title
-        if positions_of(column, cells):
+        if _is_header(cells, column):
             found = True
             yield line, cells
-        if len(cells) >= width and marks_of(column):
+        elif found and any(map(marks_of, cells)):
+            break  # the data has begun, so what matched before was no mere title
+        if len(cells) >= width and marks_of(column or ""):
             break  # further down, a match would be data and no header
 
 
-def _table(reading: _Interpretation, head: Row, whole: bool) -> Sheet:
+def _table(path: Path, reading: _Interpretation, head: Row) -> Sheet:
     top, header = head
-    rows = [row for row in _rows(reading) if row[0] > top]
-    end = len(rows) if whole else body_length(rows, len(header))
+    rows = [row for row in with_progress(_rows(reading), path) if row[0] > top]
+    units = rows.pop(0)[1] if len(rows) > 1 and _holds_units(*rows[:2]) else ()
+    has_footer = reading.may_have_footer and not is_copy(path)
+    end = body_length(rows, len(header)) if has_footer else len(rows)
     for line, cells in rows[:end]:
         if len(cells) > len(header):
             raise InputError(f"line {line} has more cells than the header on line {top}")
@@ -200,7 +238,18 @@ def _table(reading: _Interpretation, head: Row, whole: bool) -> Sheet:
             raise InputError(f"line {line} is a {quoted(cells[0])} row among the data; remove it")
     body = _with_blanks(rows[:end]) if len(header) == 1 else rows[:end]
     usual_mark = "," if reading.delimiter == ";" and len(header) > 1 else "."
-    return Sheet(top, header, body, rows[end:], usual_mark, reading.encoding)
+    return Sheet(top, header, body, rows[end:], usual_mark, reading.encoding, units)
+
+
+def _holds_units(row: Row, below: Row) -> bool:
+    """Whether it has a unit, and else only words above times, such as their format or zone."""
+    cells = {at: cell for at, cell in enumerate(row[1]) if cell}
+    if not any(map(headers.is_unit, cells.values())):
+        return False
+    return all(
+        headers.is_unit(cell) or (kind_of(cell) == "text" and kind_of(cell_at(below, at)) == "time")
+        for at, cell in cells.items()
+    ) and any(kind_of(cell_at(below, at)) in ("number", "time") for at in cells)
 
 
 def _with_blanks(rows: list[Row]) -> list[Row]:

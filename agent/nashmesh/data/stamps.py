@@ -1,91 +1,182 @@
-"""Dates and times of day, as exports write them."""
+"""Dates and times of day, as exports write them.
 
+A cell is cut into its date and its time, and each distinct part is read only once. A year of
+minutes has half a million cells, but only 365 dates and 1,440 times.
+"""
+
+import math
 import re
+from collections.abc import Callable, Sequence
 from datetime import date
 from typing import NamedTuple
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
-_NAMED_MONTH = re.compile(
-    rf"(?:[a-z]+,? )?(?:(?P<day>\d\d?)\.?[ -](?P<month>{_MONTH})"
-    rf"|(?P<first>{_MONTH}) (?P<then>\d\d?))"
-    r",?[ -](?P<year>\d{4}|\d\d)(?![\d:])",
+import numpy as np
+from numpy.typing import NDArray
+
+DAY = 86_400
+Floats = NDArray[np.float64]
+
+_MONTHS = (
+    *("jan|ene|gen", "feb|fév|fev", "mar|mär|mrz|mrt|maa", "apr|avr|abr", "may|mai|mei|maj|mag"),
+    *("jun|juin|giu", "jul|juil|lug", "aug|aoû|ago", "sep|set", "oct|okt|ott", "nov"),
+    "dec|dez|déc|dic",
+)
+_WEEKDAY = r"(?:[^\W\d]+[.,]* )?"
+_NUMERIC_DATE = re.compile(rf"{_WEEKDAY}(\d{{4}}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{{4}}|\d\d?)\.?")
+_WORDED_DATE = re.compile(
+    rf"{_WEEKDAY}(?:(\d\d?)\.?[ -]([^\W\d]+)\.?|([^\W\d]+)\.? (\d\d?)),?[ -](\d{{4}}|\d\d)"
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:([T:_ ]?)(\d\d)(\d\d)?(\d\d)?(Z?))?")
+_CLOCK = re.compile(
+    r"(?<![\d:])(\d\d?(?:[:h]\d\d(?::\d\d)?(?!\d)|(?= ?[AaPp]\.?[Mm]\b))"
+    r"|(?<=\d )\d\d?\.\d\d(?:\.\d\d)?(?!\d))"  # with dots, only behind a date
+    r"(?:[.,]\d+)?"
+)
+_TIME = re.compile(
+    r"(?P<hour>[01]?\d|2[0-4])(?:[:h.](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d))?)?"
+    r" ?(?:(?P<half>[ap])\.?m\.?|uhr|h)? ?\(?(?P<zone>[a-z]{1,4})?"
+    r"(?:(?P<sign>[+-])(?P<hours>[012]?\d):?(?P<minutes>[0-5]\d)?(?::00)?)?\)?",
     re.I,
 )
-_STAMP = re.compile(
-    r"(?:(?P<a>\d{4}|\d\d?)(?P<mark>[-/.])(?P<b>\d\d?)(?P=mark)(?P<c>\d{4}|\d\d?)(?![\d:])\.?)?"
-    r"(?:[T, ]*(?P<hour>[01]?\d|2[0-4]):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,]\d+)?)?"
-    r" ?(?:(?P<half>[ap])\.?m\.?)?"
-    r"(?: ?- ?\d\d?:\d\d(?(a)(?<= \d\d:\d\d)))?"  # the end of an interval, which is no offset
-    r" ?\(?(?P<zone>Z|UTC|GMT|[CEMPW]E?[SD]?T|BST)?"
-    r"(?:(?P<sign>[+-])(?P<hours>[01]\d):?(?P<minutes>[0-5]\d)?)?\)?)?"
-    r"(?: [-–] .*)?",
-    re.I,
-)
-_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2}
-_ZONES |= {"EET": 2, "EEST": 3, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6}
-_ZONES |= {"MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
+ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2}
+ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11}
+ZONE_HOURS |= {
+    "EDT": -4,
+    "EST": -5,
+    "CDT": -5,
+    "CST": -6,
+    "MDT": -6,
+    "MST": -7,
+    "PDT": -7,
+    "PST": -8,
+}
+_ABSENT, _UNREADABLE = (math.nan, math.nan), (math.inf, math.inf)
+_EXCEL_EPOCH = 25_569  # Excel's number for 1 January 1970
+_MOST_OFFSETS = 3
 
 
-class Stamp(NamedTuple):
-    day_first: date | None
-    month_first: date | None
-    """The date in either reading. Each is None if it is impossible, or if there is no date."""
-    seconds: int | None
+class Stamps(NamedTuple):
+    """An entry for each cell. NaN stands for what it does not say, and infinity for nonsense."""
+
+    day_first: Floats
+    month_first: Floats
+    """Days since 1970, in either reading of the date. NaN if that reading is impossible."""
+    seconds: Floats
     """Since midnight."""
-    offset: int | None
+    offset: Floats
     """From UTC, in seconds."""
 
     @property
-    def dated(self) -> bool:
-        return bool(self.day_first or self.month_first)
+    def dated(self) -> NDArray[np.bool_]:
+        return np.isfinite(self.day_first) | np.isfinite(self.month_first)
+
+    @property
+    def valid(self) -> NDArray[np.bool_]:
+        nonsense = np.isinf(self.day_first) | np.isinf(self.seconds)
+        return (self.dated | np.isfinite(self.seconds)) & ~nonsense
 
 
-def read_stamp(cell: str) -> Stamp | None:
-    """Of an interval, its beginning."""
-    if named := _NAMED_MONTH.match(cell):
-        month = _MONTHS.index((named["month"] or named["first"])[:3].lower()) + 1
-        day = named["day"] or named["then"]
-        cell = f"{_year(named['year'])}-{month}-{day}{cell[named.end() :]}"
-    found = _STAMP.fullmatch(" ".join(cell.split()))
-    if not found or not (found["a"] or found["hour"]):
-        return None
-    stamp = Stamp(*_dates(found), _seconds(found), _offset(found))
-    return stamp if stamp.dated or not found["a"] else None
+def is_stamp(cell: str) -> bool:
+    return bool(read_stamps([cell]).valid[0])
 
 
-def _dates(found: re.Match[str]) -> tuple[date | None, date | None]:
-    a, b, c = found["a"], found["b"], found["c"]
-    if not a:
-        return None, None
-    if len(a) == 4:
-        return (_date(a, b, c),) * 2
-    return _date(c, b, a), _date(c, b, a) if found["mark"] == "." else _date(c, a, b)
+def read_stamps(cells: Sequence[str], *, numeric: bool = False) -> Stamps:
+    """Of an interval, its beginning. With `numeric`, bare numbers may be times as well."""
+    if numeric and not _is_compact(cells[0]) and (stamps := _from_numbers(cells)):
+        return stamps
+    dates, times = zip(*(_parts(cell, numeric) for cell in cells), strict=True)
+    stamps = Stamps(*_for_each(_read_date, dates), *_for_each(_read_time, times))
+    offsets = stamps.offset[np.isfinite(stamps.offset)]
+    if len(np.unique(offsets)) > _MOST_OFFSETS:
+        stamps.offset[:] = np.nan  # the -01:00 of "2027-01-05 00:00-01:00" was an interval's end
+    return stamps
 
 
-def _year(text: str) -> int:
-    return int(text) + 2000 * (len(text) <= 2)
+def _for_each(read: Callable[[str], tuple[float, float]], texts: Sequence[str]) -> Floats:
+    places = {text: at for at, text in enumerate(dict.fromkeys(texts))}
+    table = np.array([read(" ".join(text.split())) for text in places], dtype=float)
+    return table[list(map(places.__getitem__, texts))].T
 
 
-def _date(year: str, month: str, day: str) -> date | None:
+def _parts(cell: str, numeric: bool) -> tuple[str, str]:
+    """The date, and the time with its zone. Either may be empty."""
+    if clock := _CLOCK.search(cell):
+        day, rest = cell[: clock.start()], cell[clock.end() :].replace("–", "-")
+        return day, clock[1] + rest.partition(" - " if day else "-")[0]
+    if (compact := _COMPACT.fullmatch(cell)) and (numeric or compact[4] in ("T", ":")):
+        year, month, day, mark, hour, minute, second, zone = compact.groups()
+        zone = "Z" if mark == ":" else zone  # only PVGIS writes so, and always in UTC
+        time = f"{hour}:{minute or '00'}:{second or '00'}{zone}" if hour else ""
+        return f"{year}-{month}-{day}", time
+    return cell.partition(" - ")[0], ""
+
+
+def _read_date(text: str) -> tuple[float, float]:
+    if not (text := text.rstrip("T,_- ")):
+        return _ABSENT
+    readings = _ABSENT
+    if found := _NUMERIC_DATE.fullmatch(text):
+        a, mark, b, c = found.groups()
+        first = day_number(*map(int, (a, b, c) if len(a) == 4 else (c, b, a)))
+        is_certain = len(a) == 4 or mark == "."
+        readings = first, first if is_certain else day_number(int(c), int(a), int(b))
+    elif found := _WORDED_DATE.fullmatch(text):
+        month = month_number(found[2] or found[3]) or 0
+        day = day_number(int(found[5]), month, int(found[1] or found[4]))
+        readings = day, day
+    return _UNREADABLE if all(map(math.isnan, readings)) else readings
+
+
+def month_number(name: str) -> int | None:
+    return next((k for k, names in enumerate(_MONTHS, 1) if re.match(names, name, re.I)), None)
+
+
+def day_number(year: int, month: int, day: int) -> float:
+    """Days since 1970, or NaN if there is no such day."""
+    year += 2000 if year < 100 else 0
     try:
-        return date(_year(year), int(month), int(day)) if 1900 < _year(year) < 3000 else None
-    except ValueError:
-        return None
+        return (date(year, month, day) - date(1970, 1, 1)).days if 1900 < year < 3000 else math.nan
+    except (ValueError, OverflowError):
+        return math.nan
 
 
-def _seconds(found: re.Match[str]) -> int | None:
-    if not found["hour"]:
-        return None
+def _read_time(text: str) -> tuple[float, float]:
+    if not text:
+        return _ABSENT
+    found = _TIME.fullmatch(text)
+    if not found or (found["zone"] and found["zone"].upper() not in ZONE_HOURS):
+        return _UNREADABLE
     hour = int(found["hour"])
     if found["half"]:
-        hour = hour % 12 + 12 * (found["half"].lower() == "p")
-    return 3600 * hour + 60 * int(found["minute"]) + int(found["second"] or 0)
-
-
-def _offset(found: re.Match[str]) -> int | None:
+        hour = hour % 12 + (12 if found["half"].lower() == "p" else 0)
+    offset = 3600 * ZONE_HOURS.get((found["zone"] or "").upper(), math.nan)
     if found["sign"]:
         size = 3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0)
-        return -size if found["sign"] == "-" else size
-    hours = _ZONES.get((found["zone"] or "").upper())
-    return None if hours is None else 3600 * hours
+        offset = size if found["sign"] == "+" else -size
+    return 3600 * hour + 60 * int(found["minute"] or 0) + int(found["second"] or 0), offset
+
+
+def _is_compact(cell: str) -> bool:
+    """As 20270105 or 2027010518. The latter would also be a Unix time, in the year 2034."""
+    found = _COMPACT.fullmatch(cell)
+    return bool(found and not math.isnan(day_number(*map(int, found.groups()[:3]))))
+
+
+def _from_numbers(cells: Sequence[str]) -> Stamps | None:
+    """Excel's day numbers, or Unix times in seconds or in thousandths, millionths or billionths."""
+    if not re.fullmatch(r"([3-6]\d{4}|[1-3]\d{9}(\d{3}){0,3})([.,]\d*)?", cells[0]):
+        return None
+    numbers = np.array([_float(cell) for cell in cells])
+    if numbers[0] < 1e5:
+        seconds, offset = 60 * np.round(1440 * (numbers - _EXCEL_EPOCH)), np.nan
+    else:
+        seconds, offset = np.floor(numbers / 1000 ** ((int(math.log10(numbers[0])) - 9) // 3)), 0.0
+    days, seconds = np.divmod(np.where(np.abs(seconds) < 1e10, seconds, np.nan), DAY)
+    return Stamps(days, days, seconds, np.full(len(cells), offset))
+
+
+def _float(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan

@@ -1,181 +1,193 @@
-"""Which columns of a sheet hold its times, and which instants those are."""
+"""Which columns of a sheet say when each row is."""
 
-import re
-from collections.abc import Sequence
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from dataclasses import dataclass, replace
+from datetime import tzinfo
 from functools import lru_cache
-from itertools import pairwise
-from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from nashmesh.data.cells import cell_at
+from nashmesh.data import clocks, headers
+from nashmesh.data.cells import cell_at, numbers
 from nashmesh.data.sheets import Sheet
-from nashmesh.data.stamps import Stamp, read_stamp
+from nashmesh.data.stamps import DAY, Floats, Stamps, day_number, month_number, read_stamps
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array
-from nashmesh.words import quoted
 
-DAY = 86_400
-_ENDS = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to)(?![a-z])|endtime", re.I)
-_BEGINS = re.compile(r"start|begin|from|von", re.I)
-_HOUR = re.compile(r"(opr_)?(hour|hr|he|stunde|heure|hora|ora|uur)([ _]?(end|begin)\w*)?", re.I)
-_UNIX = re.compile(r"[1-3]\d{9}(\.\d*)?|[1-3]\d{12}")
-_EXCEL_DAYS = re.compile(r"[3-6]\d{4}([.,]\d+)?")
-NAMES_TIME = re.compile(r"((date|time|stamp|zeit|stempel|datum|epoch|unix|ts|utc)[\W_]*)+", re.I)
+_PERIODS_IN_A_DAY = 24, 48, 96, 288
+_LEAP_YEAR = 2000
 
 
-class Times(NamedTuple):
-    """A stamp for each row."""
-
+@dataclass(frozen=True)
+class Times:
     positions: tuple[int, ...]
     title: str
-    stamps: list[Stamp]
-    elapsed: bool = False
-    """Whether the seconds count on through a change of the clocks, as numbered hours do."""
+    """Those of its columns, joined."""
+    stamps: Stamps
+    side: str | None
+    """Whether a time is the "start" or the "end" of its row, if the file says so."""
+    step: float | None = None
+    """Where a day's hours or periods are numbered, their length in seconds."""
+    has_years: bool = True
 
     @property
     def dated(self) -> bool:
-        return self.stamps[0].dated
+        return bool(self.stamps.dated[0])
 
     @property
-    def mark_ends(self) -> bool:
-        """Whether each row lasts until its time, and not from it."""
-        return bool(_ENDS.search(self.title)) and not _BEGINS.search(self.title)
+    def seconds(self) -> Floats:
+        return np.nan_to_num(self.stamps.seconds)
+
+    @property
+    def has_offsets(self) -> bool:
+        return bool(np.isfinite(self.stamps.offset).any())
 
     @property
     def line_up(self) -> bool:
         """Whether they say when each row is: they have dates, or are those of a single day."""
-        return self.dated or 1 < len(set(self.stamps)) == len(self.stamps)
+        return self.dated or 1 < len(np.unique(self.seconds)) == len(self.seconds)
 
-    def in_order(self) -> Array:
+    def ends(self, side: str | None) -> bool:
+        """Whether each row lasts until its time. `side` is what the user has said."""
+        counts_from_one = self.step is not None and self.seconds.min() > 0
+        return (side or self.side or ("end" if counts_from_one else "start")) == "end"
+
+    def in_order(self) -> Floats:
         """Seconds that are good for comparing rows, in either reading of the dates."""
-        day_first = all(stamp.day_first for stamp in self.stamps)
-        days = [stamp.day_first if day_first else stamp.month_first for stamp in self.stamps]
-        seconds = [(stamp.seconds or 0) - (stamp.offset or 0) for stamp in self.stamps]
-        return np.array(
-            [(d.toordinal() * DAY if d else 0.0) + s for d, s in zip(days, seconds, strict=True)]
-        )
+        day_first, month_first, _, offset = self.stamps
+        days = day_first if np.isfinite(day_first).all() else month_first
+        return DAY * np.nan_to_num(days) + self.seconds - np.nan_to_num(offset)
 
-    def on_the_wall(self, order: str | None, near: float) -> Array:
-        """Seconds since 1970 by the file's own clock. Without dates, since midnight.
-
-        `near` is about when the game is, which may show whether days or months come first.
-        """
-        seconds: Array = np.array([stamp.seconds or 0 for stamp in self.stamps], float)
-        if not self.dated:
-            return seconds % DAY
-        readings: dict[str, Array] = {
-            name: np.array([(day - date(1970, 1, 1)).days for day in days if day]) * DAY + seconds
-            for name, days in (
-                ("day-first", [stamp.day_first for stamp in self.stamps]),
-                ("month-first", [stamp.month_first for stamp in self.stamps]),
-            )
-            if all(days) and order in (None, name)
-        }
-        if not readings:
-            raise InputError(f"the dates in {quoted(self.title)} are not all {order or 'alike'}")
-        timely = [one for one in readings.values() if one.min() - 2 * DAY < near < one.max() + DAY]
-        first, *others = sorted(timely or readings.values(), key=np.ptp)
-        # Read the wrong way, the hours of two days in a row lie a month apart.
-        in_a_row = 0 < np.abs(np.diff(first)).max(initial=0) < DAY
-        if others and (others[0] != first).any() and not (in_a_row and np.ptp(others[0] - first)):
-            raise InputError(
-                f"the dates in {quoted(self.title)} can be read in two ways; beside `series`, "
-                'say dates = "day-first" or dates = "month-first"'
-            )
-        return first
-
-    def zone(self) -> tzinfo | None:
-        """The one that the header names."""
-        if re.search(r"(?<![a-z])(utc|gmt)(?![a-z+-])", self.title, re.I):
-            return UTC
-        named = re.search(r"\b([CEW]ET)/\wEST\b", self.title)
-        return ZoneInfo(named[1]) if named else None
-
-    def instants(self, wall: Array, zone: tzinfo) -> Array:
-        """Unix times, with NaN for a time that the clocks skipped."""
-        instants, latest = np.empty(len(wall)), -np.inf
-        order = np.arange(len(wall))[:: 1 if wall[0] <= wall[-1] else -1]
-        for index in order:
-            if (offset := self.stamps[index].offset) is not None:
-                instants[index] = wall[index] - offset
-                continue
-            extra = (self.stamps[index].seconds or 0) if self.elapsed else 0
-            clock = datetime.combine(date(1970, 1, 1), time(), zone)
-            clock += timedelta(seconds=wall[index] - extra)
-            early, late = clock.timestamp() + extra, clock.replace(fold=1).timestamp() + extra
-            instants[index] = np.nan if late < early else early if early > latest else late
-            latest = latest if late < early else instants[index]
-        return instants
+    def unix_times(self, zone: tzinfo, order: str | None, ends: bool, near: float) -> Floats:
+        """Of dated rows, with NaN for a time that does not exist. `near` is when the game is."""
+        days, seconds = clocks.days_of(self.stamps, order, near, self.title), self.seconds
+        if not self.has_years:
+            days = clocks.in_year_of(days, near)
+        if ends and len(self.positions) > 1:  # a day's last row may say 00:00, and mean 24:00
+            late = (np.diff(days, prepend=np.nan) == 0) & (np.roll(seconds, 1) > DAY / 2)
+            seconds = np.where(late & (seconds == 0), DAY, seconds)
+        local = DAY * days + seconds
+        times = clocks.unix_times(local, zone, ends=ends)
+        if self.step:  # a day with fewer or more numbers counts on through the clocks' change
+            _, which = np.unique(days, return_inverse=True)
+            last = np.zeros(len(days))
+            np.maximum.at(last, which, seconds)
+            counts_on = last[which] != (DAY if ends else DAY - self.step)
+            times = np.where(counts_on, clocks.unix_times(DAY * days, zone) + seconds, times)
+        return np.where(np.isfinite(self.stamps.offset), local - self.stamps.offset, times)
 
 
 @lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
 def times_of(sheet: Sheet, column: str | None) -> Times | None:
-    """From the column given or else the first with times, and a second if it has only the date."""
-    found = {
-        at: stamp
-        for at, title in enumerate(sheet.header)
-        if (stamp := _stamp(cell_at(sheet.rows[0], at), title))
-    }
-    ranked = sorted(found, key=lambda at: bool(_ENDS.search(sheet.header[at])))
-    if column is not None:
-        ranked.insert(0, sheet.position(column))
-        if ranked[0] not in found:
-            raise InputError(sheet.complaint(0, ranked[0], "a time"))
-    if not ranked:
-        return None
-    main = next((at for at in ranked if found[at].dated), ranked[0])
-    if column is not None and found[ranked[0]].dated:
-        main = ranked[0]
-    stamps, title = _stamps(sheet, main), sheet.header[main]
-    if not found[main].dated or any(stamp.seconds for stamp in stamps):
-        return Times((main,), title, stamps)
-    if (clock := next((at for at in ranked if not found[at].dated), None)) is not None:
-        pairs = zip(stamps, _stamps(sheet, clock), strict=True)
-        stamps = [Stamp(*day[:2], *hour[2:]) for day, hour in pairs]
-        return Times((main, clock), f"{title} {sheet.header[clock]}", stamps)
-    for at, name in enumerate(sheet.header):
-        if _HOUR.fullmatch(name) and (hours := _numbered_hours(sheet.cells(at), name)):
-            stamps = [day._replace(seconds=3600 * h) for day, h in zip(stamps, hours, strict=True)]
-            return Times((main, at), title, stamps, elapsed=_count_on(stamps))
-    return Times((main,), title, stamps)
+    """From the column given, or else from the first that has times and does not mark ends.
 
-
-def _stamp(cell: str, title: str) -> Stamp | None:
-    if NAMES_TIME.fullmatch(title) and _UNIX.fullmatch(cell):
-        cell = str(datetime.fromtimestamp(int(cell[:10]), UTC))
-    elif NAMES_TIME.fullmatch(title) and _EXCEL_DAYS.fullmatch(cell):
-        minutes = round(1440 * float(cell.replace(",", ".")))
-        cell = str(datetime(1899, 12, 30) + timedelta(minutes=minutes))
-    return read_stamp(cell)
-
-
-def _stamps(sheet: Sheet, position: int) -> list[Stamp]:
-    cells = sheet.cells(position)
-    read = {cell: _stamp(cell, sheet.header[position]) for cell in set(cells)}
-    stamps: list[Stamp] = []
-    for index, cell in enumerate(cells):
-        if not (stamp := read[cell]) or (stamps and stamp.dated != stamps[0].dated):
-            raise InputError(sheet.complaint(index, position, "a time"))
-        stamps.append(stamp)
-    return stamps
-
-
-def _numbered_hours(cells: Sequence[str], title: str) -> list[int]:
-    """From 0, where the file counts from 0 or from 1."""
-    if not all(re.fullmatch(r"[01]?[0-9]|2[0-5]", cell) for cell in cells):
-        return []
-    hours = [int(cell) for cell in cells]
-    from_one = min(hours) > 0 and "begin" not in title.lower()
-    return [hour - from_one for hour in hours]
-
-
-def _count_on(stamps: Sequence[Stamp]) -> bool:
-    """Whether each day's hours are numbered without a skip or a repeat."""
-    return all(
-        abs((one.seconds or 0) - (other.seconds or 0)) == 3600
-        for one, other in pairwise(stamps)
-        if one[:2] == other[:2]
+    A date alone is joined with a second column, of times or of numbered hours.
+    """
+    chosen = None if column is None else sheet.position(column)
+    ranked = sorted(
+        range(len(sheet.header)),
+        key=lambda at: (at != chosen, headers.side_of(sheet.title(at)) == "end"),
     )
+    dates: list[int] = []
+    times_of_day: list[int] = []
+    for at in ranked:
+        first = read_stamps(
+            [cell_at(sheet.rows[0], at)], numeric=_may_be_numeric(sheet, at, chosen)
+        )
+        if first.valid[0]:
+            (dates if first.dated[0] else times_of_day).append(at)
+    parts = {
+        part: at
+        for at in reversed(ranked)
+        if at not in dates + times_of_day and (part := headers.part_of_a_time(sheet.header[at]))
+    }
+    if chosen is not None and chosen not in (*dates, *times_of_day, *parts.values()):
+        parts["hour"] = chosen
+
+    day = _column(sheet, dates[0], chosen) if dates else _date_from_parts(sheet, parts)
+    if day and day.seconds.any():
+        found: Times | None = day
+    elif times_of_day:
+        found = _joined(day, _column(sheet, times_of_day[0], chosen))
+    else:
+        found = _joined(day, _numbered(sheet, parts, whole_day=day is None and chosen is None))
+    if chosen is not None and not (found and (chosen in found.positions or chosen in times_of_day)):
+        raise InputError(sheet.complaint(0, chosen, "a time"))
+    return found
+
+
+def _may_be_numeric(sheet: Sheet, position: int, chosen: int | None) -> bool:
+    return position == chosen or headers.names_a_time(sheet.title(position))
+
+
+def _column(sheet: Sheet, position: int, chosen: int | None) -> Times:
+    stamps = read_stamps(sheet.cells(position), numeric=_may_be_numeric(sheet, position, chosen))
+    if (wrong := ~stamps.valid | (stamps.dated != stamps.dated[0])).any():
+        raise InputError(sheet.complaint(int(np.argmax(wrong)), position, "a time"))
+    title = sheet.title(position)
+    return Times((position,), title, stamps, headers.side_of(title))
+
+
+def _joined(day: Times | None, clock: Times | None) -> Times | None:
+    if day is None or clock is None:
+        return day or clock
+    offset = day.stamps.offset if clock.step else clock.stamps.offset
+    return replace(
+        day,
+        positions=day.positions + clock.positions,
+        title=f"{day.title}, {clock.title}",
+        stamps=day.stamps._replace(seconds=clock.stamps.seconds, offset=offset),
+        side=clock.side or (None if clock.step else day.side),
+        step=clock.step,
+    )
+
+
+def _date_from_parts(sheet: Sheet, parts: dict[str, int]) -> Times | None:
+    """From a month and a day in columns of their own, with or without a year."""
+    if not {"month", "day"} <= parts.keys():
+        return None
+    positions = tuple(parts[part] for part in ("year", "month", "day") if part in parts)
+    rows = list(zip(*map(sheet.cells, positions), strict=True))
+    known = {row: _day_of(*row[::-1]) for row in set(rows)}
+    days = np.array([known[row] for row in rows])
+    if np.isnan(days[0]):
+        return None
+    if np.isnan(days).any():
+        raise InputError(sheet.complaint(int(np.argmax(np.isnan(days))), parts["day"], "a day"))
+    absent, title = np.full(len(days), np.nan), ", ".join(map(sheet.title, positions))
+    stamps = Stamps(days, days, absent, absent)
+    return Times(positions, title, stamps, None, has_years="year" in parts)
+
+
+def _day_of(day: str, month: str, year: str = str(_LEAP_YEAR)) -> float:
+    try:
+        return day_number(int(year), month_number(month) or int(month), int(day))
+    except ValueError:
+        return np.nan
+
+
+def _numbered(sheet: Sheet, parts: dict[str, int], whole_day: bool) -> Times | None:
+    """From the numbers of a day's hours or periods.
+
+    Without a date they might count from anywhere, so then they must be the hours of a `whole_day`.
+    """
+    position = parts.get("hour", None if whole_day else parts.get("period"))
+    if position is None:
+        return None
+    counts = numbers(sheet.cells(position), ".")
+    if not ((counts >= 0) & (counts % 1 == 0)).all():
+        return None
+    if "hour" in parts:
+        per_day = 24 if counts.max() <= 25 else None
+    else:  # a day on which the clocks change has an hour more or less
+        per_day = next((n for n in _PERIODS_IN_A_DAY if abs(counts.max() - n) <= n / 24), None)
+    if per_day is None:
+        return None
+    step, positions, title = DAY / per_day, [position], sheet.title(position)
+    seconds, side = step * counts, headers.side_of(title)
+    if "hour" in parts and "minute" in parts:
+        seconds, side = seconds + 60 * numbers(sheet.cells(parts["minute"]), "."), side or "start"
+        positions.append(parts["minute"])
+    if np.isnan(seconds).any() or (whole_day and len(np.unique(counts)) != 24):
+        return None
+    absent = np.full(len(counts), np.nan)
+    stamps = Stamps(absent, absent, seconds, absent)
+    return Times(tuple(positions), title, stamps, side, None if positions[1:] else step)

@@ -3,14 +3,17 @@
 import io
 import warnings
 import zipfile
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
+from pathlib import Path
 
 from nashmesh.data.cells import fold
+from nashmesh.data.files import with_progress
 from nashmesh.errors import InputError
 from nashmesh.words import listed, quoted
 
 MAX_UNPACKED_MB = 256
 MAX_CELLS = 5_000_000
+_DAY_ZERO = datetime(1899, 12, 31)
 
 Cells = list[list[str]]
 
@@ -21,7 +24,7 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04")
 
 
-def read_sheets(data: bytes, wanted: str | None) -> dict[str, Cells]:
+def read_sheets(path: Path, data: bytes, wanted: str | None) -> dict[str, Cells]:
     """The sheet that is wanted, or else all that are visible. Formulas give their saved values."""
     import openpyxl
 
@@ -37,7 +40,7 @@ def read_sheets(data: bytes, wanted: str | None) -> dict[str, Cells]:
                 if fold(sheet.title) == fold(wanted) if wanted else sheet.sheet_state == "visible":
                     sheet.reset_dimensions()  # some programs write wrong ones
                     sheets[sheet.title] = []
-                    for row in sheet.iter_rows(values_only=True):
+                    for row in with_progress(sheet.iter_rows(values_only=True), path):
                         if (room := room - len(row) - 1) < 0:
                             raise InputError(f"has more than the limit of {MAX_CELLS:,} cells")
                         sheets[sheet.title].append([_text(value) for value in row])
@@ -52,9 +55,14 @@ def read_sheets(data: bytes, wanted: str | None) -> dict[str, Cells]:
 
 
 def _text(value: object) -> str:
+    """Times are rounded to seconds, since Excel's 01:00 is often 00:59:59.999."""
+    if isinstance(value, time):
+        value = datetime.combine(_DAY_ZERO, value)
+    if isinstance(value, datetime) and value < _DAY_ZERO + timedelta(days=2):
+        value -= _DAY_ZERO  # a time of day: Excel's 24:00 is the start of its day 1
     if isinstance(value, timedelta):
-        minutes = round(value.total_seconds() / 60)
-        return f"{minutes // 60}:{minutes % 60:02}"
-    if isinstance(value, datetime):  # Excel's 01:00 is often 00:59:59.999
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}" + (f":{seconds:02}" if seconds else "")
+    if isinstance(value, datetime):
         return (value + timedelta(milliseconds=500)).isoformat(" ", "seconds")
     return "" if value is None else str(value)

@@ -6,9 +6,10 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from nashmesh.config.documents import MAX_FILE_MB, decodings, read_bytes
+from nashmesh.config.documents import MAX_FILE_MB
 from nashmesh.config.game import Game
 from nashmesh.config.matpower.syntax import Entry, read_entries
+from nashmesh.data.files import decodings, read_bytes
 from nashmesh.errors import InputError
 from nashmesh.words import quoted
 

@@ -1,0 +1,67 @@
+"""From a file to text, in whatever encoding it was saved."""
+
+import codecs
+import logging
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from time import monotonic
+from typing import TypeVar
+
+from nashmesh.errors import InputError
+
+log = logging.getLogger(__name__)
+
+LEGACY_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949")
+_REPORT_SECONDS = 2.0
+
+T = TypeVar("T")
+
+
+def read_bytes(path: Path, megabytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = (
+                b"" if path.stat().st_size > megabytes << 20 else file.read((megabytes << 20) + 1)
+            )
+            if max(len(data), path.stat().st_size) > megabytes << 20:
+                raise InputError(f"{path}: larger than the limit of {megabytes} MB")
+            return data
+    except OSError as error:
+        raise InputError(f"{path}: {(error.strerror or 'cannot be read').lower()}") from error
+    except ValueError as error:
+        raise InputError(f"{str(path)!r} is no file name") from error
+
+
+def decodings(data: bytes) -> Iterator[tuple[str, str]]:
+    """The (encoding, text) pairs that the bytes could be: just one, if they are Unicode."""
+    head = data[:200]
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings: tuple[str, ...] = ("utf-32",)
+    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ("utf-16",)
+    elif head.count(0) > len(head) / 4:
+        encodings = ("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le",)
+    else:
+        encodings = ("utf-8", *LEGACY_CODE_PAGES)
+    for encoding in encodings:
+        try:
+            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            yield encoding, re.sub(r"\r+\n?", "\n", text)
+        if encoding == "utf-8":
+            return
+
+
+def with_progress(rows: Iterable[T], path: Path) -> Iterator[T]:
+    """The same rows, and a line in the log every two seconds."""
+    remaining, count, reported = iter(rows), 0, monotonic()
+    while batch := list(islice(remaining, 200)):
+        yield from batch
+        count += len(batch)
+        if monotonic() > reported + _REPORT_SECONDS:
+            reported = monotonic()
+            log.info("reading %s: %s rows so far", path.name, f"{count:,}")

@@ -1,0 +1,91 @@
+"""Warnings for a series whose file looks as if a key were missing. They never change a value."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from nashmesh.data import headers
+from nashmesh.data.keys import SeriesFormat
+from nashmesh.data.layouts import time_columns
+from nashmesh.data.spreadsheets import Column
+from nashmesh.data.stamps import DAY, Floats
+from nashmesh.data.times import Times
+from nashmesh.words import quoted
+
+_MANY_STEPS = 100
+"""A counter stands at least this many of its steps above zero, or has counted for this long."""
+
+
+def about_values(column: Column, keys: SeriesFormat, scale: float, hours: float) -> Iterator[str]:
+    """`hours` is the usual length of a row."""
+    name, unit = quoted(column.name), column.unit
+    if keys.layout != "days" and column.position in time_columns(column.sheet.header):
+        yield (
+            f"it has a column for each time of day, and only {name} is read; "
+            'to read them all, say layout = "days"'
+        )
+    is_energy = unit is not None and headers.is_energy(unit, column.name)
+    if keys.values in (None, "energy") and _looks_like_a_counter(column.samples(), is_energy):
+        yield f'the column {name} keeps rising; if it is a running total, say values = "counter"'
+    elif keys.values is None and is_energy and not _is_power_of_1000(abs(scale) * hours):
+        yield (
+            f"the column {name} is in {unit} for each {60 * hours:g} minutes, but is taken for "
+            'power; say values = "energy", or values = "power" if that is right'
+        )
+
+
+def about_times(times: Times, keys: SeriesFormat, step: float) -> Iterator[str]:
+    """`step` is the usual length of a row, in seconds."""
+    if keys.stamps or times.side or keys.values == "counter":
+        return
+    name, seconds = quoted(times.title), times.seconds
+    if times.step and seconds.min() > times.step and seconds.max() < DAY:
+        yield (
+            f"the numbers in {name} are taken to count from 1; "
+            'say stamps = "start" if they count from 0, or else stamps = "end"'
+        )
+    elif not times.step and (seconds.max() == DAY or seconds[np.argmin(times.in_order())] == step):
+        yield (
+            f"the times in {name} look like the ends of their intervals, but are taken for starts; "
+            'say stamps = "end", or stamps = "start" if that is right'
+        )
+
+
+def about_rows(column: Column, times: Times | None, has_start: bool, hours: float) -> Iterator[str]:
+    """For a series that is taken by position. `hours` is the length of a period."""
+    if has_start:
+        header = column.sheet.header
+        titles = [one for one in header if headers.names_a_time(one) or headers.part_of_a_time(one)]
+        title = times.title if times else next(iter(titles), None)
+        cause = f"the column {quoted(title)} does not say" if title else "no column says"
+        yield (
+            f"{cause} when each row is, so the first row counts as `start`; "
+            'if a column does, name it with time = "..."'
+        )
+    elif times and len(times.seconds) > 1:
+        minutes = np.median(np.abs(np.diff(times.in_order()))) / 60
+        if minutes and abs(minutes / (60 * hours) - 1) > 0.1:
+            yield (
+                f"its rows are {minutes:g} minutes apart, yet each counts as a period of "
+                f"{60 * hours:g}; with `start` in the game they are lined up by their times"
+            )
+
+
+def _looks_like_a_counter(values: Floats, is_energy: bool) -> bool:
+    """It rises and never falls, except back to zero. The rows may be in reverse."""
+    for ordered in (values, values[::-1]):
+        steps = np.diff(ordered)
+        resets = (steps < 0) & (ordered[1:] <= 0.05 * ordered[:-1])
+        rises = steps[steps > 0]
+        if len(rises) < 3 or (steps[~resets] < 0).any() or 10 * resets.sum() > len(rises):
+            continue
+        stands_high = ordered[0] >= _MANY_STEPS * rises.mean()
+        if (stands_high or len(rises) >= _MANY_STEPS) and (is_energy or len(rises) >= 24):
+            return True
+    return False
+
+
+def _is_power_of_1000(number: float) -> bool:
+    """Then a `scale` has turned energy into power already, or a row lasts an hour."""
+    return number > 0 and abs(math.remainder(math.log10(number), 3)) < 1e-3
