@@ -75,6 +75,8 @@ class Window(Horizon):
     def _sampled(self, law: Law) -> Uncertain:
         if law.size not in (1, self.periods):
             raise InputError(f"has {law.size} entries, but there are {self.periods} periods")
+        if law.size < self.periods:
+            self.sources.warn_if_timed(law)
         turn = self.first % law.size
         lists = {key: one[turn:] + one[:turn] for key, one in law if isinstance(one, list)}
         return self.sources.uncertain([law.model_copy(update=lists)] * (self.periods // law.size))
@@ -121,7 +123,8 @@ def read_time(text: str, zone: tzinfo | None) -> datetime:
 
 def data_in(table: Any) -> Iterator[tuple[Law | Series, Document]]:
     """Each reference to a data file, however deep in the table."""
-    if isinstance(table, dict) and "column" in table and table.keys() & {"series", "csv"}:
+    keys = table.keys() if isinstance(table, dict) else set()
+    if keys & {"column", "layout"} and keys & {"series", "csv"}:
         yield validated(Series, table) if "series" in table else validated(Law, table), table
     elif isinstance(table, dict | list):
         for inner in table.values() if isinstance(table, dict) else table:

@@ -18,6 +18,8 @@ from nashmesh.game.sparse import Sparse
 _ONLY_QUADRATIC = "a device must be a linear or quadratic program"
 NEXT = "next_"
 """A live plan shows the next value of each key in `state` as a variable with this prefix."""
+DRAWN = "drawn"
+"""The variable under which a live plan shows the device's power."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Own(DeviceModel):
             named |= state
         drawn, *shown = _compile(cp, problem, [power, *named.values()], program)
         program.draw(drawn)
+        if program.horizon.lenient:
+            program.show(DRAWN, drawn)
         for name, values in zip(named, shown, strict=True):
             program.show(name, values)
 

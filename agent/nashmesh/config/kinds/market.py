@@ -241,9 +241,10 @@ class MarketGame(Clock, GameFile):
         return game
 
     def _read_table(self, table: PlayerTable, window: Window) -> None:
-        from nashmesh.data.player_tables import read_players
+        from nashmesh.config.player_tables import read_players
 
-        for name, (line, row) in read_players(table.file, table, window.sources).items():
+        rows = read_players(table.file, table, window.sources, window.begins)
+        for name, (line, row) in rows.items():
             try:
                 if validated(Named, {"name": name}).name in self.players:
                     raise InputError(f"{quoted(name)} is in [players] too")

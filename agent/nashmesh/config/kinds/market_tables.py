@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import AliasChoices, ConfigDict, Field, model_validator
 
 from nashmesh.config.documents import Document, DocumentError, Place, require_known, validated
-from nashmesh.config.laws import RowSelection
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import Name, Number, Zone, checked_name
 from nashmesh.config.window import Window, read_time
+from nashmesh.data.keys import TableFormat
 from nashmesh.devices import EVERYDAY_NAMES, TYPES
 from nashmesh.devices.base import DeviceModel, Weights
 from nashmesh.devices.horizon import Amount, Forecast, Profile, in_period
@@ -123,7 +123,7 @@ class KnownMarket(Table):
     """Of the total. The first-order algorithms cannot add it up, so they are told it."""
 
 
-class PlayerTable(RowSelection):
+class PlayerTable(TableFormat):
     file: str = Field(validation_alias=AliasChoices("file", "csv"))
 
     @model_validator(mode="before")
