@@ -29,7 +29,7 @@ _OFFSET = re.compile(r"(?:UTC|GMT) ?([+-])([01]?\d):?([0-5]\d)?(?!\d)", re.I)
 _REGIONS = {"cet": "CET", "mez": "CET", "eet": "EET", "wet": "WET", "bst": "Europe/London"}
 """Exports that name these follow summer time."""
 _UNIT = re.compile(r"[kMG]?(?:Wh?|VA|var)h?|[AV%€$£]|°[CF]|Hz|m[³3]|\S+/\S*(?:Wh|m[²2])", re.I)
-_BRACKETS = re.compile(r"[\[(]([^\[\]()\"']*[^\W\d][^\[\]()\"']*)[\])]")
+_BRACKETS = re.compile(r"[\[(]((?:[^\W\d]|[%°€$£])[^\[\]()]*)[\])]")
 _MONEY = re.compile(r"[€$£]|(/|\bper) ?[kmg]wh|pri[cjsx]|preis|precio|cost|\b(eur|usd|gbp|ct)\b")
 
 

@@ -30,6 +30,7 @@ class Sheet:
     """The row of units below the header, if there is one."""
     warnings: set[str] = field(default_factory=set)
     """Those that have been given, so that each comes once however many columns are read."""
+    _columns: dict[int, list[str]] = field(default_factory=dict, init=False)
 
     def title(self, position: int) -> str:
         """With what the row of units adds."""
@@ -45,7 +46,10 @@ class Sheet:
         raise InputError(f"line {self.line} has the column {quoted(column)} twice")
 
     def cells(self, position: int) -> list[str]:
-        return [row[position] if position < len(row) else "" for _, row in self.rows]
+        if position not in self._columns:
+            column = [row[position] if position < len(row) else "" for _, row in self.rows]
+            self._columns[position] = column
+        return self._columns[position]
 
     def picked(self, where: Mapping[str, object]) -> "Sheet":
         sheet = self

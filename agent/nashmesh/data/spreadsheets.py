@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 
 MAX_CSV_MB = 128
 _HEAD_ROWS = 100  # how far down the header may be
+_NARROW = 4
+"""Files with more columns repeat most of their cells, so interning them is worth its time."""
 _JSON = re.compile(r'\s*(\[\s*)*\{\s*"')
 
 T = TypeVar("T")
@@ -195,7 +197,9 @@ def _cut(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 def _rows(reading: _Interpretation) -> Iterator[Row]:
     for line, raw in reading.lines():
-        cells = list(map(sys.intern, map(str.strip, raw)))  # exports repeat most of their cells
+        cells = list(map(str.strip, raw))
+        if len(cells) > _NARROW:
+            cells = list(map(sys.intern, cells))
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -242,14 +246,11 @@ def _table(path: Path, reading: _Interpretation, head: Row) -> Sheet:
 
 
 def _holds_units(row: Row, below: Row) -> bool:
-    """Whether it has a unit, and else only words above times, such as their format or zone."""
-    cells = {at: cell for at, cell in enumerate(row[1]) if cell}
-    if not any(map(headers.is_unit, cells.values())):
-        return False
-    return all(
-        headers.is_unit(cell) or (kind_of(cell) == "text" and kind_of(cell_at(below, at)) == "time")
-        for at, cell in cells.items()
-    ) and any(kind_of(cell_at(below, at)) in ("number", "time") for at in cells)
+    """Whether it has only words, among them a unit above a number."""
+    cells = list(enumerate(row[1]))
+    return all(kind_of(cell) in ("text", "gap") for _, cell in cells) and any(
+        headers.is_unit(cell) and kind_of(cell_at(below, at)) != "text" for at, cell in cells
+    )
 
 
 def _with_blanks(rows: list[Row]) -> list[Row]:

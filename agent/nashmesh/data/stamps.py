@@ -6,7 +6,7 @@ minutes has half a million cells, but only 365 dates and 1,440 times.
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -84,18 +84,24 @@ def read_stamps(cells: Sequence[str], *, numeric: bool = False) -> Stamps:
     """Of an interval, its beginning. With `numeric`, bare numbers may be times as well."""
     if numeric and not _is_compact(cells[0]) and (stamps := _from_numbers(cells)):
         return stamps
-    dates, times = zip(*(_parts(cell, numeric) for cell in cells), strict=True)
-    stamps = Stamps(*_for_each(_read_date, dates), *_for_each(_read_time, times))
+    # For each distinct date or time, a number; and for each cell, the numbers of its two parts.
+    dates: dict[str, int] = {}
+    times: dict[str, int] = {}
+    date_of, time_of, parts, previous = [], [], ("", ""), None
+    for cell in cells:
+        if cell != previous:
+            parts, previous = _parts(cell, numeric), cell
+        date_of.append(dates.setdefault(parts[0], len(dates)))
+        time_of.append(times.setdefault(parts[1], len(times)))
+    stamps = Stamps(*_table(_read_date, dates)[date_of].T, *_table(_read_time, times)[time_of].T)
     offsets = stamps.offset[np.isfinite(stamps.offset)]
     if len(np.unique(offsets)) > _MOST_OFFSETS:
         stamps.offset[:] = np.nan  # the -01:00 of "2027-01-05 00:00-01:00" was an interval's end
     return stamps
 
 
-def _for_each(read: Callable[[str], tuple[float, float]], texts: Sequence[str]) -> Floats:
-    places = {text: at for at, text in enumerate(dict.fromkeys(texts))}
-    table = np.array([read(" ".join(text.split())) for text in places], dtype=float)
-    return table[list(map(places.__getitem__, texts))].T
+def _table(read: Callable[[str], tuple[float, float]], texts: Iterable[str]) -> Floats:
+    return np.array([read(" ".join(text.split())) for text in texts], dtype=float)
 
 
 def _parts(cell: str, numeric: bool) -> tuple[str, str]:
