@@ -4,6 +4,7 @@ They are drawn around a point that meets the KKT conditions, so that ties, bound
 no force, and dependent rows are exact. Each is then put into random units.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import clarabel
@@ -116,6 +117,42 @@ def unbounded(seed):
     drawn.rows = np.column_stack([drawn.rows, use, -use])
     drawn.with_row(np.append(np.zeros(len(drawn.x) - 2), [1, -1]), 0, 0)
     return drawn
+
+
+def made_awkward(drawn, seed):
+    """The same game with rounding dust, huge limits that nothing reaches, or exactly tight ones.
+
+    `drawn` itself is not changed, and stays the one to ask Clarabel about.
+    """
+    rng, game = np.random.default_rng([seed, 6]), deepcopy(drawn)
+    dust, huge, tight = rng.random(3) < 0.5
+    size = len(game.x)
+    if tight:  # a row that only the solution's own bounds can meet, as when all plants run flat out
+        signs = (game.x == game.upper) * 1.0 - (game.x == game.lower)
+        row = signs * rng.integers(0, 3, size)
+        game.with_row(row, row @ game.x, row @ game.x if rng.random() < 0.5 else np.inf)
+    if huge:
+        far = 10.0 ** rng.choice([6, 9, 9, 12, 20])
+        game.with_row(rng.integers(-1, 3, size) * 1.0, -np.inf, far)
+        if rng.random() < 0.5:
+            some = rng.random(size) < rng.choice([0.3, 1])
+            game.lower = np.where(some, np.maximum(game.lower, -far), game.lower)
+            game.upper = np.where(some, np.minimum(game.upper, far), game.upper)
+    if dust:
+
+        def specks(*shape):
+            sizes = 10 ** rng.uniform(-17, -14.5, shape) * rng.choice([-1, 1], shape)
+            return sizes * (rng.random(shape) < 0.5)
+
+        shift = specks(len(game.rows))
+        game.floor, game.ceiling = game.floor + shift, game.ceiling + shift
+        game.c = game.c + specks(size) / 10
+        shared = (game.row_owner[:, None] < 0) & game.rows.any(axis=1, keepdims=True)
+        game.rows = game.rows + shared * specks(*game.rows.shape) / 30 * (rng.random() < 0.3)
+        empty = ~game.rows.any(axis=1)  # nothing gives such a row a scale, so dust would be real
+        game.floor[empty] -= shift[empty]
+        game.ceiling[empty] -= shift[empty]
+    return game
 
 
 def by_clarabel(drawn):

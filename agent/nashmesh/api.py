@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,7 +12,9 @@ from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.code import Code
 from nashmesh.config.documents import plain, validated
 from nashmesh.config.game import Game
+from nashmesh.errors import InputError
 from nashmesh.first_order.algorithms import Algorithm
+from nashmesh.game.trader import Member
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.results import Solution
@@ -29,7 +32,8 @@ class SolverOptions(TypedDict, total=False):
     max_iterations: int
     seed: int
     exact: bool
-    batch: dict[str, float]
+    batch: bool | dict[str, float]
+    """True solves all players as one stacked problem. A table sets the size of samples."""
     steps: dict[str, float]
 
 
@@ -51,8 +55,7 @@ def solve(
     memory. The numbers are the same either way. It may be called while an event loop runs.
     """
     if not broker:
-        settings = _settings(game, options)
-        return Lockstep(game.members(settings), settings).run()
+        return Lockstep(*_prepared(game, options)).run()
     interrupted = threading.Event()
 
     async def until_interrupted() -> Solution:
@@ -79,22 +82,25 @@ async def solve_async(
     **options: Unpack[SolverOptions],
 ) -> Solution:
     """As `solve`, without holding up the event loop. It can be cancelled."""
-    settings = _settings(game, options)
+    nodes, settings = _prepared(game, options)
     if not broker:
-        return await _in_thread(Lockstep(game.members(settings), settings))
+        return await _in_thread(Lockstep(nodes, settings))
     with ExitStack() as stack:
         if broker is True:
             broker = stack.enter_context(LocalBroker()).url
         where = BrokerSettings(url=broker) if isinstance(broker, str) else broker
         run_id = where.run_id if "run_id" in where.model_fields_set else new_run_id()
-        return await solve_over(
-            Broker.from_settings(where), game.members(settings), settings, run_id, timeout
-        )
+        return await solve_over(Broker.from_settings(where), nodes, settings, run_id, timeout)
 
 
-def _settings(game: Game, options: SolverOptions) -> Settings:
-    settings = validated(Settings, plain(game.settings.model_dump()) | plain(options))
-    return with_algorithm(settings, Code(Path()))
+def _prepared(game: Game, options: SolverOptions) -> tuple[Sequence[Member], Settings]:
+    keys = plain(options)
+    batch = keys.pop("batch") if isinstance(keys.get("batch"), bool) else False
+    settings = validated(Settings, plain(game.settings.model_dump()) | keys)
+    if settings.root != game.settings.root:
+        raise InputError("root shapes the players' tree, so give it in the game's own [solver]")
+    settings = with_algorithm(settings, Code(Path()))
+    return game.nodes(settings, batch), settings
 
 
 async def _in_thread(lockstep: Lockstep) -> Solution:

@@ -11,7 +11,7 @@ from nashmesh.solver.base import AnySolver
 
 _SCHEMAS = {
     "first-order": "first_order.progress:SCHEMA",
-    "newton": "newton.progress:SCHEMA",
+    "newton-2": "newton.progress:SCHEMA",
 }
 PROGRESS = OneOf("solver", Lazy(_SCHEMAS))
 """How a checkpoint stores any solver's progress."""

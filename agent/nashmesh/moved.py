@@ -14,6 +14,8 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import CodeType, ModuleType
 
 MOVED = {
+    "devices.base:Equipment": "devices.base:DeviceModel",
+    "config.kinds.market_tables:Owner": "config.kinds.market_tables:MarketPlayer",
     "algorithms": "first_order.algorithms",
     "algorithms.code_oracle": "first_order.code_oracle",
     "algorithms.convexity": "first_order.convexity",

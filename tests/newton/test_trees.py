@@ -37,7 +37,9 @@ def test_any_connected_neighbours_find_a_shortest_tree_and_the_same_bits(seed):
     assert run.run().result.players == Lockstep(game.traders, settings).run().result.players
 
     parents = {
-        one.name: None if (at := one.progress.wiring.tree.parent) is None else one.neighbours[at]
+        one.name: None
+        if (at := one.progress.agreement.layout.tree.parent) is None
+        else one.neighbours[at]
         for one in run.solvers
     }
     (root,) = [name for name, parent in parents.items() if parent is None]

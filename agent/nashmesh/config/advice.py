@@ -44,6 +44,11 @@ def require_room(file: GameFile, settings: Settings) -> None:
         raise InputError(f"{said}, and need gigabytes. To insist, name the algorithm in [solver]")
 
 
+def require_batchable(settings: Settings) -> None:
+    if not settings.by_sums:
+        raise InputError(f"--batch goes with --algorithm newton, not with {settings.algorithm}")
+
+
 def _has_linear_costs(file: GameFile) -> bool:
     """In a variable of a player who shares a constraint."""
     players = file.players.values() if isinstance(file, QuadraticGame) else ()

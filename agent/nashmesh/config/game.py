@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nashmesh.config.advice import advice, require_room
+from nashmesh.config.advice import advice, require_batchable, require_room
 from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.documents import Document, plain, read_document
 from nashmesh.config.game_file import parse_game
@@ -14,6 +14,7 @@ from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.player_file import is_player_file
 from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError
+from nashmesh.game.batch import stacked
 from nashmesh.game.player import Player
 from nashmesh.game.trader import Member, Trader
 from nashmesh.settings import Settings
@@ -106,6 +107,13 @@ class Game:
         """The players in the form that the algorithm needs."""
         self._advise(settings)
         return self.traders if settings.by_sums else self.players
+
+    def nodes(self, settings: Settings, batch: bool = False) -> Sequence[Member]:
+        """The same; or with `batch`, one trader that holds them all."""
+        if not batch:
+            return self.members(settings)
+        require_batchable(settings)
+        return [stacked(self.traders)]
 
     def _advise(self, settings: Settings) -> None:
         if not self._advised:

@@ -9,9 +9,9 @@ FAN_OUT = 3
 Parents = dict[str, str | None]
 
 
-def free_tree(stakes: Mapping[str, Sequence[str]]) -> Parents:
+def free_tree(stakes: Mapping[str, Sequence[str]], root: str | None = None) -> Parents:
     """A balanced tree in which a subtree's players mostly use the same totals."""
-    root = _root(stakes)
+    root = _root(stakes, root)
     order = sorted(stakes.keys() - {root}, key=lambda name: (sorted(stakes[name]), name))
     parents: Parents = {root: None}
     pending = [(root, order)]
@@ -25,10 +25,12 @@ def free_tree(stakes: Mapping[str, Sequence[str]]) -> Parents:
 
 
 def tree_within(
-    graph: Mapping[str, Collection[str]], stakes: Mapping[str, Sequence[str]]
+    graph: Mapping[str, Collection[str]],
+    stakes: Mapping[str, Sequence[str]],
+    root: str | None = None,
 ) -> Parents:
     """Breadth first. A player gets more than FAN_OUT children only if nobody else takes them."""
-    parents: Parents = {_root(stakes): None}
+    parents: Parents = {_root(stakes, root): None}
     fresh, full = deque(parents), deque[str]()
     ahead = {name: deque(sorted(graph[name])) for name in graph}
     while fresh or full:
@@ -42,6 +44,6 @@ def tree_within(
     return parents
 
 
-def _root(stakes: Mapping[str, Sequence[str]]) -> str:
-    """Who uses most totals, as a grid's operator does, since the root's addends are never sent."""
-    return min(stakes, key=lambda name: (-len(stakes[name]), name))
+def _root(stakes: Mapping[str, Sequence[str]], chosen: str | None) -> str:
+    """The chosen player if it is there. Else who uses most totals, as a grid's operator does."""
+    return min(stakes, key=lambda name: (name != chosen, -len(stakes[name]), name))

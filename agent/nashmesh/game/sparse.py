@@ -68,6 +68,13 @@ class Sparse:
         each = np.broadcast_to(factors, self.shape[:1])[self.rows]
         return Sparse(self.shape, self.rows, self.columns, self.values * each)
 
+    def entries(self, chosen: Indices) -> "Sparse":
+        """The matrix with only these of its entries."""
+        return Sparse(self.shape, self.rows[chosen], self.columns[chosen], self.values[chosen])
+
+    def main_diagonal(self) -> Array:
+        return summed_by(self.rows, self.values * (self.rows == self.columns), self.shape[0])
+
     def dense(self) -> Array:
         height, width = self.shape
         flat = summed_by(self.rows * width + self.columns, self.values, height * width)

@@ -1,6 +1,8 @@
 """A player who meets the others only in sums, and so need not know who they are."""
 
-from collections.abc import Mapping
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
+from nashmesh.game.on_off_rules import LeastPower
 from nashmesh.game.player import Constraint, Demand, Player
 from nashmesh.game.sparse import Sparse
 from nashmesh.game.uncertainty import Uncertain
@@ -41,7 +44,7 @@ class Total:
 
 @dataclass(frozen=True, slots=True)
 class Stake:
-    """A player adds A @ x + offset to a total."""
+    """A player adds A @ x + offset to a total. A batch has these rows for each of its users."""
 
     total: Total
     A: Sparse
@@ -55,8 +58,17 @@ class Stake:
     def single(cls, total: Total, row: Array) -> "Stake":
         return cls(total, Sparse.of(row[None, :]), np.zeros(1), np.zeros(1))
 
+    @property
+    def count(self) -> int:
+        """How many players' addends it holds."""
+        return len(self.offset) // self.total.size
+
+    def summed(self, values: Array) -> Array:
+        """Over those players."""
+        return values if self.count == 1 else values.reshape(self.count, -1).sum(axis=0)
+
     def addend(self, x: Array) -> Array:
-        return self.A @ x + self.offset
+        return self.summed(self.A @ x + self.offset)
 
 
 class Place(NamedTuple):
@@ -95,6 +107,10 @@ class Trader:
     """If any player gives one, limits give way at the highest, so that there is always a plan."""
     accounts: Accounts | None = None
     """Only in a market game."""
+    secret: bytes = field(default=b"", repr=False)
+    """Something that no rival knows, for `secret_seed`."""
+    members: tuple["Trader", ...] = ()
+    """In a batch, the players whose variables these are, end to end."""
 
     @classmethod
     def of(cls, player: Player, stakes: Mapping[str, Stake]) -> "Trader":
@@ -120,9 +136,30 @@ class Trader:
     def size(self) -> int:
         return len(self.labels)
 
+    @property
+    def players(self) -> tuple["Trader", ...]:
+        return self.members or (self,)
+
+    def with_variables(self) -> Iterator[tuple["Trader", slice]]:
+        """Each of `players`, and where its variables are in x."""
+        first = 0
+        for player in self.players:
+            yield player, slice(first, first := first + player.size)
+
+    def secret_seed(self, seed: int) -> int:
+        """For numbers that rivals cannot compute without its `secret` and all of its data.
+
+        Its place in the tree does not enter, so every tree gives the same bits.
+        """
+        data = digest(self.facts() | {"tree": None})
+        return int.from_bytes(hashlib.sha256(f"{seed}/{data}/".encode() + self.secret).digest())
+
     def facts(self) -> dict[str, object]:
         """The data that define it. Stored runs hold a hash of these, so the keys never change."""
+        rules = [rule for one in self.players if one.accounts for rule in one.accounts.rules]
+        least_powers = [(r.variables, r.min_power) for r in rules if isinstance(r, LeastPower)]
         return {
+            **({"on_off": least_powers} if least_powers else {}),
             "name": self.name,
             "labels": self.labels,
             "cost": [self.Q.facts(), self.c.facts(), self.strategic],
@@ -133,6 +170,17 @@ class Trader:
             },
             "tree": [self.neighbours, self.place],
         }
+
+
+def digest(facts: Mapping[str, object]) -> str:
+    """A hash of a player's `facts`."""
+
+    def plain(value: object) -> str:
+        if isinstance(value, np.ndarray):
+            return hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()
+        return type(value).__name__
+
+    return hashlib.sha256(json.dumps(facts, default=plain, sort_keys=True).encode()).hexdigest()
 
 
 Member = Player | Trader

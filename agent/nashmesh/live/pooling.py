@@ -3,8 +3,6 @@
 from nashmesh.game.arrays import Array
 from nashmesh.newton.program import Newton
 from nashmesh.newton.progress import NewtonProgress
-from nashmesh.newton.step import LocalProblem
-from nashmesh.newton.sum_channel import SumChannel
 from nashmesh.newton.sums.sweeps import Addends, Answer
 from nashmesh.protocol.rounds import Rounds
 
@@ -15,17 +13,15 @@ class Pooling(Newton):
     bought: dict[str, Array]
     """Once it has ended: the exact sum of the members' plans, in each market."""
 
-    def _conclude(
-        self, state: NewtonProgress, part: LocalProblem, line: SumChannel
-    ) -> Rounds[NewtonProgress]:
-        state = yield from super()._conclude(state, part, line)
+    def _conclude(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
+        state = yield from super()._conclude(state)
         if state.ending:
-            x = self._seat.x(state.path.best.v)
-            own = self._seat.in_rows([stake.addend(x) for stake in self.player.stakes.values()])
-            _, (totals,) = yield from line.sums.sweep(
+            x = self._form.x(state.solve.path.best.v)
+            own = self._form.in_rows([stake.addend(x) for stake in self.player.stakes.values()])
+            _, (totals,) = yield from self._channel.sums.sweep(
                 Addends(rows=own[None, :]), lambda totals: Answer(rows=totals.rows)
             )
-            self.bought = self._seat.by_name(totals)
+            self.bought = self._form.by_name(totals)
         return state
 
 

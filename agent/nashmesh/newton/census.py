@@ -14,6 +14,7 @@ import numpy as np
 from nashmesh.errors import InputError, MismatchError
 from nashmesh.game.arrays import Indices
 from nashmesh.game.trader import Total, Trader
+from nashmesh.newton.sums.fixed_point import MAX_ADDENDS
 from nashmesh.newton.sums.tree import Tree, pack, parser
 from nashmesh.protocol.rounds import Rounds, each
 from nashmesh.records.schema import ARRAY, BYTES, FLAG, FLOAT, INTEGER, ByName, Fields
@@ -27,6 +28,7 @@ class _Count(NamedTuple):
     """Of a subtree."""
 
     players: int
+    nodes: int
     nonce: int
     overrun_price: float
     keys: bytes
@@ -36,12 +38,16 @@ class _Count(NamedTuple):
 
 class Census(NamedTuple):
     players: int
+    nodes: int
+    """Of the tree. A batch of players is one."""
+    is_root: bool
     session: int
     overrun_price: float
     keys: bytes
     """A hash of everybody's public key."""
     rows: int
     cautious: bool
+    """Whether any limit is kept with a margin for its `risk`."""
     starts: Mapping[str, int]
     """The first row of each total that we hold. The root holds all."""
     users: Mapping[str, int]
@@ -55,6 +61,7 @@ class Census(NamedTuple):
 _COUNT = Fields(
     _Count,
     players=INTEGER,
+    nodes=INTEGER,
     nonce=INTEGER,
     overrun_price=FLOAT,
     keys=BYTES,
@@ -64,6 +71,8 @@ _COUNT = Fields(
 CENSUS = Fields(
     Census,
     players=INTEGER,
+    nodes=INTEGER,
+    is_root=FLAG,
     session=INTEGER,
     overrun_price=FLOAT,
     keys=BYTES,
@@ -78,9 +87,9 @@ CENSUS = Fields(
 def take_census(trader: Trader, tree: Tree, nonce: int, key: bytes) -> Rounds[Census]:
     own = {name: stake.total for name, stake in trader.stakes.items()}
     below: list[_Count] = yield from tree.gather(each(parser(_COUNT)))
-    count = _joined(
-        [_Count(1, nonce % 2**48, trader.overrun_price, key, own, dict.fromkeys(own, 1)), *below]
-    )
+    users = {name: stake.count for name, stake in trader.stakes.items()}
+    ours = _Count(len(trader.players), 1, nonce % 2**48, trader.overrun_price, key, own, users)
+    count = _joined([ours, *below])
     if tree.parent is None:
         census = _numbered(count)
     else:
@@ -106,9 +115,15 @@ def _joined(parts: Sequence[_Count]) -> _Count:
                 raise MismatchError(
                     f"the players disagree on the limits, slope, risk or periods of {name}"
                 )
-    keys = hashlib.sha256(b"".join(part.keys for part in parts)).digest()
-    players, nonce = sum(part.players for part in parts), max(part.nonce for part in parts)
-    return _Count(players, nonce, max(part.overrun_price for part in parts), keys, totals, users)
+    return _Count(
+        players=sum(part.players for part in parts),
+        nodes=sum(part.nodes for part in parts),
+        nonce=max(part.nonce for part in parts),
+        overrun_price=max(part.overrun_price for part in parts),
+        keys=hashlib.sha256(b"".join(part.keys for part in parts)).digest(),
+        totals=totals,
+        users=users,
+    )
 
 
 def _numbered(count: _Count) -> Census:
@@ -116,24 +131,27 @@ def _numbered(count: _Count) -> Census:
     *starts, rows = accumulate((total.size for total in totals.values()), initial=0)
     if rows > MAX_ROWS:
         raise InputError(f"the players share {rows:,} rows; newton's limit is {MAX_ROWS:,}")
-    cautious = any(total.caution for total in totals.values())
-    first = dict(zip(totals, starts, strict=True))
+    if count.nodes > MAX_ADDENDS:
+        raise InputError(f"above {MAX_ADDENDS:,} players, newton needs --batch")
     return Census(
-        count.players,
-        count.nonce,
-        count.overrun_price,
-        count.keys,
-        rows,
-        cautious,
-        first,
-        count.users,
-        totals,
+        players=count.players,
+        nodes=count.nodes,
+        is_root=True,
+        session=count.nonce,
+        overrun_price=count.overrun_price,
+        keys=count.keys,
+        rows=rows,
+        cautious=any(total.caution for total in totals.values()),
+        starts=dict(zip(totals, starts, strict=True)),
+        users=count.users,
+        totals=totals,
     )
 
 
 def _only(census: Census, names: Mapping[str, Total], totals: Mapping[str, Total]) -> Census:
     ordered = sorted(names)
     return census._replace(
+        is_root=False,
         starts={name: census.starts[name] for name in ordered},
         users={name: census.users[name] for name in ordered},
         totals={name: totals[name] for name in ordered if name in totals},

@@ -1,106 +1,113 @@
 """Why a path leads nowhere. Each question is a problem that always has a solution.
 
-| question | problem |
-| --- | --- |
-| can the rows be met? | the least total violation; its multipliers are Farkas' certificate |
-| can the players gain without limit? | the steepest direction in which they can go on for ever |
+| question | problem | its solution is a candidate for |
+| --- | --- | --- |
+| can the rows be met? | the least total violation | a feasible point, or Farkas' certificate |
+| is there no end to the gains? | the steepest direction that nothing stops | a ray |
+
+A candidate counts only once `certificates` has checked it.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nashmesh.game.arrays import Array, Mask
-from nashmesh.game.local_set import EmptySetError
+from nashmesh.game.arrays import Indices
 from nashmesh.game.sparse import Sparse
+from nashmesh.newton import certificates
 from nashmesh.newton.elimination import KktStructure
-from nashmesh.newton.path import CentralPath, EvaluatedPoint, PathFollower
+from nashmesh.newton.path import EvaluatedPoint, PathFollower
 from nashmesh.newton.problem import QuadraticProgram
 from nashmesh.newton.scales import RowScales, Scales
 from nashmesh.newton.step import LocalProblem
 from nashmesh.newton.sum_channel import SumChannel, at_once
-from nashmesh.newton.sums.sweeps import Addends, Answer
+from nashmesh.newton.tolerances import MULTIPLIER_CUTOFFS
 from nashmesh.protocol.rounds import Rounds
 
-_ACCURACY = 1e-6
-_MOST_ITERATIONS = 80
-_VIOLATED, _INVOLVED, _MOVED = 1e-8, 1e-5, 1e-6
+
+class Diagnosis(NamedTuple):
+    ending: Literal["infeasible", "unbounded"]
+    conflict: Indices | None = None
+    """Which of the player's shared rows are in the proof of infeasibility."""
 
 
-def require_own_point(part: LocalProblem) -> None:
-    """Raises EmptySetError if the player's own rows and bounds conflict."""
-    p, scales = part.structure.problem, part.scales
+def diagnose(local: LocalProblem, channel: SumChannel) -> Rounds[Diagnosis | None]:
+    """None if neither can be proven."""
+    nearest = yield from _least_violation(local, channel)
+    if (conflict := (yield from _conflict(local, nearest, channel))) is not None:
+        return Diagnosis("infeasible", conflict)
+    feasible = yield from certificates.is_feasible(local, nearest.v, channel)
+    return Diagnosis("unbounded") if feasible and (yield from _has_ray(local, channel)) else None
+
+
+def local_conflict(local: LocalProblem) -> Indices | None:
+    """The local rows that cannot be met within the player's own bounds, if that is proven."""
+    p, scales = local.structure.problem, local.scales
     if not len(p.h):
-        return
-    alone = replace(
-        p, H=Sparse.zeros(p.size, p.size), G=Sparse.zeros(0, p.size), h=p.h[:0], A=p.G, offset=-p.h
-    )
-    nothing = RowScales(*np.zeros((3, 0)))
-    scales = scales._replace(local=nothing, shared=scales.local)
-    if at_once(_least_violation(alone, scales, SumChannel.alone(KktStructure(alone)))) is not None:
-        raise EmptySetError("no point meets both its bounds and its local rows")
-
-
-def conflicts(part: LocalProblem, line: SumChannel) -> Rounds[Mask | None]:
-    """Which of our shared rows take part in a conflict; None if no conflict is proven."""
-    return (yield from _least_violation(part.structure.problem, part.scales, line))
-
-
-def _least_violation(p: QuadraticProgram, scales: Scales, line: SumChannel) -> Rounds[Mask | None]:
-    size, weight = p.size, 1 / scales.shared.high
-    elastic = replace(p, H=Sparse.zeros(size, size), c=np.zeros(size))
-    count = len(weight) * line.root
-    if line.root:
-        elastic = elastic.with_overruns(weight, weight > 0, weight > 0)
-    sizes = np.concatenate([scales.size, np.tile(scales.shared.high[:count], 2)])
-    local, shared = (rows._replace(price=1 / rows.high) for rows in (scales.local, scales.shared))
-
-    def violations(v: Array) -> Array:
-        return v[size : size + count] + v[size + count :]
-
-    path = yield from _solve(
-        elastic, Scales(sizes, 1 / sizes, local, shared, 1.0), line, violations
-    )
-    if path is None:
         return None
-    best, activity = path
-    violated = yield from anybody(line, (best.totals > _VIOLATED * (activity + shared.low)).any())
-    return np.abs(best.lam) > _INVOLVED * weight if violated else None
+    no_cost, no_rows = Sparse.zeros(p.size, p.size), Sparse.zeros(0, p.size)
+    structure = KktStructure(replace(p, H=no_cost, G=no_rows, h=p.h[:0], A=p.G, offset=-p.h))
+    scales = scales._replace(local=RowScales(*np.zeros((2, 0))), shared=scales.local)
+    alone, channel = LocalProblem(structure, scales), SumChannel.alone(structure)
+    nearest = at_once(_least_violation(alone, channel))
+    return at_once(_conflict(alone, nearest, channel))
 
 
-def unbounded(part: LocalProblem, line: SumChannel) -> Rounds[bool]:
-    p, scales = part.structure.problem, part.scales
-    lower, upper = (np.where(np.isfinite(edge), 0.0, edge) for edge in (p.lower, p.upper))
-    linked = np.unique(p.H.rows[p.H.rows != p.H.columns])
-    curved = np.setdiff1d(np.flatnonzero(part.structure.bend), linked)
+def _least_violation(local: LocalProblem, channel: SumChannel) -> Rounds[EvaluatedPoint]:
+    """Each shared row may be missed, at a cost of 1 for its size."""
+    p, scales = local.structure.problem, local.scales
+    elastic, sizes = replace(p, H=Sparse.zeros(p.size, p.size), c=np.zeros(p.size)), scales.size
+    if channel.root:
+        every = np.ones(len(p.offset), dtype=bool)
+        elastic = elastic.with_overruns(1 / scales.shared.size, every, every)
+        sizes = np.concatenate([sizes, scales.shared.size, scales.shared.size])
+    own, shared = (rows._replace(price=1 / rows.size) for rows in (scales.local, scales.shared))
+    problem = LocalProblem(KktStructure(elastic), Scales(sizes, 1 / sizes, own, shared, 1.0))
+    found = yield from PathFollower(problem, channel).solve()
+    return found._replace(v=found.v[: p.size])
+
+
+def _conflict(
+    local: LocalProblem, nearest: EvaluatedPoint, channel: SumChannel
+) -> Rounds[Indices | None]:
+    scales = local.scales
+    for cutoff in MULTIPLIER_CUTOFFS:
+        y = nearest.y * (np.abs(nearest.y) * scales.local.size > cutoff)
+        lam = nearest.lam * (np.abs(nearest.lam) * scales.shared.size > cutoff)
+        if (yield from certificates.proves_infeasible(local, y, lam, nearest.v, channel)):
+            return np.flatnonzero(lam)
+    return None
+
+
+def _has_ray(local: LocalProblem, channel: SumChannel) -> Rounds[bool]:
+    """Minimise cᵀd plus a norm of d over the recession cone, with Hd = 0."""
+    p, scales = local.structure.problem, local.scales
+    lower, upper = (np.where(np.isfinite(bound), 0.0, bound) for bound in (p.lower, p.upper))
+    coupled = np.unique(p.H.rows[p.H.rows != p.H.columns])
+    curved = np.setdiff1d(np.flatnonzero(local.structure.hessian_diagonal), coupled)
     lower[curved] = upper[curved] = 0.0
-    H = Sparse.diagonal(scales.force / scales.size)
-    G = Sparse.stacked(p.size, [p.G, p.H.part(linked)])
-    cone = QuadraticProgram(
-        H, p.c, lower, upper, G, np.zeros(G.shape[0]), p.A, 0 * p.offset, p.weight
+    G = Sparse.stacked(p.size, [p.G, p.H.part(coupled)])
+    cone: QuadraticProgram = replace(
+        p,
+        H=Sparse.diagonal(scales.force / scales.size),
+        lower=lower,
+        upper=upper,
+        G=G,
+        h=np.zeros(G.shape[0]),
+        offset=np.zeros(len(p.offset)),
     )
-    flat = scales.force[linked], scales.force[linked], scales.size[linked]
-    local = RowScales(*np.hstack([scales.local, flat]))
-    size = scales.size[cone.moving]
-    scales = scales._replace(size=size, force=scales.force[cone.moving], local=local)
-    path = yield from _solve(cone.without_fixed(), scales, line, lambda _: 0 * p.offset)
-    return (yield from anybody(line, path is not None and (abs(path[0].v) > _MOVED * size).any()))
-
-
-def _solve(
-    problem: QuadraticProgram, scales: Scales, line: SumChannel, totals: Callable[[Array], Array]
-) -> Rounds[tuple[EvaluatedPoint, Array] | None]:
-    part = LocalProblem(KktStructure(problem), scales)
-    follower, path = PathFollower(part, line, totals), CentralPath.start(part)
-    for _ in range(_MOST_ITERATIONS):
-        path = yield from follower.iterate(path, _ACCURACY)
-        if path.verdict in ("solved", "lost"):
-            break
-    return (path.best, path.activity) if path.verdict == "solved" else None
-
-
-def anybody(line: SumChannel, says: bool | np.bool_) -> Rounds[bool]:
-    own = Addends(np.array([float(says)]))
-    answer = yield from line.sums.sweep(own, lambda totals: Answer(np.sign(totals.numbers)))
-    return bool(answer.numbers[0])
+    flat = RowScales((abs(p.H) @ scales.size)[coupled], scales.size[coupled])
+    cone_scales = scales._replace(
+        size=scales.size[cone.moving],
+        force=scales.force[cone.moving],
+        local=RowScales(*np.hstack([scales.local, flat])),
+    )
+    problem = LocalProblem(KktStructure(cone.without_fixed()), cone_scales)
+    found = yield from PathFollower(problem, channel).solve()
+    for cutoff in MULTIPLIER_CUTOFFS:
+        ray = cone.whole(found.v)
+        ray *= np.abs(ray) > cutoff * scales.size
+        if (yield from certificates.proves_unbounded(local, ray, channel)):
+            return True
+    return False

@@ -1,11 +1,11 @@
-"""A player's own part of Newton's linear system, which it solves alone.
+"""A player's own part of the KKT system, which it solves alone.
 
     [ H + D  Gᵀ ] [Δv]   [f]
     [   G    −δ ] [Δy] = [g]
 
-K is the upper left block of the inverse, and the others need only AKAᵀ. A large player's
-variables with a diagonal cost are substituted first, and what is left falls into blocks that no
-row joins.
+K is the upper left block of the inverse, and the others need only AKAᵀ, the player's term of the
+Schur complement. A large player first substitutes its variables with a diagonal cost, which gives
+the normal equations. What is left falls into blocks that no local row joins.
 """
 
 from functools import lru_cache
@@ -16,37 +16,38 @@ import numpy as np
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Indices, Mask
 from nashmesh.game.sparse import Sparse, summed_by
-from nashmesh.newton.linear import LARGEST_DENSE, Solve, solver
+from nashmesh.newton.linear import LARGEST_DENSE, SMALL, Solve, definite_solver, solver
 from nashmesh.newton.problem import QuadraticProgram
+from nashmesh.newton.tolerances import PIVOT_ROUNDING
 
 MAX_RESPONSE = 40_000_000
 """Numbers in the dense matrices of one block's response, each of which then takes 320 MB."""
-_SMALL = 64  # unknowns; pivoting over all of them is the more accurate, and as quick
-_ONE_BLOCK = 512  # up to this many shared rows, what is sent does not show which are in use
-_SHORT_COLUMN = 32
+_ALL_PAIRS = 512  # up to this many shared rows, what is sent does not show which are in use
+_BLOCK_NUMBERS = 200_000  # in a block's dense border, so that it stays in the processor's cache
+_LONGEST_COLUMN = 32  # of a variable that is substituted, which leaves the square of its length
 
 
 class _Terms(NamedTuple):
-    """A matrix whose entries are each multiplied by the factor that `sources` names."""
+    """A sparse matrix that is linear in the 1/D of the substituted variables."""
 
-    entries: Sparse
+    pattern: Sparse
+    places: Indices
+    """For each term, its entry of the pattern."""
+    values: Array
     sources: Indices
+    """For each term, the factor that multiplies it."""
 
-    def part(self, rows: Indices, columns: Indices) -> "_Terms":
-        whole = self.entries
-        numbered = Sparse(
-            whole.shape, whole.rows, whole.columns, np.arange(len(whole.values), dtype=float)
-        )
-        part = numbered.part(rows, columns)
-        kept = part.values.astype(np.intp)
-        return _Terms(
-            Sparse(part.shape, part.rows, part.columns, whole.values[kept]), self.sources[kept]
-        )
+    @classmethod
+    def of(cls, terms: Sparse, sources: Indices) -> "_Terms":
+        width = max(terms.shape[1], 1)
+        flat, places = np.unique(terms.rows * width + terms.columns, return_inverse=True)
+        rows, columns = np.divmod(flat, width)
+        return cls(Sparse(terms.shape, rows, columns, np.zeros(0)), places, terms.values, sources)
 
     def times(self, factors: Array) -> Sparse:
-        entries = self.entries
-        values = entries.values * factors[self.sources]
-        return Sparse(entries.shape, entries.rows, entries.columns, values)
+        pattern = self.pattern
+        values = summed_by(self.places, self.values * factors[self.sources], len(pattern.rows))
+        return Sparse(pattern.shape, pattern.rows, pattern.columns, values)
 
 
 class _Block(NamedTuple):
@@ -54,9 +55,13 @@ class _Block(NamedTuple):
     """Among the variables and then the local rows."""
     shared: Indices
     inner: _Terms
-    """The matrix over the unknowns, but for its diagonal of D and δ."""
+    """Unknowns by unknowns, but for the diagonal of D and δ."""
     border: _Terms
+    """Unknowns by shared rows."""
     corner: _Terms
+    """Shared rows by shared rows, on and above the diagonal."""
+    definite: bool
+    """Whether all its variables are substituted, which makes `inner` negative definite."""
 
 
 class KktStructure:
@@ -64,47 +69,60 @@ class KktStructure:
 
     def __init__(self, problem: QuadraticProgram) -> None:
         self.problem = p = problem
-        size, rows, shared = p.size, len(p.h), len(p.offset)
-        both = Sparse.stacked(size, [p.G, p.A])
-        diagonal = p.H.rows == p.H.columns
-        self.bend: Array = summed_by(p.H.rows, p.H.values * diagonal, size)
-        self.substituted = _substitutable(p, both, self.bend)
-        self.diagonal = not rows and bool(self.substituted.all())
+        both = Sparse.stacked(p.size, [p.G, p.A])
+        self.hessian_diagonal = p.H.main_diagonal()
+        self.substituted = _substitutable(p, both, self.hessian_diagonal)
+        self.is_diagonal = not len(p.h) and bool(self.substituted.all())
         self.squares = Sparse(p.G.shape, p.G.rows, p.G.columns, p.G.values**2)
-        entries, sources = _entries(p, both, self.substituted)
-        unknown = np.concatenate([~self.substituted, np.ones(rows, dtype=bool)])
-        self.blocks: list[_Block] = []
-        if shared <= _ONE_BLOCK and unknown.sum() <= 2 * _ONE_BLOCK:
-            self._add(entries, sources, np.flatnonzero(unknown), np.arange(shared))
-        else:
-            self._add_groups(entries, sources, unknown)
+        terms, sources = _terms(p, both, self.substituted)
+        unknown = np.concatenate([~self.substituted, np.ones(len(p.h), dtype=bool)])
+        group = _groups(p, unknown)
+        count = group.max(initial=0) + 1
+        # A term belongs with the variable that it came from.
+        owner = np.where(sources < p.size, sources, terms.rows)
+        unknowns = np.flatnonzero(unknown)
+        self.blocks = [
+            self._block(terms.entries(at), sources[at], unknowns[own])
+            for at, own in zip(
+                _by_group(group[owner], count), _by_group(group[unknowns], count), strict=True
+            )
+        ]
 
-    def _add_groups(self, entries: Sparse, sources: Indices, unknown: Mask) -> None:
-        p, border = self.problem, len(unknown)
-        group = _groups(p)
-        # An entry belongs with the variable that it came from.
-        owner = np.where(sources < p.size, sources, np.minimum(entries.rows, entries.columns))
-        order = np.argsort(group[owner], kind="stable")
-        ends = np.searchsorted(group[owner][order], np.arange(group.max(initial=0) + 2))
-        for number in range(len(ends) - 1):
-            at = order[ends[number] : ends[number + 1]]
-            own = Sparse(entries.shape, entries.rows[at], entries.columns[at], entries.values[at])
-            shared = np.unique(own.rows[own.rows >= border]) - border
-            self._add(own, sources[at], np.flatnonzero(unknown & (group == number)), shared)
-
-    def _add(self, entries: Sparse, sources: Indices, unknowns: Indices, shared: Indices) -> None:
+    def _block(self, terms: Sparse, sources: Indices, unknowns: Indices) -> _Block:
+        p = self.problem
+        first_shared = p.size + len(p.h)
+        shared_row, shared_column = terms.rows >= first_shared, terms.columns >= first_shared
+        shared = np.arange(len(p.offset))
+        if len(shared) > _ALL_PAIRS:
+            shared = np.unique(terms.columns[shared_column]) - first_shared
         if len(shared) * max(len(unknowns), len(shared)) > MAX_RESPONSE:
             raise InputError(
                 f"one player's problem joins {len(shared):,} shared rows and {len(unknowns):,} "
                 f"unknowns of its own; newton's limit on the product is {MAX_RESPONSE:,}"
             )
-        terms, edge = _Terms(entries, sources), self.problem.size + len(self.problem.h) + shared
-        parts = terms.part(unknowns, unknowns), terms.part(unknowns, edge), terms.part(edge, edge)
-        self.blocks.append(_Block(unknowns, shared, *parts))
+
+        def part(chosen: Mask, rows: Indices, columns: Indices) -> _Terms:
+            some = terms.entries(np.flatnonzero(chosen))
+            at = rows.searchsorted(some.rows), columns.searchsorted(some.columns)
+            return _Terms.of(Sparse((len(rows), len(columns)), *at, some.values), sources[chosen])
+
+        edge = first_shared + shared
+        return _Block(
+            unknowns,
+            shared,
+            inner=part(~shared_column, unknowns, unknowns),
+            border=part(~shared_row & shared_column, unknowns, edge),
+            corner=part(shared_row, edge, edge),
+            definite=bool((unknowns >= p.size).all()),
+        )
+
+    @property
+    def sends_all_pairs(self) -> bool:
+        return len(self.problem.offset) <= _ALL_PAIRS
 
     def pairs(self) -> tuple[Indices, Indices]:
-        """The two shared rows of each entry of `Elimination.response`. A pair may come twice."""
-        if len(self.blocks) == 1 and len(self.blocks[0].shared) == len(self.problem.offset):
+        """The two shared rows of each entry of `KktSystem.response`. A pair may come twice."""
+        if self.sends_all_pairs:
             first, second = _upper(len(self.problem.offset))  # one copy for all players
             return first, second
         parts = [block.shared[_upper(len(block.shared))] for block in self.blocks]
@@ -117,61 +135,68 @@ class KktSystem:
 
     def __init__(self, structure: KktStructure, D: Array, delta: Array, stiffness: Array) -> None:
         self._structure, self._G = structure, structure.problem.G
-        diagonal, squares = structure.bend + D, structure.squares
-        self._soft = structure.substituted / diagonal
-        self._factors = np.concatenate([self._soft, [1.0]])
-        if structure.diagonal:
+        diagonal, squares = structure.hessian_diagonal + D, structure.squares
+        self._inverse = structure.substituted / diagonal
+        self._factors = np.concatenate([self._inverse, [1.0]])
+        if structure.is_diagonal:
             return
-        self._some = bool(structure.substituted.any())
-        variables, gram = 1 / (diagonal + stiffness), squares @ self._soft
+        self._substitutes = bool(structure.substituted.any())
+        variables, gram = 1 / (diagonal + stiffness), squares @ self._inverse
         self._scale = np.sqrt(np.concatenate([variables, 1 / (squares @ variables + gram + delta)]))
-        self._diagonal = np.concatenate([D, -delta - 1e-15 * gram])
-        self._kept: dict[int, Solve] = {}
+        self._diagonal = np.concatenate([D, -delta - PIVOT_ROUNDING * gram])
+        self._solvers: dict[int, Solve] = {}
 
     def response(self) -> Array:
         """The upper triangle of AKAᵀ: how the player's addends answer to the prices."""
         parts = []
         for number, block in enumerate(self._structure.blocks):
-            response = -block.corner.times(self._factors).dense()
+            size = len(block.shared)
             if len(block.unknowns):
-                border = block.border.times(self._factors).dense()
-                border *= self._scale[block.unknowns, None]
-                response += border.T @ self._solver(number)(border)
-            first, second = _upper(len(block.shared))
-            parts.append(response[first, second])
+                border = block.border.times(self._factors)
+                dense = border.scaled(self._scale[block.unknowns]).dense()
+                response = dense.T @ self._solver(number)(dense)
+            else:
+                response = np.zeros((size, size))
+            corner = block.corner.times(self._factors)
+            response[corner.rows, corner.columns] -= corner.values
+            parts.append(response.take(_upper_flat(size)))
+        if self._structure.sends_all_pairs:
+            return sum(parts[1:], parts[0])
         return np.concatenate(parts)
 
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
         """Δv and Δy, with a row for each row of f and g."""
-        G, size = self._G, f.shape[1]
-        if self._structure.diagonal:
-            return self._soft * f, g
-        right = (
-            np.concatenate([f, g - G.each(self._soft * f) if self._some else g], axis=1)
-            * self._scale
-        )
+        if self._structure.is_diagonal:
+            return self._inverse * f, g
+        if self._substitutes:
+            g = g - self._G.each(self._inverse * f)
+        right = np.concatenate([f, g], axis=1) * self._scale
         found = np.zeros(right.shape)
         for number, block in enumerate(self._structure.blocks):
             if len(at := block.unknowns):
                 found[:, at] = self._solver(number)(right[:, at].T).T
         found *= self._scale
-        dv, dy = found[:, :size], found[:, size:]
-        return dv + self._soft * (f - G.T.each(dy)) if self._some else dv, dy
+        dv, dy = found[:, : f.shape[1]], found[:, f.shape[1] :]
+        if self._substitutes:
+            dv = dv + self._inverse * (f - self._G.T.each(dy))
+        return dv, dy
 
     def _solver(self, number: int) -> Solve:
-        """A dense matrix of some size is not kept, since many players may share a process."""
-        if number in self._kept:
-            return self._kept[number]
+        if number in self._solvers:
+            return self._solvers[number]
         block = self._structure.blocks[number]
         inner, at = block.inner.times(self._factors), np.arange(len(block.unknowns))
         rows, columns = np.concatenate([inner.rows, at]), np.concatenate([inner.columns, at])
-        values, scale = (
-            np.concatenate([inner.values, self._diagonal[block.unknowns]]),
-            self._scale[block.unknowns],
-        )
-        solve = solver(Sparse(inner.shape, rows, columns, values * scale[rows] * scale[columns]))
-        if not _SMALL < len(at) <= LARGEST_DENSE:
-            self._kept[number] = solve
+        scale = self._scale[block.unknowns]
+        values = np.concatenate([inner.values, self._diagonal[block.unknowns]])
+        values *= scale[rows] * scale[columns]
+        if block.definite:
+            negated = definite_solver(Sparse(inner.shape, rows, columns, -values))
+            self._solvers[number] = lambda right: -negated(right)
+            return self._solvers[number]
+        solve = solver(Sparse(inner.shape, rows, columns, values))
+        if not SMALL < len(at) <= LARGEST_DENSE:  # that one is a dense matrix with no factors
+            self._solvers[number] = solve
         return solve
 
 
@@ -180,22 +205,30 @@ def _upper(size: int) -> Indices:
     return np.array(np.triu_indices(size))
 
 
-def _substitutable(p: QuadraticProgram, both: Sparse, bend: Array) -> Mask:
+@lru_cache(maxsize=16)
+def _upper_flat(size: int) -> Indices:
+    first, second = _upper(size)
+    return np.asarray(first * size + second)
+
+
+def _substitutable(p: QuadraticProgram, both: Sparse, hessian_diagonal: Array) -> Mask:
     def count(columns: Indices) -> Indices:
         return np.bincount(columns, minlength=p.size)
 
-    plain = count(p.H.rows[p.H.rows != p.H.columns]) == 0
-    held = np.isfinite(p.lower) | np.isfinite(p.upper) | (bend > 0)
-    worthwhile = (count(p.G.columns) == 0) | (held & (p.size + len(p.h) > _SMALL))
-    return np.asarray(plain & worthwhile & (count(both.columns) <= _SHORT_COLUMN))
+    separable = count(p.H.rows[p.H.rows != p.H.columns]) == 0
+    has_pivot = np.isfinite(p.lower) | np.isfinite(p.upper) | (hessian_diagonal > 0)
+    worthwhile = (count(p.G.columns) == 0) | (has_pivot & (p.size + len(p.h) > SMALL))
+    return np.asarray(separable & worthwhile & (count(both.columns) <= _LONGEST_COLUMN))
 
 
-def _entries(p: QuadraticProgram, both: Sparse, substituted: Mask) -> tuple[Sparse, Indices]:
-    """Over variables, local rows and shared rows; and by whose 1/D each is multiplied, if any."""
+def _terms(p: QuadraticProgram, both: Sparse, substituted: Mask) -> tuple[Sparse, Indices]:
+    """Over variables, local rows and shared rows; and by whose 1/D each is multiplied, if any.
+
+    In the shared rows, nothing below the diagonal is given.
+    """
     size, gone = p.size, substituted[both.columns]
-    kept = Sparse(both.shape, both.rows[~gone], both.columns[~gone], both.values[~gone])
-    stays = ~substituted[p.H.rows]
-    H = Sparse(p.H.shape, p.H.rows[stays], p.H.columns[stays], p.H.values[stays])
+    kept = both.entries(np.flatnonzero(~gone))
+    H = p.H.entries(np.flatnonzero(~substituted[p.H.rows]))
 
     # A substituted variable leaves the product of every two entries of its column.
     at = np.flatnonzero(gone)[np.argsort(both.columns[gone], kind="stable")]
@@ -203,33 +236,51 @@ def _entries(p: QuadraticProgram, both: Sparse, substituted: Mask) -> tuple[Spar
     starts, lengths = np.searchsorted(columns, columns), np.bincount(columns)[columns]
     one = np.repeat(at, lengths)
     other = at[np.arange(len(one)) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)]
+    needed = (both.rows[one] < len(p.h)) | (both.rows[one] <= both.rows[other])
+    one, other = one[needed], other[needed]
     products = -both.values[one] * both.values[other]
     gram = Sparse((both.shape[0],) * 2, both.rows[one], both.rows[other], products)
 
-    width = size + both.shape[0]
-    blocks = (size, size, gram), (0, 0, H), (size, 0, kept), (0, size, kept.T)
-    entries = Sparse.assembled((width, width), *blocks)
-    sources = np.full(len(entries.values), size)
+    width, local = size + both.shape[0], kept.entries(np.flatnonzero(kept.rows < len(p.h)))
+    blocks = (size, size, gram), (0, 0, H), (size, 0, local), (0, size, kept.T)
+    terms = Sparse.assembled((width, width), *blocks)
+    sources = np.full(len(terms.values), size)
     sources[: len(one)] = both.columns[one]
-    return entries, sources
+    return terms, sources
 
 
-def _groups(p: QuadraticProgram) -> Indices:
-    """A number for each variable and local row. Neither H nor G joins two groups."""
-    leader = list(range(p.size + len(p.h)))
+def _groups(p: QuadraticProgram, unknown: Mask) -> Indices:
+    """A block's number for each variable and local row. Neither H nor G joins two blocks."""
+    shared = len(p.offset)
+    if shared <= _ALL_PAIRS and unknown.sum() * shared <= _BLOCK_NUMBERS:
+        return np.zeros(len(unknown), np.intp)
+    one, other = np.concatenate([[p.H.rows, p.H.columns], [p.size + p.G.rows, p.G.columns]], axis=1)
+    component = _components(len(unknown), one, other)
+    if shared <= _ALL_PAIRS:
+        # Each block should be too large for a dense matrix, which would waste its sparsity.
+        sizes, enough = np.bincount(component, unknown), _BLOCK_NUMBERS // shared
+        number = (np.cumsum(sizes) - sizes) // max(enough, 2 * LARGEST_DENSE)
+    else:  # small components are gathered, since each block costs a few calls
+        sizes = np.bincount(component)
+        large = sizes >= SMALL
+        number = np.where(
+            large, -np.cumsum(large.astype(np.intp)), np.cumsum(sizes * ~large) // SMALL
+        )
+    return np.unique(number, return_inverse=True)[1][component]
 
-    def find(k: int) -> int:
-        while leader[k] != k:
-            leader[k] = leader[leader[k]]
-            k = leader[k]
-        return k
 
-    ends = np.concatenate([[p.H.rows, p.H.columns], [p.size + p.G.rows, p.G.columns]], axis=1)
-    for one, other in ends.T.tolist():
-        low, high = sorted((find(one), find(other)))
-        leader[high] = low
-    _, part, sizes = np.unique(list(map(find, leader)), return_inverse=True, return_counts=True)
-    # Small parts are gathered, since each block costs a few calls.
-    large = sizes >= _SMALL
-    number = np.where(large, -large.astype(np.intp).cumsum(), np.cumsum(sizes * ~large) // _SMALL)
-    return np.unique(number, return_inverse=True)[1][part]
+def _components(count: int, one: Indices, other: Indices) -> Indices:
+    """Numbers the connected components of a graph, by hooking roots and then jumping pointers."""
+    root = np.arange(count)
+    while (root[one] != root[other]).any():
+        ends = root[one], root[other]
+        np.minimum.at(root, np.maximum(*ends), np.minimum(*ends))
+        while (root[root] != root).any():
+            root = root[root]
+    return np.unique(root, return_inverse=True)[1]
+
+
+def _by_group(group: Indices, count: int) -> list[Indices]:
+    """The places of each group's members, in order."""
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.searchsorted(group[order], np.arange(1, count)))

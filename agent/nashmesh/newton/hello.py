@@ -1,30 +1,45 @@
 """The first message on every link of a `newton` run."""
 
-from typing import Any
+from pydantic import Field
 
+from nashmesh import __version__
 from nashmesh.errors import MismatchError
 from nashmesh.game.trader import Trader
-from nashmesh.records.status import Record
 from nashmesh.settings import Settings
 from nashmesh.solver.base import require_same
+from nashmesh.solver.hello import Hello, require_compatible_versions
+
+_OLDEST_PARTNER = "0.2.0"
+_FOR_OLDER_AGENTS = {"the version of nashmesh's newton (None stands for 0.1.0)": _OLDEST_PARTNER}
+"""They know nothing of versions, but name any setting that they do not share."""
 
 
-class NewtonHello(Record):
-    settings: dict[str, Any]
+class NewtonHello(Hello):
     child: bool | None
     """Whether the receiver is the sender's parent; None if they are to find a tree."""
+    key: str = Field(default="", pattern="^([0-9a-f]{64})?$")
+    """The sender's public key, unless this is a simulation or a check."""
 
     @classmethod
-    def to(cls, neighbour: str, trader: Trader, settings: Settings) -> "NewtonHello":
+    def to(
+        cls, neighbour: str, trader: Trader, settings: Settings, key: bytes = b""
+    ) -> "NewtonHello":
         common = settings.model_dump(
-            include={"algorithm", "tolerance", "max_iterations", "seed", "exact"}
+            include={"algorithm", "tolerance", "max_iterations", "seed", "exact", "root"}
         )
         common |= {"price_takers": not trader.strategic, "[tree] being given": bool(trader.place)}
         common |= trader.accounts.clock if trader.accounts else {}
-        return cls(settings=common, child=trader.place and trader.place.parent == neighbour)
+        return cls(
+            version=__version__,
+            needs_version=_OLDEST_PARTNER,
+            settings=_FOR_OLDER_AGENTS | common,
+            child=trader.place and trader.place.parent == neighbour,
+            key=key.hex(),
+        )
 
 
 def check_agreement(hellos: dict[str, NewtonHello]) -> None:
+    require_compatible_versions(hellos)
     (a, first), (b, second) = sorted(hellos.items())
     for key in first.settings | second.settings:
         require_same(key, {a: first.settings.get(key), b: second.settings.get(key)})

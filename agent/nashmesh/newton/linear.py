@@ -1,6 +1,10 @@
-"""Solving a symmetric system that has been scaled. A singular one gives NaN, like any overflow."""
+"""Factorising a symmetric matrix that has been scaled. A singular one gives NaN, like an overflow.
+
+Only a large one needs SciPy, which would add a third to an agent's memory.
+"""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -9,20 +13,24 @@ from nashmesh.game.arrays import Array
 from nashmesh.game.sparse import Sparse
 
 LARGEST_DENSE = 700
+SMALL = 64
+"""Up to so many unknowns, pivoting is more accurate than Cholesky's method, and as quick."""
 _FULL = 0.3  # of its entries; a sparse solver would then only be slower
+_LARGEST_DIRECT_INVERSE = 24
 
 Solve = Callable[[Array], Array]
+"""Takes right sides as columns."""
 
 
 def solver(matrix: Sparse) -> Solve:
-    """Only a large one needs SciPy, which would add a third to an agent's memory."""
+    """By LU with pivoting, for any matrix."""
     if (size := matrix.shape[0]) <= LARGEST_DENSE:
         return partial(solved, matrix.dense())
     from scipy import linalg, sparse
     from scipy.sparse.linalg import splu
 
     if not np.isfinite(matrix.values).all():
-        return _nothing
+        return _not_a_number
     if len(matrix.values) > _FULL * size**2:
         factors = linalg.lu_factor(matrix.dense(), overwrite_a=True, check_finite=False)
         return partial(linalg.lu_solve, factors, check_finite=False)
@@ -30,15 +38,40 @@ def solver(matrix: Sparse) -> Solve:
     try:
         return splu(whole).solve
     except RuntimeError:
-        return _nothing
+        return _not_a_number
+
+
+def definite_solver(matrix: Sparse) -> Solve:
+    """For a positive definite matrix. NumPy's LU cannot keep its factors, and this can."""
+    if (matrix.rows == matrix.columns).all():
+        diagonal = matrix.main_diagonal()[:, None]
+        return lambda right: right / diagonal
+    if SMALL < matrix.shape[0] <= LARGEST_DENSE:
+        with suppress(np.linalg.LinAlgError):  # rounding has made it indefinite
+            inverse = _inverse_cholesky_factor(matrix.dense())
+            return lambda right: inverse.T @ (inverse @ right)
+    return solver(matrix)
+
+
+def _inverse_cholesky_factor(matrix: Array) -> Array:
+    """L⁻¹, where matrix = LLᵀ. It goes by halves, since NumPy has no triangular solver."""
+    if len(matrix) <= _LARGEST_DIRECT_INVERSE:
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(matrix)), dtype=float)
+    half, inverse = len(matrix) // 2, np.zeros(matrix.shape)
+    first = inverse[:half, :half] = _inverse_cholesky_factor(matrix[:half, :half])
+    below = matrix[half:, :half] @ first.T
+    schur_complement = matrix[half:, half:] - below @ below.T
+    second = inverse[half:, half:] = _inverse_cholesky_factor(schur_complement)
+    inverse[half:, :half] = -second @ (below @ first)
+    return inverse
 
 
 def solved(matrix: Array, right: Array) -> Array:
     try:
         return np.linalg.solve(matrix, right).astype(float, copy=False)
     except np.linalg.LinAlgError:
-        return _nothing(right)
+        return _not_a_number(right)
 
 
-def _nothing(right: Array) -> Array:
+def _not_a_number(right: Array) -> Array:
     return np.full(right.shape, np.nan)

@@ -1,156 +1,201 @@
-"""Following the central path together. An iteration is three sweeps."""
+"""Following the central path together. An iteration is three sweeps.
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+| sweep | up the tree | down |
+| --- | --- | --- |
+| 1 | the Schur complement, the predictor's right side, residuals and gap | the predictor's Δλ |
+| 2 | the correctors' right sides; the predictor's longest step; the error | their Δλ |
+| 3 | the longest step of each mixture of these directions | the best, and its length |
+
+Only price changes and step lengths come down exactly. All else is rounded by the root.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nashmesh.game.arrays import Array
 from nashmesh.game.sparse import Sparse, summed_by
-from nashmesh.newton import rules
+from nashmesh.newton import rules, tolerances
+from nashmesh.newton.rules import PathVerdict, Quality
 from nashmesh.newton.schur import SchurSystem
-from nashmesh.newton.step import LocalProblem, NewtonStep, damping, row_errors, with_floor
+from nashmesh.newton.step import LocalProblem, NewtonStep, dual_regularisation, row_errors
 from nashmesh.newton.sum_channel import SumChannel
-from nashmesh.newton.sums.sweeps import Addends, Answer, Sums
+from nashmesh.newton.sums.sweeps import Addends, Answer
 from nashmesh.protocol.rounds import Rounds
 
 
 class EvaluatedPoint(NamedTuple):
-    """A point as it was judged."""
-
     v: Array
+    y: Array
     lam: Array
-    totals: Array
-    error: float
-    motion: float
+    remaining: Array
+    """How far v is from the solution, by Newton's own estimate."""
+    quality: Quality
     gap: float
+
+    def settled(self) -> Array:
+        """v, without the entries that are still on their way to zero."""
+        return self.v * (np.abs(self.remaining) <= tolerances.STILL_MOVING * np.abs(self.v))
 
 
 class CentralPath(NamedTuple):
     point: Array
     best: EvaluatedPoint
-    """The best point so far; or the first, until it has been judged."""
+    """The best point so far; or the first, until it has been evaluated."""
     activity: Array
-    """Σ |terms| of each shared row."""
+    """Σ |terms| of each shared row, roughly."""
     diagonal: Array
-    """Of the summed matrix, which gives the next one its scale."""
-    left: tuple[float, ...] = (1.0,)
+    """Of the Schur complement, roughly, which gives the next one its scale."""
+    iterations: int = 0
+    gaps_left: tuple[float, ...] = (1.0,)
     """After each of the last steps, the share of the first gap that should be left."""
     residuals_left: float = 1.0
     first_gap: float = 0.0
+    mu: float = 0.0
+    """The mean of s·z that the last step should have led to."""
     idle: int = 0
     """Iterations since the best."""
-    verdict: Literal["solved", "stuck", "lost"] | None = None
-    """A path that is stuck may still go on."""
+    prices_unique: bool = True
+    verdict: PathVerdict | None = None
 
     @classmethod
-    def start(cls, part: LocalProblem) -> "CentralPath":
-        shared, point = part.scales.shared, part.start()
-        first = EvaluatedPoint(
-            point[part.v], point[part.lam], point[part.lam], rules.ERRORS[0], 1.0, 0.0
+    def start(cls, local: LocalProblem, rng: np.random.Generator | None) -> "CentralPath":
+        shared, point = local.scales.shared, local.start(rng)
+        v, y, lam = point[local.v], point[local.y], point[local.lam]
+        first = EvaluatedPoint(v, y, lam, v, Quality(rules.ERRORS[0], 1.0), 0.0)
+        return cls(
+            point, first, shared.size, tolerances.FIRST_RESPONSE * shared.size / shared.price
         )
-        return cls(point, first, shared.high, 1e6 * shared.high / shared.price)
+
+    def reopened(self) -> "CentralPath":
+        """To go on from the same point, once the scales have changed."""
+        best = self.best._replace(quality=Quality(rules.ERRORS[0], 1.0))
+        return self._replace(best=best, idle=0, verdict=None)
 
 
 class PathFollower:
-    """`totals` picks the shared rows' totals from the root's variables."""
+    def __init__(self, local: LocalProblem, channel: SumChannel) -> None:
+        self.local, self._channel = local, channel
+        self._pairs = channel.pairs(local.structure)
 
-    def __init__(
-        self, part: LocalProblem, line: SumChannel, totals: Callable[[Array], Array]
-    ) -> None:
-        self._part, self._sums, self._totals = part, line.sums, totals
-        self._pairs = line.pairs(part.structure)
+    def solve(self) -> Rounds[EvaluatedPoint]:
+        """The best point of one path, for a problem whose solution will be checked."""
+        path = CentralPath.start(self.local, self._channel.secret_numbers())
+        while not path.verdict:
+            path = yield from self.iterate(path, tolerances.ACCURACY)
+        return path.best
 
     def iterate(self, path: CentralPath, accuracy: float) -> Rounds[CentralPath]:
-        if path.verdict in ("solved", "lost"):  # a run with no tolerance still goes on
-            yield from self._sums.sweep(Addends(), lambda _: Answer())
+        local, sweep, point = self.local, self._channel.sums.sweep, path.point
+        if path.verdict:  # a run with no tolerance still goes on
+            yield from sweep(Addends(), lambda _: Answer())
             return path
-        part, sweep, point = self._part, self._sums.sweep, path.point
-        step, unit = NewtonStep(part, point, path.activity), part.scales.shared.high
-        root = _Root(part, self._sums, path)
+        path = path._replace(iterations=path.iterations + 1)
+        step, unit = NewtonStep(local, point, path.activity), local.scales.shared.size
+        root = _RootStep(local, self._channel, path)
 
+        numbers = np.array([step.gap, local.weight.sum()])
         rows = np.array([step.addend, step.activity, step.predict()[0]])
-        addends = Addends(np.array([step.gap, part.weight.sum()]), rows, self._entries(step, path))
-        sweeping = sweep(addends, root.predict, unit)
-        del addends  # while we wait, since many players may share a process
-        (gap, mu, sound), rows = yield from sweeping
-        if not sound:
-            return path._replace(verdict=rules.final_verdict(path.best.error, accuracy))
+        (gap, mu, finite, prices_unique), rows = yield from sweep(
+            Addends(numbers, rows, self._schur_entries(step, path)), root.predict, unit
+        )
+        if not finite:
+            solved = path.best.quality.acceptable(accuracy)
+            return path._replace(verdict="solved" if solved else "failed")
         predictor, activity, diagonal = step.directions(rows[:1]), rows[1], rows[2]
+        mu = min(max(path.mu or mu, mu / 2), 2 * mu)  # the root has told it only roughly
 
-        v, *errors = step.judge(predictor[0], activity)
-        levels = np.concatenate(
-            [rules.room_levels(step.room(predictor)), rules.error_levels(errors)]
+        v, *errors = step.evaluate(predictor[0])
+        levels = [*rules.step_levels(step.longest_steps(predictor)), *rules.error_levels(errors)]
+        numbers = np.array([predictor[0, local.s] @ predictor[0, local.z]])
+        rows = step.correct(predictor[0], mu * local.weights(self._channel.secret_numbers()))
+        (affine_step, gap_share, second_order, error, distance), rows = yield from sweep(
+            Addends(numbers, rows, levels=np.array(levels)), root.correct, unit
         )
-        products = np.array([predictor[0, part.s] @ predictor[0, part.z]])
-        (reach, curve, error, motion), rows = yield from sweep(
-            Addends(products, step.correct(predictor[0], mu), levels=levels),
-            lambda totals: root.correct(totals, self._totals(v)),
-            unit,
+        y, lam, remaining = point[local.y], point[local.lam], predictor[0, local.v]
+        here = EvaluatedPoint(
+            v, y.copy(), lam.copy(), remaining.copy(), Quality(error, distance), gap
         )
-        path = _judged(
-            path, EvaluatedPoint(v, point[part.lam].copy(), rows[3], error, motion, gap), accuracy
-        )
-        if path.verdict in ("solved", "lost"):
+        path = _with_verdict(path._replace(prices_unique=bool(prices_unique)), here, accuracy)
+        if path.verdict:
             return path
 
-        first_gap, centring = path.first_gap or gap or 1.0, rules.centring(reach, curve)
-        least_left = rules.least_left(curve, gap / first_gap, path.residuals_left)
-        weights = rules.candidates(reach, centring, least_left)
-        candidates = weights @ np.concatenate([predictor, step.directions(rows[:3])])
+        first_gap = path.first_gap or gap or 1.0
+        kept = rules.residuals_kept(second_order, gap / first_gap, path.residuals_left)
+        mixtures = rules.candidates(affine_step, gap_share**3, kept)
+        directions = np.concatenate([predictor, step.directions(rows)])
         (choice, length), _ = yield from sweep(
-            Addends(levels=rules.room_levels(step.room(candidates))),
-            lambda totals: Answer(np.array(rules.choose(weights, totals.levels, centring))),
+            Addends(levels=rules.step_levels(step.longest_steps(directions, mixtures))),
+            lambda totals: Answer(np.array(rules.choose(mixtures, totals.levels, gap_share))),
         )
-        *_, pull, spared = weights[int(choice)]
-        left = path.left[-1] * (1 - length * (1 - pull))
+        mixture = mixtures[int(choice)]
+        *_, centring_parameter, residual_weight = mixture
+        gap_kept = float(1 - length * (1 - centring_parameter))
+        recent = path.gaps_left[-tolerances.STALL_ITERATIONS :]
         return path._replace(
-            point=point + length * candidates[int(choice)],
+            point=point + length * (mixture @ directions),
             activity=activity,
             diagonal=diagonal,
-            left=(*path.left[-rules.MEMORY :], float(left)),
-            residuals_left=path.residuals_left * (1 - length * (1 + spared)),
+            gaps_left=(*recent, max(recent[-1] * gap_kept, gap / first_gap * gap_kept / 4)),
+            residuals_left=path.residuals_left * (1 - length * (1 + residual_weight)),
             first_gap=first_gap,
+            mu=mu * gap_kept,
         )
 
-    def _entries(self, step: NewtonStep, path: CentralPath) -> Array:
+    def _schur_entries(self, step: NewtonStep, path: CentralPath) -> Array:
         (first, second, places, size), scale = self._pairs, 1 / np.sqrt(path.diagonal)
         entries = step.response() * scale[first] * scale[second]
         return entries if places is None else summed_by(places, entries, size)[:size]
 
 
-def _judged(path: CentralPath, report: EvaluatedPoint, accuracy: float) -> CentralPath:
+def _with_verdict(path: CentralPath, here: EvaluatedPoint, accuracy: float) -> CentralPath:
     best, idle = path.best, path.idle + 1
-    if rules.better(report[3:5], best[3:5], accuracy):
-        best, idle = report, 0
-    verdict = rules.verdict(best.error, best.motion, idle, path.left, accuracy)
+    if here.quality.beats(best.quality, accuracy):
+        best, idle = here, 0
+    verdict = rules.verdict(best.quality, idle, path.gaps_left, accuracy)
+    if path.iterations >= tolerances.ITERATIONS_PER_PATH:
+        verdict = "solved" if best.quality.acceptable(accuracy) else "failed"
     return path._replace(best=best, idle=idle, verdict=verdict)
 
 
-class _Root:
+class _RootStep:
     """What the root makes of the totals of one iteration."""
 
-    def __init__(self, part: LocalProblem, sums: Sums, path: CentralPath) -> None:
-        self._scales, self._sums, self._path = part.scales.shared, sums, path
-        self._lam = path.point[part.lam]
+    def __init__(self, local: LocalProblem, channel: SumChannel, path: CentralPath) -> None:
+        self._scales, self._channel, self._path = local.scales.shared, channel, path
+        self._lam = path.point[local.lam]
 
     def predict(self, totals: Addends) -> Answer:
-        (self._gap, weight), (residual, activity, push), entries, _ = totals
+        (self._gap, weight), (residual, activity, right_side), entries, _ = totals
         assert entries is not None
-        size, scale = len(push), np.sqrt(self._path.diagonal)
-        first, second = np.divmod(self._sums.pair_ids, max(size, 1))
+        channel, size, scale = self._channel, len(residual), np.sqrt(self._path.diagonal)
+        first, second = np.divmod(channel.sums.pair_ids, max(size, 1))
         matrix = Sparse((size, size), first, second, entries * scale[first] * scale[second])
-        terms = with_floor(activity, self._scales)
-        self._system = SchurSystem(matrix, damping(terms, self._lam, self._scales))
-        self._error = row_errors(residual, terms, self._scales).max(initial=0.0)
-        rows = np.array([*self._system.solve(push[None, :]), activity, self._system.diagonal])
-        sound = np.isfinite(self._gap) and np.isfinite(rows).all()
-        return Answer(np.array([self._gap, self._gap / max(weight, 1), sound]), rows)
+        self._system = SchurSystem(matrix, dual_regularisation(activity, self._lam, self._scales))
+        self._error = row_errors(residual, activity, self._scales).max(initial=0.0)
 
-    def correct(self, totals: Addends, values: Array) -> Answer:
-        (curve,), pushes, _, levels = totals
-        reach, (error, motion) = rules.ROOMS[levels[0]], rules.ERRORS[levels[1:]]
-        numbers = np.array(
-            [reach, curve / self._gap if self._gap else 0.0, max(error, self._error), motion]
-        )
-        return Answer(numbers, np.array([*self._system.solve(pushes), values]))
+        # Within the Dikin ellipsoid, probe @ λ can change by √(μ probeᵀ S⁻¹ probe).
+        probe = self._lam / (np.abs(self._lam) + self._scales.price) ** 2
+        change, probed = self._system.solve(np.array([right_side, probe]))
+        mu, unique = self._gap / max(weight, 1), self._path.prices_unique
+        if self._path.gaps_left[-2:][0] > tolerances.PRICE_TEST_GAP:
+            unique = bool(mu * (probe @ probed) < tolerances.PRICE_SPREAD**2)
+
+        rows = np.array([change, *map(channel.coarse_rows, (activity, self._system.diagonal))])
+        finite = np.isfinite(self._gap) and np.isfinite(rows).all()
+        gap = channel.coarse(self._gap, at_least=True)
+        return Answer(np.array([gap, channel.coarse(mu), finite, unique]), rows)
+
+    def correct(self, totals: Addends) -> Answer:
+        (products,), right_sides, _, (step_level, *error_levels) = totals
+        affine_step, coarse = rules.STEP_LENGTHS[step_level], self._channel.coarse
+        error, distance = rules.ERRORS[error_levels]
+        second_order = products / self._gap if self._gap else 0.0
+        numbers = [
+            affine_step,
+            min(coarse(rules.predicted_gap_share(affine_step, second_order)), 1.0),
+            coarse(second_order),
+            coarse(max(error, self._error), at_least=True),
+            coarse(distance, at_least=True),
+        ]
+        return Answer(np.array(numbers), self._system.solve(right_sides))

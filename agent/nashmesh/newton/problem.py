@@ -8,6 +8,7 @@ import numpy as np
 from nashmesh.game.arrays import Array, Indices, Mask
 from nashmesh.game.sparse import Sparse, summed_by
 from nashmesh.game.trader import Trader
+from nashmesh.newton.tolerances import CANCELLATION, USERS_PER_BARRIER_WEIGHT
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class QuadraticProgram:
     offset: Array
     weight: Array
     """Of each variable's bounds, in the barrier."""
+    slack: Mask
+    """Whether a variable only stands for the value of a row."""
 
     @classmethod
     def of(cls, trader: Trader, c: Array, places: Indices, shared: int) -> "QuadraticProgram":
@@ -31,7 +34,7 @@ class QuadraticProgram:
         size, stakes = trader.size, trader.stakes.values()
         A = Sparse.stacked(size, [stake.A for stake in stakes]).tidied()
         offset = np.concatenate([c[:0], *(stake.offset for stake in stakes)])
-        slope = np.concatenate([c[:0], *(stake.total.slope for stake in stakes)])
+        slope = np.concatenate([c[:0], *(np.tile(one.total.slope, one.count) for one in stakes)])
         own = cls(
             trader.Q,
             c,
@@ -42,23 +45,28 @@ class QuadraticProgram:
             Sparse((shared, size), places[A.rows], A.columns, A.values),
             summed_by(places, offset, shared),
             np.ones(size),
+            np.zeros(size, dtype=bool),
         ).with_rows(trader.rows, trader.row_lower, trader.row_upper)
-        # One who counts its own effect on a price pays ½ slope × its addend² more.
-        felt = slope * trader.strategic
-        moving = (trader.lower < trader.upper)[A.columns]
-        terms = np.bincount(A.rows, moving, len(felt))
-        single = A.scaled(felt * (terms == 1))
-        pull = single.values * moving
-        rest = offset + A @ np.where(trader.lower < trader.upper, 0.0, trader.lower)
-        width = own.size
-        own = replace(
-            own,
-            H=_summed(own.H, Sparse((width, width), A.columns, A.columns, pull * A.values)),
-            c=own.c + np.bincount(A.columns, pull * rest[A.rows], width),
+        return own._with_own_effect(A, offset, slope) if trader.strategic else own
+
+    def _with_own_effect(self, A: Sparse, offset: Array, slope: Array) -> "QuadraticProgram":
+        """A player who counts its own effect on a price pays ½ slope × its addend² more.
+
+        An addend with several variables gets a variable of its own, which keeps H diagonal.
+        """
+        size, moving = self.size, self.lower < self.upper
+        variables = np.bincount(A.rows, moving[A.columns], len(slope))
+        constant = offset + A @ np.where(moving, 0.0, self.lower)
+        weighted = A.scaled(slope * (variables == 1)).values * moving[A.columns]
+        squares = Sparse((size, size), A.columns, A.columns, weighted * A.values)
+        with_singles = replace(
+            self,
+            H=Sparse.assembled((size, size), (0, 0, self.H), (0, 0, squares)),
+            c=self.c + np.bincount(A.columns, weighted * constant[A.rows], size),
         )
-        several = np.flatnonzero((terms > 1) & (felt > 0))
+        several = np.flatnonzero((variables > 1) & (slope > 0))
         free = np.full(len(several), np.inf)
-        return own.with_rows(A.part(several), -free, free, offset[several], felt[several])
+        return with_singles.with_rows(A.part(several), -free, free, offset[several], slope[several])
 
     @property
     def size(self) -> int:
@@ -74,6 +82,7 @@ class QuadraticProgram:
         G: Sparse | None = None,
         A: Sparse | None = None,
         weight: Array | None = None,
+        slack: bool = False,
     ) -> "QuadraticProgram":
         """More variables, with their columns of G and A."""
         old, zeros = self.size, np.zeros(len(lower))
@@ -83,16 +92,17 @@ class QuadraticProgram:
             blocks = [(0, old, more)] if more else []
             return Sparse.assembled((matrix.shape[0], size), (0, 0, matrix), *blocks)
 
-        bend = Sparse.diagonal(zeros if curvature is None else curvature)
+        squares = Sparse.diagonal(zeros if curvature is None else curvature)
         return replace(
             self,
-            H=Sparse.assembled((size, size), (0, 0, self.H), (old, old, bend)),
+            H=Sparse.assembled((size, size), (0, 0, self.H), (old, old, squares)),
             c=np.concatenate([self.c, zeros if c is None else c]),
             lower=np.concatenate([self.lower, lower]),
             upper=np.concatenate([self.upper, upper]),
             G=widened(self.G, G),
             A=widened(self.A, A),
             weight=np.concatenate([self.weight, zeros + 1 if weight is None else weight]),
+            slack=np.concatenate([self.slack, np.full(len(lower), slack)]),
         )
 
     def with_rows(
@@ -113,7 +123,7 @@ class QuadraticProgram:
             h=np.concatenate([self.h, np.zeros(count) if offset is None else -offset]),
         )
         minus = Sparse((old + count, count), old + at, at, -np.ones(count))
-        return taller.with_variables(lower, upper, curvature=curvature, G=minus)
+        return taller.with_variables(lower, upper, curvature=curvature, G=minus, slack=True)
 
     def with_totals(
         self, slope: Array, lower: Array, upper: Array, users: Array
@@ -122,8 +132,11 @@ class QuadraticProgram:
 
         Its barrier grows with its users, or a crowd would press it to its limit and stall the path.
         """
-        minus, weight = Sparse.diagonal(-np.ones(len(slope))), np.maximum(1.0, users / 10)
-        return self.with_variables(lower, upper, curvature=slope, A=minus, weight=weight)
+        minus = Sparse.diagonal(-np.ones(len(slope)))
+        weight = np.maximum(1.0, users / USERS_PER_BARRIER_WEIGHT)
+        return self.with_variables(
+            lower, upper, curvature=slope, A=minus, weight=weight, slack=True
+        )
 
     def with_overruns(self, price: Array, above: Mask, below: Mask) -> "QuadraticProgram":
         """Variables that take what these shared rows have too much of, or give what they lack."""
@@ -149,6 +162,7 @@ class QuadraticProgram:
             self.A.part(columns=at),
             _beyond_rounding(self.offset, self.A, fixed),
             self.weight[at],
+            self.slack[at],
         )
 
     def whole(self, moving: Array) -> Array:
@@ -157,11 +171,8 @@ class QuadraticProgram:
         return v
 
 
-def _summed(one: Sparse, other: Sparse) -> Sparse:
-    return Sparse.assembled(one.shape, (0, 0, one), (0, 0, other))
-
-
 def _beyond_rounding(constant: Array, rows: Sparse, v: Array) -> Array:
     """constant + rows @ v, and zero where the terms cancel."""
     total = constant + rows @ v
-    return np.where(np.abs(total) > 1e-13 * (np.abs(constant) + abs(rows) @ np.abs(v)), total, 0.0)
+    terms = np.abs(constant) + abs(rows) @ np.abs(v)
+    return np.where(np.abs(total) > CANCELLATION * terms, total, 0.0)

@@ -1,21 +1,25 @@
-"""A player of a `newton` run: find the tree, set up, follow the path, and say how it ended."""
+"""A player of a `newton` run: find the tree, set up, follow the path, and prove how it ended."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
+from nashmesh.errors import MismatchError
 from nashmesh.game.arrays import Array
 from nashmesh.game.draws import Draws
 from nashmesh.game.trader import Trader
-from nashmesh.newton import diagnosis, rules
-from nashmesh.newton.census import take_census
+from nashmesh.newton import rules
+from nashmesh.newton.census import Census, take_census
+from nashmesh.newton.conclusion import conclude, start_solve
 from nashmesh.newton.hello import NewtonHello, check_agreement
-from nashmesh.newton.path import CentralPath, PathFollower
-from nashmesh.newton.progress import HistoryEntry, NewtonProgress
-from nashmesh.newton.scaling import agree_on_scales
+from nashmesh.newton.path import PathFollower
+from nashmesh.newton.progress import Agreement, HistoryEntry, NewtonProgress
 from nashmesh.newton.standard_form import StandardForm, limits
 from nashmesh.newton.step import LocalProblem
-from nashmesh.newton.sum_channel import SumChannel, wire
+from nashmesh.newton.sum_channel import SumChannel, lay_out_sums
+from nashmesh.newton.sums.encryption import encrypted
 from nashmesh.newton.sums.masks import Keys
 from nashmesh.newton.sums.sweeps import Addends, Answer, Sums
 from nashmesh.newton.sums.tree import Tree, elect
@@ -23,13 +27,19 @@ from nashmesh.protocol.rounds import Round, Rounds
 from nashmesh.settings import Settings
 from nashmesh.solver.base import HistoryPoint, Solver, SolverView
 
-_SUSPICIOUS, _HOPELESS = 50, 250  # iterations
-_SLOW = 2000  # variables and rows
-_SNAPSHOT_SPACING = 1.03
+P = TypeVar("P", bound=NewtonProgress)
+
+_SLOW_SIZE = 2000  # variables and rows
+_HISTORY_SPACING = 1.03
+_LARGEST_HISTORY = 300_000  # variables; the history of more would be most of a batch's memory
+_CHOSEN_ROOT_RANK = -(2**62)
 
 
 class Newton(Solver[Trader, NewtonProgress]):
-    """With a `secret`, its addends are masked. That changes no bit of any total."""
+    """With a `secret`, its addends are masked and its links encrypted. That changes no bit.
+
+    A subclass can add steps to `_conclude`, and solve again there with `_solve_again`.
+    """
 
     def __init__(
         self,
@@ -41,28 +51,34 @@ class Newton(Solver[Trader, NewtonProgress]):
         super().__init__(trader, settings, progress)
         self._keys, self._accuracy = Keys(secret), rules.accuracy(settings.tolerance)
         shared = sum(stake.total.size for stake in trader.stakes.values())
-        self.may_take_long = trader.size + len(trader.row_lower) + shared > _SLOW
-        sampled = trader.c.noise and not settings.exact
+        self.may_take_long = trader.size + len(trader.row_lower) + shared > _SLOW_SIZE
+        sampled = not settings.exact and any(one.c.noise for one in trader.players)
         self._samples = round(min((100 / self._accuracy) ** 2, 1e18)) if sampled else 0
         if progress:
-            self._seat = StandardForm(
-                trader, self._c(), progress.census, progress.wiring.tree.parent is None
-            )
-            self._structure = self._seat.structure(progress.margins)
+            self._open(progress.agreement, progress.sweeps)
+
+    # What the link and the observers ask
 
     def hello(self, neighbour: str) -> bytes:
-        return NewtonHello.to(neighbour, self.player, self.settings).model_dump_json().encode()
+        return self._hello(neighbour).model_dump_json().encode()
+
+    def _hello(self, neighbour: str) -> NewtonHello:
+        return NewtonHello.to(neighbour, self.player, self.settings, self._keys.public)
 
     def _greet(self, neighbour: str, hello: bytes) -> None:
-        ours = NewtonHello.to(neighbour, self.player, self.settings)
-        check_agreement({self.name: ours, neighbour: NewtonHello.model_validate_json(hello)})
+        theirs = NewtonHello.model_validate_json(hello)
+        check_agreement({self.name: self._hello(neighbour), neighbour: theirs})
 
     def standing(self) -> SolverView:
         if (state := self.progress) is None:
             return SolverView(limits(self.player))
-        ended = state.ending == "converged"
-        own = self._seat.standing(state.path.best, ended, state.samples, state.conflict)
-        return own._replace(session=state.census.session, players=state.census.players)
+        view = self._form.view(state.solve, state.ending == "converged", state.samples)
+        return view._replace(session=state.census.session, players=state.census.nodes)
+
+    def views(self) -> Iterator[tuple[Trader, slice, SolverView]]:
+        assert self.progress is not None
+        whole = self.standing()._replace(players=self.progress.census.players)
+        return self._form.views_by_player(whole)
 
     def trail(self) -> list[HistoryPoint]:
         assert self.progress is not None
@@ -72,93 +88,111 @@ class Newton(Solver[Trader, NewtonProgress]):
             for k, error, x, multipliers in self.progress.history
         ]
 
+    # The run
+
     def _run(self, nonce: int) -> Rounds[None]:
-        state = self.progress = self.progress or (yield from self._set_up(nonce))
-        line = SumChannel(Sums(state.wiring, self._keys, state.sweeps), self._structure)
-        part = None
+        if self.progress:
+            keys = self.progress.agreement.link_keys
+        else:
+            hellos = yield from self._shake_hands()
+            keys = tuple(bytes.fromhex(NewtonHello.model_validate_json(one).key) for one in hellos)
+        yield from encrypted(self._solve(nonce, keys), self._keys, keys)
+
+    def _solve(self, nonce: int, link_keys: tuple[bytes, ...]) -> Rounds[None]:
+        state = self.progress = self.progress or (yield from self._set_up(nonce, link_keys))
+        follower = None
         while state.ending is None:
             if not self.neighbours:
                 yield Round()  # or nothing could interrupt it
-            if part is None or part.scales is not state.scales:
-                part = LocalProblem(self._structure, state.scales)
-                follower = PathFollower(part, line, self._seat.totals)
-            path = yield from follower.iterate(state.path, self._accuracy)
-            state = replace(state, path=path, iteration=state.iteration + 1)
-            state = yield from self._conclude(state, part, line)
-            state = self.progress = self._recorded(replace(state, sweeps=line.sums.count))
+            solve = state.solve
+            if follower is None or follower.local.scales is not solve.scales:
+                local = LocalProblem(self._form.structure, solve.scales)
+                follower = PathFollower(local, self._channel)
+            path = yield from follower.iterate(solve.path, solve.trial_accuracy or self._accuracy)
+            state = replace(state, solve=solve._replace(path=path), iteration=state.iteration + 1)
+            state = yield from self._conclude(state)
+            state = self.progress = self._recorded(replace(state, sweeps=self._channel.sums.count))
 
-    def _c(self) -> Array:
-        """The mean of one batch, drawn from its exact law."""
-        law = self.player.c
+    def _conclude(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
+        """After each iteration. The result has an `ending`, and totals, if the solve is over."""
+        return (yield from conclude(state, self._form, self._channel, self.settings))
+
+    def _pose(self, trader: Trader, census: Census, margins: Array | None = None) -> None:
+        """Make this the problem to solve. It has the player's totals, and its variables first.
+
+        A subclass that has posed another must do so again when it resumes from a checkpoint.
+        """
+        self._form = StandardForm(trader, self._cost(trader), census, margins)
+
+    def _solve_again(self, state: P, trial_accuracy: float = 0.0) -> Rounds[P]:
+        """Start on the problem that was last posed. All players must do so together."""
+        solve = yield from start_solve(self._form.structure, self._channel)
+        solve = solve._replace(first_iteration=state.iteration, trial_accuracy=trial_accuracy)
+        return replace(state, solve=solve, ending=None)
+
+    def _cost(self, trader: Trader) -> Array:
+        """The mean of one batch of samples, drawn from its exact law."""
         if not self._samples:
-            return law.mean
+            return trader.c.mean
         rng = Draws(self.settings.seed, self.name).at(0, 1)
-        return np.asarray(law.draw_means(rng, [self._samples])[0])
+        return np.concatenate([one.c.draw_means(rng, [self._samples])[0] for one in trader.players])
+
+    # Set-up
+
+    def _set_up(self, nonce: int, link_keys: tuple[bytes, ...]) -> Rounds[NewtonProgress]:
+        tree, key = (yield from self._find_tree()), self._keys.public
+        census = yield from take_census(self.player, tree, nonce, key)
+        self._pose(self.player, census)
+        form = self._form
+        layout = yield from lay_out_sums(
+            tree, key, census.keys, form.structure, form.rows, census.rows
+        )
+        seed = self.player.secret_seed(self.settings.seed) if self.neighbours else 0
+        agreement = Agreement(census, layout, np.zeros(len(form.rows)), link_keys, seed)
+        self._connect(agreement, 0)
+        if census.cautious:
+            _, (margins,) = yield from self._channel.sums.sweep(
+                Addends(rows=form.variance()[None, :]),
+                lambda totals: Answer(rows=form.caution * np.sqrt(totals.rows)),
+            )
+            agreement = agreement._replace(margins=margins)
+            self._open(agreement, self._channel.sums.count)
+        solve = yield from start_solve(self._form.structure, self._channel)
+        state = NewtonProgress(agreement, solve, self._channel.sums.count, self._samples)
+        return self._recorded(state)
 
     def _find_tree(self) -> Rounds[Tree]:
-        place, names = self.player.place, self.neighbours
+        place, names, root = self.player.place, self.neighbours, self.settings.root
+        chosen = any(one.name == root for one in self.player.players)
         if place is None:
-            return (yield from elect(self.name, -len(self.player.stakes), len(names)))
+            rank = _CHOSEN_ROOT_RANK if chosen else -len(self.player.stakes)
+            tree = yield from elect(self.name, rank, len(names))
+            if root and tree.parent is None and not chosen:
+                raise MismatchError(f"solver.root is {root}, but no such player is in the run")
+            return tree
+        if chosen and place.parent is not None:
+            raise MismatchError(f"solver.root is {root}, but it has a tree.parent: split again")
         parent = None if place.parent is None else names.index(place.parent)
         return Tree(parent, tuple(link for link in range(len(names)) if link != parent))
 
-    def _set_up(self, nonce: int) -> Rounds[NewtonProgress]:
-        yield from self._shake_hands()
-        tree, key = (yield from self._find_tree()), self._keys.public
-        census = yield from take_census(self.player, tree, nonce, key)
-        seat = self._seat = StandardForm(self.player, self._c(), census, tree.parent is None)
-        self._structure, margins = seat.structure(), np.zeros(len(seat.rows))
-        wiring = yield from wire(tree, key, census.keys, self._structure, seat.rows, census.rows)
-        sums = Sums(wiring, self._keys)
-        if census.cautious:
-            variance = seat.in_rows([stake.variance for stake in self.player.stakes.values()])
-            _, (margins,) = yield from sums.sweep(
-                Addends(rows=variance[None, :]),
-                lambda totals: Answer(rows=seat.caution * np.sqrt(totals.rows)),
-            )
-            self._structure = seat.structure(margins)
-        scales = yield from agree_on_scales(self._structure.problem, sums)
-        path = CentralPath.start(LocalProblem(self._structure, scales))
-        return self._recorded(
-            NewtonProgress(census, margins, wiring, scales, path, sums.count, self._samples)
-        )
+    def _open(self, agreement: Agreement, sweeps: int) -> None:
+        self._pose(self.player, agreement.census, agreement.margins)
+        self._connect(agreement, sweeps)
 
-    def _conclude(
-        self, state: NewtonProgress, part: LocalProblem, line: SumChannel
-    ) -> Rounds[NewtonProgress]:
-        """Every player draws the same conclusion, from numbers that all have heard."""
-        verdict, endless = state.path.verdict, self.settings.tolerance == 0
-        crossed, first = self._seat.crossed, state.iteration == 1
-        if first and state.census.cautious and (yield from diagnosis.anybody(line, crossed.any())):
-            return replace(state, ending="infeasible", conflict=np.flatnonzero(crossed))
-        if verdict == "solved" and not endless:
-            return replace(state, ending="converged")
-        doubt = verdict != "solved" and (verdict or state.iteration >= _SUSPICIOUS)
-        if doubt and not state.diagnosed:
-            diagnosis.require_own_point(part)
-            if (rows := (yield from diagnosis.conflicts(part, line))) is not None:
-                return replace(state, ending="infeasible", conflict=np.flatnonzero(rows))
-            if (yield from diagnosis.unbounded(part, line)):
-                return replace(state, ending="unbounded")
-            state = replace(state, diagnosed=True)
-        if verdict == "lost" and not state.restarted:  # the first scales may have been far off
-            scales = yield from agree_on_scales(
-                self._structure.problem, line.sums, state.path.best.v
-            )
-            path = CentralPath.start(LocalProblem(self._structure, scales))._replace(
-                best=state.path.best
-            )
-            state, verdict = replace(state, scales=scales, path=path, restarted=True), None
-        hopeless = not endless and (verdict == "lost" or state.iteration >= _HOPELESS)
-        if hopeless or state.iteration >= self.settings.max_iterations:
-            return replace(state, ending="max_iterations")
-        return state
+    def _connect(self, agreement: Agreement, sweeps: int) -> None:
+        sums, structure = Sums(agreement.layout, self._keys, sweeps), self._form.structure
+        self._channel = SumChannel(sums, structure)
+        if self.neighbours:  # a player who is alone has nobody to hide anything from
+            starts = np.array(list(agreement.census.starts.values()), np.intp)
+            self._channel = SumChannel(sums, structure, starts, Draws(agreement.seed, self.name))
 
-    def _recorded(self, state: NewtonProgress) -> NewtonProgress:
+    def _recorded(self, state: P) -> P:
         last = state.history[-1].iteration if state.history else 0
-        if state.iteration < _SNAPSHOT_SPACING * last and not state.ending:
+        if state.iteration < _HISTORY_SPACING * last and not state.ending:
             return state
-        report, seat = state.path.best, self._seat
-        multipliers = seat.single_limits(seat.multipliers(report, state.ending == "converged"))
-        snapshot = HistoryEntry(state.iteration, state.residual, seat.x(report.v), multipliers)
-        return replace(state, history=(*state.history, snapshot))
+        form = self._form
+        multipliers = form.single_limits(form.multipliers(state.solve, state.ending == "converged"))
+        x = form.x(state.solve.path.best.v)[: self.player.size]
+        kept = x.copy() if len(x) <= _LARGEST_HISTORY else np.zeros(0)
+        entry = HistoryEntry(state.iteration, state.residual, kept, multipliers)
+        return replace(state, history=(*state.history, entry))

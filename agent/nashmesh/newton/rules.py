@@ -5,91 +5,105 @@ on a fixed scale, and the root learns only how many stand at each.
 """
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from nashmesh.game.arrays import Array, Indices
+from nashmesh.newton import tolerances
 
-ROOMS = np.concatenate([[0.0], 1 / (1 + 2 ** ((130 - np.arange(1, 255)) / 6)), [1.0]])
-"""Step lengths, closer together towards both 0 and 1."""
+STEP_LENGTHS = np.concatenate([[0.0], 1 / (1 + 2 ** ((130 - np.arange(1, 255)) / 6)), [1.0]])
+"""The levels of a step's length, closer together towards both 0 and 1."""
 ERRORS = np.concatenate([[1e6], 2 ** (4 - np.arange(1, 256) / 4)])
-MEMORY = 6
+"""The levels of an error, from the largest down."""
 
-_LOOSEST = 1e-6
-_PATIENCE = 3
+PathVerdict = Literal["solved", "failed"]
+
+
+class Quality(NamedTuple):
+    """Of a point, over all players."""
+
+    error: float
+    distance: float
+
+    def acceptable(self, accuracy: float) -> bool:
+        share = tolerances.RESIDUAL_ACCEPTED
+        return self.error <= min(accuracy, share * max(accuracy, tolerances.ACCURACY))
+
+    def excess(self, accuracy: float) -> float:
+        """At most 1 if there is nothing left to gain."""
+        error = self.error / max(tolerances.RESIDUAL_AIM * accuracy, tolerances.LEAST_RESIDUAL)
+        aim = max(tolerances.DISTANCE_AIM * accuracy, tolerances.LEAST_DISTANCE)
+        return max(error, min(self.distance / aim, tolerances.DISTANCE_PENALTY_CAP))
+
+    def beats(self, older: "Quality", accuracy: float) -> bool:
+        """Far from the solution, the newer point is the better."""
+        if not older.acceptable(accuracy):
+            return True
+        ours, theirs = ((one.excess(accuracy), one.distance) for one in (self, older))
+        return self.acceptable(accuracy) and ours < theirs
 
 
 def accuracy(tolerance: float) -> float:
-    """The last digits cost an iteration or two, so a loose tolerance is not taken up."""
-    return min(tolerance or _LOOSEST, _LOOSEST)
+    return min(tolerance or tolerances.ACCURACY, tolerances.ACCURACY)
 
 
-def room_levels(rooms: Array) -> Indices:
-    return ROOMS[1:].searchsorted(np.fmax(rooms, 0.0), side="right")
+def step_levels(lengths: Array) -> Indices:
+    return STEP_LENGTHS[1:].searchsorted(np.fmax(lengths, 0.0), side="right")
 
 
 def error_levels(errors: Sequence[float]) -> Indices:
     return len(ERRORS) - 1 - ERRORS[:0:-1].searchsorted(errors)
 
 
-def centring(reach: float, curve: float) -> float:
-    """Mehrotra's: the cube of the share of the gap that the predictor would leave."""
-    return float(np.clip(1 - reach + reach**2 * curve, 1e-3, 0.97) ** 3)
+def predicted_gap_share(affine_step: float, second_order: float) -> float:
+    """What the predictor would leave of the gap. Mehrotra's centring parameter σ is its cube."""
+    share = 1 - affine_step + affine_step**2 * second_order
+    return min(max(share, tolerances.LEAST_CENTRING), tolerances.MOST_CENTRING)
 
 
-def candidates(reach: float, centring: float, least_left: float) -> Array:
+def candidates(affine_step: float, centring_parameter: float, residuals_kept: float) -> Array:
     """Weights on the predictor and the three correctors. One sweep tries them all.
 
-    Each leaves at least `least_left` of the residuals, and as much of them as of the gap.
+    The first is Mehrotra's, with σ at most 0.01. Later ones centre more, and trust the
+    second-order corrector less. Each keeps as much of the residuals as of the gap, and at least
+    `residuals_kept`.
     """
-    bold, half = min(centring, 0.01), reach**0.5
-    tries = (1, bold), (half, bold), (1, 0.1), (half, 0.1), (1, 0.25), (half, 0.25), (reach, 0.25)
-    tries_with_care = (half, 0.5), (reach, 0.5), (reach**2, 0.8)
-    return np.array([(1, w, pull, -max(pull, least_left)) for w, pull in tries + tries_with_care])
-
-
-def least_left(curve: float, gap_left: float, residuals_left: float) -> float:
-    """If the residuals fell faster than the gap, iterates could run away among equal solutions."""
-    return float(np.clip(0.1 * max(curve, 0.0) * gap_left / residuals_left, 0.0, 1.0))
-
-
-def choose(weights: Array, levels: Indices, centring: float) -> tuple[int, float]:
-    """The candidate that gets furthest, and the length of its step."""
-    lengths = ROOMS[levels] * (1 - np.clip(centring ** (1 / 3), 1e-3, 1e-2))
-    best = int((lengths * (1 - weights[:, 2])).argmax())
-    return best, float(lengths[best])
-
-
-def _shortfall(error: float, motion: float, accuracy: float) -> float:
-    """At most 1 if there is nothing left to gain."""
-    return max(error / max(1e-3 * accuracy, 1e-14), min(motion / max(0.1 * accuracy, 1e-13), 50))
-
-
-def better(new: Sequence[float], old: Sequence[float], accuracy: float) -> bool:
-    """Each is an error and a motion. Far from the solution, the newer is the better."""
-    return not _good(old[0], accuracy) or (
-        _good(new[0], accuracy)
-        and (_shortfall(new[0], new[1], accuracy), new[1])
-        < (_shortfall(old[0], old[1], accuracy), old[1])
+    least, damped = min(centring_parameter, 0.01), affine_step**0.5
+    corrector_and_centring = (
+        *((1, least), (damped, least), (1, 0.1), (damped, 0.1), (1, 0.25), (damped, 0.25)),
+        *((affine_step, 0.25), (damped, 0.5), (affine_step, 0.5), (affine_step**2, 0.8)),
+    )
+    return np.array(
+        [
+            (1, weight, sigma, -max(sigma, residuals_kept))
+            for weight, sigma in corrector_and_centring
+        ]
     )
 
 
-def _good(error: float, accuracy: float) -> bool:
-    return error <= min(accuracy, 0.1 * _LOOSEST)
+def residuals_kept(second_order: float, gap_left: float, residuals_left: float) -> float:
+    """The share of the residuals that a step must keep, so that they do not outrun the gap."""
+    share = tolerances.RESIDUAL_LEAD * max(second_order, 0.0) * gap_left / residuals_left
+    return min(share, 1.0)
+
+
+def choose(mixtures: Array, levels: Indices, gap_share: float) -> tuple[int, float]:
+    """The candidate that closes most of the gap, and the length of its step."""
+    margin = min(max(gap_share, tolerances.LEAST_BOUNDARY_MARGIN), tolerances.MOST_BOUNDARY_MARGIN)
+    lengths = STEP_LENGTHS[levels] * (1 - margin)
+    best = int((lengths * (1 - mixtures[:, 2])).argmax())
+    return best, float(lengths[best])
 
 
 def verdict(
-    error: float, motion: float, idle: int, left: Sequence[float], accuracy: float
-) -> Literal["solved", "stuck", "lost"] | None:
-    if _good(error, accuracy):
-        return "solved" if _shortfall(error, motion, accuracy) <= 1 or idle >= _PATIENCE else None
-    if left[-1] < 1e-60:
-        return "lost"
-    stalled = len(left) > MEMORY and left[-1] > 0.5 * left[0]
-    return "stuck" if stalled or left[-1] < 1e-30 else None
-
-
-def final_verdict(error: float, accuracy: float) -> Literal["solved", "lost"]:
-    """When the arithmetic has broken down."""
-    return "solved" if _good(error, accuracy) else "lost"
+    best: Quality, idle: int, gaps_left: Sequence[float], accuracy: float
+) -> PathVerdict | None:
+    if best.acceptable(accuracy):
+        finished = best.excess(accuracy) <= 1 or idle >= tolerances.IDLE_ITERATIONS
+        return "solved" if finished else None
+    if gaps_left[-1] < tolerances.GAP_EXHAUSTED:
+        return "failed"
+    long_enough = len(gaps_left) > tolerances.STALL_ITERATIONS
+    slow = gaps_left[-1] > tolerances.STALL_PROGRESS * gaps_left[0]
+    return "failed" if long_enough and slow else None

@@ -1,133 +1,203 @@
-"""Typical sizes, in the game's own units. Nothing else in the method depends on units."""
+"""Typical sizes, in the game's own units. Nothing else in the method depends on units.
+
+A variable has a *size*, and a *force*, which is the size of its entry of the gradient. A row has a
+size, which its terms add up to, and a price. They come from bounds and costs, and spread through
+the rows to variables that have none of their own. They spread as geometric means, which neither
+grow nor fade along a chain of rows.
+
+Before a solve, sizes must above all be large enough: a start that is too far inside costs a few
+iterations, and one that is too near a bound stalls. So larger evidence overrules smaller, which
+also disposes of rounding such as a load of 0.1 + 0.2 − 0.3. A verdict needs them small enough, so
+it takes them again from the solution.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nashmesh.game.arrays import Array, Mask, ratio
+from nashmesh.game.arrays import Array, Indices, ratio
 from nashmesh.game.sparse import Sparse, summed_by
+from nashmesh.newton import tolerances
 from nashmesh.newton.problem import QuadraticProgram
-
-_LONGEST_CHAIN = 64
-_AS_GOOD_AS_INFINITE, _FAR_BEYOND = 1e19, 1e3
 
 
 class RowScales(NamedTuple):
-    """Zero where nothing is known."""
-
-    low: Array
-    """A row's usual term, going by the smaller, so that a bound of 1e9 does not sway it."""
-    high: Array
-    """What its terms add up to."""
+    size: Array
     price: Array
-    """Of its multiplier, going by the smaller."""
-
-    @classmethod
-    def of(cls, evidence: Array) -> "RowScales":
-        terms, inverse_terms, high, prices, inverse_prices = evidence
-        return cls(ratio(terms, inverse_terms), high, ratio(prices, inverse_prices))
-
-    def completed(self, money: float) -> "RowScales":
-        low, high = (np.where(self.high > 0, one, 1.0) for one in (self.low, self.high))
-        return RowScales(low, high, np.where(self.price > 0, self.price, money / high))
 
 
 class Scales(NamedTuple):
     size: Array
-    """Of each variable, going by the larger evidence."""
     force: Array
-    """Of each entry of the gradient, going by the smaller."""
     local: RowScales
     shared: RowScales
-    money: float
-    """Of size × force, over all players."""
+    cost_scale: float
+    """The mean of what a variable could cost, over all players."""
+
+
+class RowEstimate(NamedTuple):
+    """Zero where nothing is known."""
+
+    size: Array
+    room: Array
+    """What one term may take up: the terms of known size, and the mean of the others."""
+    price: Array
+
+    @classmethod
+    def of(cls, evidence: Array) -> "RowEstimate":
+        known, borrowed, borrowers, log_prices, prices = evidence
+        return cls(known + borrowed, known + ratio(borrowed, borrowers), _mean(log_prices, prices))
+
+    def completed(self, cost_scale: float) -> RowScales:
+        size = np.where(self.size > 0, self.size, 1.0)
+        return RowScales(size, np.where(self.price > 0, self.price, cost_scale / size))
 
 
 class ScaleEstimate:
-    """Sizes and forces spread through the rows, from variables that have them to the others."""
+    """One player's scales, while evidence from the shared rows is still coming in."""
 
-    def __init__(self, problem: QuadraticProgram, near: Array | None = None) -> None:
-        """`near` is about the solution, which overrules bounds that are far beyond it."""
+    def __init__(
+        self, problem: QuadraticProgram, solution: Array | None = None, before: Array | None = None
+    ) -> None:
+        """With `solution`, sizes come from that and not from bounds. `before` are the last ones."""
         self._problem = p = problem
-        self._H, self._G, self._A = abs(p.H), abs(p.G), abs(p.A)
-        edges = np.abs([p.lower, p.upper])
-        edges[edges > _AS_GOOD_AS_INFINITE] = np.nan
-        self._settled: Mask = ~np.isnan(edges.sum(axis=0))
-        bend = summed_by(p.H.rows, p.H.values * (p.H.rows == p.H.columns), p.size)
-        wish, edge = ratio(np.abs(p.c), bend), np.nan_to_num(edges).max(axis=0)
-        self._size = np.where(self._settled, p.upper - p.lower, np.maximum(edge, wish))
-        self._small = _lesser(self._size, wish)
-        if near is not None:
-            far = self._size > _FAR_BEYOND * np.maximum(np.abs(near), wish)
-            self._size[far], self._settled[far] = np.abs(near[far]), False
-        self._lent_force = np.zeros(p.size)
-        self._spread()
+        self._H = abs(p.H)
+        self._rows = _without_rounding(abs(Sparse.stacked(p.size, [p.G, p.A])))
+        self._log_entries = _logarithm(self._rows.values)
+        self._constants = _beyond_rounding(np.concatenate([p.h, p.offset]))
+        self._shared = RowEstimate(*np.zeros((3, len(p.offset))))
+        self._cost_scale = 0.0
 
-    @property
-    def unknown(self) -> int:
-        return int((self._size == 0).sum() + (self._force == 0).sum())
+        forced = _beyond_rounding(np.clip(0.0, p.lower, p.upper))
+        self._largest = np.maximum(p.upper - p.lower, forced)
+        if solution is None or before is None:
+            # A limit that is never reached may be huge, so a slack takes its size from its row.
+            boxed = (self._largest < tolerances.AS_GOOD_AS_INFINITE) & ~p.slack
+            unconstrained = np.minimum(
+                _beyond_rounding(ratio(p.c, p.H.main_diagonal())), self._largest
+            )
+            self._own = np.where(boxed, self._largest, np.maximum(forced, unconstrained))
+            bounds = _beyond_rounding(np.array([p.lower, p.upper]))
+            self._fallback = np.where(bounds < tolerances.AS_GOOD_AS_INFINITE, bounds, 0.0).max(0)
+            self._negligible = tolerances.NEGLIGIBLE_SIZE
+        else:
+            self._largest = np.minimum(self._largest, np.maximum(before, np.abs(solution)))
+            self._own = np.maximum(_beyond_rounding(solution), forced)
+            self._fallback, self._negligible = before, tolerances.CANCELLATION
+        self._borrowed = np.zeros(p.size)
+        self._own_force, self._borrowed_force = np.abs(p.c), np.zeros(p.size)
+        self._spread()
+        self.changed = True
+        """Whether the last evidence has changed anything, so that others should hear of it."""
 
     def evidence(self) -> Array:
-        return self._evidence(self._A, self._problem.offset)
+        """For each shared row, the sums that `RowEstimate.of` takes."""
+        return self._evidence[:, len(self._problem.h) :]
 
-    def money(self) -> tuple[float, int]:
+    def costs(self) -> tuple[float, int]:
         """The sum of what each variable could cost, and how many terms that has."""
-        terms = self._size * (np.abs(self._problem.c) + self._H @ self._size)
+        terms = self._size * (self._own_force + self._H @ self._size)
         return float(terms.sum()), int(np.count_nonzero(terms))
 
-    def hear(self, shared: RowScales) -> None:
-        self._borrow(self._A, shared)
-        self._spread()
+    def hear(self, shared: RowEstimate, cost_scale: float) -> None:
+        self._shared, self._cost_scale = shared, cost_scale
+        self.changed = self._spread()
+        fallback = np.minimum(self._fallback, self._largest)
+        unreached = self._size < self._negligible * fallback
+        self._own = np.where(unreached, fallback, self._own)
+        cost = self._size * self._own_force
+        rounding = (cost > 0) & (cost < tolerances.NEGLIGIBLE_TERM * cost_scale)
+        self._own_force = self._own_force * ~rounding
+        if unreached.any() or rounding.any():
+            self._spread()
+            self.changed = True
 
-    def completed(self, shared: RowScales, money: float) -> Scales:
+    def completed(self) -> Scales:
         """What no row has reached is sized so that it matters as much as the rest."""
-        p, force = self._problem, self._force
-        by_bend = np.sqrt(ratio(money, self._H @ np.ones(p.size), 1.0))
-        size = np.where(self._size > 0, self._size, np.where(force > 0, money / force, by_bend))
-        self._size, self._small = size, _lesser(self._small, size)
-        local = RowScales.of(self._evidence(self._G, p.h)).completed(money)
-        force = np.where(self._force > 0, self._force, money / size)
-        return Scales(size, force, local, shared.completed(money), money)
+        p, force, cost_scale = self._problem, self._force, self._cost_scale or 1.0
+        by_curvature = np.sqrt(ratio(cost_scale, self._H @ np.ones(p.size), 1.0))
+        by_cost = np.where(force > 0, ratio(cost_scale, force), by_curvature)
+        if not self._size.all():
+            self._own = np.where(self._size > 0, self._own, by_cost)
+            self._gather_evidence()
+        local = RowEstimate.of(self._evidence[:, : len(p.h)]).completed(cost_scale)
+        force = np.where(self._force > 0, self._force, cost_scale / self._size)
+        return Scales(self._size, force, local, self._shared.completed(cost_scale), cost_scale)
+
+    @property
+    def _size(self) -> Array:
+        return np.maximum(self._own, self._borrowed)
 
     @property
     def _force(self) -> Array:
-        c = np.abs(self._problem.c)
-        return np.where(c > 0, c, _lesser(self._H @ self._small, self._lent_force))
+        implied = np.maximum(self._H @ self._size, self._borrowed_force)
+        return np.where(self._own_force > 0, self._own_force, implied)
 
-    def _spread(self) -> None:
-        for _ in range(_LONGEST_CHAIN if len(self._problem.h) else 0):
-            unknown = self.unknown
-            self._borrow(self._G, RowScales.of(self._evidence(self._G, self._problem.h)))
-            if self.unknown in (0, unknown):
-                return
+    def _spread(self) -> bool:
+        """Pass sizes and forces along the local rows. True if any variable got a new one."""
+        for passes in range(tolerances.LONGEST_CHAIN):
+            self._gather_evidence()
+            local = RowEstimate.of(self._evidence[:, : len(self._problem.h)])
+            rows = RowEstimate(*map(np.concatenate, zip(local, self._shared, strict=True)))
+            if not any([self._borrow_sizes(rows), self._borrow_forces(rows)]):
+                return passes > 0
+        return True
 
-    def _borrow(self, rows: Sparse, scales: RowScales) -> None:
-        """An unbounded variable may grow until it fills its tightest row."""
-        room = _least(rows, scales.high[rows.rows] / rows.values)
-        self._size = np.where(self._settled, self._size, np.maximum(self._size, room))
-        self._settled = self._settled | (room > 0)
-        self._small = _lesser(self._small, _least(rows, scales.low[rows.rows] / rows.values))
-        force = _least(rows, scales.price[rows.rows] * rows.values)
-        self._lent_force = _lesser(self._lent_force, force)
+    def _borrow_sizes(self, estimate: RowEstimate) -> bool:
+        """A variable may grow until it fills its rows."""
+        rows = self._rows
+        room = np.where(self._problem.slack[rows.columns], *np.array(estimate[:2])[:, rows.rows])
+        size = np.minimum(self._column_means(room, -self._log_entries), self._largest)
+        grown = (size > self._own) & (size > tolerances.OVERRULING * self._borrowed)
+        self._borrowed = np.where(grown, size, self._borrowed)
+        return bool(grown.any())
 
-    def _evidence(self, rows: Sparse, constant: Array) -> Array:
-        """For each row, the five sums that `RowScales.of` takes."""
-        small, large = (rows.values * one[rows.columns] for one in (self._small, self._size))
-        prices = self._force[rows.columns] / rows.values
-        each = np.sign(small), ratio(1.0, small), large, np.sign(prices), ratio(1.0, prices)
-        sums = np.array([summed_by(rows.rows, one, len(constant)) for one in each])
-        constant = np.abs(constant)
-        sums[:3] += np.array([np.sign(constant), ratio(1.0, constant), constant])
-        return sums
+    def _borrow_forces(self, estimate: RowEstimate) -> bool:
+        """A variable that costs nothing feels the prices of its rows."""
+        force = self._column_means(estimate.price[self._rows.rows], self._log_entries)
+        grown = (self._own_force == 0) & (force > tolerances.OVERRULING * self._borrowed_force)
+        self._borrowed_force = np.where(grown, force, self._borrowed_force)
+        return bool(grown.any())
+
+    def _column_means(self, values: Array, log_factors: Array) -> Array:
+        """The geometric mean of the known values at each column's entries, times their factors."""
+        columns, known, count = self._rows.columns, np.sign(values), self._problem.size
+        logs = (_logarithm(values) + log_factors) * known
+        return _mean(summed_by(columns, logs, count), summed_by(columns, known, count))
+
+    def _gather_evidence(self) -> None:
+        rows, force = self._rows, self._force
+        borrowed = np.where(
+            self._problem.slack | (self._borrowed <= self._own), 0.0, self._borrowed
+        )
+        priced = np.sign(force)[rows.columns]
+        log_prices = (_logarithm(force)[rows.columns] - self._log_entries) * priced
+        counts = np.sign(borrowed)[rows.columns], log_prices, priced
+        self._evidence = np.array(
+            [
+                rows @ self._own + self._constants,
+                rows @ borrowed,
+                *(summed_by(rows.rows, one, rows.shape[0]) for one in counts),
+            ]
+        )
 
 
-def _lesser(one: Array, other: Array) -> Array:
-    """Of the two, where both are known."""
-    return np.where((one > 0) & ((one < other) | (other == 0)), one, other)
+def _beyond_rounding(values: Array) -> Array:
+    return np.where(np.abs(values) > tolerances.AS_GOOD_AS_ZERO, np.abs(values), 0.0)
 
 
-def _least(rows: Sparse, values: Array) -> Array:
-    """For each column, the least positive value among its entries; or zero."""
-    least = np.full(rows.shape[1], np.inf)
-    np.minimum.at(least, rows.columns, np.where(values > 0, values, np.inf))
-    return np.where(least < np.inf, least, 0.0)
+def _without_rounding(rows: Sparse) -> Sparse:
+    largest = np.zeros(rows.shape[1])
+    np.maximum.at(largest, rows.columns, rows.values)
+    kept: Indices = np.flatnonzero(rows.values > tolerances.NEGLIGIBLE_TERM * largest[rows.columns])
+    return rows.entries(kept)
+
+
+def _logarithm(values: Array) -> Array:
+    """To base 2, and to a whole number, which is the same on every machine."""
+    return np.frexp(values * 2**0.5)[1] - 1.0
+
+
+def _mean(logarithms: Array, count: Array) -> Array:
+    """The geometric mean from a sum of logarithms, or zero where there are none."""
+    return np.ldexp(np.sign(count), np.rint(ratio(logarithms, count)).astype(np.int32))

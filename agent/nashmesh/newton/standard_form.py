@@ -1,79 +1,115 @@
-"""Between a trader's own terms and the standard form: its problem, and what a point means."""
+"""Converts a Trader to a quadratic program in standard form, and a point of that back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from nashmesh.game.arrays import Array, Indices, Mask, ratio
+from nashmesh.game.local_set import EmptySetError
 from nashmesh.game.sparse import summed_by
 from nashmesh.game.trader import Trader
 from nashmesh.newton.census import Census
 from nashmesh.newton.elimination import KktStructure
-from nashmesh.newton.path import EvaluatedPoint
 from nashmesh.newton.problem import QuadraticProgram
+from nashmesh.newton.progress import SolveState
 from nashmesh.records.status import Limit
 from nashmesh.solver.base import SolverView
 
+T = TypeVar("T")
+
 
 class StandardForm:
-    """Arrays over rows cover those of the totals that the player holds, in order of name."""
+    """Arrays over rows cover those of the totals that the player holds, in order of name.
 
-    def __init__(self, trader: Trader, c: Array, census: Census, root: bool) -> None:
-        self._trader, self._c, self._root = trader, c, root
-        self._overrun_price = census.overrun_price
+    `margins` move the totals' limits inwards. They change numbers, and never which rows are joined.
+    """
+
+    def __init__(
+        self, trader: Trader, c: Array, census: Census, margins: Array | None = None
+    ) -> None:
+        self._trader = trader
         self.rows = census.rows_of(list(census.totals))
         self._at = {
             name: np.searchsorted(self.rows, census.rows_of([name])) for name in trader.stakes
         }
-        self._places = np.concatenate([self.rows[:0], *self._at.values()])
+        repeated = (np.tile(self._at[name], one.count) for name, one in trader.stakes.items())
+        self._places = np.concatenate([self.rows[:0], *repeated])
         columns = [
             np.broadcast_arrays(one.slope, one.lower, one.upper, one.caution, census.users[name])
             for name, one in census.totals.items()
         ]
-        table = np.hstack([np.zeros((5, 0)), *columns])
-        self._slope, self._lower, self._upper, caution, self._users = table
-        self.caution: Array = caution * (self._lower < self._upper)
+        self._slope, lower, upper, caution, users = np.hstack([np.zeros((5, 0)), *columns])
+        self.caution: Array = caution * (lower < upper)
+        self._margins = np.zeros(len(self.rows)) if margins is None else margins
+        self._floor, self._ceiling = lower + self._margins, upper - self._margins
+        self.crossed: Mask = self._floor > self._ceiling
+        self._ceiling[self.crossed] = self._floor[self.crossed]
+
+        whole = QuadraticProgram.of(trader, c, self._places, len(self.rows))
+        self._own_size = whole.size
+        if census.is_root:
+            whole = whole.with_totals(self._slope, self._floor, self._ceiling, users)
+            if overrun_price := max(census.overrun_price, trader.overrun_price):
+                price = np.full(len(self.rows), overrun_price)
+                whole = whole.with_overruns(price, self._ceiling < np.inf, self._floor > -np.inf)
+        self._taken = whole.A.part(columns=np.arange(self._own_size, whole.size)).scaled(-1.0)
+        self._fixed, self._moving = whole.lower, whole.moving
+        self.structure = KktStructure(whole.without_fixed())
 
     def in_rows(self, values: Sequence[Array]) -> Array:
-        """From an array for each of the trader's stakes."""
-        return summed_by(self._places, np.concatenate([np.zeros(0), *values]), len(self.rows))
+        """From an array over the total of each of the trader's stakes."""
+        rows = np.concatenate([self.rows[:0], *self._at.values()])
+        return summed_by(rows, np.concatenate([np.zeros(0), *values]), len(self.rows))
 
-    def structure(self, margins: Array | None = None) -> KktStructure:
-        """Margins change its numbers, and never which rows are joined."""
-        self._margins = np.zeros(len(self.rows)) if margins is None else margins
-        self.crossed: Mask = self._lower + self._margins > self._upper - self._margins
-        self._floor, self._ceiling = self._lower + self._margins, self._upper - self._margins
-        self._ceiling[self.crossed] = self._floor[self.crossed]
-        whole = QuadraticProgram.of(self._trader, self._c, self._places, len(self.rows))
-        if self._root:
-            own = whole.size
-            whole = whole.with_totals(self._slope, self._floor, self._ceiling, self._users)
-            if self._overrun_price:
-                price = np.full(len(self.rows), self._overrun_price)
-                whole = whole.with_overruns(price, self._ceiling < np.inf, self._floor > -np.inf)
-            self._taken = whole.A.part(columns=np.arange(own, whole.size)).scaled(-1.0)
-        self._fixed, self._moving = whole.lower, whole.moving
-        return KktStructure(whole.without_fixed())
+    def by_name(self, values: Array) -> dict[str, Array]:
+        return {name: values[at] for name, at in self._at.items()}
+
+    def variance(self) -> Array:
+        """Of what the trader adds to each row."""
+        return self.in_rows([one.summed(one.variance) for one in self._trader.stakes.values()])
 
     def x(self, v: Array) -> Array:
         return self._whole(v)[: self._trader.size]
 
     def totals(self, v: Array) -> Array:
-        """Only the root can tell."""
-        return self._taken @ self._whole(v)[len(self._fixed) - self._taken.shape[1] :]
+        """Only the root can tell. The others get zeros."""
+        return self._taken @ self._whole(v)[self._own_size :]
+
+    def prices_by_slope(self, v: Array) -> Array:
+        """At the root, what each row's price would be if no limit bound."""
+        return np.asarray(self._slope * self.totals(v))
 
     def _whole(self, v: Array) -> Array:
         whole = self._fixed.copy()
         whole[self._moving] = v
         return whole
 
-    def multipliers(self, report: EvaluatedPoint, ended: bool) -> Array:
+    def empty_set_error(self, local_rows: Indices) -> EmptySetError:
+        """Names the player who has the first of these rows."""
+        trader = self._trader
+        ends = np.cumsum([len(one.row_lower) for one in trader.players])
+        player = trader.players[
+            min(int(np.searchsorted(ends, local_rows[0], "right")), len(ends) - 1)
+        ]
+        return EmptySetError("no point meets both its bounds and its local rows").about(player.name)
+
+    # What a point means
+
+    def _totals(self, solve: SolveState) -> Array:
+        """Until the root has told them, those that the prices imply."""
+        if solve.totals is not None:
+            return solve.totals
+        return np.clip(ratio(solve.path.best.lam, self._slope), self._floor, self._ceiling)
+
+    def multipliers(self, solve: SolveState, converged: bool) -> Array:
         """What a row's price has beyond its slope. In the end, only a limit that binds has any."""
+        totals = self._totals(solve)
         at_floor, at_ceiling = np.isfinite(self._floor), np.isfinite(self._ceiling)
-        if ended:
-            at_floor, at_ceiling = report.totals <= self._floor, report.totals >= self._ceiling
-        beyond = report.lam - self._slope * report.totals
+        if converged:
+            at_floor, at_ceiling = totals <= self._floor, totals >= self._ceiling
+        beyond = solve.path.best.lam - self._slope * totals
         return np.where(np.where(beyond > 0, at_ceiling, at_floor), beyond, 0.0)
 
     def single_limits(self, multipliers: Array) -> Array:
@@ -85,25 +121,24 @@ class StandardForm:
     def _singles(self) -> tuple[Indices, Array]:
         singles = limits(self._trader)
         rows = np.array([self._at[name][0] for name in singles], dtype=np.intp)
-        return rows, np.array(
-            [-1.0 if one.sense == "at_least" else 1.0 for one in singles.values()]
-        )
+        signs = [-1.0 if one.sense == "at_least" else 1.0 for one in singles.values()]
+        return rows, np.array(signs)
 
-    def standing(
-        self, report: EvaluatedPoint, ended: bool, samples: int, conflict: Indices | None
-    ) -> SolverView:
-        trader, x, multipliers = self._trader, self.x(report.v), self.multipliers(report, ended)
+    def view(self, solve: SolveState, converged: bool, samples: int) -> SolverView:
+        trader, best = self._trader, solve.path.best
+        x, multipliers = self.x(best.v), self.multipliers(solve, converged)
         singles = zip(limits(trader).items(), self.single_limits(multipliers).tolist(), strict=True)
         priced = {
             name: one.model_copy(update={"multiplier": value}) for (name, one), value in singles
         }
-        totals, prices = self.by_name(report.totals), None
-        if demand := trader.demand:
-            sold = np.concatenate([totals[name] for name in trader.labels])
-            expected = demand.intercept - demand.slope * sold
-            prices = dict(zip(trader.labels, expected.tolist(), strict=True))
+        totals = self.by_name(self._totals(solve))
+        prices = _expected_prices(trader, totals)
+        if solve.totals is None:  # without a slope, prices imply none
+            totals = {
+                name: totals[name] for name in totals if trader.stakes[name].total.slope.any()
+            }
         marked = np.zeros(len(self.rows))
-        marked[self.rows[:0] if conflict is None else conflict] = 1.0
+        marked[self.rows[:0] if solve.conflict is None else solve.conflict] = 1.0
         involved = self.by_name(marked)
         return SolverView(
             priced,
@@ -114,23 +149,52 @@ class StandardForm:
             totals=totals,
             multipliers=self.by_name(multipliers),
             margins=self.by_name(self._margins),
-            gap=report.gap,
+            gap=best.gap,
             conflict={k: np.flatnonzero(one).tolist() for k, one in involved.items() if one.any()},
         )
 
-    def by_name(self, values: Array) -> dict[str, Array]:
-        return {name: values[at] for name, at in self._at.items()}
+    def views_by_player(self, whole: SolverView) -> Iterator[tuple[Trader, slice, SolverView]]:
+        """For each player of a batch: its variables, and its own part of the view at the end."""
+        trader = self._trader
+        if not trader.members:
+            yield trader, slice(trader.size), whole
+            return
+        stakes = {name: trader.stakes[name] for name in whole.limits}
+        uses = {name: iter((one.A @ whole.x + one.offset).tolist()) for name, one in stakes.items()}
+        common: dict[tuple[str, ...], SolverView] = {}
+        for member, at in trader.with_variables():
+            if (names := tuple(member.stakes)) not in common:
+                common[names] = whole._replace(
+                    limits=_only(whole.limits, names),
+                    totals=_only(whole.totals, names),
+                    multipliers=_only(whole.multipliers, names),
+                    margins=_only(whole.margins, names),
+                    conflict=_only(whole.conflict, names),
+                )
+            view = common[names]
+            yield (
+                member,
+                at,
+                view._replace(
+                    x=whole.x[at],
+                    x_error=whole.x_error[at],
+                    use={name: next(uses[name]) for name in view.limits},
+                    prices=_expected_prices(member, view.totals),
+                ),
+            )
 
     def _sampling_error(self, x: Array, samples: int) -> Array:
         """The standard error of c over the curvature, where no bound holds x."""
-        trader, Q = self._trader, self._trader.Q
-        bend = summed_by(Q.rows, Q.values * (Q.rows == Q.columns), len(x))
+        trader = self._trader
+        if not samples:
+            return np.zeros(len(x))
+        curvature = trader.Q.main_diagonal()
         for stake in trader.stakes.values():
-            bend += np.bincount(
-                stake.A.columns, stake.A.values**2 * stake.total.slope[stake.A.rows], len(x)
-            )
+            slope = np.tile(stake.total.slope, stake.count)[stake.A.rows]
+            curvature += summed_by(stake.A.columns, stake.A.values**2 * slope, len(x))
+        variance = np.concatenate([one.c.variance for one in trader.players])
         free = (trader.lower < x) & (x < trader.upper)
-        return ratio(np.sqrt(trader.c.variance / max(samples, 1)), bend) * free
+        return ratio(np.sqrt(variance / samples), curvature) * free
 
 
 def limits(trader: Trader) -> dict[str, Limit]:
@@ -146,3 +210,16 @@ def limits(trader: Trader) -> dict[str, Limit]:
             elif upper == np.inf and lower > -np.inf:
                 found[name] = Limit(sense="at_least", bound=lower)
     return found
+
+
+def _expected_prices(trader: Trader, totals: Mapping[str, Array]) -> dict[str, float] | None:
+    """Those of a Cournot company's markets."""
+    if trader.demand is None:
+        return None
+    sold = np.concatenate([totals[name] for name in trader.labels])
+    expected = trader.demand.intercept - trader.demand.slope * sold
+    return dict(zip(trader.labels, expected.tolist(), strict=True))
+
+
+def _only(values: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
+    return {name: values[name] for name in names if name in values}

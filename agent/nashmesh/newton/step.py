@@ -1,8 +1,8 @@
 """One player's side of Mehrotra's predictor-corrector step.
 
 A point is one vector, [v, y, λ, s, z]: the variables, the multipliers of the local and of the
-shared rows, and for each finite bound the distance from it and its multiplier. Directions have
-the same layout, with a row for each.
+shared rows, and for each finite bound the slack and its multiplier. Directions have the same
+layout, with a row for each.
 """
 
 from itertools import accumulate, pairwise
@@ -11,24 +11,23 @@ import numpy as np
 
 from nashmesh.game.arrays import Array
 from nashmesh.game.sparse import Sparse
+from nashmesh.newton import tolerances
 from nashmesh.newton.elimination import KktStructure, KktSystem
 from nashmesh.newton.scales import RowScales, Scales
 
-_PRIMAL_DAMPING, _DUAL_DAMPING = 1e-9, 1e-12
-_FLOOR = 1e-3  # of its typical size, for something that vanishes at the solution
-_CAP = 1e2  # so that iterates which run away do not make their own errors look small
-_TOUCHING = 1e-7
 _PREDICTOR, _CORRECTORS = np.array([[1.0]]), np.array([[0.0], [0.0], [1.0]])
+"""The share of the residuals that each direction removes."""
 
 
 class LocalProblem:
-    """A problem, and all that follows from it once and for all."""
+    """A player's problem on given scales, and all that follows from those once and for all."""
 
     def __init__(self, structure: KktStructure, scales: Scales) -> None:
         self.structure, self.scales, p = structure, scales, structure.problem
         low, high = np.flatnonzero(np.isfinite(p.lower)), np.flatnonzero(np.isfinite(p.upper))
         self.bounded = np.concatenate([low, high])
-        self.edge = np.concatenate([p.lower[low], p.upper[high]])
+        """For each finite bound, its variable."""
+        self.bound = np.concatenate([p.lower[low], p.upper[high]])
         self.sign = np.concatenate([np.ones(len(low)), -np.ones(len(high))])
         self.weight = p.weight[self.bounded]
         bounds = len(self.sign)
@@ -39,46 +38,64 @@ class LocalProblem:
         self.inward = Sparse((p.size, bounds), self.bounded, np.arange(bounds), self.sign)
         rows = Sparse.stacked(p.size, [p.G, p.A])
         blocks = (0, 0, p.H), (p.size, 0, rows), (0, p.size, rows.T)
-        self.conditions = Sparse.assembled((ends[3], ends[3]), *blocks)
+        self.kkt_matrix = Sparse.assembled((ends[3], ends[3]), *blocks)
         """Times [v, y, λ], and plus `constants`: the gradient, and each row's residual."""
         self.constants = np.concatenate([p.c, -p.h, p.offset])
-        self.magnitudes, self.own_magnitudes = abs(self.conditions), abs(p.H)
-        self.floors = _FLOOR * np.concatenate([scales.force, scales.local.low, scales.shared.low])
+        self.kkt_magnitudes, self.hessian_magnitudes = abs(self.kkt_matrix), abs(p.H)
+        typical = np.concatenate([scales.force, scales.local.size, scales.shared.size])
+        self.floors = tolerances.VANISHING_FLOOR * typical
 
-    def start(self) -> Array:
-        """As far inside as a variable is large, and on the central path."""
+    def start(self, rng: np.random.Generator | None) -> Array:
+        """As far inside as a variable is large, and on the central path. `rng` moves it about."""
         p, scales = self.structure.problem, self.scales
-        inset = np.minimum(scales.size, (p.upper - p.lower) / 2)
-        v = np.minimum(np.maximum(0.0, p.lower + inset), p.upper - inset)
-        s = np.maximum(self.sign * (v[self.bounded] - self.edge), inset[self.bounded])
-        z = 4 * scales.money * self.weight / s
+        width = p.upper - p.lower
+        factor = random_factors(rng, p.size, tolerances.START_SPREAD)
+        above = np.minimum(scales.size * factor, width / (1 + 1 / factor))
+        below = np.minimum(scales.size / factor, width / (1 + factor))
+        v = np.minimum(np.maximum(0.0, p.lower + above), p.upper - below)
+        least = np.where(self.sign > 0, above[self.bounded], below[self.bounded])
+        s = np.maximum(self.sign * (v[self.bounded] - self.bound), least)
+        z = tolerances.FIRST_COMPLEMENTARITY * scales.cost_scale * self.weights(rng) / s
         return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, z])
+
+    def weights(self, rng: np.random.Generator | None) -> Array:
+        """Of the bounds in the barrier. Any positive ones lead to the solution."""
+        factors = random_factors(rng, len(self.weight), tolerances.WEIGHT_SPREAD)
+        return np.asarray(self.weight * factors)
+
+    def residuals(self, at: Array) -> tuple[Array, Array]:
+        """The gradient without z, and the rows' residuals; and for each, Σ |terms|."""
+        terms = self.kkt_magnitudes @ np.abs(at[: self.lam.stop]) + np.abs(self.constants)
+        return self.kkt_matrix @ at + self.constants, terms
+
+    def forces(self, v: Array, terms: Array) -> Array:
+        """What each entry of the gradient's residual is relative to."""
+        scales = self.scales
+        own = self.hessian_magnitudes @ np.abs(v) + scales.force
+        usual = np.minimum(own, scales.cost_scale / scales.size)
+        return _capped(terms[self.v] + self.floors[self.v], usual)
 
 
 class NewtonStep:
     """Newton's method at one point. `activity` is Σ |terms| of each shared row, as last known."""
 
-    def __init__(self, part: LocalProblem, at: Array, activity: Array) -> None:
-        self._part, self._at = part, at
-        self._v, self._s, self._z = v, s, z = at[part.v], at[part.s], at[part.z]
-        self._residual = part.conditions @ at + part.constants
-        self._residual[part.v] -= part.inward @ z
-        drift = part.sign * (v[part.bounded] - part.edge) - s
-        self._drift = drift * (np.abs(drift) > 1e-15 * (np.abs(part.edge) + s))
+    def __init__(self, local: LocalProblem, at: Array, activity: Array) -> None:
+        self._local, self._at = local, at
+        self._v, self._s, self._z = v, s, z = at[local.v], at[local.s], at[local.z]
+        self._residual, self._terms = local.residuals(at)
+        self._residual[local.v] -= local.inward @ z
+        slack_residual = local.sign * (v[local.bounded] - local.bound) - s
+        rounding = tolerances.SLACK_ROUNDING * (np.abs(local.bound) + s)
+        self._slack_residual = slack_residual * (np.abs(slack_residual) > rounding)
 
-        terms = part.magnitudes @ np.abs(at) + np.abs(part.constants)
-        self.addend, self.activity = self._residual[part.lam], terms[part.lam]
+        self.addend, self.activity = self._residual[local.lam], self._terms[local.lam]
         self.gap = float(s @ z)
-        self._terms = terms + part.floors
-        own = part.own_magnitudes @ np.abs(v) + part.scales.force
-        self._force = _capped(
-            self._terms[part.v], np.minimum(own, part.scales.money / part.scales.size)
-        )
-        stiffness = self._force / self._sizes(activity)
+        self._force, self._size = local.forces(v, self._terms), self._sizes(activity)
+        stiffness = self._force / self._size
         self._system = KktSystem(
-            part.structure,
-            part.inward @ (part.sign * z / s) + _PRIMAL_DAMPING * stiffness,
-            damping(self._terms[part.y], at[part.y], part.scales.local),
+            local.structure,
+            local.inward @ (local.sign * z / s) + tolerances.PRIMAL_REGULARISATION * stiffness,
+            dual_regularisation(self._terms[local.y], at[local.y], local.scales.local),
             stiffness,
         )
 
@@ -86,92 +103,101 @@ class NewtonStep:
         return self._system.response()
 
     def predict(self) -> Array:
-        """How the addends would move, at fixed prices, in a step straight for the solution."""
-        return self._aim(_PREDICTOR, -(self._s * self._z)[None, :])
+        """The affine-scaling direction's right side in the Schur system."""
+        return self._right_sides(_PREDICTOR, -(self._s * self._z)[None, :])
 
-    def correct(self, predictor: Array, mu: float) -> Array:
+    def correct(self, predictor: Array, targets: Array) -> Array:
         """The same for three more directions.
 
-        They undo the predictor's second-order error, pull to the central path, and remove the
+        They undo the predictor's second-order error, pull s·z to `targets`, and remove the
         residuals alone.
         """
         products = np.zeros((3, len(self._s)))
-        products[1] = mu * self._part.weight
-        products[0] = -predictor[self._part.s] * predictor[self._part.z]
-        return self._aim(_CORRECTORS, products)
+        products[0] = -predictor[self._local.s] * predictor[self._local.z]
+        products[1] = targets
+        return self._right_sides(_CORRECTORS, products)
 
     def directions(self, price_changes: Array) -> Array:
         """Those of the last `predict` or `correct`, now that the prices' changes are known."""
-        part = self._part
-        f = self._f - part.structure.problem.A.T.each(price_changes)
+        local = self._local
+        f = self._f - local.structure.problem.A.T.each(price_changes)
         dv, dy = self._system.solve(f, self._g)
-        ds = part.sign * dv[:, part.bounded] + self._shares * self._drift
+        ds = local.sign * dv.take(local.bounded, axis=1) + self._shares * self._slack_residual
         dz = (self._products - self._z * ds) / self._s
         return np.concatenate([dv, dy, price_changes, ds, dz], axis=1)
 
-    def room(self, directions: Array) -> Array:
-        """For each direction, the longest step that keeps s and z positive."""
-        positive = self._part.positive
-        shrinking: Array = (directions[:, positive] / self._at[positive]).min(1, initial=-1e-300)
-        return -1 / shrinking
+    def longest_steps(self, directions: Array, mixtures: Array | None = None) -> Array:
+        """For each direction, or each mixture of them, how far s and z stay positive."""
+        positive = self._local.positive
+        rates = directions[:, positive] / self._at[positive]
+        fastest_fall: Array = -(rates if mixtures is None else mixtures @ rates).min(
+            1, initial=-1.0
+        )
+        return 1 / fastest_fall
 
-    def judge(self, predictor: Array, activity: Array) -> tuple[Array, float, float]:
-        """v, with what is all but at a bound put there; its error; and its motion.
+    def evaluate(self, predictor: Array) -> tuple[Array, float, float]:
+        """v, with what is all but at a bound put there; its error; and its distance.
 
         The error is the largest relative change of the data that would make it a solution.
-        The motion is how far the solution still is, by Newton's own estimate.
+        The distance is how far the solution still is, by Newton's own estimate.
         """
-        part, scales, sizes = self._part, self._part.scales, self._sizes(activity)
-        size = sizes[part.bounded]
-        near, pressed = self._s / size, self._z / self._force[part.bounded]
+        local, p = self._local, self._local.structure.problem
+        size = self._size[local.bounded]
+        slack, multiplier = self._s / size, self._z / self._force[local.bounded]
         errors = (
-            row_errors(self._residual[part.y], self._terms[part.y], scales.local),
-            self._residual[part.v] / self._force,
-            np.minimum(near, pressed),
-            self._drift / size,
+            row_errors(self._residual[local.y], self._terms[local.y], local.scales.local),
+            self._residual[local.v] / self._force,
+            np.minimum(slack, multiplier),
+            self._slack_residual / size,
         )
-        touching = near <= np.minimum(_TOUCHING, pressed)
-        v = np.minimum(
-            np.maximum(self._v, part.structure.problem.lower), part.structure.problem.upper
-        )
-        v[part.bounded[touching]] = part.edge[touching]
-        return v, _largest(np.concatenate(errors)), _largest(predictor[part.v] / sizes)
+        at_bound = slack <= np.minimum(tolerances.AT_BOUND, multiplier)
+        v = np.minimum(np.maximum(self._v, p.lower), p.upper)
+        v[local.bounded[at_bound]] = local.bound[at_bound]
+        return v, largest(np.concatenate(errors)), largest(predictor[local.v] / self._size)
 
     def _sizes(self, activity: Array) -> Array:
         """A variable's own size, or less if a smaller move already matters to one of its rows."""
-        part = self._part
-        weights = 1 / self._terms
-        weights[part.v], weights[part.lam] = 0.0, 1 / (activity + part.floors[part.lam])
-        room = 1 / ((part.magnitudes @ weights)[part.v] + 1 / part.scales.size)
+        local = self._local
+        weights = 1 / (self._terms + local.floors)
+        weights[local.v], weights[local.lam] = 0.0, 1 / (activity + local.floors[local.lam])
+        room = 1 / ((local.kkt_magnitudes @ weights)[local.v] + 1 / local.scales.size)
         return np.asarray(np.maximum(np.abs(self._v), room))
 
-    def _aim(self, shares: Array, products: Array) -> Array:
+    def _right_sides(self, shares: Array, products: Array) -> Array:
         """Each direction removes a share of the residuals, and changes s·z by its `products`."""
-        part, right = self._part, -shares * self._residual
+        local, right = self._local, -shares * self._residual
         self._shares, self._products = shares, products
-        pull = (products - shares * (self._z * self._drift)) / self._s
-        self._f, self._g = part.inward.each(pull) + right[:, part.v], right[:, part.y]
+        pull = (products - shares * (self._z * self._slack_residual)) / self._s
+        self._f, self._g = local.inward.each(pull) + right[:, local.v], right[:, local.y]
         moves, _ = self._system.solve(self._f, self._g)
-        return part.structure.problem.A.each(moves) - right[:, part.lam]
+        return local.structure.problem.A.each(moves) - right[:, local.lam]
 
 
-def with_floor(activity: Array, scales: RowScales) -> Array:
-    return activity + _FLOOR * scales.low
+def random_factors(rng: np.random.Generator | None, count: int, spread: float) -> Array:
+    """Between 1/spread and spread, with a factor as likely as its inverse; or ones."""
+    if rng is None:
+        return np.ones(count)
+    up, down = 1 + (spread - 1) * rng.random((2, count))
+    return np.asarray(up / down)
 
 
 def row_errors(residual: Array, activity: Array, scales: RowScales) -> Array:
-    return np.abs(residual) / np.minimum(activity, _CAP * scales.high)
+    return np.abs(residual) / _capped(_with_floor(activity, scales), scales.size)
 
 
-def damping(activity: Array, multipliers: Array, scales: RowScales) -> Array:
+def dual_regularisation(activity: Array, multipliers: Array, scales: RowScales) -> Array:
     """δ, which keeps the system regular when rows are dependent or empty."""
-    return _DUAL_DAMPING * activity / (np.abs(multipliers) + scales.price)
+    stiffness = _with_floor(activity, scales) / (np.abs(multipliers) + scales.price)
+    return tolerances.DUAL_REGULARISATION * stiffness
+
+
+def largest(values: Array) -> float:
+    return float(np.abs(values).max(initial=0.0))
+
+
+def _with_floor(activity: Array, scales: RowScales) -> Array:
+    return activity + tolerances.VANISHING_FLOOR * scales.size
 
 
 def _capped(terms: Array, usual: Array) -> Array:
-    """Terms far above the usual ones count only as far as their rounding does."""
-    return np.minimum(terms, _CAP * usual + 1e-6 * terms)
-
-
-def _largest(values: Array) -> float:
-    return float(np.abs(values).max(initial=0.0))
+    return np.minimum(terms, tolerances.RUNAWAY_CAP * usual + tolerances.RUNAWAY_ROUNDING * terms)

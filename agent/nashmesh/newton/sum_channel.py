@@ -1,14 +1,16 @@
-"""A player's line to the others: the sums, and where its own rows and pairs lie in them."""
+"""A player's channel to the others: the sums, and where its own rows and pairs lie in them."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from nashmesh.game.arrays import Indices
+from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.draws import Draws
 from nashmesh.newton.elimination import KktStructure
 from nashmesh.newton.sums.masks import Keys
 from nashmesh.newton.sums.rings import open_channels
-from nashmesh.newton.sums.sweeps import SumLayout, Sums
+from nashmesh.newton.sums.sweeps import Addends, Answer, SumLayout, Sums
 from nashmesh.newton.sums.tree import Tree
 from nashmesh.protocol.rounds import Rounds
 
@@ -28,31 +30,69 @@ class Pairs(NamedTuple):
 class SumChannel(NamedTuple):
     sums: Sums
     structure: KktStructure
-    """Of the problem that the line was opened for."""
+    """Of the problem that the channel was opened for."""
+    starts: Indices | None = None
+    """At the root, the first row of each total. None if there is nobody to hide anything from."""
+    draws: Draws | None = None
+    """The player's secret numbers; None in the same case."""
 
     @classmethod
     def alone(cls, structure: KktStructure) -> "SumChannel":
         """For a problem that a player solves by itself."""
         rows = np.arange(len(structure.problem.offset))
-        wiring = at_once(wire(Tree(), b"", b"", structure, rows, len(rows)))
-        return cls(Sums(wiring, Keys(None)), structure)
+        layout = at_once(lay_out_sums(Tree(), b"", b"", structure, rows, len(rows)))
+        return cls(Sums(layout, Keys(None)), structure)
 
     @property
     def root(self) -> bool:
-        return self.sums.wiring.tree.parent is None
+        return self.sums.layout.tree.parent is None
 
     def pairs(self, structure: KktStructure) -> Pairs:
         """For that problem, or another in which no more of its rows are joined."""
         first, second = structure.pairs()
+        if structure.sends_all_pairs:
+            return Pairs(first, second, None, len(first))
         rows = np.arange(len(structure.problem.offset))
         sent, own = _pair_ids(self.structure, rows, len(rows)), first * len(rows) + second
-        if np.array_equal(sent, own):
-            return Pairs(first, second, None, len(sent))
         places = np.where(np.isin(own, sent), np.searchsorted(sent, own), len(sent))
         return Pairs(first, second, places, len(sent))
 
+    def holds(self, addends: Addends, test: Callable[[Addends], object]) -> Rounds[bool]:
+        """Whether the totals pass a test. Only the root sees them."""
+        answer = yield from self.sums.sweep(
+            addends, lambda totals: Answer(np.array([float(bool(test(totals)))]))
+        )
+        return bool(answer.numbers[0])
 
-def wire(
+    def anybody(self, says: object) -> Rounds[bool]:
+        own = Addends(np.array([float(bool(says))]))
+        return (yield from self.holds(own, lambda totals: totals.numbers[0] > 0))
+
+    def secret_numbers(self) -> np.random.Generator | None:
+        """New after each sweep, and the same after a restart."""
+        return self.draws.at(self.sums.count, 0) if self.draws else None
+
+    def coarse(self, value: float, *, at_least: bool = False) -> float:
+        """What the root tells of a number that the others need only roughly."""
+        if self.starts is None:
+            return value
+        return float(nearest_power_of_four(np.array(2 * value if at_least else value)))
+
+    def coarse_rows(self, values: Array) -> Array:
+        """The same for each row. All periods of a total get the largest, to hide their shape."""
+        if self.starts is None or not len(values):
+            return values
+        largest = np.maximum.reduceat(values, self.starts)
+        return np.repeat(nearest_power_of_four(largest), np.diff(self.starts, append=len(values)))
+
+
+def nearest_power_of_four(values: Array) -> Array:
+    """Zero stays zero. It uses no logarithm, whose rounding differs between machines."""
+    fraction, exponent = np.frexp(values)
+    return np.where(np.isfinite(values), np.ldexp(np.sign(fraction), exponent // 2 * 2), values)
+
+
+def lay_out_sums(
     tree: Tree, key: bytes, run: bytes, structure: KktStructure, rows: Indices, count: int
 ) -> Rounds[SumLayout]:
     """`rows` are the player's own, in order, among the `count` rows of the game."""
@@ -72,4 +112,5 @@ def at_once(rounds: Rounds[T]) -> T:
 
 def _pair_ids(structure: KktStructure, rows: Indices, count: int) -> Indices:
     first, second = structure.pairs()
-    return np.union1d(rows[first] * count + rows[second], rows * (count + 1))
+    ids = rows[first] * count + rows[second]
+    return ids if structure.sends_all_pairs else np.union1d(ids, rows * (count + 1))

@@ -77,6 +77,8 @@ class Settings(Table):
     exact: bool = False
     batch: Batch = Field(default_factory=Batch)
     steps: StepSizes = Field(default_factory=StepSizes)
+    root: Annotated[str, Field(min_length=1)] | None = None
+    """Under `newton`, the player who sees the totals. By default, the one who uses most of them."""
 
     @property
     def by_sums(self) -> bool:

@@ -1,7 +1,7 @@
 """What every solver is: a program for the link, which can also say where it stands."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextvars import Context
 from types import MappingProxyType
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -131,6 +131,10 @@ class Solver(ABC, Generic[M, P]):
 
     @abstractmethod
     def standing(self) -> SolverView: ...
+
+    def views(self) -> Iterator[tuple[M, slice, SolverView]]:
+        """At the end: each player that it holds, where its variables are, and its view."""
+        yield self.player, slice(None), self.standing()
 
     @abstractmethod
     def trail(self) -> list[HistoryPoint]:

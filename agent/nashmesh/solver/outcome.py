@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from nashmesh.game.trader import Member
 from nashmesh.protocol.rounds import Traffic
 from nashmesh.records.result import History, Outcome, PlayerHistory, result_of
 from nashmesh.records.status import Decisions, State, Status
@@ -12,64 +15,84 @@ from nashmesh.solver.base import AnySolver, SolverView
 def status(
     solver: AnySolver, traffic: Traffic, state: State, *, decisions: bool, **more: Any
 ) -> Status:
-    settings, progress, standing = solver.settings, solver.progress, solver.standing()
-    if progress:
-        more |= {
-            "iteration": progress.iteration,
-            "residual": progress.residual,
-            "ending": progress.ending,
-            "gap": standing.gap,
-            "conflict": {name: list(entries) for name, entries in standing.conflict.items()},
-        }
-        schedule = {}
-        if accounts := solver.player.accounts:
-            more |= markets.public(accounts, standing)
-            if decisions:
-                schedule = markets.private(accounts, standing, more["markets"])
-            else:
-                more["markets"] = markets.discreet(accounts, more["markets"])
-        if decisions:
-            more["decisions"] = _decisions(solver, standing, progress.samples, schedule)
-    return Status(
-        player=solver.name,
-        state=state,
-        session=standing.session,
-        players=standing.players,
-        neighbours=list(solver.neighbours),
-        algorithm=settings.algorithm,
-        tolerance=settings.tolerance,
-        exact=settings.exact,
-        rounds=traffic.rounds,
-        messages=traffic.messages,
-        constraints=dict(standing.limits),
-        **more,
-    )
+    fields = _of_the_run(solver, traffic, state) | more
+    return _status(solver, solver.player, solver.standing(), decisions, fields)
 
 
 def finished(solver: AnySolver, traffic: Traffic, **more: Any) -> Outcome:
-    """The finished player's own part of the outcome. `more` goes into its status."""
-    last, trail = status(solver, traffic, "done", decisions=True, **more), solver.trail()
-    path = PlayerHistory(
-        x=[one.x.tolist() for one in trail],
-        multipliers={key: [one.multipliers[key] for one in trail] for key in last.constraints},
-    )
+    """The outcome for a finished solver's players. `more` goes into the first's status.
+
+    In a batch, the first also stands for the links and their traffic.
+    """
+    trail, statuses, paths = solver.trail(), list[Status](), {}
+    xs = np.array([one.x for one in trail])
+    fields = _of_the_run(solver, traffic, "done")
+    of_the_first, of_the_rest = fields | more, fields | {"messages": 0, "neighbours": []}
+    for player, at, view in solver.views():
+        statuses.append(
+            _status(solver, player, view, True, of_the_rest if statuses else of_the_first)
+        )
+        if xs.shape[1] == solver.player.size:  # a very large batch keeps no history of x
+            multipliers = {key: [one.multipliers[key] for one in trail] for key in view.limits}
+            paths[player.name] = PlayerHistory(x=xs[:, at].tolist(), multipliers=multipliers)
     history = History(
         iterations=[one.iteration for one in trail],
         residual=[one.residual for one in trail],
-        players={solver.name: path},
+        players=paths,
     )
-    return Outcome(result_of([last]), history, [last])
+    return Outcome(result_of(statuses), history, statuses)
+
+
+def _of_the_run(solver: AnySolver, traffic: Traffic, state: State) -> dict[str, Any]:
+    settings, progress = solver.settings, solver.progress
+    return {
+        "state": state,
+        "neighbours": list(solver.neighbours),
+        "algorithm": settings.algorithm,
+        "tolerance": settings.tolerance,
+        "exact": settings.exact,
+        "rounds": traffic.rounds,
+        "messages": traffic.messages,
+        "iteration": progress.iteration if progress else 0,
+        "residual": progress and progress.residual,
+        "ending": progress and progress.ending,
+    }
+
+
+def _status(
+    solver: AnySolver, player: Member, view: SolverView, decisions: bool, fields: dict[str, Any]
+) -> Status:
+    own: dict[str, Any] = {}
+    if progress := solver.progress:
+        own["conflict"] = {name: list(entries) for name, entries in view.conflict.items()}
+        schedule = {}
+        if accounts := player.accounts:
+            own |= markets.public(accounts, view)
+            if decisions:
+                schedule = markets.private(accounts, view, own["markets"])
+            else:
+                own["markets"] = markets.discreet(accounts, own["markets"])
+        if decisions:
+            own["decisions"] = _decisions(player, view, progress.samples, schedule)
+    return Status(
+        player=player.name,
+        session=view.session,
+        players=view.players,
+        gap=view.gap,
+        constraints=dict(view.limits),
+        **fields | own,
+    )
 
 
 def _decisions(
-    solver: AnySolver, standing: SolverView, samples: int, schedule: dict[str, Any]
+    player: Member, view: SolverView, samples: int, schedule: dict[str, Any]
 ) -> Decisions:
     return Decisions(
-        labels=list(solver.player.labels),
-        x=(standing.x + 0.0).tolist(),
-        use=dict(standing.use),
-        prices=standing.prices,
+        labels=list(player.labels),
+        x=(view.x + 0.0).tolist(),
+        use=dict(view.use),
+        prices=view.prices,
         samples=samples,
-        x_error=standing.x_error.tolist() if samples else None,
+        x_error=view.x_error.tolist() if samples else None,
         **schedule,
     )

@@ -10,12 +10,12 @@ import msgpack
 
 from nashmesh.errors import StateError
 from nashmesh.methods import PROGRESS
-from nashmesh.protocol.ledger import Checkpoint
+from nashmesh.protocol.ledger import Checkpoint, Stage
 from nashmesh.protocol.link import SavedLink, StreamPosition
 from nashmesh.protocol.rounds import Traffic
 from nashmesh.records.schema import BYTES, INTEGER, TEXT, ByName, Fields, Many, Maybe
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"nashmesh state\n"
 _DIGEST = hashlib.sha256().digest_size
 
@@ -79,18 +79,30 @@ def decode(data: bytes) -> SavedState:
     if not content.startswith(_MAGIC) or hashlib.sha256(content).digest() != digest:
         raise StateError("the checkpoint is damaged: its checksum is wrong")
     content = content.removeprefix(_MAGIC)
-    if (version := int.from_bytes(content[:2], "little")) not in (1, FORMAT):
+    if (version := int.from_bytes(content[:2], "little")) not in range(1, FORMAT + 1):
         raise StateError(
             f"the checkpoint has format {version}; this nashmesh reads formats 1 to {FORMAT}"
         )
     hook = _from_format_1 if version == 1 else None
     try:
-        state: SavedState = _STATE.read(
-            msgpack.unpackb(content[2:], object_hook=hook, use_list=False)
-        )
+        stored = msgpack.unpackb(content[2:], object_hook=hook, use_list=False)
+        state: SavedState = _STATE.read(_from_format_2(stored) if version == 2 else stored)
     except (ValueError, TypeError, KeyError, msgpack.UnpackException) as error:
         raise StateError("the checkpoint is damaged: its content makes no sense") from error
     return state
+
+
+def _from_format_2(stored: dict[str, Any]) -> dict[str, Any]:
+    """Its `newton` had other arithmetic. A run that has not ended starts again, as a new one."""
+    checkpoint = stored["checkpoint"]
+    if checkpoint is None or checkpoint["progress"]["solver"] != "newton":
+        return stored
+    if checkpoint["stage"] == Stage.RUNNING:
+        return stored | {"checkpoint": None, "salt": hashlib.sha256(stored["salt"]).digest()}
+    from nashmesh.newton.progress import finished_from_format_2
+
+    progress = finished_from_format_2(checkpoint["progress"]) | {"solver": "newton-2"}
+    return stored | {"checkpoint": checkpoint | {"progress": progress}}
 
 
 def _from_format_1(table: dict[str, Any]) -> object:

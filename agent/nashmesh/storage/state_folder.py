@@ -7,12 +7,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from nashmesh.atomic import write_atomically
 from nashmesh.errors import StateError
 from nashmesh.game.streams import USUAL, streams
-from nashmesh.game.trader import Member, Trader
+from nashmesh.game.trader import Member, Trader, digest
 from nashmesh.protocol.ledger import Checkpoint, Stage
 from nashmesh.results import Solution
 from nashmesh.settings import Settings
@@ -35,7 +33,7 @@ class StateFolder(Folder):
         values = settings.model_dump() | {"algorithm": settings.algorithm_version}
         self._fingerprint = {
             "player": player.name,
-            "game": _digest(player),
+            "game": digest(player.facts()),
             "run id": run_id,
             **{key: json.dumps(values[key]) for key in _SETTINGS},
             "code": player.code,
@@ -105,13 +103,3 @@ class StateFolder(Folder):
             if saved.get(key) != ours and (key != "code" or stage > Stage.RUNNING):
                 what = _CHANGES.get(key, f"a run with {key} {saved.get(key)}, not {ours}")
                 raise StateError(f"{self.path} holds the state of {what}; {_START_AGAIN}")
-
-
-def _digest(player: Member) -> str:
-    def plain(value: object) -> str:
-        if isinstance(value, np.ndarray):
-            return hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()
-        return type(value).__name__
-
-    text = json.dumps(player.facts(), default=plain, sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()

@@ -69,7 +69,7 @@ class PlayerFile(Table):
         self._check_links(trader)
         return trader
 
-    def pack(self, document: Document, luggage: CopyOptions) -> None:
+    def pack(self, document: Document, options: CopyOptions) -> None:
         """Copy its data and code, and make `document`, which is this file, refer to the copies."""
         raise NotImplementedError
 
@@ -128,8 +128,12 @@ class GameFile(Table):
         return self
 
     def check(self) -> None:
-        """Raises Problem where the tables do not fit together."""
+        """Raises DocumentError where the tables do not fit together."""
         self._check()
+        if self.solver.root:
+            require_known(
+                ("solver", "root"), "player", [self.solver.root], dict.fromkeys(self.names)
+            )
         self._dual_graph()
 
     def player_files(self, by_sums: bool = False) -> dict[str, PlayerFile]:
@@ -160,9 +164,11 @@ class GameFile(Table):
         raise NotImplementedError
 
     def _tree(self) -> tuple[dict[str, dict[str, float]], dict[str, TreeTable]]:
-        stakes = self.stakes()
-        free = self.graph.edges is None
-        parents = free_tree(stakes) if free else tree_within(self._dual_graph(), stakes)
+        stakes, root = self.stakes(), self.solver.root
+        if self.graph.edges is None:
+            parents = free_tree(stakes, root)
+        else:
+            parents = tree_within(self._dual_graph(), stakes, root)
         links: dict[str, dict[str, float]] = {name: {} for name in parents}
         for child, parent in parents.items():
             if parent is not None:

@@ -12,6 +12,7 @@ from nashmesh.game.arrays import Array, Indices
 Words = NDArray[np.uint64]
 WORD = np.dtype("<u8")
 LEVELS = 256
+MAX_ADDENDS = 65_535
 _BITS = 46
 _MARKS = np.eye(LEVELS, dtype="<u2").view(WORD)
 
@@ -39,8 +40,10 @@ class Format:
 
 ANY = Format(16, 368)
 """For a number of unknown size."""
-ROUGHLY_ONE = Format(5, 100)
-NEARLY_ONE = Format(3, 52)
+SCALED_ROW = Format(5, 100)
+"""For an entry of a vector, over its row's typical size."""
+SCALED_PAIR = Format(3, 52)
+"""For an entry of a matrix, over its last diagonal."""
 
 
 def marks(levels: Indices) -> Words:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.newton.sums import fixed_point
-from nashmesh.newton.sums.fixed_point import ANY, NEARLY_ONE, ROUGHLY_ONE, WORD, Words
+from nashmesh.newton.sums.fixed_point import ANY, SCALED_PAIR, SCALED_ROW, WORD, Words
 from nashmesh.newton.sums.masks import Keys
 from nashmesh.newton.sums.rings import CHANNEL, Places, RingLayout, pick
 from nashmesh.newton.sums.tree import Tree
@@ -45,7 +45,7 @@ class SumLayout(NamedTuple):
     """A hash of all players' public keys."""
 
 
-WIRING = Fields(
+SUM_LAYOUT = Fields(
     SumLayout,
     tree=Fields(Tree, parent=Maybe(INTEGER), children=Many(INTEGER)),
     channels=Many(CHANNEL),
@@ -56,9 +56,9 @@ WIRING = Fields(
 class Sums:
     """`count` is the number of sweeps so far, which keeps each stream to a single use."""
 
-    def __init__(self, wiring: SumLayout, keys: Keys, count: int = 0) -> None:
-        self.wiring, self.count, self._keys = wiring, count, keys
-        self._tree, self._channels = wiring.tree, wiring.channels
+    def __init__(self, layout: SumLayout, keys: Keys, count: int = 0) -> None:
+        self.layout, self.count, self._keys = layout, count, keys
+        self._tree, self._channels = layout.tree, layout.channels
 
     @property
     def pair_ids(self) -> Indices:
@@ -87,7 +87,7 @@ class Sums:
         channel = self._channels[_ROWS]
         rows = answer.rows.reshape(len(answer.rows), channel.size)
         if channel.children:
-            head = encode(np.array([len(answer.numbers), len(rows), *answer.numbers]))
+            head = encode(np.array([self.count, len(answer.numbers), len(rows), *answer.numbers]))
             yield from self._tree.tell([head + encode(rows[:, pick(k)]) for k in channel.children])
         # In one layout wherever they came from, since NumPy's rounding can depend on it.
         return Answer(answer.numbers, np.ascontiguousarray(rows[:, pick(channel.own)]))
@@ -101,7 +101,7 @@ class Sums:
                 own[number][channel.own] = words
             for key, adds, places in channel.partners:
                 count, use = _count(places, channel), len(self._channels) * self.count + number
-                mask = self._keys.stream(key, adds, self.wiring.run, use, count * width)
+                mask = self._keys.stream(key, adds, self.layout.run, use, count * width)
                 own[number][pick(places)] += (mask if adds else -mask).reshape(count, width)
         return own
 
@@ -127,11 +127,11 @@ class Sums:
 
     def _parse_answer(self, payload: bytes) -> Answer:
         values = np.frombuffer(payload, WIRE_FLOAT)
-        if len(values) < 2 or not np.isfinite(values).all():
+        if len(values) < 3 or values[0] != self.count or not np.isfinite(values).all():
             raise ValueError
-        numbers, rows = int(values[0]), int(values[1])
+        numbers, rows = int(values[1]), int(values[2])
         shape = rows, self._channels[_ROWS].size
-        return Answer(values[2 : 2 + numbers], values[2 + numbers :].reshape(shape))
+        return Answer(values[3 : 3 + numbers], values[3 + numbers :].reshape(shape))
 
 
 def _little(words: Words) -> bytes:
@@ -142,16 +142,18 @@ def _count(places: Places, channel: RingLayout) -> int:
     return channel.size if places is None else len(places)
 
 
-def _as_words(addends: Addends, unit: Array | None, spoilt: bool = False) -> dict[int, Words]:
+def _as_words(addends: Addends, unit: Array | None, out_of_range: bool = False) -> dict[int, Words]:
     """The first word counts the players whose addends were out of range."""
     numbers, rows, pairs, levels = addends
     try:
         own = ANY.words(numbers[None, :])[0] if len(numbers) else _FLAGS[0][:0]
-        words = {_COMMON: np.concatenate([_FLAGS[spoilt], own, fixed_point.marks(levels)])[None, :]}
+        words = {
+            _COMMON: np.concatenate([_FLAGS[out_of_range], own, fixed_point.marks(levels)])[None, :]
+        }
         if len(rows):
-            words[_ROWS] = ANY.words(rows.T) if unit is None else ROUGHLY_ONE.words((rows / unit).T)
+            words[_ROWS] = ANY.words(rows.T) if unit is None else SCALED_ROW.words((rows / unit).T)
         if pairs is not None:
-            words[_PAIRS] = NEARLY_ONE.words(pairs[:, None])
+            words[_PAIRS] = SCALED_PAIR.words(pairs[:, None])
     except OverflowError:
         nothing = None if pairs is None else np.zeros(len(pairs))
         return _as_words(
@@ -165,11 +167,11 @@ def _as_totals(sums: dict[int, Words], own: Addends, unit: Array | None) -> Adde
     factor, rows = np.nan if common[0] else 1.0, own.rows
     if len(rows):
         rows = (
-            ANY.values(sums[_ROWS]).T if unit is None else ROUGHLY_ONE.values(sums[_ROWS]).T * unit
+            ANY.values(sums[_ROWS]).T if unit is None else SCALED_ROW.values(sums[_ROWS]).T * unit
         )
     return Addends(
         factor * ANY.values(common[None, 1:end])[0],
         factor * rows,
-        factor * NEARLY_ONE.values(sums[_PAIRS])[:, 0] if _PAIRS in sums else None,
+        factor * SCALED_PAIR.values(sums[_PAIRS])[:, 0] if _PAIRS in sums else None,
         fixed_point.least_marks(common[end:]),
     )
