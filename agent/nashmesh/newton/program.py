@@ -94,7 +94,7 @@ class Newton(Solver[Trader, NewtonProgress]):
         if self.progress:
             keys = self.progress.agreement.link_keys
         else:
-            hellos = yield from self._shake_hands()
+            hellos = (yield from self._shake_hands()) if self.neighbours else ()
             keys = tuple(bytes.fromhex(NewtonHello.model_validate_json(one).key) for one in hellos)
         yield from encrypted(self._solve(nonce, keys), self._keys, keys)
 
