@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.kinds.market import OwnerFile
 
-_ARITHMETIC = ("numpy", "daqp", "qdldl")
+_ARITHMETIC = ("numpy", "daqp")
 """Pinned to the versions of whoever splits the game, so that all nodes compute the same bits."""
 _NOT_FOR_AGENTS = re.compile(r"^Requires-Dist: (clarabel|iotcore)\b.*\n", re.MULTILINE)
 """The central solver and the embedded broker, which have no wheels for 32-bit ARM."""
