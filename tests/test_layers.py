@@ -10,7 +10,17 @@ from support import ROOT
 
 PACKAGE = ROOT / "agent" / "nashmesh"
 FOR_ALL = {"errors", "lazy", "settings", "words"}
-PURE = {"game", "devices", "records", "protocol", "solver", "first_order", "newton", "methods"}
+PURE = {
+    "game",
+    "devices",
+    "records",
+    "protocol",
+    "solver",
+    "first_order",
+    "newton",
+    "on_off",
+    "methods",
+}
 SERVICES = {
     "atomic",
     "logs",
@@ -31,7 +41,8 @@ MAY_IMPORT = {
     "solver": {"game", "records", "protocol"},
     "first_order": {"game", "records", "protocol", "solver"},
     "newton": {"game", "records", "protocol", "solver"},
-    "methods": {"game", "records", "solver", "first_order", "newton"},
+    "on_off": {"game", "records", "protocol", "solver", "newton"},
+    "methods": {"game", "records", "solver", "first_order", "newton", "on_off"},
     "config": {"game", "devices", "first_order", "data"},
     "mqtt": {"protocol"},
     "storage": PURE | {"atomic", "results"},

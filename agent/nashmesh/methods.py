@@ -12,6 +12,7 @@ from nashmesh.solver.base import AnySolver
 _SCHEMAS = {
     "first-order": "first_order.progress:SCHEMA",
     "newton-2": "newton.progress:SCHEMA",
+    "on-off": "on_off.progress:SCHEMA",
 }
 PROGRESS = OneOf("solver", Lazy(_SCHEMAS))
 """How a checkpoint stores any solver's progress."""
@@ -25,6 +26,10 @@ def solver_for(
         from nashmesh.first_order.program import FirstOrder
 
         return FirstOrder(player, settings, progress)
+    if player.players[0].accounts:
+        from nashmesh.on_off.program import OnOffNewton
+
+        return OnOffNewton(player, settings, progress, secret)
     from nashmesh.newton.program import Newton
 
     return Newton(player, settings, progress, secret)

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from nashmesh.checking import tolerances
 from nashmesh.errors import NashmeshError
-from nashmesh.game.arrays import Array, Mask
+from nashmesh.game.arrays import Array, Indices, Mask
 
 Matrix = sparse.csr_array
 
@@ -66,3 +66,24 @@ class Polyhedron:
             options={"primal_feasibility_tolerance": tolerances.LP_FEASIBILITY},
         )
         return bool(found.status == 2)
+
+    def conflicting_rows(self, unit: Array, count: int) -> Indices:
+        """Those of the first `count` rows that resist, when their total excess is minimised."""
+        own, _ = self.scaled(unit)
+        excess = sparse.eye_array(len(own.bounds), count)
+        rows = Matrix(sparse.hstack([own.rows, -excess, excess]))
+        found = linprog(  # type: ignore[call-overload]
+            np.append(np.zeros(len(unit)), np.ones(2 * count)),
+            rows[~own.equal],
+            own.bounds[~own.equal],
+            rows[own.equal],
+            own.bounds[own.equal],
+            np.vstack(
+                [np.column_stack([own.lower, own.upper]), np.tile([0, np.inf], (2 * count, 1))]
+            ),
+        )
+        multipliers = np.zeros(len(own.bounds))
+        if found.status == 0:
+            multipliers[~own.equal] = found.ineqlin.marginals
+            multipliers[own.equal] = found.eqlin.marginals
+        return np.flatnonzero(np.abs(multipliers[:count]) > tolerances.CONFLICTING)

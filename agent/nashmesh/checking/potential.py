@@ -130,6 +130,18 @@ class PotentialGame(WholeGame):
         smallest = tolerances.SMALLEST_UNIT_CUT * unit
         return np.asarray(np.clip(tolerances.UNITS_PER_ROW * room, smallest, unit))
 
+    def shared_potential(self, x: Array) -> float:
+        """½ slope × total², over all totals."""
+        return float(self._slope @ (self._A @ x + self._offset) ** 2 / 2)
+
+    def conflict(self) -> dict[str, list[int]]:
+        """Of an infeasible game: totals whose limits cannot all be kept, and in which periods."""
+        rows = self.region.conflicting_rows(self.unit, sum(row.shared for row in self.rows))
+        periods: dict[str, set[int]] = {}
+        for row in (self.rows[at] for at in rows):
+            periods.setdefault(row.name, set()).add(row.period or 0)
+        return {name: sorted(some) for name, some in periods.items()}
+
     def gradient(self, x: Array) -> Array:
         prices = self._slope * (self._A @ x + self._offset)
         return np.asarray(self._P @ x + self._c + prices @ self._A)

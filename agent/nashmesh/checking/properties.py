@@ -10,12 +10,16 @@ from nashmesh.checking import tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
 from nashmesh.checking.gradient_check import require_matching_gradients
+from nashmesh.checking.on_off import schedule_exists
 from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.checking.potential import PotentialGame
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.first_order.algorithms import METHODS, methods
 from nashmesh.game.arrays import Array
+from nashmesh.game.on_off_rules import comes_from_a_key
+from nashmesh.game.rivalry import first_order_takes
+from nashmesh.on_off.patterns import accounts_of
 from nashmesh.settings import Settings
 
 _LARGEST = 6000  # variables; the eigenvalues are dense
@@ -38,6 +42,12 @@ class Properties:
     bounded: bool = True
     """False if the players could gain without limit, so that there is no equilibrium."""
     only_sums: bool = False
+    conflict: dict[str, list[int]] = field(default_factory=dict)
+    """Of an infeasible market game: the markets whose limits cannot be kept, with the periods."""
+    on_off: bool = False
+    """Whether its keys ask for on/off rules. All else here is about the game without them."""
+    schedule_exists: bool | None = None
+    """With those rules. None if that is not known."""
     promises: dict[str, str | None] = field(
         default_factory=lambda: {name: one.guarantee for name, one in METHODS.items()}, repr=False
     )
@@ -52,6 +62,8 @@ class Properties:
         """The algorithms that converge with exact gradients and the steps that agents choose."""
         if not (self.feasible and self.bounded and self.monotone and self.convex):
             return []
+        if self.schedule_exists is False:
+            return []
         classes = {
             "monotone": True,
             "strongly_monotone": self.strongly_monotone,
@@ -65,9 +77,22 @@ class Properties:
 def check(game: Game, settings: Settings | None = None) -> Properties:
     whole = whole_game(game, samples=_SAMPLES)
     found = _of_potential(whole) if isinstance(whole, PotentialGame) else _of_jacobian(whole)
-    return replace(
-        found, promises={one.name: one.guarantee for one in methods(settings or game.settings)}
-    )
+    promises: dict[str, str | None] = {
+        one.name: one.guarantee for one in methods(settings or game.settings)
+    }
+    if isinstance(whole, PotentialGame) and game.file.kind == "market":
+        found = _with_market_facts(found, whole)
+        if not first_order_takes(whole.traders):
+            promises = {name: promise for name, promise in promises.items() if promise == "sums"}
+    return replace(found, promises=promises)
+
+
+def _with_market_facts(found: Properties, whole: PotentialGame) -> Properties:
+    rules = (rule for trader in whole.traders for rule in accounts_of(trader).rules)
+    found = replace(found, on_off=any(map(comes_from_a_key, rules)))
+    if not found.feasible:
+        return replace(found, conflict=whole.conflict())
+    return replace(found, schedule_exists=schedule_exists(whole.traders)) if found.on_off else found
 
 
 def require_right_gradients(central: CentralGame) -> None:

@@ -102,3 +102,12 @@ RAY_UNIT = 1e-3
 """Rays are sought in smaller units, so that the solver's tolerance cannot pass for a descent."""
 GRADIENT_AGREEMENT = 1e-6
 """Between a written gradient and the cost's own slope, which is good to about 1e-8."""
+
+# On/off rules
+
+OVERFILL = 1e-12
+"""A car must get less than one period at its least power too much, by more than rounding."""
+INTEGER_SECONDS, LARGEST_INTEGER_PROGRAM = 10.0, 100_000
+"""`check` looks for a schedule for so long, and only in games of up to so many variables."""
+CONFLICTING = 1e-7
+"""A limit is part of a conflict if its multiplier is above HiGHS's rounding error."""

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nashmesh.checking import tolerances
+from nashmesh.checking import on_off, tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
 from nashmesh.checking.multipliers import multiplier_error
 from nashmesh.checking.polyhedron import NoSolutionError
+from nashmesh.checking.potential import PotentialGame
 from nashmesh.checking.properties import not_convex_at, require_right_gradients
 from nashmesh.checking.whole_game import WholeGame
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
+from nashmesh.game.on_off_rules import NEGLIGIBLE
 from nashmesh.results import Result, Solution
 from nashmesh.words import listed, quoted
 
@@ -36,6 +38,11 @@ class Verification:
     x: dict[str, list[float]]
     """The central solution."""
     multipliers: dict[str, float]
+    above_bound: float | None = None
+    """After a search for on/off patterns: how much more it costs than without those rules.
+
+    Everything else here is then about the game in which all keep to the result's patterns.
+    """
 
     @property
     def accepted(self) -> bool:
@@ -48,6 +55,9 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
     limit = limit or _default_limit(result.tolerance)
     whole = whole_game(game, exact=result.exact)
     x = _decisions(game, whole, result)
+    broken, above = list[str](), None
+    if isinstance(whole, PotentialGame) and game.file.kind == "market":
+        whole, broken, above = _under_rules(whole, x, result, limit)
     inside = np.clip(x, whole.region.lower, whole.region.upper)  # where gradients are defined
     if isinstance(whole, CentralGame):
         _require_sound_costs(whole, inside)
@@ -60,7 +70,7 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
     price_error = multiplier_error(whole, solution, multipliers, result, price_limit)
     violation, violated = _worst_violation(whole, x)
 
-    problems = [
+    problems = broken + [
         f"{name}'s x is {distance:.2g} from the equilibrium; the limit is {limit:g}"
         for name, distance in sorted(distances.items(), key=lambda pair: -pair[1])
         if distance > limit
@@ -78,7 +88,32 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
         gains=whole.gains(inside),
         x={name: values.tolist() for name, values in whole.split(solution).items()},
         multipliers=whole.by_name(multipliers),
+        above_bound=above,
     )
+
+
+def _under_rules(
+    relaxed: PotentialGame, x: Array, result: Result, limit: float
+) -> tuple[PotentialGame, list[str], float | None]:
+    """The game to check a market's result in, the rules it breaks, and how far above the bound."""
+    accuracy = NEGLIGIBLE if result.algorithm == "newton" else limit
+    broken = [
+        problem
+        for trader in relaxed.traders
+        for problem in on_off.broken_rules_of(trader, result.players[trader.name], accuracy)
+    ]
+    if broken or not result.on_off:
+        return relaxed, broken, None
+    fixed = on_off.with_patterns_of(relaxed.traders, result)
+    if not fixed.feasible:
+        return relaxed, ["no schedule with its on/off patterns keeps the limits"], None
+    above, rounding = (
+        on_off.above_bound(relaxed, x),
+        limit * np.abs(relaxed.gradient(x)) @ relaxed.unit,
+    )
+    if above > (result.on_off.above_bound or 0.0) + rounding:
+        broken.append(f"it is {above:.4g} above the bound, which is more than it says")
+    return fixed, broken, above
 
 
 def _default_limit(tolerance: float | None) -> float:

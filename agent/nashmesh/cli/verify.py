@@ -58,9 +58,14 @@ def _show(found: Verification) -> None:
         ["residual ‖x − proj(x − F(x))‖", f"{found.residual:.1e}"],
         [f"worst constraint violation ({found.violated or 'none'})", f"{found.violation:.1e}"],
     ]
+    if found.above_bound is not None:
+        rows.append(["cost above that without on/off rules", f"{found.above_bound:.4g}"])
     screen.print(display.table(["measure", "value"], rows), "")
     if found.accepted:
-        screen.print(f"accepted: an equilibrium to within {found.limit:g}", style="bold green")
+        claim = f"an equilibrium to within {found.limit:g}"
+        if found.above_bound is not None:
+            claim = f"it keeps every on/off rule, and for its patterns it is {claim}"
+        screen.print(f"accepted: {claim}", style="bold green", soft_wrap=True)
     else:
         screen.print(
             display.text("rejected: " + "; ".join(found.problems[:5]), "bold red"), soft_wrap=True

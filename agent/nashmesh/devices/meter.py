@@ -18,7 +18,7 @@ from nashmesh.devices.program import ProgramBuilder
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.game.linear import Linear, PositivePart
-from nashmesh.game.on_off_rules import OneDirection, Tariff
+from nashmesh.game.on_off_rules import OneDirection, Tariff, has_loads
 from nashmesh.settings.table import NonNegative
 
 
@@ -41,20 +41,17 @@ class Meter(DeviceModel):
     def add_to(self, program: ProgramBuilder) -> None:
         net, zeros = program.net_power(), np.zeros(program.periods)
         least, most = net.span(*program.bounds())
-        rows = [
+        excess = [
             _limit(program, "max_import", net - self.max_import, least - self.max_import),
             _limit(program, "max_export", -net - self.max_export, -most - self.max_export),
         ]
         fee = zeros + self.import_fee * program.hours
         _pay_import_fee(program, fee, net, least, most)
-        if (fee < 0).any():
-            if not program.horizon.lenient:  # a lenient plan may exceed the meter's limits
-                least, most = np.maximum(least, -self.max_export), np.minimum(most, self.max_import)
-            _earn_negative_fee(program, fee, net, least, most)
+        _earn_negative_fee(program, fee, net, least, most)
         if self.peak_fee:
             self._pay_peak_fee(program, net, most)
         limits = zeros + self.max_import, zeros + self.max_export
-        program.tariff = Tariff(net, fee, *limits, self.peak_fee, self.peak, np.concatenate(rows))
+        program.tariff = Tariff(net, fee, *limits, self.peak_fee, self.peak, np.hstack(excess))
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         if horizon.month_ends_with_first_period():
@@ -86,11 +83,8 @@ def _pay_import_fee(
 def _earn_negative_fee(
     program: ProgramBuilder, fee: Array, net: Linear, least: Array, most: Array
 ) -> None:
-    """Where the devices could export. The relaxation is the convex hull of the two directions."""
-    could_export = net.span(*program.bounds())[0] < 0
-    negative = (fee < 0) & could_export & (most > 0)
-    program.pay_fee(net * np.where(negative & (least >= 0), fee, 0.0))
-    if not len(at := np.flatnonzero(negative & (least < 0))):
+    """Where net can have either sign. The relaxation is the convex hull of the two directions."""
+    if not len(at := np.flatnonzero((fee < 0) & (least < 0) & (most > 0))):
         return
     if not np.isfinite(most[at] - least[at]).all():
         raise InputError("a negative import_fee needs bounds on the power of every device")
@@ -105,7 +99,10 @@ def _earn_negative_fee(
 
 
 def _limit(program: ProgramBuilder, key: str, excess: Linear, least: Array) -> Indices:
-    """Keep `excess` from being positive, in the periods in which it could be. Returns the rows."""
+    """Keep `excess` from being positive, in the periods in which it could be.
+
+    Returns the variables through which a trial of the search may exceed the limit.
+    """
     if (least > 1e-12 * np.abs(excess.offset)).any() and not program.horizon.lenient:
         period = np.argmax(least)
         raise InputError(
@@ -113,6 +110,10 @@ def _limit(program: ProgramBuilder, key: str, excess: Linear, least: Array) -> I
         )
     most = excess.span(*program.bounds())[1]
     at = np.flatnonzero((most > 0) & ((most > least) | program.horizon.lenient))
-    overrun = program.shortfall(most[at] * program.hours)
-    first = program.require(excess[at] - overrun * (1 / program.hours), upper=0.0)
-    return first + np.arange(len(at))
+    if program.horizon.lenient or not has_loads(program.rules):
+        overrun = program.shortfall(most[at] * program.hours)
+        program.require(excess[at] - overrun * (1 / program.hours), upper=0.0)
+        return at[:0]
+    in_trials = program.helper(f"above_{key}", 0.0, 0.0, len(at))
+    program.require(excess[at] - in_trials, upper=0.0)
+    return in_trials.columns

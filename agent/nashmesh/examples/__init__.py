@@ -11,7 +11,7 @@ from nashmesh.words import quoted, suggestion
 
 SUMMARIES = {
     "market": "the paper's electricity market: 20 companies, 7 capped markets",
-    "community": "five households with solar panels, batteries and cars behind one transformer",
+    "community": "five homes with solar panels, batteries, cars and a heat pump under one limit",
     "garage": "sixty cars from a spreadsheet, on two feeders",
     "grid": "three buses, whose prices a full line drives apart",
     "cournot": "a random market of any size: --companies N --markets M --seed S",

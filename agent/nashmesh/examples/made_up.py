@@ -18,7 +18,7 @@ def demand() -> str:
 
 
 def community() -> str:
-    """A summer's day: the tariff, the sun on 1 kW of panels, and five households' loads."""
+    """A cool, bright day: the tariff, the sun on 1 kW of panels, the air, and five loads."""
     rng, hours = np.random.default_rng(0), np.arange(24.0)
     usual = 0.35 + 0.7 * _bump(hours, 7, 1.2) + 1.6 * _bump(hours, 19, 2)
     loads = {
@@ -27,7 +27,8 @@ def community() -> str:
     }
     sun = np.maximum(0.95 * _bump(hours, 13, 3.2) - 0.08, 0).round(2)
     times = [f"{hour:02.0f}:00" for hour in hours]
-    return _csv({"time": times, "price": _price(hours), "sun": sun, **loads})
+    outside = (8 + 9 * _bump(hours, 15, 4)).round(1)
+    return _csv({"time": times, "price": _price(hours), "sun": sun, "outside": outside, **loads})
 
 
 def tariff() -> str:
@@ -37,11 +38,14 @@ def tariff() -> str:
 
 def cars(count: int = 60) -> str:
     rng = np.random.default_rng(0)
+    markets = rng.choice(["grid north", "grid south"], count)
+    power = rng.choice([3.7, 7.4, 11.0], count)
     return _csv(
         {
             "name": [f"car{k + 1}" for k in range(count)],
-            "markets": rng.choice(["grid north", "grid south"], count),
-            "ev.power": rng.choice([3.7, 7.4, 11.0], count),
+            "markets": markets,
+            "ev.power": power,
+            "ev.min_power": np.where(power == 11, 4.14, 1.38),  # 6 A on three phases, or on one
             "ev.energy": rng.uniform(6, 28, count).round(1),
             "ev.arrives": rng.integers(4, 10, count),
             "ev.leaves": rng.integers(18, 22, count),

@@ -4,7 +4,7 @@ A player's program is the relaxation, which leaves them out. Each rule names the
 program that it restricts. `on_off` searches for a schedule that keeps them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +29,8 @@ class LeastPower(NamedTuple):
     shortfall: int | None
     """The variable for the energy that it goes without, if it may."""
 
-    def broken(self, x: Array, upper: Array) -> Mask:
-        power, noise = x[self.variables], NEGLIGIBLE * upper[self.variables]
+    def broken(self, x: Array, upper: Array, accuracy: float = NEGLIGIBLE) -> Mask:
+        power, noise = x[self.variables], accuracy * upper[self.variables]
         return (power > noise) & (power < self.min_power - noise)
 
 
@@ -46,9 +46,9 @@ class OneStart(NamedTuple):
     variables: Indices
     profile: Array
 
-    def broken(self, x: Array, upper: Array) -> Mask:
+    def broken(self, x: Array, upper: Array, accuracy: float = NEGLIGIBLE) -> Mask:
         weights = x[self.variables]
-        return (weights > NEGLIGIBLE) & (weights < 1 - NEGLIGIBLE)
+        return (weights > accuracy) & (weights < 1 - accuracy)
 
 
 class OneDirection(NamedTuple):
@@ -60,8 +60,8 @@ class OneDirection(NamedTuple):
     outward: Indices
     is_meter: bool
 
-    def broken(self, x: Array, upper: Array) -> Mask:
-        noise = NEGLIGIBLE * np.maximum(upper[self.inward], upper[self.outward])
+    def broken(self, x: Array, upper: Array, accuracy: float = NEGLIGIBLE) -> Mask:
+        noise = accuracy * np.maximum(upper[self.inward], upper[self.outward])
         both_ways: Mask = np.minimum(x[self.inward], x[self.outward]) > noise
         return both_ways
 
@@ -79,10 +79,15 @@ class Tariff(NamedTuple):
     max_export: Array
     peak_fee: float
     peak: float
-    limit_rows: Indices
-    """The rows of the program that hold `max_import` and `max_export`."""
+    excess: Indices
+    """Variables for what exceeds those limits. They are 0, except in the search's trials."""
 
 
 def comes_from_a_key(rule: Rule) -> bool:
     """Every battery with losses has a rule, and the others are there only if a file asks."""
     return not isinstance(rule, OneDirection) or rule.is_meter
+
+
+def has_loads(rules: Iterable[Rule]) -> bool:
+    """Whether any is of a car or an appliance."""
+    return any(not isinstance(rule, OneDirection) for rule in rules)

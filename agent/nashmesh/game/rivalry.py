@@ -4,6 +4,7 @@ Its variables are the trader's, and then the energy that it buys in each market 
 and limits see only those, so its devices and its load stay its own.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -35,24 +36,36 @@ class Rivalry(NamedTuple):
     """The standard deviation of the total."""
 
 
+def first_order_takes(traders: Sequence[Trader]) -> bool:
+    """Whether the first-order algorithms accept this market game."""
+    sloped = (name for one in traders for name, at in one.stakes.items() if at.total.slope.any())
+    crowd = max(Counter(sloped).values(), default=0)
+    return crowd <= MAX_RIVALS + 1 and not any(map(_refusal, traders))
+
+
+def _refusal(trader: Trader) -> str | None:
+    assert trader.accounts is not None
+    if rule := next(filter(comes_from_a_key, trader.accounts.rules), None):
+        return f"{rule.device}: a first-order algorithm cannot keep its on/off rule"
+    if not trader.stakes:
+        return "a first-order algorithm takes no player without devices"
+    size = trader.size + sum(stake.total.size for stake in trader.stakes.values())
+    if size > MAX_SIZE:
+        return f"it has {size} variables; a first-order algorithm takes {MAX_SIZE}"
+    return None
+
+
 def as_player(trader: Trader, markets: Mapping[str, Rivalry]) -> Player:
     accounts = trader.accounts
     assert accounts is not None
-    if rule := next(filter(comes_from_a_key, accounts.rules), None):
-        raise InputError(
-            f"{rule.device}: a first-order algorithm cannot keep its on/off rule, "
-            "so use --algorithm newton"
-        )
+    if reason := _refusal(trader):
+        raise InputError(f"{reason}, so use --algorithm newton")
     labels, places = list(trader.labels), {}
     for name in sorted(trader.stakes):
         periods = trader.stakes[name].total.size
         places[name] = len(labels) + np.arange(periods)
         labels += _labels(name, periods)
-    if (size := len(labels)) > MAX_SIZE:
-        raise InputError(
-            f"it has {size} variables; a first-order algorithm takes {MAX_SIZE}, "
-            "so use --algorithm newton"
-        )
+    size = len(labels)
     Q, slopes = Sparse.assembled((size, size), (0, 0, trader.Q)).dense(), np.zeros(size)
     c, noise = np.append(accounts.c, np.zeros(size - trader.size)), list[Noise]()
     shared: dict[str, list[int]] = {}

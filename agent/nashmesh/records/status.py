@@ -76,7 +76,17 @@ class StayRecord(Record):
 class Schedule(SparseRecord):
     """What a player of a market game does."""
 
-    optional = ("buys", "devices", "cost", "pays", "bill", "shortfall", "shortfalls", "stays")
+    optional = (
+        "buys",
+        "devices",
+        "cost",
+        "pays",
+        "bill",
+        "shortfall",
+        "shortfalls",
+        "stays",
+        "directions",
+    )
 
     buys: dict[str, list[float]] = Field(default_factory=dict)
     devices: dict[str, dict[str, list[float]]] = Field(default_factory=dict)
@@ -91,6 +101,8 @@ class Schedule(SparseRecord):
     shortfalls: dict[str, float] = Field(default_factory=dict)
     """The same by device, for those that do."""
     stays: list[StayRecord] | None = None
+    directions: dict[str, list[int]] = Field(default_factory=dict)
+    """Where the search held a battery or a meter to one direction: +1 for in, and −1 for out."""
 
 
 class OnOffSearch(Record):

@@ -15,7 +15,7 @@ from nashmesh.game.local_set import EmptySetError
 from nashmesh.game.trader import Member
 from nashmesh.protocol import rounds
 from nashmesh.protocol.rounds import BadPayloadError, Round, Rounds
-from nashmesh.records.status import Ending, Limit, Record
+from nashmesh.records.status import Ending, Limit, OnOffSearch, Record
 from nashmesh.settings import Settings
 
 
@@ -50,6 +50,9 @@ class SolverView(NamedTuple):
     """Σ slack × multiplier over all players, which bounds what the cost can still fall."""
     conflict: Mapping[str, Sequence[int]] = MappingProxyType({})
     """If infeasible: the player's totals or constraints that cannot be met, and which entries."""
+    on_off: OnOffSearch | None = None
+    directions: Mapping[str, list[int]] = MappingProxyType({})
+    """Those to which the search for on/off patterns holds the player's batteries and meter."""
 
 
 class HistoryPoint(NamedTuple):

@@ -7,10 +7,26 @@ import numpy as np
 
 from nashmesh.game.accounts import Accounts, limit_name
 from nashmesh.game.arrays import Array
-from nashmesh.records.status import MarketClock, MarketState, StayRecord
+from nashmesh.records.status import Ending, MarketClock, MarketState, StayRecord
 from nashmesh.solver.base import SolverView
 
 _SIGNS = {"at_most": 1.0, "equals": 1.0, "at_least": -1.0}
+
+
+def status_fields(
+    accounts: Accounts, standing: SolverView, ending: Ending | None, decisions: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of its Status, and those of its Schedule if it shares its decisions."""
+    if has_no_answer := ending in ("infeasible", "no_schedule"):  # so its multipliers mean nothing
+        limits = {
+            key: one.model_copy(update={"multiplier": 0.0}) for key, one in standing.limits.items()
+        }
+        standing = standing._replace(multipliers={}, limits=limits)
+    fields = public(accounts, standing)
+    if not decisions:
+        return fields | {"markets": shared_with_others(accounts, fields["markets"])}, {}
+    schedule = private(accounts, standing, fields["markets"])
+    return fields, (schedule | {"pays": None, "bill": None} if has_no_answer else schedule)
 
 
 def public(accounts: Accounts, standing: SolverView) -> dict[str, Any]:
@@ -38,10 +54,18 @@ def public(accounts: Accounts, standing: SolverView) -> dict[str, Any]:
         conflict |= {name: periods} if periods else {}
     clock = MarketClock(hours=accounts.hours, start=accounts.start, timezone=accounts.timezone)
     units = dict(accounts.units or {})
-    return {"clock": clock, "units": units, "markets": markets, "conflict": conflict}
+    return {
+        "clock": clock,
+        "units": units,
+        "markets": markets,
+        "conflict": conflict,
+        "on_off": standing.on_off,
+    }
 
 
-def discreet(accounts: Accounts, markets: Mapping[str, MarketState]) -> dict[str, MarketState]:
+def shared_with_others(
+    accounts: Accounts, markets: Mapping[str, MarketState]
+) -> dict[str, MarketState]:
     """Without those whose total is what this player alone buys, unless a balance fixes it."""
     return {
         name: markets[name]
@@ -68,6 +92,7 @@ def private(
         "bill": accounts.bill(x, standing.totals),
         "shortfall": sum(shortfalls.values(), 0.0) if missing else None,
         "shortfalls": shortfalls,
+        "directions": dict(standing.directions),
         "stays": [StayRecord(**stay._asdict()) for stay in accounts.stays] or None,
     }
 

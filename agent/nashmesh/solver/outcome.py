@@ -65,13 +65,10 @@ def _status(
     own: dict[str, Any] = {}
     if progress := solver.progress:
         own["conflict"] = {name: list(entries) for name, entries in view.conflict.items()}
-        schedule = {}
+        schedule: dict[str, Any] = {}
         if accounts := player.accounts:
-            own |= markets.public(accounts, view)
-            if decisions:
-                schedule = markets.private(accounts, view, own["markets"])
-            else:
-                own["markets"] = markets.discreet(accounts, own["markets"])
+            shown, schedule = markets.status_fields(accounts, view, progress.ending, decisions)
+            own |= shown
         if decisions:
             own["decisions"] = _decisions(player, view, progress.samples, schedule)
     return Status(

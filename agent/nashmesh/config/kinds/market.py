@@ -160,7 +160,7 @@ class OwnerFile(Clock, PlayerFile):
 
 def _require_devices(name: str, player: MarketPlayer, solver: Settings, place: Place) -> None:
     """Only the root of the tree may have none, as the owner of a transformer would."""
-    if not player.devices and name != getattr(solver, "root", None):
+    if not player.devices and name != solver.root:
         raise DocumentError(place, f"has no devices; there are {', '.join(TYPES)}")
 
 

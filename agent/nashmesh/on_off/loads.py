@@ -1,0 +1,184 @@
+"""Cars and appliances as the search moves them.
+
+Each can draw schedules at random from a solution, and can find its cheapest schedule for given
+costs. A schedule is a power for each period, and there is a row of them for each candidate.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from nashmesh.game.arrays import Array, Indices, Mask, ratio
+from nashmesh.game.on_off_rules import NEGLIGIBLE, LeastPower, OneStart
+from nashmesh.game.trader import Trader
+from nashmesh.on_off.costs import Hinge, PowerCosts
+
+_ROUNDING = 1e-12
+
+
+class CarLoad:
+    """Energies are in units of power × one period."""
+
+    def __init__(self, rule: LeastPower, trader: Trader, hours: float, periods: int) -> None:
+        self.rule, self._periods = rule, periods
+        self._least, self._most = rule.min_power, trader.upper[rule.variables]
+        self._need = float(trader.row_lower[rule.row]) / hours
+        self._may_be_short = rule.shortfall is not None
+        prices = trader.c.mean[rule.variables]
+        self._surcharge = max(-2 * prices.min(), 0.1 * np.abs(prices).mean())
+        self._shortfall_price = np.inf
+        if rule.shortfall is not None:
+            self._shortfall_price = float(trader.c.mean[rule.shortfall]) * hours
+
+    def power(self, x: Array) -> Array:
+        return self._in_horizon(x[self.rule.variables])
+
+    def pattern(self, power: Array) -> Array:
+        """1 where it is on."""
+        return (power[self.rule.periods] > 0).astype(float)
+
+    def own_cost(self, power: Array) -> Array:
+        """Of missing energy; and a surcharge on too much, so that no negative price rewards it."""
+        missing = self._need - power.sum(axis=-1)
+        price = self._shortfall_price if self._may_be_short else 0.0
+        cost: Array = missing * np.where(missing > 0, price, -self._surcharge)
+        return cost
+
+    def leeway(self, power: Array) -> Array:
+        """How far drawn schedules that give this power on average can be turned down."""
+        return power * self._in_horizon(1 - np.sqrt(self._least / self._most))
+
+    def draw(self, x: Array, count: int, rng: Generator) -> Array:
+        """It aims between its least and its full power, so that a solve can move it both ways."""
+        plan = x[self.rule.variables]
+        energy = float(plan.sum()) if self._may_be_short else self._need
+        chance = np.minimum(plan / np.sqrt(self._least * self._most), 1.0)
+        picked = systematic_sample(chance, count, rng)
+        order = np.argsort(-(picked + chance * rng.uniform(0.5, 1.0, picked.shape)), axis=-1)
+        fewest = _periods_needed(self._most[order], energy)
+        exact = int(energy / self._least * (1 + NEGLIGIBLE))
+        counts = np.maximum(np.minimum(picked.sum(axis=-1), exact), fewest)
+        on = np.argsort(order, axis=-1) < counts[:, None]
+        spare = on * (self._most - self._least)
+        used = ratio(energy - self._least * counts, spare.sum(axis=-1))
+        return self._in_horizon(on * self._least + spare * np.clip(used, 0.0, 1.0)[:, None])
+
+    def best_reply(self, costs: PowerCosts, now: Array, scale: float, rng: Generator) -> Array:
+        """It ranks the periods by their lowest cost per unit, and tries a few counts of them."""
+        costs, now = costs.during(self.rule.periods), now[:, None, self.rule.periods]
+        by_period = self._with_peak_as_hinge(costs, rng)
+        levels = self._levels(by_period)
+        at_levels = by_period.by_period(levels)
+        per_unit = at_levels / levels - NEGLIGIBLE * scale * levels / self._most
+        best_level = np.take_along_axis(levels, per_unit.argmin(axis=1)[:, None], axis=1)[:, 0]
+        per_unit = per_unit.min(axis=1)
+        order = np.argsort(per_unit, axis=-1)
+        enough = _periods_needed(np.take_along_axis(best_level, order, axis=-1), self._need)
+        enough = np.minimum(enough, (per_unit < self._shortfall_price).sum(axis=-1))
+        fewest = _periods_needed(self._most[order], self._need)
+        most = int(np.ceil(self._need / self._least * (1 - NEGLIGIBLE)))
+        any_count = rng.integers(np.minimum(fewest, most), most + 1)
+        counts = np.stack([enough - 1, enough, enough + 1, fewest, any_count], axis=1)
+        on = np.argsort(order, axis=-1)[:, None] < np.minimum(counts, most)[..., None]
+        on = np.concatenate([on, now > 0], axis=1)
+
+        powers = np.concatenate([self._filled(on, levels, at_levels), now], axis=1)
+        total = costs.total(powers) + self.own_cost(powers)
+        if not self._may_be_short:
+            total[powers.sum(axis=-1) < self._need * (1 - _ROUNDING)] = np.inf
+            total[np.isinf(total).all(axis=1), -1] = 0.0
+        return self._in_horizon(powers[np.arange(len(powers)), total.argmin(axis=1)])
+
+    def _with_peak_as_hinge(self, costs: PowerCosts, rng: Generator) -> PowerCosts:
+        """A guess at the new peak, a little above the lowest that lets it charge at all."""
+        if not costs.peak:
+            return costs
+        fee, offset = costs.peak
+        lowest = np.maximum(offset.min(axis=-1, keepdims=True) + self._least, 0.0)
+        guess = lowest + self._most.max() * np.maximum(rng.uniform(-0.5, 1, lowest.shape), 0) ** 3
+        hinge = Hinge(np.full(offset.shape, fee), 1.0, offset - guess)
+        return replace(costs, hinges=[*costs.hinges, hinge])
+
+    def _levels(self, costs: PowerCosts) -> Array:
+        """The powers between which its cost is linear, or nearly so, in rising order."""
+        top = np.minimum(self._most, max(self._need, self._least))
+        parts = (0.0, 0.125, 0.25, 0.5, 1.0) if costs.curvature.any() else (0.0, 1.0)
+        steps = [0 * costs.price + self._least + part * (top - self._least) for part in parts]
+        levels = np.concatenate([*steps, *costs.kinks()], axis=1)
+        return np.sort(np.clip(levels, self._least, top), axis=1)
+
+    def _filled(self, on: Mask, levels: Array, at_levels: Array) -> Array:
+        """The least power where it is on, and the rest of its energy in the cheapest segments."""
+        widths = np.diff(levels, axis=1)
+        slopes = np.diff(at_levels, axis=1) / np.maximum(widths, NEGLIGIBLE * self._least)
+        widths = (widths * (slopes < self._shortfall_price)).reshape(len(on), -1)
+        order = np.argsort(slopes.reshape(len(on), -1), axis=-1, kind="stable")
+        period = order % on.shape[-1]
+        room = np.take_along_axis(widths, order, axis=-1)[:, None] * np.take_along_axis(
+            on, period[:, None], axis=-1
+        )
+        rest = self._need - self._least * on.sum(axis=-1, keepdims=True)
+        taken = np.clip(rest - (room.cumsum(axis=-1) - room), 0.0, room)
+        taken = np.take_along_axis(taken, np.argsort(order, axis=-1)[:, None], axis=-1)
+        power: Array = on * self._least + taken.reshape(*on.shape[:2], -1, on.shape[-1]).sum(axis=2)
+        return power
+
+    def _in_horizon(self, during_stay: Array) -> Array:
+        power = np.zeros((*during_stay.shape[:-1], self._periods))
+        power[..., self.rule.periods] = during_stay
+        return power
+
+
+class ApplianceLoad:
+    def __init__(self, rule: OneStart, trader: Trader, periods: int) -> None:
+        assert trader.accounts is not None
+        self.rule = rule
+        self._left_out_cost = float(trader.accounts.c[rule.variables[-1]])
+        runs = np.zeros((len(rule.periods), periods + len(rule.profile)))
+        when = np.add.outer(rule.periods, np.arange(len(rule.profile)))
+        np.put_along_axis(runs, when, rule.profile[None, :], axis=1)
+        self._runs = runs[:, :periods]
+        """The powers that each start gives."""
+
+    def power(self, x: Array) -> Array:
+        return np.asarray(x[self.rule.variables] @ self._runs)
+
+    def pattern(self, power: Array) -> Array:
+        """1 at its start."""
+        return np.asarray((self._runs == power).all(axis=1), float)
+
+    def own_cost(self, power: Array) -> Array:
+        """Of leaving the run out."""
+        return np.where(power.any(axis=-1), 0.0, self._left_out_cost)
+
+    def leeway(self, power: Array) -> Array:
+        return np.zeros(len(power))
+
+    def draw(self, x: Array, count: int, rng: Generator) -> Array:
+        weights = np.maximum(x[self.rule.variables], 0.0).cumsum()
+        runs: Array = self._runs[weights.searchsorted(rng.random(count) * weights[-1])]
+        return runs
+
+    def best_reply(self, costs: PowerCosts, now: Array, scale: float, rng: Generator) -> Array:
+        window = np.flatnonzero(self._runs.any(axis=0))
+        total = costs.during(window).total(self._runs[None, :, window]) + self.own_cost(self._runs)
+        best: Array = self._runs[total.argmin(axis=1)]
+        return best
+
+
+Load = CarLoad | ApplianceLoad
+
+
+def systematic_sample(chances: Array, count: int, rng: Generator) -> Mask:
+    """`count` samples. Each entry has its chance, and the picks are spread evenly along time."""
+    passed = np.floor(np.append(0.0, chances.cumsum()) + rng.random((count, 1)))
+    picked: Mask = np.diff(passed, axis=-1) > 0
+    return picked
+
+
+def _periods_needed(powers: Array, energy: float) -> Indices:
+    """How many of each row's first periods it takes, or all if they are too few."""
+    before = powers.cumsum(axis=-1) - powers
+    counts: Indices = (before < energy * (1 - _ROUNDING)).sum(axis=-1)
+    return counts

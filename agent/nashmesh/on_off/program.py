@@ -1,0 +1,129 @@
+"""`newton` for a market game: the relaxation, and then trials until the on/off rules are kept."""
+
+from collections.abc import Iterator
+from dataclasses import fields, replace
+
+import numpy as np
+
+from nashmesh.game.batch import stacked
+from nashmesh.game.draws import Draws
+from nashmesh.game.trader import Trader
+from nashmesh.newton.program import Newton
+from nashmesh.newton.progress import NewtonProgress
+from nashmesh.on_off.negotiation import SharedRows
+from nashmesh.on_off.patterns import directions_in, for_trial
+from nashmesh.on_off.progress import OnOffProgress, Trial
+from nashmesh.on_off.search import Schedules, Search
+from nashmesh.protocol.rounds import Rounds
+from nashmesh.records.status import OnOffSearch
+from nashmesh.settings import Settings
+from nashmesh.solver.base import SolverView
+
+
+class OnOffNewton(Newton):
+    """If the relaxed solution keeps every rule, it adds one sweep to `Newton` and nothing else."""
+
+    def __init__(
+        self,
+        trader: Trader,
+        settings: Settings,
+        progress: NewtonProgress | None = None,
+        secret: bytes | None = None,
+    ) -> None:
+        super().__init__(trader, settings, progress, secret)
+        if isinstance(progress, OnOffProgress):
+            self._pose_trial(progress)
+
+    def standing(self) -> SolverView:
+        view, state = super().standing(), self.progress
+        if not isinstance(state, OnOffProgress):
+            return view
+        search = state.search
+        above = None if search.lowest is None else max(search.lowest - search.bound, 0.0)
+        return view._replace(
+            on_off=OnOffSearch(trials=search.trials, bound=search.bound, above_bound=above),
+            directions=directions_in(self.player.players[0], state.patterns[0]),
+        )
+
+    def views(self) -> Iterator[tuple[Trader, slice, SolverView]]:
+        if not isinstance(state := self.progress, OnOffProgress):
+            yield from super().views()
+            return
+        for (player, at, view), pattern in zip(super().views(), state.patterns, strict=True):
+            yield player, at, view._replace(directions=directions_in(player, pattern))
+
+    def _conclude(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
+        state = yield from super()._conclude(state)
+        if isinstance(state, OnOffProgress):
+            return (yield from self._after_trial(state)) if state.ending else state
+        if state.ending != "converged":
+            return state
+        search = yield from self._search(state).begin(self._schedules(state), self._channel.sums)
+        if search is None:
+            return state
+        common = {field.name: getattr(state, field.name) for field in fields(state)}
+        return (yield from self._next_trial(OnOffProgress(**common, search=search, patterns=())))
+
+    def _next_trial(self, state: OnOffProgress) -> Rounds[OnOffProgress]:
+        search, patterns = yield from self._search(state).next_patterns(
+            state.search, self._channel.sums
+        )
+        state = replace(state, search=search, patterns=patterns)
+        self._pose_trial(state)
+        return (yield from self._solve_again(state, self._accuracy))
+
+    def _after_trial(self, state: OnOffProgress) -> Rounds[NewtonProgress]:
+        search, trial = self._search(state), self._schedules(state)
+        solved = state.ending == "converged"
+        verdict = yield from search.judge(trial, solved, self._channel.sums)
+        if state.is_final:
+            if not verdict.keeps_all:
+                return replace(state, ending="max_iterations")
+            return replace(state, search=replace(state.search, lowest=verdict.cost))
+        before, state = (
+            state.search,
+            replace(state, search=search.after(state.search, trial, verdict)),
+        )
+        if state.search.lowest != before.lowest:
+            state = replace(state, best=Trial(state.patterns, state.solve))
+        out_of_iterations = state.iteration >= self.settings.max_iterations
+        if not (state.search.is_over or out_of_iterations):
+            return (yield from self._next_trial(state))
+        if state.best:
+            solve = state.best.solve._replace(trial_accuracy=0.0, totals=None)
+            state = replace(state, patterns=state.best.patterns, solve=solve, is_final=True)
+            self._pose_trial(state)
+            proven = yield from super()._conclude(replace(state, ending=None))
+            assert isinstance(proven, OnOffProgress)
+            return (yield from self._after_trial(proven)) if proven.ending else proven
+        if out_of_iterations:
+            return replace(state, ending="max_iterations")
+        conflict = np.flatnonzero(search.overruns(trial.totals))
+        return replace(state, solve=state.solve._replace(conflict=conflict), ending="no_schedule")
+
+    def _pose_trial(self, state: OnOffProgress) -> None:
+        penalty, pairs = state.search.penalty, zip(self.player.players, state.patterns, strict=True)
+        trials = [for_trial(player, pattern, penalty) for player, pattern in pairs]
+        trader = stacked(trials) if self.player.members else trials[0]
+        self._pose(replace(trader, overrun_price=penalty), state.census, state.agreement.margins)
+
+    def _schedules(self, state: NewtonProgress) -> Schedules:
+        solve, form = state.solve, self._form
+        assert solve.totals is not None
+        x = form.x(solve.path.best.v)
+        xs = [x[at].copy() for _, at in self.player.with_variables()]
+        return Schedules(xs, solve.totals, form.multipliers(solve, converged=True))
+
+    def _search(self, state: NewtonProgress) -> Search:
+        totals, margins = state.census.totals.values(), state.agreement.margins
+        columns = [np.array([one.lower, one.upper, one.slope]) for one in totals]
+        lower, upper, slope = np.hstack([np.zeros((3, 0)), *columns])
+        places = self._form.by_name(np.arange(len(slope), dtype=float))
+        seed = state.agreement.seed or self.settings.seed
+        return Search(
+            self.player.players,
+            {name: at.astype(np.intp) for name, at in places.items()},
+            SharedRows(lower + margins, upper - margins, slope),
+            state.census.overrun_price,
+            lambda number: Draws(seed, f"on/off {self.name}").at(number, 0),
+        )
