@@ -1,6 +1,6 @@
 """Every interleaving of loss, crash and restart for three players and two slots.
 
-Each player is the real Keeper. A message, once sent, may arrive at any time, again and again or
+Each player is the real TwoPhaseCommit. A message, once sent, may arrive at any time, again and again or
 never. A plan that has been published may be the one that devices follow; and until one has come
 back from the broker, so may the share. Each player joins any group that it likes, or none.
 """
@@ -26,9 +26,9 @@ class Plan(NamedTuple):
 class Player(NamedTuple):
     """All that matters of one player, in a form that can be hashed."""
 
-    promises: tuple = ((), 0)
-    disk: tuple = ((), 0)
-    ballot: object = None
+    promises: tuple = ((), ())
+    disk: tuple = ((), ())
+    transaction: object = None
     slot: int = 1
     group: int | None = None
     most: tuple = (None, None)
@@ -36,23 +36,23 @@ class Player(NamedTuple):
     seen: tuple = (False, False)
     sent: frozenset = frozenset()
 
-    def keeper(self):
-        keeper = TwoPhaseCommit(Promises(dict(self.disk[0]), self.disk[1]))
-        keeper.promises = Promises(dict(self.promises[0]), self.promises[1])
-        keeper._ballot = self.ballot
-        return keeper
+    def commit(self):
+        commit = TwoPhaseCommit(Promises(dict(self.disk[0]), self.disk[1]))
+        commit.promises = Promises(dict(self.promises[0]), self.promises[1])
+        commit._transaction = self.transaction
+        return commit
 
-    def after(self, keeper, **changes):
+    def after(self, commit, **changes):
         """It publishes and sends all that it may, at once: the network can still hold it back."""
         player = self._replace(**changes)
         most = list(player.most)
-        for slot, plan in keeper.public.items():
+        for slot, plan in commit.public.items():
             most[slot - 1] = max(plan.allowance, most[slot - 1] or 0)
-        words = {(player.slot, player.group, to, word) for to, word in keeper.words()}
+        words = {(player.slot, player.group, to, word) for to, word in commit.messages()}
         return player._replace(
-            promises=(tuple(keeper.promises.plans.items()), keeper.promises.settled),
-            disk=(tuple(keeper._saved.plans.items()), keeper._saved.settled),
-            ballot=keeper._ballot,
+            promises=(tuple(commit.promises.plans.items()), commit.promises.voted),
+            disk=(tuple(commit._saved.plans.items()), commit._saved.voted),
+            transaction=commit._transaction,
             most=tuple(most),
             sent=player.sent | words,
         )
@@ -64,28 +64,30 @@ class Player(NamedTuple):
 
 def own_moves(name, player):
     def moved(action, **changes):
-        keeper = player.keeper()
-        action(keeper)
-        return player.after(keeper, **changes)
+        commit = player.commit()
+        action(commit)
+        return player.after(commit, **changes)
 
     slot = player.slot
-    yield moved(lambda keeper: keeper.saved(keeper.promises))
-    yield player._replace(promises=player.disk, ballot=None, group=None)  # a crash and a restart
-    yield moved(lambda keeper: keeper.alone(Plan(slot, SHARE, "alone")))
-    for plan in player.keeper().public.values():
+    yield moved(lambda commit: commit.saved(commit.promises))
+    yield player._replace(
+        promises=player.disk, transaction=None, group=None
+    )  # a crash and a restart
+    yield moved(lambda commit: commit.plan_alone(Plan(slot, SHARE, "alone")))
+    for plan in player.commit().public.values():
         seen = tuple(k == plan.slot or one for k, one in enumerate(player.seen, 1))
-        yield moved(lambda keeper, plan=plan: keeper.echoed(plan), seen=seen)
+        yield moved(lambda commit, plan=plan: commit.echoed(plan), seen=seen)
     for number, group in enumerate(SLOTS[slot]):
-        if name in group and player.ballot is None:
+        if name in group and player.transaction is None:
             parent, new = group[name]
             plans = Plan(slot, min(SHARE, new), "pending"), Plan(slot, new, "agreed")
             children = [other for other in group if group[other][0] == name]
-            keeper = player.keeper()
-            keeper.propose(*plans, parent, children)
-            if keeper._ballot:
-                yield player.after(keeper, group=number)
+            commit = player.commit()
+            commit.propose(*plans, parent, children)
+            if commit._transaction:
+                yield player.after(commit, group=number)
     if slot + 1 in SLOTS:
-        yield moved(TwoPhaseCommit.adjourn, slot=slot + 1, group=None)
+        yield moved(TwoPhaseCommit.abandon, slot=slot + 1, group=None)
 
 
 def explore():
@@ -110,16 +112,14 @@ def explore():
             player, results = players[at][0], set()
             for slot, group, to, word in players[theirs][0].sent:
                 if (slot, group, to) == (player.slot, player.group, PLAYERS[place]):
-                    keeper = player.keeper()
-                    keeper.hear(PLAYERS[sender], word)
-                    results.add(number(player.after(keeper)))
+                    commit = player.commit()
+                    commit.hear(PLAYERS[sender], word)
+                    results.add(number(player.after(commit)))
             hearing[place, at, sender, theirs] = results - {at}
         return hearing[place, at, sender, theirs]
 
-    def packed(state):  # in one number, since there are millions
-        return sum(at << shift for at, shift in zip(state, _SHIFTS, strict=True))
-
-    start = packed([number(Player())] * len(PLAYERS))
+    # A state is packed into one number, since there are millions.
+    start = sum(number(Player()) << shift for shift in _SHIFTS)
     states, pending, raised = {start}, [start], set()
     while pending:
         code = pending.pop()
@@ -130,7 +130,7 @@ def explore():
         raised.add((max(a[0], b[0], c[0]), max(a[1], b[1], c[1])))
         for place, at in enumerate(state):
             moves, shift = alone(place, at), _SHIFTS[place]
-            if players[at][0].ballot:
+            if players[at][0].transaction:
                 one, other = (place + 1) % 3, (place + 2) % 3
                 moves = (
                     moves

@@ -51,7 +51,7 @@ MAY_IMPORT = {
     "live": PURE | SERVICES,
     "launch": PURE | SERVICES | {"live"},
 }
-LIVE_DRIVERS = {"nashmesh.live.service", "nashmesh.live.routing", "nashmesh.live.folder"}
+LIVE_DRIVERS = {"nashmesh.live.service", "nashmesh.live.rehearsal", "nashmesh.live.folder"}
 """The only modules of live operation that have sockets, a clock or a disk."""
 
 

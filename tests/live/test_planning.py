@@ -10,7 +10,8 @@ import nashmesh
 from live_world import World
 from nashmesh.live import inputs
 from nashmesh.live.group_formation import Call
-from nashmesh.live.reports import Reports
+from nashmesh.live.planner import PublishedPlan
+from nashmesh.live.reports import StatusReport
 
 PRICE, LOAD, LIMIT = [0.3, 0.2, 0.1, 0.12, 0.25, 0.4], [1.0, 0.5, 0.4, 0.4, 0.8, 1.6], 9.0
 FIRST = 6000  # period 0
@@ -64,7 +65,7 @@ def test_without_faults_each_plan_is_that_of_simulate_on_its_horizon():
 def test_over_two_days_each_car_gets_its_energy_each_day_with_two_writes_a_slot():
     world = World.of(community(), FIRST)
     world.run_until(FIRST + 11, 0.01)
-    done = [world.carried_out[FIRST + k] for k in range(12)]
+    done = [world.plans[FIRST + k] for k in range(12)]
     charged = np.array([plans["birch"].devices["ev"]["charge"][0] for plans in done])
     np.testing.assert_allclose(charged.reshape(2, 6).sum(axis=1), 12, rtol=1e-6)
     assert max(sum(one.buys["grid"][0] for one in plans.values()) for plans in done) <= LIMIT
@@ -95,7 +96,7 @@ def test_without_a_broker_each_plans_alone_and_says_what_it_lacks():
     world = World.of(community(), FIRST)
     world.offline = set(world.sites)
     world.run_until(FIRST, 0.01)
-    birch = world.carried_out[FIRST]["birch"]
+    birch = world.sites["birch"].node.plan(FIRST)
     assert (birch.state, birch.allowance["grid"]) == ("alone", pytest.approx(3))
     assert birch.shortfall == pytest.approx(12 - (3 * 3 - 0.4 - 0.4 - 0.8))
     assert max(birch.buys["grid"]) <= 3 + 1e-6
@@ -132,8 +133,8 @@ def test_a_clock_that_is_far_off_is_noticed_and_one_a_little_off_is_not():
         "birch": ("agreed", 2),
         "cedar": ("agreed", 2),
     }
-    assert "ahead of the others" in world.sites["ash"].planner.problem
-    assert world.sites["birch"].planner.problem is None
+    assert "ahead of the others" in world.sites["ash"].node.planner.problem
+    assert world.sites["birch"].node.planner.problem is None
 
 
 def test_files_from_two_splits_are_not_pooled():
@@ -141,7 +142,7 @@ def test_files_from_two_splits_are_not_pooled():
     world.sites["ash"].build_home = World.of(community(), FIRST).sites["ash"].build_home
     world.run_until(FIRST)
     assert set(states(world, FIRST).values()) == {("alone", 1)}
-    assert "split again" in world.sites["birch"].planner.problem
+    assert "split again" in world.sites["birch"].node.planner.problem
 
 
 def test_a_car_that_arrives_is_in_the_next_plan_and_is_filled():
@@ -150,7 +151,7 @@ def test_a_car_that_arrives_is_in_the_next_plan_and_is_filled():
     world.give("cedar", {"ev": {"energy": 4.0, "leaves": 2.0}})
     world.run_until(FIRST + 8, 0.01)
     assert sum(world.plans[FIRST + 6]["cedar"].devices["ev"]["charge"][:2]) == pytest.approx(4)
-    charged = [world.carried_out[FIRST + k]["cedar"].devices["ev"]["charge"][0] for k in (6, 7, 8)]
+    charged = [world.plans[FIRST + k]["cedar"].devices["ev"]["charge"][0] for k in (6, 7, 8)]
     assert (sum(charged[:2]), charged[2]) == (pytest.approx(4), 0)
 
 
@@ -194,21 +195,23 @@ def test_a_measured_battery_beats_the_plan_and_a_forecast_counts_from_the_next_s
 )
 def test_a_bad_input_is_named_and_changes_nothing(payload, cause):
     world = World.of(community(), FIRST)
-    home = world.sites["cedar"].build_home(world.sites["cedar"].disk[1])
+    home = world.sites["cedar"].build_home(world.sites["cedar"].disk)
     with pytest.raises(nashmesh.InputError, match=cause):
-        home.knowledge.take(inputs.whole(payload, False, world.now, world.timetable), world.now)
+        home.take(inputs.whole(payload, False, world.now, world.timetable)[0], world.now)
     assert home.knowledge.known.news == {}
 
 
 def test_observers_see_no_total_that_is_one_players_plan():
     world = World.of(community(), FIRST)
     world.run_until(FIRST)
-    alone = world.sites["ash"].home.alone()
+    site = world.sites["ash"]
+    alone = PublishedPlan(site.node.home.alone(), "ash", 0.0)
     for shares in (False, True):
-        reports = Reports(10.0, shares)
-        reports.add((alone, "ash", 0.0))
-        assert (reports.fields["live"].recent[-1].markets["grid"].total is not None) == shares
-        assert bool(reports.fields["markets"]) == ("decisions" in reports.fields) == shares
+        report = StatusReport(world.timetable, shares)
+        report.add_plan(alone)
+        fields = report.fields(site.node, [], world.clock(site))
+        assert (fields["live"].recent[-1].markets["grid"].total is not None) == shares
+        assert bool(fields["markets"]) == ("decisions" in fields) == shares
 
 
 def test_reading_calls_for_months_leaves_nothing_behind():

@@ -1,5 +1,7 @@
 """Allowances never add up to more than a limit; and both checks notice when `pending` is gone."""
 
+from collections import Counter
+
 import pytest
 
 import interleavings
@@ -18,7 +20,9 @@ def test_no_interleaving_of_loss_crash_and_restart_breaks_it():
 
 @pytest.mark.parametrize("first", [0, long(100)])
 def test_no_seeded_schedule_breaks_it(first):
-    assert sum(map(live_schedules.check, range(first, first + 100))) > 400
+    counts = sum(map(live_schedules.check, range(first, first + 50)), Counter())
+    assert counts["agreed"] > 200
+    assert counts["judged overloads"] > 0
 
 
 @pytest.fixture
@@ -26,11 +30,11 @@ def without_pending(monkeypatch):
     """A player votes at once, and publishes only what is agreed."""
     propose = TwoPhaseCommit.propose
 
-    def hasty(keeper, pending, *more):
-        plans = keeper.promises.plans
-        propose(keeper, pending, *more)
-        keeper.promises = keeper.promises._replace(plans=plans)
-        keeper.echoed(pending)
+    def hasty(commit, pending, *more):
+        plans = commit.promises.plans
+        propose(commit, pending, *more)
+        commit.promises = commit.promises._replace(plans=plans)
+        commit.echoed(pending)
 
     monkeypatch.setattr(TwoPhaseCommit, "propose", hasty)
 
@@ -46,5 +50,5 @@ def test_without_pending_a_schedule_breaks_it(without_pending):
 
 @pytest.mark.long
 def test_without_saving_first_an_interleaving_breaks_it(monkeypatch):
-    monkeypatch.setattr(TwoPhaseCommit, "public", property(lambda keeper: keeper.promises.plans))
+    monkeypatch.setattr(TwoPhaseCommit, "public", property(lambda commit: commit.promises.plans))
     assert interleavings.explore()[1] > 12

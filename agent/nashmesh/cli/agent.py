@@ -10,7 +10,7 @@ from typing import TextIO
 import click
 
 from nashmesh.cli.broker_options import broker_options
-from nashmesh.cli.live_options import term_options
+from nashmesh.cli.live_options import home_broker_options, term_options
 from nashmesh.cli.options import (
     Overrides,
     json_option,
@@ -60,6 +60,7 @@ _TIMEOUT, _CHECK_TIMEOUT, _LINGER = 300.0, 5.0, 10.0
 )
 @click.option("--serve", is_flag=True, help="In a market game: plan every period, for good.")
 @term_options
+@home_broker_options
 @json_option
 @log_option
 def command(
@@ -72,6 +73,7 @@ def command(
     container: bool,
     serve: bool,
     term: Overrides,
+    home_broker: Overrides,
     as_json: bool,
 ) -> None:
     """Be the one player that FILE describes.
@@ -83,10 +85,12 @@ def command(
         if serve and state and not check:
             from nashmesh.cli import serve_agent
 
-            serve_agent.serve(path, state, solver, broker, term, as_json, results)
+            serve_agent.serve(path, state, solver, broker, term, as_json, results, home_broker)
             return
-        if any(term.values()) and not serve:
-            raise InputError("--slot-seconds and --slots go with --serve")
+        if any([*term.values(), *home_broker.values()]) and not serve:
+            raise InputError(
+                "--slot-seconds, --slots, --heartbeat and --home-broker go with --serve"
+            )
         player, settings, where = load_player(path, lambda own: overridden(own, solver))
         where = overridden(where, broker)
         if check:

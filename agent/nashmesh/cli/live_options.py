@@ -2,14 +2,58 @@
 
 import click
 
-from nashmesh.cli.options import Seconds, bundle, option
+from nashmesh.cli.options import Decorator, Seconds, bundle, option
+
+heartbeat_option = option(
+    "--heartbeat",
+    type=Seconds(),
+    metavar="S",
+    help="Between set-points (10, or a twelfth of a slot if that is less).",
+)
 
 term_options = bundle(
     "term",
     slot_seconds=option(
         "--slot-seconds", type=Seconds(), metavar="S", help="For trials: a period lasts this long."
     ),
+    heartbeat=heartbeat_option,
     slots=option(
         "--slots", type=click.IntRange(min=1), metavar="N", help="For trials: end after this many."
     ),
+)
+
+
+def chance_options(usual: float | None) -> Decorator:
+    """What happens in simulated homes."""
+
+    def chance(flag: str, what: str) -> Decorator:
+        return click.option(
+            flag,
+            type=click.FloatRange(0, 1),
+            default=usual,
+            show_default=True,
+            metavar="P",
+            help=f"The chance, in each slot and simulated home, that {what}.",
+        )
+
+    return bundle(
+        "chances",
+        arrivals=chance("--arrivals", "a car which is not charging is plugged in"),
+        ovens=chance("--ovens", "an oven is switched on"),
+    )
+
+
+home_broker_options = bundle(
+    "home_broker",
+    home_url=option(
+        "--home-broker",
+        "home_url",
+        metavar="URL",
+        help="With --serve: the home's own broker, for inputs, plans and set-points.",
+    ),
+    home_username=option("--home-username", metavar="NAME", help="Log in to it as this user."),
+    home_password_file=option(
+        "--home-password-file", metavar="FILE", help="Or set NASHMESH_HOME_PASSWORD."
+    ),
+    home_ca_file=option("--home-ca-file", metavar="FILE", help="Trust this authority for it."),
 )

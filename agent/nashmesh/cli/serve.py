@@ -1,9 +1,8 @@
 """`nashmesh serve`"""
 
+import asyncio
 import json
 import sys
-from collections import Counter
-from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from datetime import datetime
 from functools import partial
@@ -14,15 +13,20 @@ from typing import Any
 import click
 
 from nashmesh.cli.launching import launching_options, play, prepared
-from nashmesh.cli.live_options import term_options
+from nashmesh.cli.live_options import chance_options, term_options
 from nashmesh.cli.options import Overrides, overridden, timeout_option
+from nashmesh.cli.plan_summary import summary
 from nashmesh.config.game import Game
 from nashmesh.deploy.serving import checked_timetable
+from nashmesh.launch.launcher import Launcher
+from nashmesh.live.rehearsal import Chances, Rehearsal
 from nashmesh.live.timetable import Term
 from nashmesh.logs import printable
+from nashmesh.mqtt.broker import Broker
 from nashmesh.records.live import Plan
 from nashmesh.runtime import loop
 from nashmesh.settings import Settings
+from nashmesh.simulation.faults import FaultReport
 
 _START_SECONDS = 2.0
 
@@ -30,6 +34,7 @@ _START_SECONDS = 2.0
 @click.command("serve")
 @launching_options
 @term_options
+@chance_options(usual=None)
 @timeout_option(None, "Give up after this long without a first answer from the broker (3).")
 def command(
     path: Path,
@@ -37,19 +42,24 @@ def command(
     as_json: bool,
     timeout: float | None,
     term: Overrides,
+    chances: Overrides,
     **flags: Overrides,
 ) -> None:
     """Plan period after period for all players of the market GAME, until stopped.
 
-    Devices that get no input follow their plan, so this is also a simulator. It prints a line for
-    each slot, or with --json each plan; --out keeps the plans in plans.jsonl.
+    It simulates the homes' devices, and with --arrivals or --ovens their meters too. It prints each
+    slot's plans and what was drawn, or with --json each plan; --out keeps them in plans.jsonl.
     """
     term_of = partial(_term, overridden(Term(), term))
     with prepared(path, out, timeout, term_of, **flags) as (_, launcher), ExitStack() as stack:
         logs = [sys.stdout] * as_json
         if out:
             logs.append(stack.enter_context((out / "plans.jsonl").open("w", encoding="utf-8")))
-        slots = _Slots(len(launcher.names))
+        where = launcher.plan.broker
+        given = {name: chance for name, chance in chances.items() if chance is not None}
+        broker = Broker.from_settings(where).shared()
+        rehearsal = Rehearsal(broker, where.run_id, None, Chances(**given) if given else None)
+        slots = _Slots(len(launcher.names), rehearsal)
 
         def note(player: str, plan: dict[str, Any]) -> None:
             for log in logs:
@@ -59,9 +69,20 @@ def command(
 
         launcher.on_plan = note
         with suppress(KeyboardInterrupt):  # the usual way to end
-            if report := loop.run(play(launcher, timeout, lambda _: slots.show_begun(time()))):
+            if report := loop.run(_rehearse(launcher, timeout, rehearsal, slots)):
                 print(report.summary(), file=sys.stderr)
         slots.show_begun(float("inf"))
+
+
+async def _rehearse(
+    launcher: Launcher, timeout: float | None, rehearsal: Rehearsal, slots: "_Slots"
+) -> FaultReport | None:
+    homes = asyncio.create_task(rehearsal.run())
+    try:
+        return await play(launcher, timeout, lambda _: slots.show_begun(time()))
+    finally:
+        homes.cancel()
+        await asyncio.gather(homes, return_exceptions=True)
 
 
 def _term(wish: Term, game: Game, settings: Settings) -> Term:
@@ -73,11 +94,15 @@ def _term(wish: Term, game: Game, settings: Settings) -> Term:
 
 
 class _Slots:
-    """Prints each slot once: when all its plans are final, or else when it has begun."""
+    """Prints each slot once: when all its plans are final, or else when it has begun.
 
-    def __init__(self, players: int) -> None:
-        self._players, self._shown = players, -1
+    What devices drew in a slot follows when that has ended.
+    """
+
+    def __init__(self, players: int, rehearsal: Rehearsal) -> None:
+        self._players, self._rehearsal, self._shown = players, rehearsal, -1
         self._plans: dict[int, dict[str, Plan]] = {}
+        self._running: list[Plan] = []
 
     def add(self, player: str, plan: Plan) -> None:
         if plan.slot > self._shown:
@@ -92,24 +117,17 @@ class _Slots:
             plan = next(iter(plans.values()))
             if now >= (plan.until if self._shown < 0 else plan.begins):
                 self._show_up_to(slot)
+        while self._running and min(now, time()) >= self._running[0].until:
+            if peaks := self._rehearsal.peaks((plan := self._running.pop(0)).slot):
+                drawn = ", ".join(f"{peak:.2f} in {market}" for market, peak in peaks.items())
+                until = datetime.fromtimestamp(plan.until)
+                print(
+                    printable(f"  until {until:%H:%M:%S}, devices drew up to {drawn}"), flush=True
+                )
 
     def _show_up_to(self, last: int) -> None:
         for slot in sorted(slot for slot in self._plans if slot <= last):
-            print(printable(_summary(self._plans.pop(slot).values(), self._players)), flush=True)
+            plans = list(self._plans.pop(slot).values())
+            print(printable(summary(plans, self._players)), flush=True)
+            self._running.append(plans[0])
         self._shown = last
-
-
-def _summary(plans: Collection[Plan], players: int) -> str:
-    states = Counter[str](plan.state for plan in plans) + Counter(absent=players - len(plans))
-    parts = [", ".join(f"{count} {state}" for state, count in sorted(states.items()))]
-    for market in list(dict.fromkeys(name for plan in plans for name in plan.buys))[:4]:
-        buyers = [plan for plan in plans if market in plan.buys]
-        text = f"{market} {sum(plan.buys[market][0] for plan in buyers):.2f}"
-        if market in buyers[0].allowance:
-            text += f" of {sum(plan.allowance[market] for plan in buyers):.2f} allowed"
-        if len({plan.prices[market][0] for plan in buyers}) == 1:
-            text += f" at {buyers[0].prices[market][0]:.4g}"
-        parts.append(text)
-    if (shortfall := sum(plan.shortfall for plan in plans)) > 0:
-        parts.append(f"short of {shortfall:.4g}")
-    return f"from {datetime.fromtimestamp(next(iter(plans)).begins):%H:%M:%S}: {'; '.join(parts)}"

@@ -1,11 +1,13 @@
 """`nashmesh agent --serve`, apart so that an agent of a single run never loads it."""
 
+import asyncio
 import gc
-from datetime import datetime
+import signal
 from pathlib import Path
 from typing import TextIO
 
 from nashmesh.cli.options import Overrides, overridden
+from nashmesh.cli.plan_summary import summary
 from nashmesh.config.player_file import open_player
 from nashmesh.errors import InputError, NashmeshError
 from nashmesh.live.folder import LiveFolder
@@ -16,6 +18,7 @@ from nashmesh.logs import printable
 from nashmesh.mqtt.broker import Broker
 from nashmesh.records.live import Plan
 from nashmesh.runtime import loop
+from nashmesh.settings import BrokerSettings
 
 
 def serve(
@@ -26,25 +29,38 @@ def serve(
     term: Overrides,
     as_json: bool,
     out: TextIO,
+    home_broker: Overrides | None = None,
 ) -> None:
     any_file, sources, settings, where = open_player(path, lambda own: overridden(own, solver))
     where = overridden(where, broker)
 
     def announce(plan: Plan) -> None:
-        line = plan.model_dump_json() if as_json else printable(f"{any_file.name}: {summary(plan)}")
+        line = (
+            plan.model_dump_json() if as_json else printable(f"{any_file.name}: {summary([plan])}")
+        )
         if as_json or plan.state != "pending":
             print(line, file=out, flush=True)
 
     async def play(folder: LiveFolder) -> None:
         target, how_long = Broker.from_settings(where), overridden(Term(), term)
+        at_home = _home_broker(home_broker or {}, where)
         try:
             file = require_market(any_file)
             service = LiveService(
-                file, sources, settings, target, folder, run_id=where.run_id, term=how_long
+                file,
+                sources,
+                settings,
+                target,
+                folder,
+                run_id=where.run_id,
+                term=how_long,
+                home_broker=at_home,
             )
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         loop.on_termination(service.stop)
+        if hasattr(signal, "SIGHUP"):
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, service.reread)
         gc.collect()  # what loading left behind
         try:
             await service.run(announce)
@@ -55,10 +71,17 @@ def serve(
         loop.run(play(folder))
 
 
-def summary(plan: Plan) -> str:
-    state = "alone" if plan.state == "alone" else f"{plan.state} among {plan.group}"
-    parts = [f"from {datetime.fromtimestamp(plan.begins):%H:%M:%S}, {state}"]
-    for market, buys in plan.buys.items():
-        most = f" of {plan.allowance[market]:.4g}" if market in plan.allowance else ""
-        parts.append(f"{market} {buys[0]:.4g}{most}{' (exceeded)' * (market in plan.excess)}")
-    return "; ".join(parts[:8] + [f"short of {plan.shortfall:.4g}"] * (plan.shortfall > 0))
+def _home_broker(flags: Overrides, shared: BrokerSettings) -> Broker | None:
+    """It has the same topics as the shared one, and a login of its own."""
+    given = {flag.removeprefix("home_"): value for flag, value in flags.items() if value}
+    if "url" not in given:
+        if given:
+            raise InputError("a login for the home's broker is given, but no --home-broker")
+        return None
+    try:
+        settings = overridden(BrokerSettings(topic_prefix=shared.topic_prefix), given)
+        return Broker.from_settings(settings, password_variable="NASHMESH_HOME_PASSWORD")
+    except InputError as error:
+        raise InputError(
+            f"--home-broker: {str(error).replace('--username', '--home-username')}"
+        ) from error

@@ -3,6 +3,7 @@
 A node that was switched off may hold the portion of any earlier split, so the history is kept.
 """
 
+import hashlib
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -68,6 +69,14 @@ class Roster(Table):
     def history(self, market: str, player: str, since: int = 1) -> list[float]:
         """The player's portion in each version from `since` on."""
         return [table.get(market, {}).get(player, 0.0) for table in self.portions[since - 1 :]]
+
+    def digest(self, version: int) -> str:
+        """The same for two rosters only if they agree up to that version."""
+        rows = [
+            sorted((name, one.share, one.markets) for name, one in changes.items())
+            for changes in self.changes[:version]
+        ]
+        return hashlib.sha256(repr(rows).encode()).hexdigest()[:16]
 
     def continues(self, other: "Roster") -> bool:
         return self.changes[: other.version] == other.changes

@@ -7,7 +7,7 @@ from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError
 from nashmesh.live.home import Home, require_market
-from nashmesh.live.knowledge import Known
+from nashmesh.live.journal import Journal
 from nashmesh.live.timetable import Term, Timetable
 from nashmesh.mqtt.topics import Topics, level
 
@@ -23,7 +23,8 @@ def checked_timetable(files: Sequence[PlayerFile], sources: Sources, term: Term)
     owners = [require_market(file) for file in files]
     timetable = Timetable.of(owners[0], term)
     for file in owners:
-        Home(file, sources, file.solver, timetable, Known())
+        journal = Journal(player=file.name, run_id="", slot_seconds=timetable.seconds)
+        Home(file, sources, file.solver, timetable, journal)
     return timetable
 
 
@@ -55,6 +56,12 @@ def player_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:
             f"read {of('call', None)}",
             f"write {of('pool', name, None)}",
             f"read {of('pool', None, name)}",
+            f"write {of('heartbeat', name)}",
+            f"read {of('heartbeat', None)}",
+            f"write {of('share', name)}",
+            f"read {of('share', None)}",
+            f"read {of('members')}",
+            f"read {of('market', None, None)}",
             f"readwrite {of('plan', name)}",
             f"write {of('setpoint', name)}/#",
             f"read {of('input', name)}/#",

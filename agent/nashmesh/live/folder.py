@@ -1,25 +1,15 @@
-"""A live player's folder: one small file, with its promises and its inputs."""
+"""A live player's folder: one small file, which holds its journal."""
 
+import logging
 from pathlib import Path
-from typing import Literal
 
 from nashmesh.atomic import write_atomically
 from nashmesh.errors import InputError, StateError
-from nashmesh.live.knowledge import Known
-from nashmesh.records.base import Record
-from nashmesh.records.live import Plan
+from nashmesh.live.journal import Journal
 from nashmesh.results import read_record
 from nashmesh.storage.folder import Folder
 
-
-class Journal(Record):
-    format: Literal[1] = 1
-    player: str
-    run_id: str
-    slot_seconds: float
-    settled: int
-    plans: list[Plan]
-    known: Known
+log = logging.getLogger(__name__)
 
 
 class LiveFolder(Folder):
@@ -28,6 +18,7 @@ class LiveFolder(Folder):
         self._file, self._owner = path / "live.json", (player, run_id)
         self.journal: Journal | None = None
         """As it was found."""
+        self.warning: str | None = None
 
     def save(self, journal: Journal) -> None:
         with self._reporting("write in"):
@@ -39,11 +30,23 @@ class LiveFolder(Folder):
         try:
             self.journal = journal = read_record(Journal, self._file)
         except InputError as error:
-            raise StateError(
-                f"{error}. It is safe to remove it, but its inputs are lost"
-            ) from error
+            self._set_aside(error)
+            return
         if (journal.player, journal.run_id) != self._owner:
             raise StateError(
                 f"{self.path} holds the state of {journal.player} in the run {journal.run_id}: "
                 "give each player and run its own folder"
             )
+
+    def _set_aside(self, error: InputError) -> None:
+        """A node that stayed down would leave its devices idle until somebody came."""
+        aside = self._file.with_name("live.json.damaged")
+        with self._reporting("write in"):
+            self._file.replace(aside)
+        self.warning = f"its live.json was damaged, and is set aside as {aside.name}"
+        log.warning(
+            "%s; set aside as %s, and starting afresh",
+            error,
+            aside,
+            extra={"player": self._owner[0]},
+        )

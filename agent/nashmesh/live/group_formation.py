@@ -7,14 +7,17 @@ Then a group fails and its members plan alone, so nothing here bears on the prom
 import hashlib
 import math
 from collections.abc import Mapping
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
 from nashmesh.config.tree import free_tree
 from nashmesh.records.base import Record
+from nashmesh.words import listed
 
 MAX_MEMBERS = 2_000
+CALL_FORMAT = 2
+"""Players form a group only with those whose calls have the same."""
 _WHOLE = 1e-9  # how near to 1 the portions of all a market's players add up
 
 Portions = dict[str, Annotated[float, Field(gt=0, le=1)]]
@@ -25,16 +28,22 @@ class Presence(Record):
     """New for each slot and each start, so that a restarted player joins no group of its past."""
     portions: Portions
     """Its part of the limits of each market that it uses."""
+    data: dict[str, Annotated[str, Field(max_length=64)]] = Field(default_factory=dict)
+    """For each of those markets, a digest of the prices and limits that it plans with."""
 
 
 class Call(Presence):
-    format: Literal[1] = 1
+    format: int = CALL_FORMAT
+    version: str = Field(default="0.1.0", max_length=32)
+    """Of nashmesh. The first one did not say."""
     slot: int
     time: float
     """By the caller's clock."""
     horizon: tuple[float, int, float]
     """A slot's seconds, the periods and their hours."""
     group: dict[str, Presence] | None = Field(default=None, max_length=MAX_MEMBERS)
+    root: str | None = None
+    """The root of that group's tree, if the game names one."""
 
 
 class Group(NamedTuple):
@@ -49,8 +58,9 @@ class Group(NamedTuple):
     """Those of all members together."""
 
     @classmethod
-    def of(cls, name: str, members: Mapping[str, Presence]) -> "Group":
-        parents = free_tree({key: list(one.portions) for key, one in members.items()})
+    def of(cls, name: str, members: Mapping[str, Presence], root: str | None = None) -> "Group":
+        stakes = {key: list(one.portions) for key, one in members.items()}
+        parents = free_tree(stakes, root if root in members else None)
         nonces = repr(sorted((key, one.nonce) for key, one in members.items()))
         return cls(
             key=hashlib.sha256(nonces.encode()).digest()[:12],
@@ -68,47 +78,75 @@ class Group(NamedTuple):
 
 
 class GroupFormation:
-    def __init__(self, name: str, own: Presence) -> None:
-        self._name, self.own = name, own
+    """For one slot. `root` is the player whom the game names as the root of the tree."""
+
+    def __init__(self, name: str, own: Presence, root: str | None = None) -> None:
+        self._name, self.own, self.root = name, own, root
         self._present = {name: own}
         self._placed: set[str] = set()
         self.members: Mapping[str, Presence] | None = None
         self.leads = False
 
     def hear(self, sender: str, call: Call) -> None:
-        if self.members is not None:
+        if len(self._present) < MAX_MEMBERS:
+            self._present[sender] = Presence(
+                nonce=call.nonce, portions=call.portions, data=call.data
+            )
+        if self.members is not None or not call.group:
             return
-        if call.group and call.group.get(self._name) == self.own:
-            self.members = call.group
-        elif call.group:
+        if call.group.get(self._name) == self.own:
+            self.members, self.root = call.group, call.root
+        else:
             self._placed |= call.group.keys() - {self._name}
-        elif len(self._present) < MAX_MEMBERS:
-            self._present[sender] = Presence(nonce=call.nonce, portions=call.portions)
 
     def close(self, *, wait: bool) -> None:
         """Announce the group if we lead it. With `wait`, only if nobody is missing."""
         if self.members is not None:
             return
-        members = self._connected()
-        whole = all(portion > 1 - _WHOLE for portion in _pooled(members).values())
-        if min(members) == self._name and (whole or not wait):
+        free = {name: one for name, one in self._present.items() if name not in self._placed}
+        if self.root in free and not free[self.root].portions:
+            # A root without devices has no market to be found by, so it leads the first group.
+            first = min((name for name in free if free[name].portions), default=self.root)
+            leader, members = self.root, _connected(first, free) | {self.root: free[self.root]}
+        else:
+            members = _connected(self._name, free)
+            leader = min(members)
+        pooled = _pooled(members).values()
+        is_whole = bool(pooled) and all(portion > 1 - _WHOLE for portion in pooled)
+        has_heard_root = self.root is None or self.root in self._present
+        if leader == self._name and ((is_whole and has_heard_root) or not wait):
             self.members, self.leads = members, True
 
-    def _connected(self) -> dict[str, Presence]:
-        """Those whom a chain of common markets joins to us."""
-        free = {name: one for name, one in self._present.items() if name not in self._placed}
-        markets, members = set(self.own.portions), {self._name: self.own}
-        while joining := {
-            name: one
-            for name, one in free.items()
-            if name not in members and not markets.isdisjoint(one.portions)
-        }:
-            members |= joining
-            markets.update(*(one.portions for one in joining.values()))
-        return members
+    def other_data(self) -> str | None:
+        """A sentence, if our prices or limits are not those of most who called."""
+        for market, digest in self.own.data.items():
+            theirs = {name: one.data.get(market) for name, one in self._present.items()}
+            differing = sorted(name for name in theirs if theirs[name] not in (None, digest))
+            if len(differing) >= list(theirs.values()).count(digest):
+                return (
+                    f"its prices or limits of {market} differ from those of {listed(differing)}: "
+                    "announce them again, or give all the same files"
+                )
+        return None
 
 
-class Clocks:
+def _connected(first: str, present: Mapping[str, Presence]) -> dict[str, Presence]:
+    """Those whom a chain of common markets joins to the first, with the same data for each."""
+    members, markets = {first: present[first]}, set(present[first].portions)
+    data, size = dict(present[first].data), 0
+    while size < len(members):
+        size = len(members)
+        for name, one in present.items():
+            if name in members or markets.isdisjoint(one.portions):
+                continue
+            if all(data.get(market, digest) == digest for market, digest in one.data.items()):
+                members[name] = one
+                markets.update(one.portions)
+                data |= one.data
+    return members
+
+
+class ClockOffsets:
     """How far the others' clocks are from ours, by the least delayed of their recent calls."""
 
     def __init__(self, skew: float) -> None:

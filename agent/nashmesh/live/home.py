@@ -1,6 +1,7 @@
 """One player's plans for a slot: alone, in a group, and while the group has yet to agree."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,13 +11,24 @@ from nashmesh.config.documents import require_known
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.sources import Sources
+from nashmesh.config.window import data_in
+from nashmesh.devices.own import NEXT, Own
 from nashmesh.errors import InputError, NashmeshError
 from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
 from nashmesh.game.trader import Place, Trader
+from nashmesh.live import inputs
+from nashmesh.live.dispatch import HOME, NO_TARGET, Target
 from nashmesh.live.group_formation import Group
-from nashmesh.live.knowledge import Knowledge, Known
+from nashmesh.live.inputs import Values
+from nashmesh.live.journal import Journal
+from nashmesh.live.knowledge import Knowledge
+from nashmesh.live.market_data import MarketData, digests
+from nashmesh.live.membership import Shares
+from nashmesh.live.metering import Observations
+from nashmesh.live.news import MarketNews
 from nashmesh.live.pooling import Pooling, allowance, share
+from nashmesh.live.targets import TargetBuilder, forecast_load
 from nashmesh.live.timetable import Timetable
 from nashmesh.newton.program import Newton
 from nashmesh.records.live import Agreement, InForce, Plan
@@ -27,6 +39,9 @@ from nashmesh.words import quoted
 _OVERRUN = 10  # times the price of missing energy, so that cars give way before limits do
 _MOST_ITERATIONS = 100
 _NOTICEABLE = 1e-6
+_METER = "meter"
+_CORRECTION = "meter.power"
+"""The name of a load that stands for the error of the other loads' forecast."""
 
 Limits = Mapping[str, tuple[Array, Array]]
 
@@ -49,50 +64,157 @@ def require_market(file: PlayerFile) -> OwnerFile:
 
 
 class Home:
-    """`prepare` takes the inputs for a slot, and the other methods plan with those."""
+    """`prepare` takes the inputs and the news for a slot, and plans are then made with those."""
 
     def __init__(
-        self, file: OwnerFile, sources: Sources, settings: Settings, table: Timetable, known: Known
+        self,
+        file: OwnerFile,
+        sources: Sources,
+        settings: Settings,
+        table: Timetable,
+        journal: Journal,
     ) -> None:
         if not settings.by_sums:
             raise InputError(f"live operation plans with newton, not with {settings.algorithm}")
-        self.name, self._file, self._sources, self._timetable = file.name, file, sources, table
+        self.name, self._file, self._timetable = file.name, file, table
         most = min(settings.max_iterations, _MOST_ITERATIONS)
         self._settings = settings.overridden(
             tolerance=settings.tolerance or 1e-6, max_iterations=most
         )
-        self.knowledge = Knowledge(file, sources, table, known)
         self.horizon = table.seconds, file.periods, file.hours
+        self.root, self.roster = settings.root, file.members
+        self.knowledge = Knowledge(file, sources, table, journal.known)
+        self.news = MarketNews(journal.announced)
+        self.markets = MarketData(file, sources, table, self.news)
+        self.shares = Shares(file.name, _portions_in(file), journal.members)
+        self.observations = Observations(table)
+        self.portions: dict[str, float] = {}
+        self.digests: dict[str, str] = {}
+        """Both are by market, for the slot that is being planned."""
         self.trouble: str | None = None
         """Why the last plan was made from old data, or leaves the devices idle."""
+        self.warnings: list[str] = []
         self.fit = True
         """False after its own problem had no solution, which would spoil a group's too."""
-        self.portions = {}
-        for name, market in file.markets.items():
-            if market.portion is None:
-                raise InputError(f"markets.{name}: give portion, this player's part of the limits")
-            self.portions[name] = market.portion
-        fed = [target.rpartition(".")[0] for target in file.player.inputs]
-        require_known(("inputs",), "device", fed, file.player.devices)
-        self._trader: Trader | None = None
 
-    def prepare(self, slot: int, plans: Mapping[int, Plan]) -> None:
+        self._usual = file.player.usual_markets(file.markets) if file.markets else {}
+        self._meters = {_METER} - file.player.devices.keys() | {
+            name for name, keys in file.player.devices.items() if keys.get("type", name) == _METER
+        }
+        fed = [target.rpartition(".")[0] for target in file.player.inputs]
+        require_known(("inputs",), "device", fed, {_METER: {}, **file.player.devices})
+        self._trader: Trader | None = None
+        self._last_readable = 0
+
+    @property
+    def data_files(self) -> list[str]:
+        """As the player's file names them."""
+        tables = [
+            self._file.player.devices,
+            [one.model_extra for one in self._file.markets.values()],
+        ]
+        written = (table.get("series") or table["csv"] for _, table in data_in(tables))
+        return sorted(
+            {name for one in written for name in ([one] if isinstance(one, str) else one)}
+        )
+
+    def check(self, slot: int) -> list[str]:
+        """At start-up. Returns warnings, and raises InputError for what no waiting would mend."""
+        window = self._timetable.window(self.knowledge.sources, slot)
+        try:
+            accounts = self._file.trader_for(window).accounts
+        except InputError as error:
+            if any(
+                str(self.knowledge.sources.path(name)) in str(error) for name in self.data_files
+            ):
+                return []
+            raise
+        assert accounts is not None
+        return [
+            f"{name} has no `state`, so each slot starts from its file's values"
+            for name, device in self._file.player.equipment(window).items()
+            if isinstance(device, Own)
+            and not any(key.startswith(NEXT) for key in accounts.schedules.get(name, ()))
+        ]
+
+    def reread(self, sources: Sources, slot: int) -> None:
+        """Raises InputError, and keeps the old data, if the new give no plan for the slot."""
+        self._file.trader_for(self._timetable.window(sources, slot))
+        self.knowledge.sources = sources
+        self.markets = MarketData(self._file, sources, self._timetable, self.news)
+
+    # Inputs
+
+    def split_reading(self, values: Values, now: float) -> tuple[float | None, Values]:
+        """The meter's reading of the home's power, if there is one, and the other values."""
+        power, others = None, dict(values)
+        for name in self._meters & values.keys():
+            if "power" in values[name]:
+                others[name] = dict(values[name])
+                power = others[name].pop("power")
+                if not inputs.is_number(power):
+                    raise InputError(f"{name}.power must be one number")
+                scale = self.power_scale(self._timetable.slot_at(now))
+                inputs.require_plausible_power(f"{name}.power", power, scale)
+                if not others[name]:
+                    del others[name]
+        return power, others
+
+    def take(self, values: Values, now: float) -> bool:
+        """All or nothing; raises InputError. Returns whether anything has changed."""
+        has_changed = self.knowledge.take(values, now)
+        for name, keys in values.items():
+            if keys.keys() & {"energy", "stored", "temperature"}:
+                self.observations.forget(name)
+        return has_changed
+
+    def power_scale(self, slot: int) -> float:
+        return self.knowledge.power_scale(slot)
+
+    def target(self, slot: int, plan: Plan | None) -> Target:
+        knowledge = self.knowledge
+        builder = TargetBuilder(self._usual, knowledge.cars, self._timetable)
+        for values, data_slot in ((knowledge.present_values(), slot), ({}, self._last_readable)):
+            with suppress(InputError):
+                return builder.build(slot, plan, *knowledge.devices(data_slot, values))
+        return NO_TARGET
+
+    # Plans
+
+    def prepare(self, slot: int, plans: Mapping[int, Plan]) -> bool:
+        """Returns False if there is nothing to plan with."""
         self._slot, self.trouble, before = slot, None, plans.get(slot - 1)
         self._before = InForce(slot=slot - 1, allowance=before.allowance) if before else None
         try:
-            price = self._file.penalty(self._timetable.window(self._sources, slot))
-            trader = self.knowledge.trader(slot, plans)
-            self._trader = replace(trader, overrun_price=_OVERRUN * price * self._file.hours)
+            self._read(slot, plans)
         except InputError as error:
             if self._trader is None:
-                raise
+                self.trouble = f"waiting for its data: {error}"
+                return False
             self.trouble = f"planning with old data: {error}"
-        self.portions = {name: self.portions[name] for name in self._own.stakes}
+        portions, accounts = self.shares.portions(slot), self._own.accounts
+        assert accounts is not None
+        self.portions = {name: portions[name] for name in self._own.stakes}
+        self.digests, self.warnings = digests(accounts), self.markets.run_out(slot)
+        return True
+
+    def _read(self, slot: int, plans: Mapping[int, Plan]) -> None:
+        knowledge, player = self.knowledge, self._file.player
+        window = self._timetable.window(knowledge.sources, slot)
+        if self._usual and (errors := self.observations.load_correction(window.periods)):
+            load = {"type": "load", "power": np.roll(errors, window.first).tolist()}
+            player = player.model_copy(update={_CORRECTION: load})
+        markets = self.markets.with_news(slot)
+        file = self._file.model_copy(update={"markets": markets, "player": player})
+        trader = knowledge.trader(file, slot, plans, self.observations.take_extra_energy())
+        self._trader = replace(trader, overrun_price=_OVERRUN * file.penalty(window) * file.hours)
+        self._load = forecast_load(knowledge.devices(slot, knowledge.known.values)[1], self._usual)
+        self._last_readable = slot
 
     def program(self, group: Group, secret: bytes) -> Pooling:
         links = sorted([*group.children, *filter(None, [group.parent])])
         trader = self._within(self._part(group.portions))
-        trader = replace(trader, neighbours=tuple(links), place=Place(group.parent))
+        trader = replace(trader, neighbours=tuple(links), place=Place(group.parent), secret=secret)
         return Pooling(trader, self._settings, None, secret)
 
     def alone(self) -> Draft:
@@ -118,7 +240,9 @@ class Home:
         agreed = self._draft(limits, standing, users, "agreed", group.size, allowed)
         lesser = {name: min(shares[name], allowed[name]) for name in shares}
         if all(buys[name][0] <= shares[name] for name in shares):
-            return self._draft(limits, standing, users, "pending", group.size, lesser), agreed
+            return _of_group(
+                group, self._draft(limits, standing, users, "pending", group.size, lesser), agreed
+            )
         # It must be safe to follow if the rest never comes. Later periods will be planned again.
         room = {
             name: (np.minimum(lower, buys[name]), np.maximum(upper, buys[name]))
@@ -127,7 +251,7 @@ class Home:
         for name, most in lesser.items():
             lower, upper = room[name]
             lower[0], upper[0] = min(lower[0], most), most
-        return self._solved_alone(room, "pending", group.size, lesser), agreed
+        return _of_group(group, self._solved_alone(room, "pending", group.size, lesser), agreed)
 
     @property
     def _own(self) -> Trader:
@@ -218,6 +342,8 @@ class Home:
             shortfall=sum(missing.values()),
             shortfalls=missing,
             excess=excess,
+            load={name: power for name, power in self._load.items() if name != HOME},
+            heartbeat=table.heartbeat,
             before=self._before,
         )
         markets = {
@@ -225,6 +351,22 @@ class Home:
             for name, one in accounts.markets.items()
         }
         return Draft(plan, replace(accounts, markets=markets), standing, users)
+
+
+def _of_group(group: Group, pending: Draft, agreed: Draft) -> tuple[Draft, Draft]:
+    def keyed(draft: Draft) -> Draft:
+        return draft._replace(plan=draft.plan.model_copy(update={"group_key": group.key.hex()}))
+
+    return keyed(pending), keyed(agreed)
+
+
+def _portions_in(file: OwnerFile) -> dict[str, float]:
+    portions = {}
+    for name, market in file.markets.items():
+        if market.portion is None:
+            raise InputError(f"markets.{name}: give portion, this player's part of the limits")
+        portions[name] = market.portion
+    return portions
 
 
 def _rounded(values: Array) -> list[float]:

@@ -15,35 +15,45 @@ from nashmesh.live.timetable import Timetable
 from nashmesh.words import quoted
 
 LARGEST = 2**16
-STAY = ("arrives", "leaves")
-_NOT_VALUES = {"type", "model", "markets", "python_path", "repeats"}
+_IMPLAUSIBLE = 10  # times the largest limit or power in the file
+STAY = ("arrives", "leaves", "earliest", "latest")
+"""The keys for the ends of a stay."""
+READINGS = ("stored", "temperature", "power", "output")
+"""Keys whose last known value is better than none, however old it is."""
+_STAY_ENDS = ("leaves", "latest")
+_NOT_VALUES = {"type", "model", "markets", "python_path", "repeats", "days"}
 
 Values = dict[str, dict[str, Any]]
-"""By device and key. The ends of a car's stay are slots."""
+"""By device and key. The ends of a stay are slots."""
 
 
 class StaleError(InputError):
     """An input that may have been true once."""
 
 
-def whole(payload: bytes, retained: bool, now: float, timetable: Timetable) -> Values:
-    """JSON with a table for each device, and perhaps the `time` at which it was sent."""
-    document = _parsed(payload)
+def whole(payload: bytes, retained: bool, now: float, timetable: Timetable) -> tuple[Values, bool]:
+    """JSON with a table for each device, and perhaps the `time` at which it was sent.
+
+    Returns the values, and whether their age is unknown.
+    """
+    document = parsed(payload)
     if not isinstance(document, dict):
         raise InputError('it must be JSON such as {"battery": {"stored": 3.1}}')
     sent = None if isinstance(document.get("time"), dict) else document.pop("time", None)
-    _require_fresh(sent, retained, now, timetable)
+    if (
+        sent is not None
+        and (age := abs(now - unix_time("time", sent, timetable))) > timetable.seconds
+    ):
+        raise StaleError(f"its time is {age:.3g} s from now, which is over a slot")
     for device, table in document.items():
         if not isinstance(table, dict):
             raise InputError(f"{quoted(device[:100])} must be a table of its keys")
-    return document
+    return document, retained and sent is None
 
 
-def single(payload: bytes, retained: bool, feed: Feed | None = None) -> object:
+def single(payload: bytes, feed: Feed | None = None) -> object:
     """A bare value; or, for a feed, the one under its key."""
-    if retained:
-        raise StaleError("the broker had retained it, so its age is unknown")
-    value = _parsed(payload)
+    value = parsed(payload)
     for step in feed.key.split(".") if feed and feed.key else ():
         if isinstance(value, list) and step.isdecimal() and int(step) < len(value):
             value = value[int(step)]
@@ -53,7 +63,7 @@ def single(payload: bytes, retained: bool, feed: Feed | None = None) -> object:
             raise InputError(f"it has no key {quoted(step)}")
     if feed is None:
         return value
-    if isinstance(value, str) and _is_number(number := _parsed(value.encode(errors="replace"))):
+    if isinstance(value, str) and is_number(number := parsed(value.encode(errors="replace"))):
         value = number
     if isinstance(value, list):
         return [_scaled(one, feed) for one in value]
@@ -70,56 +80,66 @@ def checked(
     if key in STAY:
         return _slot(place, key, value, upcoming, now, table)
     numbers: list[Any] = value if isinstance(value, list) else [value]
-    if not all(map(_is_number, numbers)):
+    if not all(map(is_number, numbers)):
         raise InputError(f"{place} must be a number, or a list with one for each period")
     if (largest := max(map(abs, numbers), default=0)) > most:
         raise InputError(f"{place} is {largest:.3g}, out of all proportion to this player")
-    if isinstance(value, list) and value:  # as the file would have it: from the game's period 0
+    if (
+        isinstance(value, list) and value and key != "profile"
+    ):  # as the file would have it: from the game's period 0
         turn = -table.period(upcoming) % len(value)
         return value[turn:] + value[:turn]
     return value
 
 
 def completed_stay(
-    news: dict[str, Any], known: Mapping[str, Any], upcoming: int, usual: int
+    news: dict[str, Any], known: Mapping[str, Any], keys: tuple[str, str], upcoming: int, usual: int
 ) -> None:
-    """Fill in what an input about a car leaves unsaid. `usual` is the length of its usual stay."""
-    if "energy" in news or "arrives" in news:
-        news.setdefault("charged", 0.0)
-    if "leaves" in news and "arrives" not in news:
-        expected = known.get("arrives", upcoming)
-        news["arrives"] = expected if upcoming < expected < news["leaves"] else upcoming
-    if "arrives" in news and "leaves" not in news:
-        expected = known.get("leaves", news["arrives"])
-        news["leaves"] = expected if expected > news["arrives"] else news["arrives"] + usual
+    """Fill in the end of a stay that an input leaves unsaid. `usual` is a stay's length."""
+    first, last = keys
+    if last in news and first not in news:
+        expected = known.get(first, upcoming)
+        news[first] = expected if upcoming < expected < news[last] else upcoming
+    if first in news and last not in news:
+        expected = known.get(last, news[first])
+        news[last] = expected if expected > news[first] else news[first] + usual
+
+
+def stay_time(place: str, value: Any, upcoming: int, table: Timetable) -> float:
+    """The Unix time of an end of a stay."""
+    if isinstance(value, str):
+        return read_time(value, table.clock.zone).timestamp()
+    if is_number(value) and value == int(value) and abs(value) <= 10**6:
+        return table.begins(upcoming + int(value))
+    raise InputError(f"{place} must be a date and time, or a number of periods from now")
+
+
+def unix_time(key: str, written: Any, table: Timetable) -> float:
+    if isinstance(written, str):
+        return read_time(written, table.clock.zone).timestamp()
+    if not is_number(written):
+        raise InputError(f"{key} must be a date and time, or a Unix time")
+    return float(written)
+
+
+def require_plausible_power(place: str, power: float, scale: float) -> None:
+    """`scale` is the largest limit or power in the player's file."""
+    if abs(power) > _IMPLAUSIBLE * scale:
+        raise InputError(
+            f"{place} is {power:.4g}, far beyond the limits, which reach {scale:.4g}: "
+            "is it in other units, such as W for kW?"
+        )
 
 
 def _slot(place: str, key: str, value: Any, upcoming: int, now: float, table: Timetable) -> int:
-    if isinstance(value, str):
-        time = read_time(value, table.clock.zone).timestamp()
-    elif _is_number(value) and value == int(value) and abs(value) <= 10**6:
-        time = table.begins(upcoming + int(value))
-    else:
-        raise InputError(f"{place} must be a date and time, or a number of periods from now")
-    if key == "leaves" and time < now - table.seconds:
+    time, is_end = stay_time(place, value, upcoming, table), key in _STAY_ENDS
+    if is_end and time < now - table.seconds:
         raise StaleError(f"{place} is in the past")
     slots = time / table.seconds
-    return max(math.floor(slots + 1e-6) if key == "leaves" else math.ceil(slots - 1e-6), upcoming)
+    return max(math.floor(slots + 1e-6) if is_end else math.ceil(slots - 1e-6), upcoming)
 
 
-def _require_fresh(sent: Any, retained: bool, now: float, table: Timetable) -> None:
-    if sent is None:
-        if retained:
-            raise StaleError('the broker had retained it, and it has no "time"')
-        return
-    if not (isinstance(sent, str) or _is_number(sent)):
-        raise InputError("time must be a date and time, or a Unix time")
-    time = read_time(sent, table.clock.zone).timestamp() if isinstance(sent, str) else sent
-    if abs(now - time) > table.seconds:
-        raise StaleError(f"its time is {abs(now - time):.3g} s from now, which is over a slot")
-
-
-def _parsed(payload: bytes) -> Any:
+def parsed(payload: bytes) -> Any:
     """JSON, or else the text itself."""
     if len(payload) > LARGEST:
         raise InputError(f"it has {len(payload):,} bytes; the limit is {LARGEST:,}")
@@ -131,8 +151,8 @@ def _parsed(payload: bytes) -> Any:
 
 
 def _scaled(value: Any, feed: Feed) -> object:
-    return feed.scale * value + feed.offset if _is_number(value) else value
+    return feed.scale * value + feed.offset if is_number(value) else value
 
 
-def _is_number(value: object) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, float) and math.isfinite(value)

@@ -1,7 +1,7 @@
-"""What a live player knows of its devices beyond its file: inputs, and what its plans have done."""
+"""What a live player knows of its devices beyond its file: inputs, and what they have done."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -9,8 +9,14 @@ from pydantic import Field
 from nashmesh.config.documents import require_known
 from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.sources import Sources
+from nashmesh.config.window import Window
+from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.battery import Battery
 from nashmesh.devices.ev import Car
+from nashmesh.devices.heat_pump import HeatPump
 from nashmesh.devices.own import Own
+from nashmesh.devices.solar import Solar
+from nashmesh.devices.stays import Stay, Visitor
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Trader
 from nashmesh.live import inputs
@@ -20,6 +26,10 @@ from nashmesh.records.base import Record
 from nashmesh.records.live import Plan
 
 _PROPORTION = 1000  # times the largest number in the player's file
+_READING_ERROR = 0.02  # of a battery's capacity
+_OF_ONE_STAY = ("energy", "charged", "elapsed")
+_POWERS = {"power", "min_power", "max_import"}
+_RATED = Car | Battery | HeatPump | Solar
 
 
 class Known(Record):
@@ -32,63 +42,177 @@ class Known(Record):
     def timeless(self) -> "Known":
         """For slots of another length, in which the ends of a stay mean nothing."""
         news = {
-            name: {key: value for key, value in keys.items() if key not in STAY}
-            for name, keys in _merged(self.values, self.news).items()
+            name: _without(keys, STAY) for name, keys in _merged(self.values, self.news).items()
         }
         return Known(news=news)
+
+
+class CarNews(NamedTuple):
+    """An input about a car, for the slots whose plans were made before it came."""
+
+    first_plan: int
+    """The first slot whose plan knows of it."""
+    energy: float
+    """What it needs from now on. It is 0 if the car is not here."""
+    leaves: float
+    """As a Unix time."""
 
 
 class Knowledge:
     def __init__(
         self, file: OwnerFile, sources: Sources, timetable: Timetable, known: Known
     ) -> None:
-        self._file, self._sources, self._timetable = file, sources, timetable
+        self._file, self.sources, self._timetable = file, sources, timetable
         self.known = known
-        self._most: float | None = None
+        self.cars: dict[str, CarNews] = {}
+        self._scales: tuple[float, float] | None = None
+
+    # Inputs
 
     def take(self, news: Values, now: float) -> bool:
-        """All or nothing; raises InputError. True if it is news indeed."""
+        """All or nothing; raises InputError. Returns whether anything has changed."""
         table, known = self._timetable, self.known
         upcoming = table.being_planned(now) + 1
-        window = table.window(self._sources, upcoming)
-        usual = self._file.player.equipment(window)
-        require_known((), "device", [name[:100] for name in news], usual)
-        so_far, most = _merged(known.values, known.news), self._largest(upcoming)
+        window = table.window(self.sources, upcoming)
+        in_file = self._file.player.equipment(window)
+        require_known((), "device", [name[:100] for name in news], in_file)
         checked: Values = {}
         for name, keys in news.items():
-            own = checked[name] = {
-                key: inputs.checked(name, key, value, most, upcoming, now, table)
-                for key, value in keys.items()
-            }
-            if isinstance(device := usual[name], Car):
-                begins, ends = device.first_stay(window)
-                inputs.completed_stay(own, so_far.get(name, {}), upcoming, ends - begins)
-            elif isinstance(device, Own):
-                require_known((name,), "key", own, device.keys)
-        self._trader(upcoming, _merged(so_far, checked))
-        self.known = known.model_copy(update={"news": _merged(known.news, checked)})
-        return self.known != known
+            checked[name] = self._checked(name, keys, in_file[name], upcoming, now)
+            if isinstance(device := in_file[name], Visitor):
+                known = self._complete(name, device, checked[name], known, window, upcoming)
+        known = known.model_copy(update={"news": _merged(known.news, checked)})
+        self._trader(self._file, upcoming, _merged(known.values, known.news))
+        has_changed, self.known = known != self.known, known
+        for name, keys in news.items():
+            if isinstance(in_file[name], Car) and keys.keys() & {"energy", "arrives", "leaves"}:
+                self.cars[name] = self._car_news(name, keys, upcoming, now)
+        return has_changed
 
-    def trader(self, slot: int, plans: Mapping[int, Plan]) -> Trader:
-        """For planning a slot. Devices that had no input are taken to have followed their plans."""
+    def power_scale(self, slot: int) -> float:
+        """The largest limit or power in the file."""
+        return self._sizes(slot)[1]
+
+    def _checked(
+        self, name: str, keys: Mapping[str, Any], device: DeviceModel, upcoming: int, now: float
+    ) -> dict[str, Any]:
+        most, power_scale = self._sizes(upcoming)
+        if isinstance(device, Own):
+            require_known((name,), "key", [key for key in keys if key != "model"], device.keys)
+        for key in keys.keys() & {"power", "min_power", "profile"}:
+            for power in keys[key] if isinstance(keys[key], list) else [keys[key]]:
+                if inputs.is_number(power):
+                    inputs.require_plausible_power(f"{name}.{key}", power, power_scale)
+        checked: dict[str, Any] = {
+            key: inputs.checked(name, key, value, most, upcoming, now, self._timetable)
+            for key, value in keys.items()
+        }
+        if isinstance(device, Battery) and isinstance(stored := checked.get("stored"), float):
+            so_far = _merged(self.known.values, self.known.news).get(name, {}) | checked
+            capacity = so_far.get("capacity", device.capacity)
+            if isinstance(capacity, float):
+                checked["stored"] = _clamped(stored, capacity, _READING_ERROR * capacity)
+        elif isinstance(device, _RATED) and isinstance(checked.get("power"), float):
+            usual = float(np.max(device.power))  # an inverter reads a little below 0 at night
+            checked["power"] = _clamped(checked["power"], np.inf, _READING_ERROR * (usual or 1.0))
+        return checked
+
+    def _complete(
+        self,
+        name: str,
+        device: Visitor,
+        news: dict[str, Any],
+        known: Known,
+        window: Window,
+        upcoming: int,
+    ) -> Known:
+        """Fill in what an input about a stay leaves unsaid. Returns what is still known."""
+        so_far, (first, last) = _merged(known.values, known.news).get(name, {}), device.stay_keys
+        is_about_the_stay = bool(news.keys() & {first, last})
+        if news.get("energy") and not is_about_the_stay and so_far.get(last, np.inf) <= upcoming:
+            known = _forgetting(known, name, STAY)  # it is back, and leaves as its file says
+        is_away = last not in so_far and _under_way(device, window) is None
+        if news.get("energy") == 0 and not is_about_the_stay and is_away:
+            del news["energy"]  # that says nothing of its next stay
+        if isinstance(device, Car) and news.keys() & {"energy", first}:
+            news.setdefault("charged", 0.0)
+        elif first in news:
+            news.setdefault("elapsed", 0.0)
+        usual = device.first_stay(window)
+        inputs.completed_stay(news, so_far, device.stay_keys, upcoming, usual.ends - usual.begins)
+        return known
+
+    def _car_news(self, name: str, said: Mapping[str, Any], upcoming: int, now: float) -> CarNews:
+        """A number of periods counts from the next plan's first, and there 0 stands for now."""
+        table, slot = self._timetable, self._timetable.slot_at(now)
+        values = _merged(self.known.values, self.known.news)
+        window, devices = self.devices(slot, values)
+        car = devices[name]
+        assert isinstance(car, Car)
+
+        def time_of(key: str) -> float:
+            time = inputs.stay_time(name, said[key], upcoming, table)
+            return now if said[key] == 0 else time
+
+        if "leaves" in said:
+            leaves = time_of("leaves")
+        elif "leaves" in values.get(name, {}):
+            leaves = table.begins(values[name]["leaves"])
+        else:
+            stay = _under_way(car, window)
+            leaves = table.begins(slot + stay.ends) if stay else now
+        if "arrives" in said:
+            is_here = time_of("arrives") <= now + table.heartbeat
+        else:
+            is_here = values.get(name, {}).get("arrives", upcoming) <= upcoming
+        energy = said.get("energy", max(car.energy - car.charged, 0.0))
+        return CarNews(upcoming, energy if is_here and leaves > now else 0.0, leaves)
+
+    # Planning
+
+    def trader(
+        self,
+        file: OwnerFile,
+        slot: int,
+        plans: Mapping[int, Plan],
+        extra_energy: Mapping[str, float],
+    ) -> Trader:
+        """For planning a slot, from the file as the news has changed it.
+
+        Devices that had no input have followed their plans, but for the energy that they have drawn
+        beyond those.
+        """
         known = self.known
         if slot != known.slot:
             values = _merged(known.values, self._followed(plans.get(known.slot)))
-            known = self.known = Known(slot=slot, values=_merged(values, known.news))
+            values = _merged(self._without_past_stays(values, slot), known.news)
+            known = self.known = Known(
+                slot=slot, values=self._with_energy(values, slot, extra_energy)
+            )
         try:
-            return self._trader(slot, known.values)
+            return self._trader(file, slot, known.values)
         except InputError:  # the file has changed since
-            trader = self._trader(slot, fitting := self._fitting(slot, known.values))
+            trader = self._trader(file, slot, fitting := self._fitting(slot, known.values))
             self.known = known.model_copy(update={"values": fitting})
             return trader
+
+    def devices(self, slot: int, values: Values) -> tuple[Window, dict[str, DeviceModel]]:
+        window = self._timetable.window(self.sources, slot)
+        return window, self._file.player.equipment(window, (), self._changes(slot, values))
+
+    def present_values(self) -> Values:
+        """For the slots that are planned already: of the news, only powers count at once."""
+        powers = {
+            name: {key: keys[key] for key in keys.keys() & _POWERS if isinstance(keys[key], float)}
+            for name, keys in self.known.news.items()
+        }
+        return _merged(self.known.values, powers)
 
     def _followed(self, plan: Plan | None) -> Values:
         if plan is None:
             return {}
         try:
-            window = self._timetable.window(self._sources, plan.slot)
-            changes = self._changes(plan.slot, self.known.values)
-            devices = self._file.player.equipment(window, (), changes)
+            window, devices = self.devices(plan.slot, self.known.values)
             return {
                 name: devices[name].following(window, {key: one[0] for key, one in done.items()})
                 for name, done in plan.devices.items()
@@ -96,43 +220,114 @@ class Knowledge:
         except (InputError, KeyError):  # the file has changed since
             return {}
 
+    def _without_past_stays(self, values: Values, slot: int) -> Values:
+        """What was said of one stay ends with it, and the file's stays then come back."""
+        try:
+            window, in_file = self.devices(slot, {})
+            earlier, before = self.devices(self.known.slot, {}) if self.known.slot else (window, {})
+        except InputError:
+            return values
+        kept = dict(values)
+        for name, keys in values.items():
+            if not isinstance(device := in_file.get(name), Visitor):
+                continue
+            stay, last = _under_way(device, window), device.stay_keys[1]
+            if last in keys:
+                # A car that has left early must not be taken to be back for the rest of the night.
+                is_over = keys[last] <= slot and not (stay and slot + stay.begins <= keys[last])
+            else:
+                was_there = name in before and _under_way(device, earlier)
+                is_same = stay and slot + stay.begins <= self.known.slot < slot
+                is_over = bool(was_there and not is_same)
+            if is_over:
+                kept[name] = _without(keys, (*STAY, *_OF_ONE_STAY))
+                if keys.get("elapsed") and slot == self.known.slot + 1:  # a run that goes on
+                    kept[name]["elapsed"] = keys["elapsed"]
+        return kept
+
+    def _with_energy(self, values: Values, slot: int, extra_energy: Mapping[str, float]) -> Values:
+        try:
+            window, devices = self.devices(slot, values) if extra_energy else (None, {})
+        except InputError:
+            return values
+        changes: Values = {}
+        for name in extra_energy.keys() & devices.keys():
+            device, energy = devices[name], extra_energy[name]
+            if isinstance(device, Car) and window and _under_way(device, window):
+                changes[name] = {"charged": max(device.charged + energy, 0.0)}
+            elif isinstance(device, Battery) and device.stored is not None:
+                stored = device.stored + energy * device.efficiency
+                changes[name] = {"stored": min(max(stored, 0.0), device.capacity)}
+            elif isinstance(device, HeatPump):
+                warmer = energy * float(np.ravel(device.cop)[0]) / device.inertia
+                changes[name] = {"temperature": device.temperature + warmer}
+        return _merged(values, changes)
+
     def _fitting(self, slot: int, values: Values) -> Values:
         def fits(name: str) -> bool:
             try:
-                self._trader(slot, {name: values[name]})
+                self._trader(self._file, slot, {name: values[name]})
             except InputError:
                 return False
             return True
 
         return {name: values[name] for name in values if fits(name)}
 
-    def _trader(self, slot: int, values: Values) -> Trader:
-        window = self._timetable.window(self._sources, slot)
-        return self._file.trader_for(window, self._changes(slot, values))
+    def _trader(self, file: OwnerFile, slot: int, values: Values) -> Trader:
+        window = self._timetable.window(self.sources, slot)
+        return file.trader_for(window, self._changes(slot, values))
 
     def _changes(self, slot: int, values: Values) -> Values:
         """In the game's own periods."""
-        shift = self._timetable.period(slot) - slot
-        return {
-            name: keys | {"repeats": False} | {key: keys[key] + shift for key in STAY}
-            if keys.keys() >= set(STAY)
-            else keys
-            for name, keys in values.items()
-        }
+        shift, changes = self._timetable.period(slot) - slot, {}
+        for name, keys in values.items():
+            ends = {key: keys[key] + shift for key in STAY if key in keys}
+            changes[name] = keys | ends | {"repeats": False, "days": None} if ends else keys
+        return changes
 
-    def _largest(self, slot: int) -> float:
-        if self._most is None:
-            trader = self._trader(slot, {})
-            sizes = [trader.upper, np.array(list(_numbers(self._file.player.devices)))]
-            for stake in trader.stakes.values():
-                sizes += [stake.offset, stake.total.upper]
-            numbers = np.abs(np.concatenate(sizes))
-            self._most = _PROPORTION * float(numbers[np.isfinite(numbers)].max(initial=1.0))
-        return self._most
+    def _sizes(self, slot: int) -> tuple[float, float]:
+        """The most that any number of an input may be, and the file's largest limit or power."""
+        if self._scales is None:
+            trader, devices = self._trader(self._file, slot, {}), self.devices(slot, {})[1]
+            limits = [one for s in trader.stakes.values() for one in (s.total.lower, s.total.upper)]
+            powers = [stake.offset for stake in trader.stakes.values()]
+            powers += [np.ravel(one.power) for one in devices.values() if isinstance(one, _RATED)]
+            written = np.array(list(_numbers(self._file.player.devices)))
+            most = _PROPORTION * _largest([trader.upper, written, *limits, *powers])
+            has_limit = any(np.isfinite(one).any() for one in limits)
+            self._scales = most, _largest(limits + powers) if has_limit else most
+        return self._scales
+
+
+def _under_way(device: Visitor, window: Window) -> Stay | None:
+    """Its stay in the window's first period."""
+    return next((one for one in device.visits(window) if one.begins <= 0 < one.ends), None)
+
+
+def _clamped(value: float, most: float, margin: float) -> float:
+    """A reading just outside the range from 0 to `most` is taken for its end."""
+    return min(max(value, 0.0), most) if -margin <= value <= most + margin else value
 
 
 def _merged(old: Values, new: Values) -> Values:
     return {name: keys for name in old | new if (keys := old.get(name, {}) | new.get(name, {}))}
+
+
+def _without(keys: Mapping[str, Any], unwanted: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if key not in unwanted}
+
+
+def _forgetting(known: Known, name: str, unwanted: tuple[str, ...]) -> Known:
+    values, news = (
+        _merged(some | {name: _without(some.get(name, {}), unwanted)}, {})
+        for some in (known.values, known.news)
+    )
+    return Known(slot=known.slot, values=values, news=news)
+
+
+def _largest(arrays: list[Any]) -> float:
+    numbers = np.abs(np.concatenate([[0.0], *arrays]))
+    return float(numbers[np.isfinite(numbers)].max()) or 1.0
 
 
 def _numbers(table: Any) -> Iterator[float]:

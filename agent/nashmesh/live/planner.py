@@ -1,11 +1,35 @@
-"""A live player from slot to slot. Messages and the time go in; messages and promises come out."""
+"""A live player from slot to slot. Messages and the time go in; messages and promises come out.
+
+Each slot's planning goes through the states below. It ends in `IDLE`, with the plan named there.
+
+    from       on                                              to        plan
+    IDLE       a slot's planning opens                         FORMING
+    IDLE       the same, but it would spoil a group            IDLE      alone
+    FORMING    a group with us in it is announced              SOLVING
+    FORMING    nobody else is there, or it is too late         IDLE      alone
+    SOLVING    the group has found its equilibrium             VOTING    pending
+    SOLVING    it fails, or runs out of time                   IDLE      alone
+    VOTING     all have voted                                  IDLE      agreed
+    VOTING     the next slot's planning opens                  IDLE      pending stands
+"""
 
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 from typing import NamedTuple
 
-from nashmesh.live.group_formation import Call, Clocks, Group, GroupFormation, Presence
+from nashmesh import __version__
+from nashmesh.live.eligibility import Eligibility
+from nashmesh.live.group_formation import (
+    CALL_FORMAT,
+    MAX_MEMBERS,
+    Call,
+    ClockOffsets,
+    Group,
+    GroupFormation,
+    Presence,
+)
 from nashmesh.live.home import Draft, Home
 from nashmesh.live.pooling import Pooling
 from nashmesh.live.timetable import Timetable
@@ -15,18 +39,24 @@ from nashmesh.records.live import Plan
 from nashmesh.words import listed
 
 _FRAME = b"F"
-_EARLY_CALLS = 10_000
+_MOST_EARLY_CALLS = 10_000
 
 
-class Shown(NamedTuple):
-    """A plan has become public."""
+class PlannerState(Enum):
+    IDLE = auto()
+    FORMING = auto()
+    SOLVING = auto()
+    VOTING = auto()
 
+
+class PublishedPlan(NamedTuple):
     draft: Draft
     root: str
     seconds: float
+    """Since the slot's planning began."""
 
 
-class _Attempt(NamedTuple):
+class _GroupSolve(NamedTuple):
     group: Group
     program: Pooling
     node: Node
@@ -35,7 +65,7 @@ class _Attempt(NamedTuple):
 class Planner:
     """A driver calls `advance` after every input and at `deadline`, and then empties the outboxes.
 
-    It saves `keeper.promises` whenever they are unsaved. `random` gives secret bytes.
+    It saves `commit.promises` whenever they are unsaved. `random` gives secret bytes.
     """
 
     def __init__(
@@ -44,157 +74,203 @@ class Planner:
         timetable: Timetable,
         promises: Promises[Plan],
         random: Callable[[int], bytes],
+        eligibility: Eligibility,
     ) -> None:
         self._home, self._table, self._random = home, timetable, random
-        self.keeper = TwoPhaseCommit(promises)
+        self._eligibility = eligibility
+        self.commit = TwoPhaseCommit(promises)
+        self.state = PlannerState.IDLE
+        self.slot: int | None = None
+        """The last whose planning has begun."""
         self.calls: list[Call] = []
         self.posts: list[tuple[str, bytes]] = []
         """For one member of the group each."""
         self.plans: list[Plan] = []
-        self.in_force: list[Plan] = []
-        """Plans whose first period is to be carried out now."""
-        self.shown: list[Shown] = []
+        """To be published, also again."""
+        self.new_plans: list[PublishedPlan] = []
+        """Each plan once, when it has become public."""
         self.counters: Counter[str] = Counter()
         self.rounds = 0
         self.problem: str | None = None
-        """Why the last plan was made alone, if that is more than the absence of others."""
+        """Why the last plan was made without some others, if that is more than their absence."""
 
-        self._clocks = Clocks(timetable.skew)
-        self._slot: int | None = None
-        self._muster: GroupFormation | None = None
-        self._attempt: _Attempt | None = None
-        self._early: list[tuple[str, Call]] = []
-        self._drafts: list[Shown] = []
+        self._clocks = ClockOffsets(timetable.skew)
+        self._formation: GroupFormation | None = None
+        self._solve: _GroupSolve | None = None
+        self._early_calls: list[tuple[str, Call]] = []
+        self._other_versions: dict[str, tuple[int, str]] = {}
+        self._unpublished: list[PublishedPlan] = []
         self._published: dict[int, Plan] = {}
-        self._carried_out: Plan | None = None
-        self._said: list[tuple[str, bytes]] = []
+        self._sent_votes: list[tuple[str, bytes]] = []
         self._repeat_at = self._began = 0.0
-        self._undecided = self._hurry = False
+        self._advance_again = False
+
+    @property
+    def other_versions(self) -> str | None:
+        """A sentence, if some who have called lately cannot be in a group with us."""
+        if not self._other_versions:
+            return None
+        versions = sorted({version for _, version in self._other_versions.values()})
+        return (
+            f"it runs nashmesh {__version__}, which cannot plan together with the "
+            f"{listed(versions)} of {listed(sorted(self._other_versions))}"
+        )
 
     # Inputs
 
     def connected(self, now: float) -> None:
         """Anything may have been lost before now."""
-        self._published, self._carried_out, self._repeat_at = {}, None, now
-        if self._attempt:
-            self._attempt.node.connected(now)
+        self._published, self._repeat_at = {}, now
+        if self._solve:
+            self._solve.node.connected(now)
 
     def hear_call(self, sender: str, call: Call, now: float) -> None:
-        muster = self._muster if call.slot == self._slot else None
+        formation = self._formation if call.slot == self.slot else None
+        upcoming = self._table.being_planned(now)
         if sender == self._home.name:
-            if muster and not muster.members and call.nonce != muster.own.nonce:
-                self._go_alone(f"another agent named {sender} is calling", now)
+            is_forming = self.state is PlannerState.FORMING
+            if formation and is_forming and call.nonce != formation.own.nonce:
+                self._plan_alone(f"another agent named {sender} is calling")
+        elif call.format != CALL_FORMAT:
+            if sender in self._other_versions or len(self._other_versions) < MAX_MEMBERS:
+                self._other_versions[sender] = upcoming, call.version
         elif call.horizon != self._home.horizon:
             self.counters["dropped_other_horizon"] += 1
-        elif self._clocks.agrees(sender, call.time - now, self._table.being_planned(now)):
-            if muster:
-                muster.hear(sender, call)
-            elif call.slot > (self._slot or 0) and len(self._early) < _EARLY_CALLS:
-                self._early.append((sender, call))
+        elif self._clocks.agrees(sender, call.time - now, upcoming):
+            self._other_versions.pop(sender, None)
+            if formation:
+                formation.hear(sender, call)
+            elif call.slot > (self.slot or 0) and len(self._early_calls) < _MOST_EARLY_CALLS:
+                self._early_calls.append((sender, call))
 
     def hear_post(self, sender: str, post: bytes, now: float) -> None:
-        attempt = self._attempt
-        if not attempt or not post.startswith(attempt.group.key):
+        solve = self._solve
+        if not solve or not post.startswith(solve.group.key):
             return  # of an earlier slot, or of a group that we have yet to hear of
-        kind, body = post[len(attempt.group.key) :][:1], post[len(attempt.group.key) + 1 :]
-        if sender not in attempt.program.neighbours:
+        message = post.removeprefix(solve.group.key)
+        if sender not in solve.program.neighbours:
             self.counters["dropped_foreign"] += 1
-        elif kind == _FRAME:
-            attempt.node.receive(attempt.program.neighbours.index(sender), body, now)
+        elif message.startswith(_FRAME):
+            link = solve.program.neighbours.index(sender)
+            solve.node.receive(link, message.removeprefix(_FRAME), now)
         else:
-            self.keeper.hear(sender, kind)
-            if kind == VOTE and (sender, COMMIT) in self._said:  # it has missed that
-                self._said.remove((sender, COMMIT))
+            self.commit.hear(sender, message)
+            if message == VOTE and (sender, COMMIT) in self._sent_votes:  # it has missed that
+                self._sent_votes.remove((sender, COMMIT))
 
     def hear_plan(self, plan: Plan, now: float) -> None:
         """From our own topic: an echo; or the plan of a twin, or of a self whose state is lost."""
-        self.keeper.echoed(plan)
-        if self.keeper.may_plan(plan.slot) and 0 <= plan.slot - self._table.slot_at(now) <= 1:
-            self.keeper.keep_out(plan.slot)
+        self.commit.echoed(plan)
+        if self.commit.may_plan(plan.slot) and 0 <= plan.slot - self._table.slot_at(now) <= 1:
+            self.commit.note_vote(plan.slot)
 
     # Time
 
     def deadline(self, now: float) -> float:
+        if self._advance_again:
+            return now
         table = self._table
         times = [table.begins(table.slot_at(now) + 1), table.opens(table.being_planned(now) + 1)]
-        if self._slot is not None and (self._undecided or self.keeper.undecided):
+        if self.slot is not None and self.state is not PlannerState.IDLE:
             ends = table.closes, table.too_late_to_join, table.too_late_to_solve
-            times += [self._repeat_at, *(end(self._slot) for end in ends if end(self._slot) > now)]
-        if self._attempt and not self._attempt.node.gone:
-            times.append(self._attempt.node.deadline)
-        return now if self._hurry else min(times)
+            times += [self._repeat_at, *(end(self.slot) for end in ends if end(self.slot) > now)]
+        if self._solve and not self._solve.node.gone:
+            times.append(self._solve.node.deadline)
+        return min(times)
 
     def advance(self, now: float) -> None:
-        table, keeper, self._hurry = self._table, self.keeper, False
+        table, self._advance_again = self._table, False
         current, upcoming = table.slot_at(now), table.being_planned(now)
-        if (
-            self._undecided
-            and self._slot is not None
-            and now >= table.too_late_to_solve(self._slot)
-        ):
-            self._go_alone(self._hold_up(now), now)
-        if upcoming != self._slot:
-            if keeper.may_plan(current) and current not in (self._slot, upcoming):
+        if self._is_undecided and now >= table.too_late_to_solve(self.slot or 0):
+            wait = self._solve and self._solve.node.describe_wait(now)
+            self._fail(wait and f"the group ran out of time: {wait}")
+        if upcoming != self.slot:
+            if self.commit.may_plan(current) and current not in (self.slot, upcoming):
                 self._begin(current, now)
-                self._go_alone(None, now)
+                self._plan_alone(None)
             self._begin(upcoming, now)
-        if self._undecided:
-            self._gather(now)
-        if self._attempt:
-            self._solve(self._attempt, now)
+            early, self._early_calls = self._early_calls, []
+            if self._is_undecided:
+                self._start_calling(upcoming, early)
+        if self.state is PlannerState.FORMING:
+            self._form_group(now)
+        if self._solve:
+            self._run_solve(self._solve, now)
+        if self.state is PlannerState.VOTING and not self.commit.undecided:
+            self.state = PlannerState.IDLE
+            self._eligibility.note_agreement()
         if now >= self._repeat_at:
             self._repeat(now)
-        self._show(current, now)
+        self._publish(current, now)
 
     # A slot's planning
 
+    @property
+    def _is_undecided(self) -> bool:
+        """Whether the slot has no plan yet."""
+        return self.state in (PlannerState.FORMING, PlannerState.SOLVING)
+
     def _begin(self, slot: int, now: float) -> None:
-        if self._attempt:
-            self.counters += self._attempt.node.counters
-        self.keeper.adjourn()
-        self._slot, self._began, self._repeat_at = slot, now, now
-        self._muster = self._attempt = None
-        early, self._early = self._early, []
-        self._undecided = self.keeper.may_plan(slot)
-        if not self._undecided:
+        if self.state is PlannerState.VOTING:
+            is_ours = self.commit.awaits_echo
+            cause = "its pending plan did not come back from the broker" if is_ours else None
+            self._eligibility.note_failure(cause)
+        if self._solve:
+            self.counters.update(self._solve.node.counters)
+        self.commit.abandon()
+        self.state, self.slot, self._began, self._repeat_at = PlannerState.IDLE, slot, now, now
+        self._formation = self._solve = None
+        self._other_versions = {
+            name: one for name, one in self._other_versions.items() if abs(slot - one[0]) <= 2
+        }
+        if self.commit.may_plan(slot) and self._home.prepare(slot, self.commit.promises.plans):
+            self.state = PlannerState.FORMING
+
+    def _start_calling(self, slot: int, early: list[tuple[str, Call]]) -> None:
+        if reason := self._eligibility.reason_to_stay_out():
+            self._plan_alone(reason)
             return
-        self._home.prepare(slot, self.keeper.promises.plans)
-        own = Presence(nonce=self._random(8).hex(), portions=self._home.portions)
-        self._muster = GroupFormation(self._home.name, own)
+        home = self._home
+        own = Presence(nonce=self._random(8).hex(), portions=home.portions, data=home.digests)
+        self._formation = GroupFormation(home.name, own, home.root)
         for sender, call in early:
             if call.slot == slot:
-                self._muster.hear(sender, call)
+                self._formation.hear(sender, call)
 
-    def _gather(self, now: float) -> None:
-        muster, slot, table = self._muster, self._slot, self._table
-        assert muster is not None and slot is not None
-        if self._attempt:
+    def _form_group(self, now: float) -> None:
+        formation, slot, table = self._formation, self.slot, self._table
+        assert formation is not None and slot is not None
+        if not self._home.fit:
+            self._plan_alone(None)
             return
-        if not self._home.fit or now >= table.too_late_to_join(slot):
-            self._go_alone(self._clocks.complaint(slot), now)
+        if now >= table.too_late_to_join(slot):
+            self._fail(self._clocks.complaint(slot))
             return
-        muster.close(wait=now < table.closes(slot))
-        if muster.members is None:
+        formation.close(wait=now < table.closes(slot))
+        if formation.members is None:
             return
-        group = Group.of(self._home.name, muster.members)
-        if muster.leads:
+        group = Group.of(self._home.name, formation.members, formation.root)
+        if formation.leads:
             self._repeat(now)
         if complaint := self._clocks.complaint(slot):
-            self._go_alone(complaint, now)
+            self._fail(complaint)
         elif group.overdrawn:
             markets = listed(group.overdrawn)
-            self._go_alone(f"the portions of {markets} add up to more than 1: split again", now)
+            self._plan_alone(f"the portions of {markets} add up to more than 1: split again")
         elif group.size == 1:
-            self._go_alone(None, now)
+            self._fail(formation.other_data())
         else:
             program, epoch = self._home.program(group, self._random(32)), self._random(7)
             node = Node(program, int.from_bytes(epoch) + 1, None, now=now, timeout=table.lead)
-            self._attempt = _Attempt(group, program, node)
+            self.state, self._solve = PlannerState.SOLVING, _GroupSolve(group, program, node)
             node.connected(now)
 
-    def _solve(self, attempt: _Attempt, now: float) -> None:
-        """A crash ends the attempt anyway, so its checkpoints need no disk."""
-        group, program, node = attempt
+    def _run_solve(self, solve: _GroupSolve, now: float) -> None:
+        """It goes on after our own part has ended, since neighbours may still ask for frames.
+
+        A crash ends a solve anyway, so its checkpoints need no disk.
+        """
+        group, program, node = solve
         node.tick(now)
         while not node.gone and (node.ready or node.ledger.due(now)):
             if node.ledger.due(now):
@@ -204,66 +280,75 @@ class Planner:
                 node.advance(now)
         self.posts += [(program.neighbours[k], group.key + _FRAME + f) for k, f in node.outgoing]
         node.outgoing.clear()
-        if not self._undecided or not (node.failure or node.stage):
+        if self.state is not PlannerState.SOLVING or not (node.failure or node.stage):
             return
         if self.posts:  # these go first, since others wait for them and planning takes time
-            self._hurry = True
+            self._advance_again = True
         elif node.failure:
-            self._go_alone(node.failure.public, now)
+            self._fail(node.failure.public)
         elif proposal := self._home.proposal(program, group):
-            self._undecided, self.problem = False, None
-            self._drafts = [Shown(draft, group.root, 0.0) for draft in proposal]
-            self.keeper.propose(proposal[0].plan, proposal[1].plan, group.parent, group.children)
+            assert self._formation is not None
+            pending, agreed = proposal
+            self.state, self.problem = PlannerState.VOTING, self._formation.other_data()
+            self._unpublished = [PublishedPlan(draft, group.root, 0.0) for draft in proposal]
+            self.commit.propose(pending.plan, agreed.plan, group.parent, group.children)
         else:
-            self._go_alone("the group has found no equilibrium", now)
+            self._plan_alone("the group has found no equilibrium")
 
-    def _hold_up(self, now: float) -> str | None:
-        return (
-            self._attempt and f"the group ran out of time: {self._attempt.node.describe_wait(now)}"
-        )
+    def _fail(self, problem: str | None) -> None:
+        """Nothing has come of our call, which may be the fault of our own link."""
+        self._eligibility.note_failure(None)
+        self._plan_alone(problem)
 
-    def _go_alone(self, problem: str | None, now: float) -> None:
-        if self._undecided:
+    def _plan_alone(self, problem: str | None) -> None:
+        if self._is_undecided:
             draft = self._home.alone()
-            self._undecided, self.problem = False, problem
-            self._drafts = [*self._drafts[-1:], Shown(draft, self._home.name, 0.0)]
-            self.keeper.alone(draft.plan)
+            self.state, self.problem = PlannerState.IDLE, problem
+            self._unpublished = [
+                *self._unpublished[-1:],
+                PublishedPlan(draft, self._home.name, 0.0),
+            ]
+            self.commit.plan_alone(draft.plan)
 
     # Outputs
 
     def _repeat(self, now: float) -> None:
         self._repeat_at = now + self._table.pause
-        muster, attempt, slot = self._muster, self._attempt, self._slot
-        if self.keeper.undecided and slot is not None:
-            self._said = []
+        formation, solve, slot = self._formation, self._solve, self.slot
+        if self.state is PlannerState.VOTING and slot is not None:
+            self._sent_votes = []
             self._published.pop(slot, None)
-        if not (muster and slot is not None and self._undecided and self._home.fit):
+        if not (formation and slot is not None and self._is_undecided):
             return
         # A group is announced until all are in it, which the end of its set-up shows.
-        if muster.members is None or (muster.leads and not (attempt and attempt.program.progress)):
-            group = dict(muster.members) if muster.members else None
-            own = dict(muster.own)
+        is_set_up = solve and solve.program.progress
+        if formation.members is None or (formation.leads and not is_set_up):
             self.calls.append(
-                Call(**own, slot=slot, time=now, horizon=self._home.horizon, group=group)
+                Call(
+                    **dict(formation.own),
+                    version=__version__,
+                    slot=slot,
+                    time=now,
+                    horizon=self._home.horizon,
+                    group=dict(formation.members) if formation.members else None,
+                    root=formation.root,
+                )
             )
 
-    def _show(self, current: int, now: float) -> None:
+    def _publish(self, current: int, now: float) -> None:
         public = {
-            slot: plan for slot, plan in self.keeper.public.items() if 0 <= slot - current <= 1
+            slot: plan for slot, plan in self.commit.public.items() if 0 <= slot - current <= 1
         }
         if public != self._published:  # all of them, since the broker retains only the last
             self.plans += list(self._from_first_change(public))
             self._published = public
-        for shown in [one for one in self._drafts if one.draft.plan in public.values()]:
-            self._drafts.remove(shown)
-            self.shown.append(shown._replace(seconds=now - self._began))
-        if (plan := public.get(current)) and plan != self._carried_out:
-            self._carried_out = plan
-            self.in_force.append(plan)
-        if self._attempt and (words := self.keeper.words()) != self._said:
-            key = self._attempt.group.key
-            self.posts += [(to, key + word) for to, word in words if (to, word) not in self._said]
-            self._said = words
+        for one in [one for one in self._unpublished if one.draft.plan in public.values()]:
+            self._unpublished = [other for other in self._unpublished if other is not one]
+            self.new_plans.append(one._replace(seconds=now - self._began))
+        if self._solve and (votes := self.commit.messages()) != self._sent_votes:
+            key, sent = self._solve.group.key, self._sent_votes
+            self.posts += [(to, key + vote) for to, vote in votes if (to, vote) not in sent]
+            self._sent_votes = votes
 
     def _from_first_change(self, public: dict[int, Plan]) -> Iterator[Plan]:
         changed = (slot for slot, plan in public.items() if self._published.get(slot) != plan)

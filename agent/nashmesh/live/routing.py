@@ -1,111 +1,175 @@
-"""A live player's topics: what comes on each goes to its planner, and the reverse."""
+"""A live player's topics: what comes on each goes to its node, and the reverse.
 
-import asyncio
-from collections.abc import Callable, Mapping
-from functools import partial
-from time import monotonic, time
-from typing import TYPE_CHECKING
+Inputs, plans and set-points are the home's own, and may have a broker of their own. All other
+topics are shared with the community.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple
 from urllib.parse import unquote
+
+from pydantic import ValidationError
 
 from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.kinds.market_tables import Feed
-from nashmesh.live import inputs
+from nashmesh.config.members import Roster
+from nashmesh.errors import InputError
+from nashmesh.live import inputs, news
+from nashmesh.live.dispatch import Variable
 from nashmesh.live.group_formation import MAX_MEMBERS, Call
-from nashmesh.live.inputs import Values
-from nashmesh.live.planner import Planner
-from nashmesh.live.timetable import Timetable
+from nashmesh.live.heartbeats import Heartbeat
+from nashmesh.live.inputs import StaleError, Values
+from nashmesh.live.membership import ShareStatement
+from nashmesh.live.node import LiveNode
+from nashmesh.live.reports import StatusReport
+from nashmesh.live.timetable import Instant, Timetable
 from nashmesh.mqtt import large_documents
+from nashmesh.mqtt.client import OVERSIZED
 from nashmesh.mqtt.topics import Topics
-from nashmesh.mqtt.transport import Connection
 from nashmesh.records.live import Plan
+from nashmesh.words import quoted
 
-if TYPE_CHECKING:
-    from nashmesh.simulation.faults import Injection
+LARGEST_ROSTER = 2**20
 
-Take = Callable[[str, Callable[[], Values]], None]
-"""Called with an input's topic, and a function that reads it or raises InputError."""
+Message = tuple[str, bytes]
+
+
+class Outgoing(NamedTuple):
+    to_players: list[tuple[str, str, bytes]]
+    """Each with its receiver's name, or with ours if it is for all."""
+    retained: list[Message]
+    plans: list[Message]
 
 
 class TopicRouter:
+    """`complain` is called with a sentence for each input or news that is left out."""
+
     def __init__(
         self,
         file: OwnerFile,
-        planner: Planner,
+        node: LiveNode,
         timetable: Timetable,
-        take: Take,
-        injection: "Injection | None",
+        report: StatusReport,
+        complain: Callable[[str], None],
     ) -> None:
-        self._name, self._planner, self._table, self._take = file.name, planner, timetable, take
-        self._injection = injection
+        self._name, self._node, self._table = file.name, node, timetable
+        self._markets, self._report, self._complain = list(file.markets), report, complain
+        self._counters = node.planner.counters
         self._unpackers: dict[str, large_documents.Unpacker] = {}
-        self._feeds: dict[str, dict[tuple[str, str], Feed]] = {}
+        self._feeds: dict[str, dict[Variable, Feed]] = {}
         for target, feed in file.player.inputs.items():
             device, _, key = target.rpartition(".")
             self._feeds.setdefault(feed.topic, {})[device, key] = feed
 
-    def use(self, topics: Topics) -> list[str]:
-        """Returns the filters to subscribe to."""
-        self._topics, name = topics, self._name
-        self._root = topics.of("call").removesuffix("call")
-        own = topics.of("call", None), topics.of("pool", None, name), topics.of("plan", name)
-        return [*own, topics.of("input", name), topics.of("input", name, None, None), *self._feeds]
+    def shared_filters(self, topics: Topics) -> list[str]:
+        of = topics.of
+        of_players = [of(kind, None) for kind in ("call", "heartbeat", "share")]
+        of_markets = [of("market", name, None) for name in self._markets]
+        return [*of_players, of("pool", None, self._name), of("members"), *of_markets]
 
-    def hear(self, topic: str, payload: bytes, retained: bool) -> None:
-        planner, now = self._planner, time()
+    def home_filters(self, topics: Topics) -> list[str]:
+        of, name = topics.of, self._name
+        return [of("plan", name), of("input", name), of("input", name, None, None), *self._feeds]
+
+    def hear(
+        self,
+        topics: Topics,
+        topic: str,
+        payload: bytes,
+        retained: bool,
+        is_cut_off: Callable[[str], bool],
+        now: Instant,
+    ) -> None:
+        node = self._node
         if feeds := self._feeds.get(topic):
-            self._take(topic, partial(_values, feeds, payload, retained))
+            with self.counting("inputs", topic):
+                node.take_input(_values(feeds, payload), now, retained)
             return
         try:
-            match [unquote(level) for level in topic.removeprefix(self._root).split("/")]:
-                case ["input", _]:
-                    self._take(topic, partial(inputs.whole, payload, retained, now, self._table))
-                case ["input", _, device, key]:
-                    self._take(topic, partial(_values, {(device, key): None}, payload, retained))
-                case ["plan", _] if payload:
-                    planner.hear_plan(Plan.model_validate_json(payload), now)
-                case ["call" | "pool", sender, *_] if retained or self._cut_off(sender):
+            match [unquote(level) for level in topic.removeprefix(topics.root).split("/")]:
+                case ["heartbeat" | "call" | "pool", sender, *_] if retained or is_cut_off(sender):
                     pass
+                case ["heartbeat", sender]:
+                    node.hear_heartbeat(sender, Heartbeat.model_validate_json(payload), now)
+                case ["pool", sender, _]:
+                    node.planner.hear_post(sender, payload, now.wall)
                 case ["call", sender]:
                     if document := self._unpacked(sender, payload):
-                        planner.hear_call(sender, Call.model_validate_json(document), now)
-                case ["pool", sender, _]:
-                    planner.hear_post(sender, payload, now)
+                        node.planner.hear_call(sender, Call.model_validate_json(document), now.wall)
+                case ["plan", _] if payload:
+                    node.planner.hear_plan(Plan.model_validate_json(payload), now.wall)
+                case ["share", sender]:
+                    node.hear_statement(sender, ShareStatement.model_validate_json(payload), now)
+                case ["input", _]:
+                    with self.counting("inputs", topic):
+                        values, is_undated = inputs.whole(payload, retained, now.wall, self._table)
+                        node.take_input(values, now, is_undated)
+                case ["input", _, device, key]:
+                    with self.counting("inputs", topic):
+                        node.take_input(_values({(device, key): None}, payload), now, retained)
+                case ["market", market, key]:
+                    with self.counting("news", topic):
+                        self._hear_of_market(market, key, payload, retained, now)
+                case ["members"]:
+                    with self.counting("news", topic):
+                        node.take_roster(_roster(payload), now)
                 case _:
-                    planner.counters["dropped_foreign"] += 1
+                    self._count("dropped_oversized" if topic == OVERSIZED else "dropped_foreign")
         except ValueError:
-            planner.counters["dropped_malformed"] += 1
+            self._count("dropped_malformed")
 
-    def flush(self, connection: Connection) -> None:
-        planner, topics, name = self._planner, self._topics, self._name
-        for call in planner.calls:
-            pieces = large_documents.pack(call.model_dump_json(exclude_none=True).encode())
-            self._send(connection, [(name, topics.of("call", name), piece) for piece in pieces])
-        self._send(
-            connection, [(to, topics.of("pool", name, to), post) for to, post in planner.posts]
-        )
-        for plan in planner.plans:
-            connection.publish([(topics.of("plan", name), plan.model_dump_json().encode())], True)
-        for plan in planner.in_force:
-            connection.publish(
-                [
-                    (topics.of("setpoint", name, device, variable), _bare(values[0]))
-                    for device, variables in plan.devices.items()
-                    for variable, values in variables.items()
-                ]
-            )
-        planner.calls, planner.posts, planner.plans, planner.in_force = [], [], [], []
+    @contextmanager
+    def counting(self, kind: str, source: str) -> Iterator[None]:
+        """Count what the body takes, or else the InputError that it raises."""
+        try:
+            yield
+        except InputError as error:
+            self._count(f"{kind}_stale" if isinstance(error, StaleError) else f"{kind}_refused")
+            self._complain(f"left out what came on {source[:200]}: {str(error)[:300]}")
+        else:
+            self._count(f"{kind}_taken")
 
-    def _send(self, connection: Connection, messages: list[tuple[str, str, bytes]]) -> None:
-        if not self._injection:
-            if messages:
-                connection.publish([(topic, payload) for _, topic, payload in messages])
+    def outgoing(self, shared: Topics, home: Topics) -> Outgoing:
+        """Empties the outboxes of the planner, and that of the node's statement."""
+        node, planner, name = self._node, self._node.planner, self._name
+        to_players = [
+            (name, shared.of("call", name), piece)
+            for call in planner.calls
+            for piece in large_documents.pack(call.model_dump_json(exclude_none=True).encode())
+        ]
+        to_players += [(to, shared.of("pool", name, to), post) for to, post in planner.posts]
+        plans = [(home.of("plan", name), one.model_dump_json().encode()) for one in planner.plans]
+        retained = []
+        if statement := node.new_statement:
+            retained.append((shared.of("share", name), statement.model_dump_json().encode()))
+        planner.calls, planner.posts, planner.plans, node.new_statement = [], [], [], None
+        return Outgoing(to_players, retained, plans)
+
+    def setpoints(self, topics: Topics, setpoints: Mapping[Variable, float]) -> list[Message]:
+        return [
+            (topics.of("setpoint", self._name, *variable), bare_number(value))
+            for variable, value in setpoints.items()
+        ]
+
+    def _hear_of_market(
+        self, market: str, key: str, payload: bytes, retained: bool, now: Instant
+    ) -> None:
+        if key in news.KEYS:
+            announcement = news.Announcement.read(payload, now.wall, self._table)
+            self._node.take_news(market, key, announcement, now)
             return
-        for to, topic, payload in messages:
-            for delay in self._injection.saboteur.delays(to, monotonic()):
-                asyncio.get_running_loop().call_later(delay, connection.publish, [(topic, payload)])
+        if key != "power":
+            raise InputError(f"a market has price, at_most and power, and no {quoted(key[:40])}")
+        if retained:
+            raise StaleError("the broker had retained it, so its age is unknown")
+        if not inputs.is_number(total := inputs.parsed(payload)):
+            raise InputError("it must be one number")
+        self._node.take_total(market, total, now)
+        self._report.add_reading(market, total, self._table.slot_at(now.wall))
 
-    def _cut_off(self, sender: str) -> bool:
-        return bool(self._injection and self._injection.saboteur.cut_off(sender, monotonic()))
+    def _count(self, what: str) -> None:
+        self._counters[what] += 1
 
     def _unpacked(self, sender: str, payload: bytes) -> bytes | None:
         if len(self._unpackers) > MAX_MEMBERS:
@@ -113,15 +177,22 @@ class TopicRouter:
         return self._unpackers.setdefault(sender, large_documents.Unpacker()).add(payload)
 
 
-def _values(
-    targets: Mapping[tuple[str, str], Feed | None], payload: bytes, retained: bool
-) -> Values:
+def bare_number(value: float) -> bytes:
+    """With no exponent, which not every reader takes."""
+    return f"{value:.9f}".rstrip("0").rstrip(".").encode()
+
+
+def _values(targets: Mapping[Variable, Feed | None], payload: bytes) -> Values:
     values: Values = {}
     for (device, key), feed in targets.items():
-        values.setdefault(device, {})[key] = inputs.single(payload, retained, feed)
+        values.setdefault(device, {})[key] = inputs.single(payload, feed)
     return values
 
 
-def _bare(value: float) -> bytes:
-    """With no exponent, which not every reader takes."""
-    return f"{value:.9f}".rstrip("0").rstrip(".").encode()
+def _roster(payload: bytes) -> Roster:
+    if len(payload) > LARGEST_ROSTER:
+        raise InputError(f"it has {len(payload):,} bytes; the limit is {LARGEST_ROSTER:,}")
+    try:
+        return Roster.model_validate_json(payload)
+    except ValidationError:
+        raise InputError("it is not a list of members, as `nashmesh announce` sends") from None

@@ -1,35 +1,31 @@
-"""A live player as an async service: its planner, driven by a broker, the clock and a disk."""
+"""A live player as an async service: its node, driven by one or two brokers, clocks and a disk."""
 
 import asyncio
-import logging
 import math
 import os
-from collections import Counter
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from time import monotonic, time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.sources import Sources
-from nashmesh.errors import InputError, StateError
-from nashmesh.live.folder import Journal, LiveFolder
+from nashmesh.errors import InputError, RefusedError, StateError
+from nashmesh.live.dispatch import Variable
+from nashmesh.live.folder import LiveFolder
+from nashmesh.live.heartbeats import DEVICE_TIMEOUT
 from nashmesh.live.home import Home
-from nashmesh.live.inputs import StaleError, Values
-from nashmesh.live.knowledge import Known
-from nashmesh.live.planner import Planner
-from nashmesh.live.reports import Reports
+from nashmesh.live.inputs import Values
+from nashmesh.live.journal import Journal
+from nashmesh.live.node import LiveNode
+from nashmesh.live.reports import StatusReport
 from nashmesh.live.routing import TopicRouter
-from nashmesh.live.timetable import Term, Timetable
-from nashmesh.live.two_phase_commit import Promises
-from nashmesh.mqtt import large_documents
+from nashmesh.live.timetable import Instant, Term, Timetable
 from nashmesh.mqtt.broker import Broker
-from nashmesh.mqtt.client import Session
-from nashmesh.mqtt.dots import spelling
 from nashmesh.mqtt.topics import Topics
-from nashmesh.mqtt.transport import Connection
 from nashmesh.records.live import Plan
 from nashmesh.records.status import State, Status
+from nashmesh.runtime.agent_connection import AgentConnection
 from nashmesh.settings import Settings
 
 if TYPE_CHECKING:
@@ -37,10 +33,33 @@ if TYPE_CHECKING:
 
 _STATUS_SECONDS = 3.0
 _LONGEST_SLEEP = 1.0  # so that a step of the clock is noticed
-_INPUT_SAVES, _COMPLAINTS = 3, 5  # in a slot
+_RETAINED_SECONDS = 0.05  # after connecting, for retained inputs and news to come in
+_REFUSED_SECONDS = 60.0  # until a broker that has refused us is tried again
+_COMPLAINTS = 5  # in a slot
+_ANY_NAME = ["."]  # any member may have a dot in its name, so all must ask how to spell one
+
+
+class HomeState(NamedTuple):
+    """What a home is to do, at one heartbeat."""
+
+    setpoints: Mapping[Variable, float]
+    """By device and variable."""
+    valid_seconds: float
+    """A device that has had no new set-point for this long must go idle."""
+    allowance: Mapping[str, float]
+    """What the home may draw at present, in each market that has a limit."""
+    plan: Plan | None
+    """Of the slot that is running."""
+    problem: str | None
+
+
+def _now() -> Instant:
+    return Instant(time(), monotonic())
 
 
 class LiveService:
+    """A part that connects a home's devices adds a function to `listeners`, and calls `give`."""
+
     def __init__(
         self,
         file: OwnerFile,
@@ -52,45 +71,70 @@ class LiveService:
         run_id: str,
         term: Term,
         injection: "Injection | None" = None,
+        home_broker: Broker | None = None,
     ) -> None:
         self.name, self._folder, self._injection = file.name, folder, injection
+        self.listeners: list[Callable[[HomeState], None]] = []
+        """Each is called at every heartbeat, and in between when a set-point changes."""
+        self.speaks_to_devices = False
+        """Set by a part that hands set-points on, so that they count even without a broker."""
         self._loop = asyncio.get_running_loop()
-        self._log = logging.LoggerAdapter(logging.getLogger(__name__), {"player": file.name})
-        self._table = table = Timetable.of(file, term)
-        self._journal = journal = _resumed(folder.journal, file.name, run_id, table, term)
-        self._home = Home(file, sources, settings, table, journal.known)
-        plans = {plan.slot: plan for plan in journal.plans}
-        self._planner = Planner(self._home, table, Promises(plans, journal.settled), os.urandom)
+        self.timetable = table = Timetable.of(file, term)
+        journal = Journal.resumed(folder.journal, file.name, run_id, table, term, time())
+        home = Home(file, sources, settings, table, journal)
         upcoming = table.being_planned(time())
+        self._device_warnings = home.check(upcoming)
+        self._node = LiveNode(home, table, journal, os.urandom, _now())
         self._last = upcoming + term.slots if term.last is None and term.slots else term.last
-        shares = file.trader_for(table.window(sources, upcoming)).share_decisions
-        self._reports = Reports(table.seconds, shares)
+        own_wish = file.player.share_decisions
+        self._report = StatusReport(table, file.share_decisions if own_wish is None else own_wish)
+        self._router = TopicRouter(file, self._node, table, self._report, self._complain)
 
-        self._instance, self._started = os.urandom(8).hex(), monotonic()
-        self._board = TopicRouter(file, self._planner, table, self._take, injection)
-        self._topics, self._client_id = Topics(run_id, broker.topic_prefix), broker.own_id()
-        self._connection = Connection(broker, self._session(), self._on_connect)
+        self._has_home_broker = home_broker is not None
+        self.connection = AgentConnection(
+            self.name, broker, run_id, self._filters, self._hear, self._on_connect, injection
+        )
+        self.home_connection = self.connection
+        """It carries inputs, plans and set-points."""
+        if home_broker:
+            self.home_connection = AgentConnection(
+                self.name,
+                home_broker,
+                run_id,
+                self._home_filters,
+                self._hear_at_home,
+                self._on_connect,
+            )
+        self._connections = list(dict.fromkeys([self.connection, self.home_connection]))
+        self._log = self.connection.log
         self._wake = asyncio.Event()
-        self._stopping = self._new_inputs = False
-        self._this_slot: Counter[str] = Counter()
-        self._slot = upcoming
-        self._disk_problem: str | None = None
+        self._saving: asyncio.Task[None] | None = None
+        self._stopping = self._reread_is_asked = False
+        self._connected_at = self._echoed_at_home = self._sleeps_until = monotonic()
+        self._data_stamp, self._data_problem = self._stamp_of_data(), ""
+        self._slot, self._complaints = upcoming, 0
 
     async def run(self, on_plan: Callable[[Plan], None] = lambda _: None) -> None:
         """Until its term is over or it is stopped. No fault of the network or an input ends it."""
         self._on_plan = on_plan
-        first = self._table.being_planned(time()) + 1
-        if not self._planner.keeper.may_plan(first - 1):
-            self._log.info("the next plan is due in %.0f s", self._table.opens(first) - time())
-        helpers = [asyncio.create_task(one) for one in (self._stay_connected(), self._announce())]
+        for warning in self._device_warnings:
+            self._log.warning("%s", warning)
+        first = self.timetable.being_planned(time()) + 1
+        if not self._node.planner.commit.may_plan(first - 1):
+            self._log.info("the next plan is due in %.0f s", self.timetable.opens(first) - time())
+        jobs = [*map(self._stay_connected, self._connections), self._repeat_status()]
+        helpers = [asyncio.create_task(job) for job in jobs]
         for task in helpers:
             task.add_done_callback(lambda _: self.stop())
         try:
+            await self._wait_for_retained()
             await self._serve()
             for task in helpers:
                 if task.done():
                     task.result()
         finally:
+            if self._saving:
+                await self._saving
             await self._save()
             self._publish_status("stopped")
             for task in helpers:
@@ -101,158 +145,239 @@ class LiveService:
         self._stopping = True
         self._wake.set()
 
+    def give(self, values: Values, source: str = "a device") -> None:
+        """Take an input, such as {"meter": {"power": 2.5}}, as if it had come on the input topic.
+
+        Its numbers are floats. One that is refused is logged and counted under `source`.
+        """
+        with self._router.counting("inputs", source):
+            self._node.take_input(values, _now())
+        self._wake.set()
+
+    def reread(self) -> None:
+        """Read the series again, as on SIGHUP."""
+        self._reread_is_asked = True
+        self._wake.set()
+
+    async def _wait_for_retained(self) -> None:
+        """The first plan should know what the brokers have kept for us, if they answer soon."""
+        deadline = monotonic() + min(self.timetable.heartbeat, _LONGEST_SLEEP)
+        while monotonic() < deadline and not all(one.connected for one in self._connections):
+            await asyncio.sleep(0.01)
+        await asyncio.sleep(min(_RETAINED_SECONDS, self.timetable.heartbeat))
+
     async def _serve(self) -> None:
-        planner, table = self._planner, self._table
+        node, table = self._node, self.timetable
         while not self._stopping:
             self._wake.clear()
-            planner.advance(now := time())
-            if (slot := table.slot_at(now)) != self._slot:
-                self._slot, self._this_slot = slot, Counter()
-            self._board.flush(self._connection)
-            self._take_note()
-            if self._last is not None and slot >= self._last and not planner.keeper.unsaved:
+            now = _now()
+            if self._reread_is_asked or table.being_planned(now.wall) != node.planner.slot:
+                self._reread_series(now)
+            node.fast_loop.reaches_devices = self._reaches_devices(now)
+            node.broker_problem = self._broker_problem(now)
+            node.advance(now)
+            if (slot := table.slot_at(now.wall)) != self._slot:
+                self._slot, self._complaints = slot, 0
+            self._send()
+            self._note_new_plans()
+            if self._saving and self._saving.done():
+                self._saving.result()
+                self._saving = None
+            if node.save_is_due and not self._saving:
+                self._saving = asyncio.create_task(self._save())
+                self._saving.add_done_callback(lambda _: self._wake.set())
+            if self._last is not None and slot >= self._last and not self._saving:
                 return
-            if self._save_is_due():
-                await self._save()
-                continue
-            pause = min(planner.deadline(now) - time(), _LONGEST_SLEEP)
+            pause = min(node.deadline(now := _now()), _LONGEST_SLEEP)
+            self._sleeps_until = now.steady + pause
             alarm = self._loop.call_later(max(pause, 0.001), self._wake.set)
             await self._wake.wait()
             alarm.cancel()
 
-    def _take_note(self) -> None:
-        planner = self._planner
-        shown, planner.shown = planner.shown, []
-        for one in shown:
-            self._reports.add(one)
+    def _note_new_plans(self) -> None:
+        planner = self._node.planner
+        new, planner.new_plans = planner.new_plans, []
+        for one in new:
+            self._report.add_plan(one)
             self._on_plan(one.draft.plan)
-        if shown and shown[-1].draft.plan.state != "pending":
-            if problem := self._problem():
-                self._log.warning("%s", problem)
+        if new and new[-1].draft.plan.state != "pending":
+            self._log_problem()
             self._publish_status()
+        elif self._node.home.trouble and not self._complaints:
+            self._complain(self._node.home.trouble)
         if self._injection:
             for event in self._injection.saboteur.reached(planner.rounds, monotonic()):
                 self._injection.on_event(event)
 
     # The disk
 
-    def _save_is_due(self) -> bool:
-        """Inputs may come every second, and an SD card must last for years."""
-        if self._this_slot["failed_saves"] >= _INPUT_SAVES:
-            return False
-        if self._new_inputs and self._this_slot["input_saves"] < _INPUT_SAVES:
-            self._this_slot["input_saves"] += 1
-            return True
-        return self._planner.keeper.unsaved
-
     async def _save(self) -> None:
-        keeper, self._new_inputs = self._planner.keeper, False
-        promises = keeper.promises
-        news = {"settled": promises.settled, "plans": list(promises.plans.values())}
-        journal = self._journal.model_copy(update=news | {"known": self._home.knowledge.known})
+        """It runs beside the loop, so that a slow disk delays no heartbeat."""
+        journal = self._node.journal()
         try:
             if journal != self._folder.journal:
                 await asyncio.to_thread(self._folder.save, journal)
         except StateError as error:
-            self._this_slot["failed_saves"] += 1
-            self._disk_problem = str(error)
-            self._complain(self._disk_problem)
+            self._node.save_failed(str(error).partition(". What was saved")[0])
+            self._complain(str(self._node.disk_problem))
         else:
-            self._folder.journal, self._disk_problem = journal, None
-            keeper.saved(promises)
+            self._folder.journal = journal
+            self._node.saved(journal)
 
-    # The broker
+    def _stamp_of_data(self) -> list[tuple[int, int]]:
+        home, stamp = self._node.home, []
+        for name in home.data_files:
+            with suppress(OSError):
+                found = home.knowledge.sources.path(name).stat()
+                stamp.append((found.st_mtime_ns, found.st_size))
+        return stamp
 
-    def _session(self) -> Session:
-        def hear(topic: str, payload: bytes, retained: bool) -> None:
-            self._board.hear(topic, payload, retained)
-            self._wake.set()
+    def _reread_series(self, now: Instant) -> None:
+        """If their files have changed, or if that was asked for."""
+        stamp = self._stamp_of_data()
+        if stamp == self._data_stamp and not (self._reread_is_asked or self._data_problem):
+            return
+        self._data_stamp, self._reread_is_asked = stamp, False
+        old = self._node.home.knowledge.sources
+        fresh = Sources(old.folder)
+        fresh.code = old.code
+        try:
+            self._node.reread(fresh, now)
+        except InputError as error:
+            self._data_problem = "its series have changed, but cannot be used"
+            self._complain(f"{self._data_problem}: {error}")
+        else:
+            self._data_problem = ""
+            self._log.info("has read its series again")
 
-        offline = Status(player=self.name, state="offline", instance=self._instance)
-        will = self._topics.status(self.name), offline.model_dump_json(exclude_defaults=True)
-        return Session(
-            self._client_id, self._board.use(self._topics), hear, (will[0], will[1].encode())
-        )
+    # The brokers
 
-    async def _stay_connected(self) -> None:
-        connection = self._connection
-        connect = partial(connection.open, timeout=math.inf)
-        # Any member may have a dot in its name, so all must ask.
-        self._topics = await spelling(self._topics, self.name, ["."], self._client_id, connect)
-        connection.session = self._session()
-        await connection.maintain(math.inf)
+    def _filters(self, topics: Topics) -> list[str]:
+        at_home = [] if self._has_home_broker else self._router.home_filters(topics)
+        return self._router.shared_filters(topics) + at_home
+
+    def _home_filters(self, topics: Topics) -> list[str]:
+        return [*self._router.home_filters(topics), topics.of("heartbeat", self.name)]
+
+    async def _stay_connected(self, connection: AgentConnection) -> None:
+        """With a broker of its own, a home goes on even while the shared one refuses it."""
+        while True:
+            try:
+                await connection.stay_connected(_ANY_NAME, math.inf)
+            except RefusedError:
+                if connection is self.home_connection:
+                    raise
+                await asyncio.sleep(_REFUSED_SECONDS)
 
     def _on_connect(self) -> None:
-        if not self._connection.problem:
-            self._log.info("connected to %s", self._connection.broker.url)
-        self._planner.connected(time())
+        self._connected_at = monotonic()
+        self._node.connected(_now())
         self._publish_status()
         self._wake.set()
 
-    def _take(self, topic: str, read: Callable[[], Values]) -> None:
-        counters = self._planner.counters
-        try:
-            self._new_inputs |= self._home.knowledge.take(read(), time())
-        except InputError as error:
-            counters["inputs_stale" if isinstance(error, StaleError) else "inputs_refused"] += 1
-            self._complain(f"left out an input on {topic[:200]}: {str(error)[:300]}")
+    def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
+        self._route(self.connection, topic, payload, retained)
+
+    def _hear_at_home(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic == self.home_connection.topics.of("heartbeat", self.name):
+            self._echoed_at_home = monotonic()
         else:
-            counters["inputs_taken"] += 1
+            self._route(self.home_connection, topic, payload, retained)
+
+    def _route(
+        self, connection: AgentConnection, topic: str, payload: bytes, retained: bool
+    ) -> None:
+        now, topics = _now(), connection.topics
+        self._router.hear(topics, topic, payload, retained, connection.is_cut_off, now)
+        # Most messages are heartbeats that say nothing new, and those wake nobody.
+        is_heartbeat = topic.startswith(f"{topics.root}heartbeat/")
+        due = now.steady + self._node.fast_loop.deadline(now)
+        if not is_heartbeat or due < self._sleeps_until - 0.001:
+            self._wake.set()
+
+    def _reaches_devices(self, now: Instant) -> bool:
+        if self.speaks_to_devices:
+            return True
+        if not self._has_home_broker:
+            return self.connection.connected
+        silence = now.steady - self._echoed_at_home
+        return self.home_connection.connected and silence < 2 * self.timetable.heartbeat
+
+    def _broker_problem(self, now: Instant) -> str | None:
+        if self._has_home_broker and not self.home_connection.connected:
+            return "it cannot reach its home's broker"
+        has_had_time = now.steady > self._connected_at + DEVICE_TIMEOUT * self.timetable.heartbeat
+        is_echoed = self._node.fast_loop.peers.hears_itself(now)
+        if self.connection.connected and has_had_time and not is_echoed:
+            return "its heartbeats do not come back: does the broker have an older access list?"
+        return None
+
+    def _send(self) -> None:
+        """Set-points go first, since a heartbeat says that the devices have been told."""
+        shared, home, loop = self.connection, self.home_connection, self._node.fast_loop
+        setpoints, beat = loop.new_setpoints, loop.new_heartbeat
+        loop.new_setpoints = loop.new_heartbeat = None
+        outgoing = self._router.outgoing(shared.topics, home.topics)
+        if outgoing.plans:
+            home.publish(outgoing.plans, retain=True)
+        if setpoints:
+            home.publish(self._router.setpoints(home.topics, setpoints))
+        if setpoints is not None:
+            self._tell_listeners(setpoints)
+        if beat:
+            payload = beat.model_dump_json(exclude_defaults=True).encode()
+            shared.send([(self.name, shared.topics.of("heartbeat", self.name), payload)])
+            if self._has_home_broker:
+                home.publish([(home.topics.of("heartbeat", self.name), payload)])
+        shared.send(outgoing.to_players)
+        if outgoing.retained:
+            shared.publish(outgoing.retained, retain=True)
+
+    def _tell_listeners(self, setpoints: Mapping[Variable, float]) -> None:
+        node, table = self._node, self.timetable
+        for listener in self.listeners:
+            plan, seconds = node.plan(self._slot), DEVICE_TIMEOUT * table.heartbeat
+            listener(HomeState(setpoints, seconds, node.fast_loop.allowance, plan, self._problem()))
+
+    # The status and the log
 
     def _complain(self, message: str) -> None:
-        self._this_slot["complaints"] += 1
-        if self._this_slot["complaints"] <= _COMPLAINTS:
+        self._complaints += 1
+        if self._complaints <= _COMPLAINTS:
             self._log.warning("%s", message)
 
-    # The status
-
     def _problem(self) -> str | None:
-        settled_in = monotonic() > self._started + _STATUS_SECONDS  # connecting takes a moment
-        causes = (
-            self._disk_problem,
-            self._connection.problem if settled_in else None,
-            self._planner.problem,
-        )
-        return next(filter(None, [*causes, self._home.trouble]), None)
+        node = self._node
+        return node.disk_problem or node.planner.problem or node.home.trouble
 
-    async def _announce(self) -> None:
+    def _log_problem(self) -> None:
+        has_had_time = self.connection.uptime > _STATUS_SECONDS  # connecting takes a moment
+        if has_had_time and sum(one.log_problem() for one in self._connections):
+            return
+        if problem := self._problem() or self._node.planner.other_versions:
+            self._log.warning("%s", problem)
+        for warning in self._node.home.warnings:
+            self._log.warning("%s", warning)
+
+    async def _repeat_status(self) -> None:
         while True:
             await asyncio.sleep(_STATUS_SECONDS)
             self._publish_status()
 
     def _publish_status(self, state: State | None = None) -> None:
-        injected = self._injection.saboteur.counters if self._injection else Counter()
-        trouble = self._home.trouble and self._home.trouble.partition(":")[0]  # the rest is private
-        reason = self._disk_problem or self._planner.problem or trouble
+        node, planner = self._node, self._node.planner
+        trouble = node.home.trouble and node.home.trouble.partition(":")[0]  # the rest is private
+        reason = node.disk_problem or planner.problem or trouble
+        warnings = list(filter(None, [self._folder.warning, self._data_problem]))
         status = Status(
             player=self.name,
             state=state or ("waiting" if reason else "running"),
-            reason=reason,
-            instance=self._instance,
-            time=time(),
-            uptime=monotonic() - self._started,
+            reason=reason or planner.other_versions,
             algorithm="newton",
-            rounds=self._planner.rounds,
-            counters=dict(self._planner.counters + injected),
-            **self._reports.fields,
+            rounds=planner.rounds,
+            counters=dict(planner.counters + self.connection.injected),
+            **self.connection.status_stamp(),
+            **self._report.fields(node, warnings, _now()),
         )
-        topic = self._topics.status(self.name)
-        *pieces, last = large_documents.pack(status.model_dump_json().encode())
-        self._connection.publish([(topic, piece) for piece in pieces])
-        self._connection.publish([(topic, last)], retain=True)
-
-
-def _resumed(
-    found: Journal | None, name: str, run_id: str, table: Timetable, term: Term
-) -> Journal:
-    """Without a record, we may have voted for any slot whose planning has begun."""
-    if found and found.slot_seconds == table.seconds:
-        return found
-    return Journal(
-        player=name,
-        run_id=run_id,
-        slot_seconds=table.seconds,
-        settled=table.being_planned(time()) if term.first is None else term.first - 1,
-        plans=[],
-        known=found.known.timeless() if found else Known(),
-    )
+        for connection in self._connections:
+            connection.publish_status(status)

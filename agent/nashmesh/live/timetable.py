@@ -2,23 +2,35 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
 from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.config.sources import Sources
 from nashmesh.config.window import Window, read_time
+from nashmesh.errors import InputError
 from nashmesh.settings import Table
 
 _AMPLE_SECONDS = 300.0
 _TRIAL_CYCLES = 100
+_HEARTBEAT_SECONDS, _HEARTBEATS_IN_A_SLOT = 10.0, 12
+
+
+class Instant(NamedTuple):
+    """One moment, by two clocks."""
+
+    wall: float
+    """Unix time, which says what slot it is. It may be wrong, and may jump."""
+    steady: float
+    """From any origin, and never jumping. It measures how long ago something was heard."""
 
 
 class Term(Table):
     """How long a player serves. With nothing given, for good and in real time."""
 
     slot_seconds: Annotated[float, Field(ge=0.05, le=1e8)] | None = None
+    heartbeat: Annotated[float, Field(ge=0.004, le=1e8)] | None = None
     slots: Annotated[int, Field(ge=1)] | None = None
     first: int | None = None
     """The run is new from this slot on, so nothing has been promised for it."""
@@ -32,16 +44,26 @@ class Timetable:
 
     seconds: float
     clock: Clock
+    heartbeat: float
 
     @classmethod
     def of(cls, clock: Clock, term: Term) -> "Timetable":
-        return cls(term.slot_seconds or round(3600 * clock.hours, 6), clock)
+        seconds = term.slot_seconds or round(3600 * clock.hours, 6)
+        heartbeat = term.heartbeat or min(_HEARTBEAT_SECONDS, seconds / _HEARTBEATS_IN_A_SLOT)
+        if heartbeat > seconds:
+            raise InputError(f"--heartbeat is {heartbeat:g} s, but a slot has only {seconds:g}")
+        return cls(seconds, clock, heartbeat)
 
     def slot_at(self, time: float) -> int:
         return math.floor(time / self.seconds)
 
     def begins(self, slot: int) -> float:
         return slot * self.seconds
+
+    @property
+    def heartbeat_hours(self) -> float:
+        """A heartbeat in the game's time, which a trial speeds up."""
+        return self.clock.hours * self.heartbeat / self.seconds
 
     @property
     def lead(self) -> float:

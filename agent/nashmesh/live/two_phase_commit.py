@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 VOTE, COMMIT = b"V", b"C"
 """Up the tree: all below have voted. Down it: all have."""
 
-_KEPT = 3  # plans
+_KEPT_PLANS, _KEPT_VOTES = 3, 16
 
 
 class _ForASlot(Protocol):
@@ -27,8 +27,8 @@ class Promises(NamedTuple, Generic[P]):
     """What must outlast a crash."""
 
     plans: Mapping[int, P]
-    settled: int
-    """No slot up to this one gets a new plan, since we may have voted for it."""
+    voted: tuple[int, ...] = ()
+    """The last slots for which we may have voted. They get no new plan."""
 
 
 class _Transaction(NamedTuple, Generic[P]):
@@ -40,18 +40,18 @@ class _Transaction(NamedTuple, Generic[P]):
     """Children whose votes have not come."""
     seen: bool = False
     """Whether the pending plan has come back from the broker."""
-    carried: bool = False
+    committed: bool = False
 
 
 class TwoPhaseCommit(Generic[P]):
-    """A driver saves `promises` and then calls `saved`. It publishes `public`, and sends `words`.
+    """A driver saves `promises` and calls `saved`. It publishes `public`, and sends `messages`.
 
     Both may be lost, repeated or delayed at will.
     """
 
     def __init__(self, promises: Promises[P]) -> None:
         self.promises = self._saved = promises
-        self._ballot: _Transaction[P] | None = None
+        self._transaction: _Transaction[P] | None = None
 
     @property
     def unsaved(self) -> bool:
@@ -63,19 +63,24 @@ class TwoPhaseCommit(Generic[P]):
 
     @property
     def undecided(self) -> bool:
-        return self._ballot is not None and not self._ballot.carried
+        return self._transaction is not None and not self._transaction.committed
+
+    @property
+    def awaits_echo(self) -> bool:
+        return self._transaction is not None and not self._transaction.seen
 
     def saved(self, promises: Promises[P]) -> None:
         self._saved = promises
 
     def may_plan(self, slot: int) -> bool:
-        return slot > self.promises.settled and slot not in self.promises.plans
+        return slot not in self.promises.voted and slot not in self.promises.plans
 
-    def keep_out(self, slot: int) -> None:
-        """Somebody else has planned it in our name."""
-        self.promises = self.promises._replace(settled=max(slot, self.promises.settled))
+    def note_vote(self, slot: int) -> None:
+        """We have voted for it, or somebody has planned it in our name."""
+        voted = (*self.promises.voted, slot)[-_KEPT_VOTES:]
+        self.promises = self.promises._replace(voted=voted)
 
-    def alone(self, plan: P) -> None:
+    def plan_alone(self, plan: P) -> None:
         """Its allowance is the share."""
         if self.may_plan(plan.slot):
             self._hold(plan)
@@ -83,45 +88,45 @@ class TwoPhaseCommit(Generic[P]):
     def propose(self, pending: P, agreed: P, parent: str | None, children: Collection[str]) -> None:
         if self.may_plan(pending.slot):
             self._hold(pending)
-            self.keep_out(pending.slot)
-            self._ballot = _Transaction(
+            self.note_vote(pending.slot)
+            self._transaction = _Transaction(
                 pending, agreed, parent, frozenset(children), frozenset(children)
             )
 
-    def adjourn(self) -> None:
+    def abandon(self) -> None:
         """What is pending then stands."""
-        self._ballot = None
+        self._transaction = None
 
     def echoed(self, plan: P) -> None:
-        if self._ballot and plan == self._ballot.pending:
-            self._count(self._ballot._replace(seen=True))
+        if self._transaction and plan == self._transaction.pending:
+            self._update(self._transaction._replace(seen=True))
 
-    def hear(self, sender: str, word: bytes) -> None:
+    def hear(self, sender: str, message: bytes) -> None:
         """From a member of the group of the last proposal."""
-        if (ballot := self._ballot) and word == VOTE:
-            self._count(ballot._replace(missing=ballot.missing - {sender}))
-        elif ballot and word == COMMIT and sender == ballot.parent:
-            self._carry(ballot)
+        if (transaction := self._transaction) and message == VOTE:
+            self._update(transaction._replace(missing=transaction.missing - {sender}))
+        elif transaction and message == COMMIT and sender == transaction.parent:
+            self._commit(transaction)
 
-    def words(self) -> list[tuple[str, bytes]]:
-        if (ballot := self._ballot) and ballot.carried:
-            return [(child, COMMIT) for child in sorted(ballot.children)]
-        if ballot and ballot.parent and ballot.seen and not ballot.missing:
-            return [(ballot.parent, VOTE)]
+    def messages(self) -> list[tuple[str, bytes]]:
+        if (transaction := self._transaction) and transaction.committed:
+            return [(child, COMMIT) for child in sorted(transaction.children)]
+        if transaction and transaction.parent and transaction.seen and not transaction.missing:
+            return [(transaction.parent, VOTE)]
         return []
 
-    def _count(self, ballot: _Transaction[P]) -> None:
-        self._ballot = ballot
-        if ballot.parent is None and ballot.seen and not ballot.missing:
-            self._carry(ballot)
+    def _update(self, transaction: _Transaction[P]) -> None:
+        self._transaction = transaction
+        if transaction.parent is None and transaction.seen and not transaction.missing:
+            self._commit(transaction)
 
-    def _carry(self, ballot: _Transaction[P]) -> None:
-        self._ballot = ballot._replace(carried=True)
-        self._hold(ballot.agreed)
+    def _commit(self, transaction: _Transaction[P]) -> None:
+        self._transaction = transaction._replace(committed=True)
+        self._hold(transaction.agreed)
 
     def _hold(self, plan: P) -> None:
         plans = {**self.promises.plans, plan.slot: plan}
-        nearest = sorted(plans, key=lambda slot: abs(slot - plan.slot))[:_KEPT]
+        nearest = sorted(plans, key=lambda slot: abs(slot - plan.slot))[:_KEPT_PLANS]
         self.promises = self.promises._replace(
             plans={slot: plans[slot] for slot in sorted(nearest)}
         )

@@ -1,6 +1,7 @@
 """Topic names. Any text is safe in them, because each level is percent-encoded."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from urllib.parse import quote, unquote
 
 
@@ -39,6 +40,11 @@ class Topics:
     def spellings(self) -> tuple["Topics", "Topics"]:
         """For a listener, who cannot ask the broker how it takes dots."""
         return replace(self, escape_dots=False), replace(self, escape_dots=True)
+
+    @cached_property
+    def root(self) -> str:
+        """What all its topics begin with, up to the slash after the run."""
+        return self.of("")
 
     def of(self, kind: str, *names: str | None) -> str:
         """A topic of any other kind."""

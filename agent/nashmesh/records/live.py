@@ -39,6 +39,12 @@ class Plan(Record):
     """The same by device."""
     excess: dict[str, float] = Field(default_factory=dict)
     """By how much loads that nobody controls take it over an allowance."""
+    load: dict[str, float] = Field(default_factory=dict)
+    """The file's and the inputs' forecast of those loads in the slot, in each market."""
+    heartbeat: float | None = None
+    """The seconds between two set-points."""
+    group_key: str | None = None
+    """The same for the members of one group in one slot."""
     before: InForce | None = None
     """The slot before, which is still running when this plan replaces its own on the broker."""
 
@@ -51,6 +57,26 @@ class MarketReading(Record):
     total: float | None
     price: float | None
     """Both are None where they would show a plan that is not shared."""
+    measured: float | None = None
+    """The highest reading of the whole market's power in the slot."""
+
+
+class MarketNow(Record):
+    """A market with a limit, at the latest heartbeat."""
+
+    limit: float
+    """The whole market's `at_most` that is in force."""
+    dimmed: bool
+    """Whether an announcement has put that below the file's."""
+    measured: float | None
+    """The latest reading of the whole market's power."""
+    portion: float
+    excess: float
+    """By how much this player exceeds its allowance."""
+    cut: float
+    """What it holds back from its devices for the others' sake."""
+    power: float | None = None
+    """Its own meter's reading, if it shares its decisions."""
 
 
 class SlotRecord(Record):
@@ -73,4 +99,11 @@ class Live(Record):
     """The latest is last."""
     allowance: dict[str, float] | None = None
     shortfall: float | None = None
-    """Both are of the latest plan, and given only if the player shares its decisions."""
+    shortfalls: dict[str, float] | None = None
+    """All three are of the latest plan, and given only if the player shares its decisions."""
+    version: str | None = None
+    heartbeat: float | None = None
+    markets: dict[str, MarketNow] = Field(default_factory=dict)
+    left_out: str | None = None
+    """Why it plans without some of the others, if that is more than their absence."""
+    warnings: list[str] = Field(default_factory=list)

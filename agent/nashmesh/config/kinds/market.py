@@ -22,6 +22,7 @@ from nashmesh.config.kinds.market_tables import (
     PlayerTable,
     outside_meter,
 )
+from nashmesh.config.members import Roster
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_PLAYERS, Name, Named
 from nashmesh.config.window import Window, data_in
@@ -56,6 +57,8 @@ class OwnerFile(Clock, PlayerFile):
     kind: Literal["market"]
     player: MarketPlayer
     markets: dict[Name, KnownMarket] = Field(default_factory=dict)
+    members: Roster | None = None
+    """In live operation, once the members have changed: who took part in each split."""
 
     def trader_for(self, window: Window, changes: Changes | None = None) -> Trader:
         """Without its links. `changes` gives new values for keys of its devices."""

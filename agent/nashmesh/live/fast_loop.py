@@ -1,0 +1,402 @@
+"""From plans, meter readings and the others' heartbeats to the set-points of a home's devices.
+
+In each market a player may draw its share of the limit in force, plus what its plan has borrowed
+or less what it has lent. Four rules keep the sum of what all players draw within the limit:
+
+1. It uses a loan only while it hears every member of its group keep to that group's plan. So a
+   lender that dies, or a clock that is wrong, leaves it with no more than its share.
+2. It keeps to the plans of all slots that anybody is heard to be in. So it lowers its power when
+   the first clock reaches a new slot, and raises it when the last one has.
+3. It cuts its own devices to stay within what it may draw, and says by how much it still does not.
+4. It sheds its part of what the others say, and of an overload that the market's meter shows.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from nashmesh.live.dispatch import (
+    HOME,
+    NO_TARGET,
+    Control,
+    Powers,
+    Relay,
+    Target,
+    Urgency,
+    Variable,
+    allocate,
+    drawn,
+    flexibility,
+)
+from nashmesh.live.heartbeats import Heartbeat, MarketReport, Peers
+from nashmesh.live.metering import LoadEstimator, Observations
+from nashmesh.live.shedding import Duty, Shedding
+from nashmesh.live.timetable import Instant, Timetable
+
+_SHORTEST_STEP = 0.1  # of a heartbeat, however fast messages come
+_EXTRA_BEATS = 3  # between two regular ones, for powers that have changed
+_OVERDRAFT = 0.25  # of a running device's least power, which others shed before it is switched off
+_RESOLUTION = 0.02  # of a share; powers are told to others no more exactly
+_NOISE = 1e-6  # of a limit
+
+
+class Limit(NamedTuple):
+    """A market's `at_most` at one moment."""
+
+    in_force: float
+    in_file: float
+    portion: float
+
+
+class Conditions(Protocol):
+    """What the fast loop needs to know of its home."""
+
+    def target(self, slot: int) -> Target: ...
+
+    def limits(self, time: float) -> Mapping[str, Limit]: ...
+
+
+class FastLoop:
+    """A driver calls `advance` after every input and at `deadline`. It then publishes and clears
+    `new_setpoints` and `new_heartbeat`, in that order.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        instance: str,
+        conditions: Conditions,
+        observations: Observations,
+        timetable: Timetable,
+        now: Instant,
+    ) -> None:
+        self._name, self._instance, self._table = name, instance, timetable
+        self._conditions, self._observations = conditions, observations
+        self.peers = Peers(name, instance, timetable, now)
+        self.meter = LoadEstimator(timetable)
+        self.reaches_devices = True
+        """False while set-points do not get through, so that the devices go idle."""
+        self.new_setpoints: dict[Variable, float] | None = None
+        self.new_heartbeat: Heartbeat | None = None
+        self.allowance: dict[str, float] = {}
+        """What it may draw at present in each market, before any shedding for others."""
+        self.reports: dict[str, MarketReport] = {}
+
+        self._shedding: dict[str, Shedding] = {}
+        self._relays: dict[Variable, Relay] = {}
+        self._limits: Mapping[str, Limit] = {}
+        self._planned = self._target = NO_TARGET
+        """That of our own slot; and the same, lowered to those of the slots that others are in."""
+        self._powers: Powers = {}
+        self._setpoints: dict[Variable, float] = {}
+        self._deviations: dict[str, float] = {}
+        self._over_since: dict[str, float] = {}
+        self._said: Heartbeat | None = None
+        self._slot = timetable.slot_at(now.wall)
+        self._stepped_at, self._step_at, self._beat_at = -math.inf, now.steady, now.steady
+        self._extra_beats, self._rank = 0, 0.0
+
+    # Inputs
+
+    def reconsider(self, now: Instant) -> None:
+        """Something that the set-points depend on has changed."""
+        soonest = self._stepped_at + _SHORTEST_STEP * self._table.heartbeat
+        self._step_at = min(self._step_at, max(now.steady, soonest))
+
+    def connected(self, now: Instant) -> None:
+        self._beat_at = self._step_at = now.steady
+
+    def hear(self, sender: str, beat: Heartbeat, now: Instant) -> None:
+        if self.peers.hear(sender, beat, now):
+            self.reconsider(now)
+
+    def read_meter(self, power: float, now: Instant) -> None:
+        """The home's net power."""
+        forecast = self._target.load.get(HOME, 0.0)
+        before = self.meter.estimate(forecast, now.steady)
+        load = self.meter.read(power, forecast, now.steady)
+        if self._target is not NO_TARGET:
+            self._observations.note_error(max(load, min(forecast, 0.0)) - forecast, now.steady)
+        if load != before or self._over_since:
+            self.reconsider(now)
+
+    def read_total(self, market: str, total: float, now: Instant) -> None:
+        """The power of a whole market, as at its transformer."""
+        if limit := self._limits.get(market):
+            self._shedding[market].read_total(total, limit.in_force, now.steady)
+            if total > limit.in_force or self.reports[market].offers:
+                self.reconsider(now)
+
+    def total(self, market: str, now: Instant) -> float | None:
+        """The latest reading of a whole market."""
+        return self._shedding[market].meter.latest(now.steady) if market in self._limits else None
+
+    # Time
+
+    def deadline(self, now: Instant) -> float:
+        """In seconds from now."""
+        return min(self._step_at - now.steady, self._table.begins(self._slot + 1) - now.wall)
+
+    def advance(self, now: Instant) -> None:
+        slot = self._table.slot_at(now.wall)
+        if now.steady < self._step_at and slot == self._slot:
+            return
+        self._slot = slot
+        self._account(now.steady)
+        others = self.peers.reliable(now)
+        holds = self._choose_allowance(others, now)
+        setpoints = self._dispatch(others, now)
+        self._publish(setpoints, holds if self.reaches_devices else (), now)
+        waits = (one.deadline for one in self._shedding.values())
+        self._step_at = min(self._beat_at, self.peers.next_timeout(now), *waits)
+
+    def _account(self, now: float) -> None:
+        """Note how far each device has been from its plan since the last step."""
+        for device, power in self._deviations.items():
+            self._observations.note_deviation(device, power, now - self._stepped_at)
+        self._observations.note_time(now)
+        self._stepped_at = now
+
+    # What it may draw: rules 1 and 2
+
+    def _choose_allowance(self, others: Mapping[str, Heartbeat], now: Instant) -> tuple[str, ...]:
+        """Sets the target and the allowance. Returns the groups whose plans those keep to."""
+        self._target = self._planned = self._conditions.target(self._slot)
+        targets, slots = [self._target], {beat.slot for beat in others.values()}
+        for slot in slots & {self._slot - 1, self._slot + 1}:
+            targets.append(self._conditions.target(slot))
+            self._target = self._target.within(targets[-1])
+
+        self._take_limits(self._conditions.limits(now.wall))
+        has_twin = self.peers.has_twin(now)
+        may_borrow = not has_twin and any(self._is_kept_by_all(one, others) for one in targets)
+        self.allowance = {}
+        for market, limit in self._limits.items():
+            loan = min(one.loans.get(market, 0.0) for one in targets)
+            allowed = limit.portion * limit.in_force + (loan if may_borrow else min(loan, 0.0))
+            # A twin may be another home that was given our file, and then takes the other half.
+            self.allowance[market] = min(allowed, allowed / 2) if has_twin else allowed
+        return tuple(sorted(one.group for one in targets if one.group))
+
+    def _is_kept_by_all(self, target: Target, others: Mapping[str, Heartbeat]) -> bool:
+        keeping = sum(target.group in beat.holds for beat in others.values())
+        return target.group is not None and keeping == target.group_size - 1
+
+    def _take_limits(self, limits: Mapping[str, Limit]) -> None:
+        for market, limit in limits.items():
+            if market not in self._shedding:
+                self._shedding[market] = Shedding(market, self._name, self._table)
+            before = self._limits.get(market, limit)
+            if before.in_force < min(limit.in_force, before.in_file):
+                self.peers.limit_rose(market)
+        self._limits = limits
+
+    # What its devices get: rules 3 and 4
+
+    def _dispatch(self, others: Mapping[str, Heartbeat], now: Instant) -> dict[Variable, float]:
+        target, controls = self._target, self._target.controls
+        load = self._load(now.steady)
+        room = {market: most - load[market] for market, most in self.allowance.items()}
+        if target.max_import < math.inf:
+            room[HOME] = target.max_import - load[HOME]
+        wishes = {one.variable: self._wish(one) for one in controls}
+        own = self._within_own_room(wishes, room)
+        if not self.reaches_devices:
+            own = dict.fromkeys(own, 0.0)
+
+        self.reports, duties, self._rank = {}, {}, self._new_rank(own)
+        for market in self._limits:
+            duties[market] = self._report(market, own, load, others, now)
+        powers = self._after_shedding(own, duties)
+        for one in controls:
+            if one.planned >= 0:
+                relay = self._relays.get(one.variable) or Relay(self._table.heartbeat)
+                self._relays[one.variable] = relay
+                powers[one.variable] = relay.passes(
+                    wishes[one.variable], powers[one.variable], now.steady
+                )
+        self._note_result(own, powers, others, now.steady)
+        return _as_setpoints(target, powers)
+
+    def _load(self, now: float) -> dict[str, float]:
+        """What nobody controls. A car that takes less than it may must not pass for a generator."""
+        forecast, weights = self._target.load, self._target.weights
+        expected = forecast.get(HOME, 0.0)
+        error = max(self.meter.estimate(expected, now), min(expected, 0.0)) - expected
+        return {
+            market: forecast.get(market, 0.0) + weights.get(market, 0.0 if weights else 1.0) * error
+            for market in (HOME, *self._limits)
+        }
+
+    def _wish(self, control: Control) -> float:
+        had = self._observations.extra_energy.get(control.variable[0], 0.0)
+        if control.most > control.planned and had < control.extra_energy:
+            return control.most
+        return control.planned
+
+    def _within_own_room(self, wishes: Powers, room: Mapping[str, float]) -> Powers:
+        """Plans come first, and then cars that are behind."""
+        controls = self._target.controls
+        planned = {one.variable: one.planned for one in controls}
+        floors = _floors(controls, planned, Urgency.UNINTERRUPTIBLE)
+        powers = allocate(controls, planned, floors, room)
+        for one in controls:
+            relay = self._relays.get(one.variable)
+            if one.planned > 0 and not powers[one.variable] and relay and relay.is_on:
+                kept = powers | {one.variable: one.least}
+                if all(
+                    drawn(controls, kept, market) - most
+                    <= _OVERDRAFT * one.least * (market != HOME)
+                    for market, most in room.items()
+                ):
+                    powers = kept
+        return powers if wishes == planned else allocate(controls, wishes, powers, room)
+
+    def _report(
+        self,
+        market: str,
+        own: Powers,
+        load: Mapping[str, float],
+        others: Mapping[str, Heartbeat],
+        now: Instant,
+    ) -> Duty:
+        """Work out what to tell the others of this market, and our part of the shedding."""
+        limit, shedding, controls = (
+            self._limits[market],
+            self._shedding[market],
+            self._target.controls,
+        )
+        share, allowed = limit.portion * limit.in_force, self.allowance[market]
+        power = load[market] + drawn(controls, own, market)
+        excess = _rounded_up(max(power, self._lasting_reading(market, load, now)) - allowed, limit)
+        all_excess = excess + self.peers.excess(market, now)
+        is_dimmed = limit.in_force < limit.in_file
+        if is_dimmed:
+            undimmed = self.peers.undimmed(market, limit.portion, limit.in_force, limit.in_file)
+            all_excess += undimmed if undimmed > _NOISE * abs(limit.in_file) else 0.0
+        overload = shedding.measured_overload(limit.in_force, now.steady)
+
+        offers, told = (0.0, 0.0, 0.0), None
+        if needed := max(all_excess, overload):
+            spare = 0.0 if excess else max(allowed - power, 0.0)
+            offers = spare, *flexibility(controls, own, market)
+            # It tells no more of what it could give than is needed, to the next power of two.
+            most = 2.0 ** math.ceil(math.log2(needed))
+            told = min(offers[0], most), min(offers[1], most), min(offers[2], most)
+        self.reports[market] = MarketReport(
+            portion=limit.portion,
+            dimmed_to=limit.in_force if is_dimmed else None,
+            excess=excess,
+            idle_excess=_rounded_up(load[market] - share, limit),
+            offers=told,
+        )
+        return shedding.duty(all_excess, overload, offers, self._rank, others, now.steady)
+
+    def _lasting_reading(self, market: str, load: Mapping[str, float], now: Instant) -> float:
+        """What the meter shows in this market, if our cuts have had time to work and have not."""
+        reading, weight = self.meter.latest(now.steady), self._target.weights.get(market, 0.0)
+        power = -math.inf
+        if reading is not None and weight:
+            controls = self._target.controls
+            expected = load[HOME] + drawn(controls, self._powers, HOME)
+            power = load[market] + drawn(controls, self._powers, market)
+            power += weight * (reading - expected)
+        if power <= self.allowance[market]:
+            self._over_since.pop(market, None)
+            return -math.inf
+        since = self._over_since.setdefault(market, now.steady)
+        return power if self.meter.read_at > since + 1.5 * self._table.heartbeat else -math.inf
+
+    def _new_rank(self, own: Powers) -> float:
+        """By the least urgent device that is on, and among equals by chance."""
+        running = (one.urgency for one in self._target.controls if own[one.variable] > 0)
+        chance = hash((self._slot, int(self._instance, 16))) % 1000 / 1000
+        return int(min(running, default=0)) + chance
+
+    def _after_shedding(self, own: Powers, duties: Mapping[str, Duty]) -> Powers:
+        controls = self._target.controls
+        room = {
+            market: drawn(controls, own, market) - duty.cut - duty.unmet
+            for market, duty in duties.items()
+            if duty.cut or duty.unmet
+        }
+        if not room:
+            return dict(own)
+        is_unmet = any(duty.unmet for duty in duties.values())
+        floors = _floors(controls, own, math.inf if is_unmet else Urgency.UNINTERRUPTIBLE)
+        return allocate(controls, own, floors, room)
+
+    def _note_result(
+        self, own: Powers, powers: Powers, others: Mapping[str, Heartbeat], now: float
+    ) -> None:
+        controls = self._target.controls
+        self._powers = powers
+        self.meter.explain(drawn(controls, powers, HOME), now)
+        for market, report in self.reports.items():
+            cut = max(drawn(controls, own, market) - drawn(controls, powers, market), 0.0)
+            if cut:
+                self.reports[market] = report.model_copy(update={"cut": cut})
+            theirs = (
+                beat.markets[market].cut for beat in others.values() if market in beat.markets
+            )
+            self._shedding[market].meter.explain(-cut - sum(theirs), now)
+        self._deviations = {}
+        for one in self._planned.controls:
+            if deviation := powers.get(one.variable, 0.0) - one.planned:
+                device = one.variable[0]
+                self._deviations[device] = self._deviations.get(device, 0.0) + deviation
+
+    # Outputs
+
+    def _publish(
+        self, setpoints: dict[Variable, float], holds: tuple[str, ...], now: Instant
+    ) -> None:
+        is_due, said = now.steady >= self._beat_at, self._said
+        if is_due:
+            heartbeat = self._table.heartbeat
+            self._beat_at = max(self._beat_at + heartbeat, now.steady + heartbeat / 2)
+            self._extra_beats = 0
+        if is_due or setpoints != self._setpoints:
+            self.new_setpoints = self._setpoints = setpoints
+        rank = self._rank if any(one.offers for one in self.reports.values()) else 0.0
+        if said and not is_due and (said.slot, said.holds) == (self._slot, holds):
+            is_news = (said.markets, said.rank) != (self.reports, rank)
+            if not is_news or self._extra_beats >= _EXTRA_BEATS:
+                return
+            self._extra_beats += 1
+        self.new_heartbeat = self._said = Heartbeat(
+            instance=self._instance,
+            time=now.wall,
+            steady=now.steady,
+            round_trip=self.peers.round_trip,
+            slot=self._slot,
+            holds=holds,
+            rank=rank,
+            markets=self.reports,
+        )
+
+
+def _floors(controls: Sequence[Control], powers: Powers, urgency: float) -> Powers:
+    """Whatever supplies power keeps it, and so does every device of at least this urgency."""
+    return {
+        one.variable: powers[one.variable] if one.planned < 0 or one.urgency >= urgency else 0.0
+        for one in controls
+    }
+
+
+def _rounded_up(power: float, limit: Limit) -> float:
+    if power <= _NOISE * (abs(limit.in_file) or 1.0):
+        return 0.0
+    step = _RESOLUTION * limit.portion * abs(limit.in_file)
+    return step * math.ceil(power / step) if step else power
+
+
+def _as_setpoints(target: Target, powers: Powers) -> dict[Variable, float]:
+    setpoints = dict(target.setpoints)
+    for one in target.controls:
+        power = powers[one.variable]
+        if one.variable in setpoints:
+            setpoints[one.variable] = abs(power)
+        elif one.planned > 0 and not power:  # a device of one's own, whose variables are unknown
+            setpoints |= {key: 0.0 for key in setpoints if key[0] == one.variable[0]}
+    return setpoints

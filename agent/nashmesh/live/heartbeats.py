@@ -1,0 +1,168 @@
+"""What players tell each other at every heartbeat, and what a listener may conclude from it."""
+
+import math
+from collections.abc import Collection
+from statistics import median_low
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import Field
+
+from nashmesh.live.group_formation import MAX_MEMBERS
+from nashmesh.live.timetable import Instant, Timetable
+from nashmesh.records.base import Record
+
+DEVICE_TIMEOUT = 3
+"""Heartbeats without a set-point after which a device goes idle."""
+_QUIET_AFTER = DEVICE_TIMEOUT + 0.2  # so that the third heartbeat may be a little late
+_LOAD_MEMORY = 4  # slots for which a quiet player's load is taken to go on
+_SLOW_FACTOR = 4  # times the others' usual round trip
+_SLOW_FLOOR = 1e-3  # of the time for planning; a shorter round trip holds up no solve
+
+Power = Annotated[float, Field(ge=0, le=1e30)]
+
+
+class MarketReport(Record):
+    """A player under one `at_most` limit. While all is well, it says only its portion."""
+
+    portion: Annotated[float, Field(ge=0, le=1)]
+    dimmed_to: float | None = None
+    """The announced limit that it holds to, if that is below the file's."""
+    excess: Power = 0.0
+    """By how much it exceeds its allowance after cutting its own devices."""
+    idle_excess: Power = 0.0
+    """By how much it would exceed its share if all its devices went idle."""
+    offers: tuple[Power, Power, Power] | None = None
+    """While others must shed: what it has spare, can turn down, and can switch off."""
+    cut: Power = 0.0
+    """What it holds back from its devices although its allowance has room for it."""
+
+
+class Heartbeat(Record):
+    format: Literal[1] = 1
+    instance: str = Field(max_length=64)
+    time: float
+    steady: float
+    """The sender's two clocks. The second lets it time its own heartbeat's round trip."""
+    round_trip: Power = 0.0
+    slot: int
+    holds: tuple[str, ...] = Field(default=(), max_length=3)
+    """The keys of the groups whose allowances it is keeping to."""
+    rank: float = 0.0
+    """The lowest sheds first."""
+    markets: dict[str, MarketReport]
+
+
+class Peer(NamedTuple):
+    beat: Heartbeat
+    heard_at: float
+    """By the steady clock."""
+    is_timely: bool
+    """Whether its clock agreed with ours, and its link was fast enough to rely on."""
+
+
+def _content(beat: Heartbeat) -> object:
+    return beat.slot, beat.holds, beat.rank, beat.markets
+
+
+class Peers:
+    """The last heartbeat of each other player, and the echo of our own."""
+
+    def __init__(self, name: str, instance: str, timetable: Timetable, now: Instant) -> None:
+        self._name, self._instance, self._table = name, instance, timetable
+        self._timeout = _QUIET_AFTER * timetable.heartbeat
+        self._peers: dict[str, Peer] = {}
+        self._echoed_at, self._twin_heard_at = now.steady, -math.inf
+        self.round_trip = 0.0
+        """Of our own heartbeats through the broker, smoothed."""
+
+    def hear(self, sender: str, beat: Heartbeat, now: Instant) -> bool:
+        """Returns whether it says anything that the sender's last one did not."""
+        if sender == self._name:
+            if beat.instance != self._instance:
+                self._twin_heard_at = now.steady
+                return True
+            self._echoed_at = now.steady
+            self.round_trip += (max(now.steady - beat.steady, 0.0) - self.round_trip) / 3
+            return False
+        last = self._peers.get(sender)
+        if last is None and len(self._peers) >= MAX_MEMBERS:
+            return False
+        if last and last.beat.instance == beat.instance and beat.steady <= last.beat.steady:
+            return False  # overtaken or repeated
+        table = self._table
+        is_timely = abs(beat.time - now.wall) <= table.skew and beat.round_trip <= table.heartbeat
+        self._peers[sender] = Peer(beat, now.steady, is_timely)
+        if last is None or now.steady - last.heard_at >= self._timeout:
+            return True
+        return is_timely != last.is_timely or _content(beat) != _content(last.beat)
+
+    def forget(self, names: Collection[str]) -> None:
+        self._peers = {name: one for name, one in self._peers.items() if name not in names}
+
+    def has_twin(self, now: Instant) -> bool:
+        return now.steady - self._twin_heard_at < self._timeout
+
+    def hears_itself(self, now: Instant) -> bool:
+        return now.steady - self._echoed_at < self._timeout
+
+    def reliable(self, now: Instant) -> dict[str, Heartbeat]:
+        """Those who are known to be doing what they said, and who would hear us in time."""
+        if not self.hears_itself(now) or self.round_trip > self._table.heartbeat:
+            return {}
+        since = now.steady - self._timeout
+        return {
+            name: one.beat
+            for name, one in self._peers.items()
+            if one.is_timely and one.heard_at > since
+        }
+
+    def next_timeout(self, now: Instant) -> float:
+        """When, by the steady clock, the next player will count as quiet."""
+        since = now.steady - self._timeout
+        times = (one.heard_at for one in self._peers.values() if one.heard_at > since)
+        return min(times, default=math.inf) + self._timeout
+
+    def excess(self, market: str, now: Instant) -> float:
+        """What the others draw beyond their allowances. A quiet player's devices go idle."""
+        total = 0.0
+        for beat, heard_at, _ in self._peers.values():
+            if report := beat.markets.get(market):
+                if now.steady - heard_at < self._timeout:
+                    total += report.excess
+                elif now.steady - heard_at < _LOAD_MEMORY * self._table.seconds:
+                    total += report.idle_excess
+        return total
+
+    def undimmed(self, market: str, own_portion: float, limit: float, file_limit: float) -> float:
+        """What players may draw beyond a dimmed limit, since they have not said that they know."""
+        unheard, total = 1.0 - own_portion, 0.0
+        for beat, _, _ in self._peers.values():
+            if (report := beat.markets.get(market)) and report.dimmed_to is not None:
+                unheard -= report.portion
+                total += report.portion * max(report.dimmed_to - limit, 0.0)
+        return total + max(unheard, 0.0) * (file_limit - limit)
+
+    def limit_rose(self, market: str) -> None:
+        """Players who are quiet may have heard that too, so what they said no longer binds them."""
+        for name, peer in self._peers.items():
+            if report := peer.beat.markets.get(market):
+                markets = {
+                    **peer.beat.markets,
+                    market: report.model_copy(update={"dimmed_to": None}),
+                }
+                beat = peer.beat.model_copy(update={"markets": markets})
+                self._peers[name] = peer._replace(beat=beat)
+
+    def slow_link(self, now: Instant) -> str | None:
+        """A sentence, if our link is much slower than the others'."""
+        since = now.steady - self._table.seconds
+        others = [one.beat.round_trip for one in self._peers.values() if one.heard_at > since]
+        if not others:
+            return None
+        usual = median_low(others)
+        if self.round_trip <= max(_SLOW_FACTOR * usual, _SLOW_FLOOR * self._table.lead):
+            return None
+        return (
+            f"its link is too slow for the group: a message to the broker and back takes "
+            f"{self.round_trip:.2g} s, and the others' {usual:.2g} s"
+        )

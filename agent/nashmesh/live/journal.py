@@ -1,0 +1,54 @@
+"""All that a live player keeps through a crash: the content of `live.json`."""
+
+from typing import Any, Literal
+
+from pydantic import Field, model_validator
+
+from nashmesh.live.knowledge import Known
+from nashmesh.live.membership import MembershipState
+from nashmesh.live.news import Announced
+from nashmesh.live.timetable import Term, Timetable
+from nashmesh.records.base import Record
+from nashmesh.records.live import Plan
+
+
+class Journal(Record):
+    format: Literal[2] = 2
+    player: str
+    run_id: str
+    slot_seconds: float
+    voted: list[int] = Field(default_factory=list)
+    plans: list[Plan] = Field(default_factory=list)
+    known: Known = Field(default_factory=Known)
+    announced: Announced = Field(default_factory=dict)
+    members: MembershipState = Field(default_factory=MembershipState)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_1(cls, document: Any) -> Any:
+        """It had only the last slot that was voted for, as `settled`."""
+        if isinstance(document, dict) and document.get("format") == 1:
+            if isinstance(last := document.get("settled"), int):
+                return document | {"format": 2, "voted": [last - 2, last - 1, last]}
+            raise ValueError("settled must be the number of a slot")
+        return document
+
+    @classmethod
+    def resumed(
+        cls,
+        found: "Journal | None",
+        name: str,
+        run_id: str,
+        table: Timetable,
+        term: Term,
+        now: float,
+    ) -> "Journal":
+        """Without a record, we may have voted for any slot whose planning has begun."""
+        if found and found.slot_seconds == table.seconds:
+            return found
+        last = table.being_planned(now) if term.first is None else term.first - 1
+        fresh = cls(player=name, run_id=run_id, slot_seconds=table.seconds, voted=[last - 1, last])
+        if found is None:
+            return fresh
+        kept = {"announced": found.announced, "members": found.members.timeless()}
+        return fresh.model_copy(update=kept | {"known": found.known.timeless()})

@@ -1,0 +1,179 @@
+"""A player's portion of each limit while the community's members change.
+
+On hearing of a new roster, a player keeps the lesser of what it has and what it is to have. It
+saves that, and then says so. Those who are to have more share out what is known to be given up, in
+proportion to what each lacks. A player who has said nothing counts at the most that it may hold.
+
+Hearing from more players can only raise what one claims. So a player who has missed a statement
+claims less than it could, and the portions never add up to more than 1.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from nashmesh.config.members import Roster
+from nashmesh.errors import InputError
+from nashmesh.live.inputs import StaleError
+from nashmesh.records.base import Record
+
+_MOST_STATEMENTS = 4_000  # the largest group, and as many who have left
+
+
+class ShareStatement(Record):
+    """From `slot` on, its sender has only `kept` and its claim under this version of the roster."""
+
+    format: Literal[1] = 1
+    version: int = Field(ge=1)
+    digest: str = Field(max_length=64)
+    slot: int
+    kept: dict[str, Annotated[float, Field(ge=0, le=1)]]
+
+
+class MembershipState(Record):
+    """What must outlast a crash."""
+
+    roster: Roster | None = None
+    statements: dict[str, ShareStatement] = Field(default_factory=dict)
+    """The latest of each player, and our own."""
+
+    def timeless(self) -> "MembershipState":
+        """For slots of another length, in which the old slots' numbers mean nothing."""
+        statements = {k: one.model_copy(update={"slot": 0}) for k, one in self.statements.items()}
+        return MembershipState(roster=self.roster, statements=statements)
+
+
+class Shares:
+    def __init__(self, name: str, in_file: Mapping[str, float], state: MembershipState) -> None:
+        """`in_file` are the portions that the player's file gives it."""
+        self._name, self._in_file, self.state = name, in_file, state
+        self._by_slot: dict[int, Mapping[str, float]] = {}
+        self._digests: dict[int, str] = {}
+
+    @property
+    def own_statement(self) -> ShareStatement | None:
+        return self.state.statements.get(self._name)
+
+    def require_same_site(self, roster: Roster) -> None:
+        """For the first roster that a player of the first split hears."""
+        for market, portion in self._in_file.items():
+            if not math.isclose(roster.history(market, self._name)[0], portion, rel_tol=1e-9):
+                raise InputError("it is not of the site that this player's file was split into")
+
+    def adopt(self, roster: Roster, slot: int, unplanned: int) -> bool:
+        """`slot` is running, and `unplanned` is the first after all that we have plans for.
+
+        Returns whether it is new. Raises InputError.
+        """
+        known = self.state.roster
+        if known and known.changes == roster.changes:
+            if set(roster.gone) <= set(known.gone):
+                return False
+            gone = sorted({*known.gone, *roster.gone})
+            merged = Roster(changes=roster.changes, gone=gone)
+            self._set(MembershipState(roster=merged, statements=self.state.statements))
+            return True
+        if known and known.continues(roster):
+            raise StaleError(f"it is version {roster.version}, and we have {known.version}")
+        if known and not roster.continues(known):
+            raise InputError("it does not continue the members that we know")
+        held, since = (self.portions(slot), known.version + 1) if known else ({}, 1)
+        own = ShareStatement(
+            version=roster.version,
+            digest=roster.digest(roster.version),
+            slot=unplanned,
+            kept={
+                market: min(held.get(market, 1.0), *roster.history(market, self._name, since))
+                for market in self._in_file
+            },
+        )
+        self._set(
+            MembershipState(roster=roster, statements=self.state.statements | {self._name: own})
+        )
+        return True
+
+    def hear(self, sender: str, statement: ShareStatement) -> bool:
+        """Returns whether it is new."""
+        statements = self.state.statements
+        known = statements.get(sender)
+        if sender == self._name or (
+            known and (known == statement or known.version > statement.version)
+        ):
+            return False
+        if known is None and len(statements) >= _MOST_STATEMENTS:
+            return False
+        self._set(self.state.model_copy(update={"statements": statements | {sender: statement}}))
+        return True
+
+    def restate(self, unplanned: int) -> None:
+        """Our statement names a slot far ahead, since our clock was wrong when we made it."""
+        if own := self.own_statement:
+            mended = {self._name: own.model_copy(update={"slot": unplanned})}
+            self._set(self.state.model_copy(update={"statements": self.state.statements | mended}))
+
+    def portions(self, slot: int) -> Mapping[str, float]:
+        roster = self.state.roster
+        if roster is None:
+            return self._in_file
+        if slot not in self._by_slot:
+            self._by_slot = {k: one for k, one in self._by_slot.items() if abs(k - slot) <= 2}
+            self._by_slot[slot] = {
+                market: self._portion(roster, market, slot) for market in self._in_file
+            }
+        return self._by_slot[slot]
+
+    def awaited(self, slot: int) -> list[str]:
+        """Those who have yet to give up something that we are to have."""
+        if (roster := self.state.roster) is None:
+            return []
+        return sorted(
+            {
+                name
+                for market, portion in self.portions(slot).items()
+                if portion < roster.history(market, self._name)[-1]
+                for name in _ever_in(roster, market)
+                if self._unreleased(roster, market, name, slot)
+            }
+            - {self._name}
+        )
+
+    def _set(self, state: MembershipState) -> None:
+        self.state = state
+        self._by_slot, self._digests = {}, {}
+
+    def _portion(self, roster: Roster, market: str, slot: int) -> float:
+        own, targets = self.state.statements[self._name], roster.portions[-1].get(market, {})
+        kept, target = own.kept.get(market, 0.0), targets.get(self._name, 0.0)
+        if kept >= target or slot < own.slot:
+            return kept
+        unreleased = lacking = 0.0
+        for name in _ever_in(roster, market):
+            statement = self._statement(roster, name, slot)
+            if statement and statement.version == roster.version:
+                lacking += max(targets.get(name, 0.0) - statement.kept.get(market, 0.0), 0.0)
+            else:
+                unreleased += self._unreleased(roster, market, name, slot)
+        return max(kept, target - (target - kept) * unreleased / lacking)
+
+    def _unreleased(self, roster: Roster, market: str, name: str, slot: int) -> float:
+        """The most that a player may still hold beyond what it is to have."""
+        if name in roster.gone:
+            return 0.0
+        statement = self._statement(roster, name, slot)
+        history = roster.history(market, name, statement.version if statement else 1)
+        return max(history) - history[-1]
+
+    def _statement(self, roster: Roster, name: str, slot: int) -> ShareStatement | None:
+        """The player's, if it is about this roster's history and binds it in that slot."""
+        one = self.state.statements.get(name)
+        if one is None or one.version > roster.version or one.slot > slot:
+            return None
+        if one.version not in self._digests:
+            self._digests[one.version] = roster.digest(one.version)
+        return one if one.digest == self._digests[one.version] else None
+
+
+def _ever_in(roster: Roster, market: str) -> list[str]:
+    return sorted({name for table in roster.portions for name in table.get(market, {})})

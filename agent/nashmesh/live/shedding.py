@@ -1,0 +1,102 @@
+"""Who sheds how much, when a limit is exceeded although each player has cut its own devices.
+
+Everybody says what it could give, and all then do the same sum. Spare allowance goes first, then
+power that can be turned down, and then devices that must be switched off. Within each kind players
+give in the order of their rank, so that few devices are touched.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from nashmesh.live.heartbeats import Heartbeat
+from nashmesh.live.metering import LoadEstimator
+from nashmesh.live.timetable import Timetable
+
+_ANSWER_TIME = 1 / 3  # of a heartbeat, for the others' offers to come in
+_PATIENCE = 2.5  # heartbeats of measured overload after which everybody sheds all that it can
+
+Offers = tuple[float, float, float]
+"""What a player has spare, can turn down, and can switch off."""
+
+
+class Duty(NamedTuple):
+    """One player's part of the shedding."""
+
+    cut: float = 0.0
+    """What it must take from its devices."""
+    unmet: float = 0.0
+    """What nobody can shed without pausing a device that should not be interrupted."""
+
+
+class Shedding:
+    """Under one limit."""
+
+    def __init__(self, market: str, name: str, timetable: Timetable) -> None:
+        self._market, self._name, self._heartbeat = market, name, timetable.heartbeat
+        self.meter = LoadEstimator(timetable)
+        """It estimates the overload that there would be if nobody held anything back."""
+        self._over_since = self._rising_since = math.inf
+        self._duty = Duty()
+
+    def read_total(self, total: float, limit: float, now: float) -> None:
+        self.meter.read(total, -math.inf, now)
+        self._over_since = min(self._over_since, now) if total > limit else math.inf
+
+    def measured_overload(self, limit: float, now: float) -> float:
+        """A car that is told to draw less may not have been drawing, so patience is limited."""
+        overload = self.meter.estimate(-math.inf, now) - limit
+        lasted = self.meter.read_at - self._over_since
+        if lasted >= _PATIENCE * self._heartbeat and self.meter.latest(now) is not None:
+            return max(overload, abs(self.meter.reading), abs(limit))
+        return max(overload, 0.0)
+
+    @property
+    def deadline(self) -> float:
+        return self._rising_since + _ANSWER_TIME * self._heartbeat
+
+    def duty(
+        self,
+        excess: float,
+        overload: float,
+        own: Offers,
+        rank: float,
+        others: Mapping[str, Heartbeat],
+        now: float,
+    ) -> Duty:
+        """`excess` is what players say they draw too much, and `overload` what is measured."""
+        duty = self._own_part(excess, overload, own, rank, others) if excess or overload else Duty()
+        last = self._duty
+        if duty.cut > last.cut or duty.unmet > last.unmet:
+            self._rising_since = min(self._rising_since, now)
+            if now < self.deadline:
+                self._duty = Duty(min(duty.cut, last.cut), min(duty.unmet, last.unmet))
+                return self._duty
+        self._duty, self._rising_since = duty, math.inf
+        return duty
+
+    def _own_part(
+        self,
+        excess: float,
+        overload: float,
+        own: Offers,
+        rank: float,
+        others: Mapping[str, Heartbeat],
+    ) -> Duty:
+        everybody, before_us = list(own), [0.0, 0.0, 0.0]
+        for name, beat in others.items():
+            report = beat.markets.get(self._market)
+            for kind, power in enumerate(report.offers or () if report else ()):
+                everybody[kind] += power
+                if (beat.rank, name) < (rank, self._name):
+                    before_us[kind] += power
+
+        def our_part(kind: int, needed: float) -> float:
+            return min(max(needed - before_us[kind], 0.0), own[kind])
+
+        to_cut = max(excess - everybody[0], overload)
+        to_switch_off = to_cut - everybody[1]
+        return Duty(
+            cut=our_part(1, to_cut) + our_part(2, to_switch_off),
+            unmet=max(to_switch_off - everybody[2], 0.0),
+        )

@@ -1,0 +1,147 @@
+"""From a plan and the devices behind it to what the fast loop needs to know of one slot."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from nashmesh.config.window import Window
+from nashmesh.devices.appliance import Appliance
+from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.battery import Battery
+from nashmesh.devices.ev import Car
+from nashmesh.devices.generator import Generator
+from nashmesh.devices.heat_pump import HeatPump
+from nashmesh.devices.load import Load
+from nashmesh.devices.meter import Meter
+from nashmesh.devices.own import DRAWN, NEXT, Own
+from nashmesh.devices.solar import Solar
+from nashmesh.game.linear import Numbers
+from nashmesh.live.dispatch import HOME, Control, Target, Urgency, Variable
+from nashmesh.live.knowledge import CarNews
+from nashmesh.live.timetable import Timetable
+from nashmesh.records.live import Plan
+
+_POWER_VARIABLES: dict[type[DeviceModel], list[tuple[str, float, Urgency]]] = {
+    Battery: [("charge", 1, Urgency.BATTERY), ("discharge", -1, Urgency.BATTERY)],
+    Car: [("charge", 1, Urgency.CAR_THAT_CAN_WAIT)],
+    HeatPump: [("power", 1, Urgency.HEAT_PUMP)],
+    Appliance: [("power", 1, Urgency.UNINTERRUPTIBLE)],
+    Solar: [("output", -1, Urgency.UNINTERRUPTIBLE)],
+    Generator: [("output", -1, Urgency.UNINTERRUPTIBLE)],
+    Own: [(DRAWN, 1, Urgency.UNINTERRUPTIBLE)],
+}
+"""For each kind of device, its variables that are powers: 1 if drawn and −1 if supplied."""
+_LAST_SLOTS = 2  # before a car leaves, in which no new plan can make up for a cut
+
+
+def forecast_load(
+    devices: Mapping[str, DeviceModel], usual: Mapping[str, float]
+) -> dict[str, float]:
+    """In the first period, in each market and at `HOME`."""
+    load: dict[str, float] = {}
+    for device in devices.values():
+        if isinstance(device, Load):
+            for market, weight in {**(device.markets or usual), HOME: 1.0}.items():
+                load[market] = load.get(market, 0.0) + weight * float(device.power.mean[0])
+    return load
+
+
+class TargetBuilder:
+    """`usual` are the player's markets, and `cars` the inputs that plans may not know of yet."""
+
+    def __init__(
+        self, usual: Mapping[str, float], cars: Mapping[str, CarNews], timetable: Timetable
+    ) -> None:
+        self._usual, self._cars, self._table = usual, cars, timetable
+
+    def build(
+        self, slot: int, plan: Plan | None, window: Window, devices: Mapping[str, DeviceModel]
+    ) -> Target:
+        """Without a plan, the devices are idle."""
+        first = {
+            (device, name): values[0]
+            for device, variables in (plan.devices if plan else {}).items()
+            for name, values in variables.items()
+        }
+        controls = [
+            self._car(one, device, slot, plan, window) if isinstance(device, Car) else one
+            for name, device in devices.items()
+            for one in self._controls(name, device, first)
+        ]
+        setpoints = {one.variable: 0.0 for one in controls} | first
+        meter = next((one for one in devices.values() if isinstance(one, Meter)), None)
+        return Target(
+            group=plan.group_key if plan else None,
+            group_size=plan.group if plan else 1,
+            loans={name: most - plan.share[name] for name, most in plan.allowance.items()}
+            if plan
+            else {},
+            setpoints={
+                key: value for key, value in setpoints.items() if _is_setpoint(key, devices)
+            },
+            controls=sorted(controls, key=lambda one: -one.urgency),
+            load=forecast_load(devices, self._usual),
+            weights={**self._usual, HOME: 1.0},
+            max_import=_first(meter.max_import) if meter else math.inf,
+        )
+
+    def _controls(
+        self, name: str, device: DeviceModel, first: Mapping[Variable, float]
+    ) -> Iterator[Control]:
+        weights = {**(device.markets or self._usual), HOME: 1.0}
+        for variable, sign, urgency in _POWER_VARIABLES.get(type(device), ()):
+            yield Control(
+                (name, variable), sign * first.get((name, variable), 0.0), weights, urgency
+            )
+
+    def _car(
+        self, control: Control, car: Car, slot: int, plan: Plan | None, window: Window
+    ) -> Control:
+        most = _first(car.power) if _first(car.power) >= car.min_power else 0.0
+        planned = min(control.planned, most)
+        if planned < car.min_power:
+            planned = car.min_power if planned >= car.min_power / 2 else 0.0
+        control = control._replace(planned=planned, least=car.min_power)
+        news = self._cars.get(control.variable[0])
+        if news and slot < news.first_plan:
+            return self._unplanned(control, news, most, slot, plan)
+        stay = next((one for one in car.visits(window) if one.begins <= 0 < one.ends), None)
+        if stay is None or not most:
+            return control
+        if stay.ends <= _LAST_SLOTS:
+            control = control._replace(most=most, extra_energy=-most * self._table.heartbeat_hours)
+        slack = stay.ends - max(car.energy - car.charged, 0.0) / (most * window.hours)
+        kind = Urgency.CAR_THAT_CAN_WAIT if slack > _LAST_SLOTS else Urgency.CAR_THAT_CANNOT_WAIT
+        return control._replace(urgency=kind + 1 / (2 + max(slack, 0.0)))
+
+    def _unplanned(
+        self, control: Control, news: CarNews, most: float, slot: int, plan: Plan | None
+    ) -> Control:
+        """It cannot wait if its home's share would not fill it once it is in the plans."""
+        table = self._table
+        if not news.energy or news.leaves <= table.begins(slot):
+            return control._replace(planned=0.0)
+        shares = [
+            share / control.weights[market]
+            for market, share in (plan.share if plan else {}).items()
+            if control.weights.get(market, 0.0) > 0
+        ]
+        periods = max(math.floor(news.leaves / table.seconds + 1e-6) - news.first_plan, 0)
+        later = periods * table.clock.hours * max(min([most, *shares]), 0.0)
+        if news.energy <= later:
+            return control
+        return control._replace(
+            urgency=Urgency.CAR_THAT_CANNOT_WAIT, most=most, extra_energy=news.energy
+        )
+
+
+def _is_setpoint(variable: Variable, devices: Mapping[str, DeviceModel]) -> bool:
+    device, name = devices.get(variable[0]), variable[1]
+    if isinstance(device, Own):
+        return name != DRAWN and not name.startswith(NEXT)
+    return not isinstance(device, Meter)
+
+
+def _first(values: Numbers) -> float:
+    return float(np.ravel(values)[0])
