@@ -30,14 +30,14 @@ from nashmesh.live.news import MarketNews
 from nashmesh.live.pooling import Pooling, allowance, share
 from nashmesh.live.targets import TargetBuilder, forecast_load
 from nashmesh.live.timetable import Timetable
-from nashmesh.newton.program import Newton
+from nashmesh.on_off.program import OnOffNewton
 from nashmesh.records.live import Agreement, InForce, Plan
 from nashmesh.settings import Settings
 from nashmesh.solver.base import SolverView
 from nashmesh.words import quoted
 
 _OVERRUN = 10  # times the price of missing energy, so that cars give way before limits do
-_MOST_ITERATIONS = 100
+_MOST_ITERATIONS = 300  # over all the trials of an on/off search
 _NOTICEABLE = 1e-6
 _METER = "meter"
 _CORRECTION = "meter.power"
@@ -281,7 +281,7 @@ class Home:
         self, limits: Limits, state: Agreement, size: int, allowed: Mapping[str, float]
     ) -> Draft:
         solver, cause = (
-            Newton(replace(self._within(limits), place=Place(None)), self._settings),
+            OnOffNewton(replace(self._within(limits), place=Place(None)), self._settings),
             None,
         )
         try:

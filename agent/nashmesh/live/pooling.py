@@ -1,15 +1,15 @@
 """A group's run of `newton`, with one more sum that shares out what is left of each limit."""
 
 from nashmesh.game.arrays import Array
-from nashmesh.newton.program import Newton
 from nashmesh.newton.progress import NewtonProgress
 from nashmesh.newton.sums.sweeps import Addends, Answer
+from nashmesh.on_off.program import OnOffNewton
 from nashmesh.protocol.rounds import Rounds
 
 _ROUNDING = 1e-14
 
 
-class Pooling(Newton):
+class Pooling(OnOffNewton):
     bought: dict[str, Array]
     """Once it has ended: the exact sum of the members' plans, in each market."""
 
