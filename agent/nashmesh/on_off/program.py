@@ -53,6 +53,10 @@ class OnOffNewton(Newton):
             yield player, at, view._replace(directions=directions_in(player, pattern))
 
     def _conclude(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
+        return (yield from self._conclude_or_search(state))
+
+    def _conclude_or_search(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
+        """Apart from `_conclude`, so that what a subclass adds to that is done only once."""
         state = yield from super()._conclude(state)
         if isinstance(state, OnOffProgress):
             return (yield from self._after_trial(state)) if state.ending else state
@@ -80,26 +84,28 @@ class OnOffNewton(Newton):
             if not verdict.keeps_all:
                 return replace(state, ending="max_iterations")
             return replace(state, search=replace(state.search, lowest=verdict.cost))
-        before, state = (
-            state.search,
-            replace(state, search=search.after(state.search, trial, verdict)),
-        )
-        if state.search.lowest != before.lowest:
+        state = replace(state, search=search.after(state.search, trial, verdict))
+        if state.search.reference is trial:
             state = replace(state, best=Trial(state.patterns, state.solve))
         out_of_iterations = state.iteration >= self.settings.max_iterations
-        if not (state.search.is_over or out_of_iterations):
-            return (yield from self._next_trial(state))
-        if state.best:
-            solve = state.best.solve._replace(trial_accuracy=0.0, totals=None)
-            state = replace(state, patterns=state.best.patterns, solve=solve, is_final=True)
-            self._pose_trial(state)
-            proven = yield from super()._conclude(replace(state, ending=None))
-            assert isinstance(proven, OnOffProgress)
-            return (yield from self._after_trial(proven)) if proven.ending else proven
-        if out_of_iterations:
+        if state.search.is_over or out_of_iterations:
+            return (yield from self._finish(state))
+        return (yield from self._next_trial(state))
+
+    def _finish(self, state: OnOffProgress) -> Rounds[NewtonProgress]:
+        """Go back to the best trial. Trials end without a certificate, so this one gets it now."""
+        assert state.best is not None
+        solve = state.best.solve
+        state = replace(state, patterns=state.best.patterns, solve=solve, is_final=True)
+        self._pose_trial(state)
+        if state.search.lowest is not None:
+            state = replace(state, solve=solve._replace(trial_accuracy=0.0), ending=None)
+            return (yield from self._conclude_or_search(state))
+        if not state.search.is_over:
             return replace(state, ending="max_iterations")
-        conflict = np.flatnonzero(search.overruns(trial.totals))
-        return replace(state, solve=state.solve._replace(conflict=conflict), ending="no_schedule")
+        assert solve.totals is not None
+        conflict = np.flatnonzero(self._search(state).overruns(solve.totals))
+        return replace(state, solve=solve._replace(conflict=conflict), ending="no_schedule")
 
     def _pose_trial(self, state: OnOffProgress) -> None:
         penalty, pairs = state.search.penalty, zip(self.player.players, state.patterns, strict=True)

@@ -22,6 +22,7 @@ class OnOffProgress(NewtonProgress):
     patterns: Sequence[Pattern]
     """Of the trial that `solve` is about."""
     best: Trial | None = None
+    """The search's reference."""
     is_final: bool = False
     """Whether the search is over, and its best trial is being proven optimal for its patterns."""
 
@@ -43,10 +44,12 @@ SCHEMA = Fields(
         rows=INTEGER,
         players=INTEGER,
         watched=Many(ARRAY),
+        congestion=ARRAY,
         trials=INTEGER,
         tried=Many(FLOAT),
         reference=Maybe(_SCHEDULES),
         lowest=Maybe(FLOAT),
+        least_excess=FLOAT,
         lacks_more=FLAG,
         idle=INTEGER,
     ),

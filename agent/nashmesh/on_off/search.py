@@ -25,11 +25,16 @@ _FEW_PLAYERS, _FAIRLY_NEAR = 15, 0.05
 """With few players the bound is often far below the best schedule, and a trial is cheap."""
 _REAL_GAIN = 0.1
 """A trial that saves this part of the distance from the bound earns the search more trials."""
-_MOST_TRIALS, _MOST_TRIALS_OF_FEW = 12, 30
+_MOST_TRIALS, _MOST_TRIALS_OF_FEW = 16, 40
 _LEAST_SIZE = 0.05
 """Where costs and earnings cancel, distances are measured against this part of their sum."""
 _PENALTY = 10
 """A trial exceeds a limit at this many times the highest cost in sight, or 100 typical prices."""
+_CONGESTION_PRICE = 10
+"""In typical prices. Batteries and heat pumps tie periods together, so a load must leave not only
+the overfull period, but all that had a high multiplier with it."""
+_SAME_EXCESS = 1e-4
+"""A failed trial that is no worse replaces the one before, so that the search moves on."""
 _MOST_SCHEDULES, _MOST_NUMBERS = 400, 2000
 """Candidates × loads, and candidates × shared rows. They keep a sweep cheap."""
 
@@ -73,6 +78,8 @@ class Verdict(NamedTuple):
     keeps_all: bool
     """Every rule and every limit."""
     breaks_rules: bool
+    excess: float
+    """Over the limits of markets and meters."""
     shortfall: float
 
 
@@ -93,13 +100,17 @@ class SearchState:
     players: int
     watched: Sequence[Array]
     """For each player and rule, 1 if trials settle it. A battery's is open until it is broken."""
+    congestion: Array
+    """For each shared row, how much it held back the trials that failed: about 1 for fully."""
     trials: int = 0
     tried: Sequence[float] = ()
     """The fingerprints of their patterns."""
     reference: Schedules | None = None
-    """The trial that the next negotiation may improve on: the best, or else the last."""
+    """The trial that the next negotiation may improve on: the best, or else the nearest to one."""
     lowest: float | None = None
     """The cost of the best trial that kept every rule and limit."""
+    least_excess: float = np.inf
+    """That of the reference."""
     lacks_more: bool = False
     """Whether devices go without more energy in that trial than in the relaxation."""
     idle: int = 0
@@ -161,7 +172,17 @@ class Search:
         loads, rows, players = map(int, counts)
         watched = [_to_watch(*pair) for pair in pairs]
         return SearchState(
-            relaxed, bound, shortfall, size, scale, penalty, loads, rows, players, watched
+            relaxed,
+            bound,
+            shortfall,
+            size,
+            scale,
+            penalty,
+            loads,
+            rows,
+            players,
+            watched,
+            np.zeros(len(relaxed.totals)),
         )
 
     def next_patterns(
@@ -178,9 +199,10 @@ class Search:
         if state.loads:
             affordable = min(_MOST_SCHEDULES // state.loads, _MOST_NUMBERS // state.rows)
             candidates = max(min(strategy.candidates, affordable), 1)
+            congestion = _CONGESTION_PRICE * state.scale * state.congestion * (state.lowest is None)
             terms = Terms(
                 totals=reference.totals,
-                multipliers=relaxed.multipliers,
+                multipliers=relaxed.multipliers + congestion,
                 candidates=candidates,
                 kept=0 if reference is relaxed else (candidates + 1) // 2,
                 sweeps=strategy.sweeps,
@@ -200,20 +222,20 @@ class Search:
     def judge(self, trial: Schedules, solved: bool, sums: Sums) -> Rounds[Verdict]:
         pairs = zip(self._traders, trial.xs, strict=True)
         own = [
-            (potential(*pair), broken_rules(*pair), _exceeds_meter(*pair), _shortfall(*pair))
+            (potential(*pair), broken_rules(*pair), _above_meter(*pair), _shortfall(*pair))
             for pair in pairs
         ]
 
         def decide(totals: Addends) -> Answer:
-            cost, broken, exceeded, shortfall = totals.numbers
-            overrun = not self._overrun_price and self.overruns(trial.totals).any()
-            keeps_all = solved and not (broken or exceeded or overrun)
+            cost, broken, excess, shortfall = totals.numbers
+            excess += 0.0 if self._overrun_price else self.overruns(trial.totals).sum()
+            keeps_all = solved and not (broken or excess)
             cost += self._shared_cost(trial.totals)
-            return Answer(np.array([cost, keeps_all, broken > 0, shortfall]))
+            return Answer(np.array([cost, keeps_all, broken > 0, excess, shortfall]))
 
         answer = yield from sums.sweep(Addends(np.sum(own, axis=0)), decide)
-        cost, keeps_all, broken, shortfall = answer.numbers.tolist()
-        return Verdict(cost, bool(keeps_all), bool(broken), shortfall)
+        cost, keeps_all, broken, excess, shortfall = answer.numbers.tolist()
+        return Verdict(cost, bool(keeps_all), bool(broken), excess if solved else np.inf, shortfall)
 
     def after(self, state: SearchState, trial: Schedules, verdict: Verdict) -> SearchState:
         watched = [
@@ -226,6 +248,10 @@ class Search:
         cost = verdict.cost if verdict.keeps_all else None
         if state.lowest is None:
             gains_much = True
+            congestion = state.congestion / 2 + trial.multipliers / state.penalty
+            state = replace(state, congestion=congestion)
+            if cost is None and verdict.excess > state.least_excess * (1 + _SAME_EXCESS):
+                return state
         elif cost is not None and cost < state.lowest:
             gains_much = state.lowest - cost > _REAL_GAIN * (state.lowest - state.bound)
         else:
@@ -235,6 +261,7 @@ class Search:
             state,
             reference=trial,
             lowest=cost,
+            least_excess=verdict.excess,
             lacks_more=extra > NEGLIGIBLE * (state.shortfall + state.size / state.scale),
             idle=0 if gains_much else state.idle,
         )
@@ -273,8 +300,9 @@ def _to_watch(trader: Trader, x: Array) -> Array:
     )
 
 
-def _exceeds_meter(trader: Trader, x: Array) -> bool:
-    """Whether a trial has let it exceed a limit of its meter."""
+def _above_meter(trader: Trader, x: Array) -> float:
+    """How far a trial has let it exceed the limits of its meter."""
     if not (tariff := accounts_of(trader).tariff):
-        return False
-    return bool((x[tariff.excess] > NEGLIGIBLE * np.abs(tariff.net.at(x)).max()).any())
+        return 0.0
+    excess = x[tariff.excess]
+    return float(excess[excess > NEGLIGIBLE * np.abs(tariff.net.at(x)).max()].sum())
