@@ -2,27 +2,26 @@
 
 import csv
 import json
-import os
 import re
-import shutil
 import urllib.error
 import urllib.request
 from pathlib import Path
 
 import aiohttp
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
+from browser import keep_picture
 from market_games import solved
 from nashmesh.cli.display import show_community
 from nashmesh.mqtt.topics import Topics
 from nashmesh.records.live import Live, MarketReading, SlotRecord
-from nashmesh.records.status import Status
+from nashmesh.records.status import MarketClock, Status
 from nashmesh.report.exports import page as page_of
 from nashmesh.report.observer import StatusTable
 from nashmesh.report.overview import Overview, ResidualHistory
 from nashmesh.report.web import serving
-from support import SMALL_MARKET, cli, listening, need, read_result, simulated, until, write
+from support import SMALL_MARKET, cli, listening, read_result, simulated, until, write
 
 HOSTILE = (
     SMALL_MARKET.replace("companies.a]", 'companies."</script><script>alert(1)</script>"]')
@@ -32,32 +31,6 @@ HOSTILE = (
     .replace("south", '"@SUM(1);=2"')
 )
 SCRIPT = "</script><script>alert(1)</script>"
-
-
-@pytest.fixture
-async def page():
-    chromium = shutil.which("chromium") or shutil.which("google-chrome")
-    need(chromium, "Chromium")
-    async with async_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-        browser = await playwright.chromium.launch(executable_path=chromium, args=quiet)
-        page, trouble = await browser.new_page(viewport={"width": 1280, "height": 1000}), []
-        page.on("pageerror", trouble.append)
-        page.on("dialog", trouble.append)
-        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
-        page.on(
-            "request",
-            lambda r: r.url.startswith(("http://127.0.0.1", "file:")) or trouble.append(r.url),
-        )
-        expect.set_options(timeout=90_000)
-        yield page
-        await browser.close()
-        assert trouble == []
-
-
-async def keep_picture(page, name):
-    if folder := os.environ.get("SCREENSHOTS"):
-        await page.screenshot(path=Path(folder, name))
 
 
 async def serve(agents):
@@ -215,7 +188,9 @@ async def test_the_page_plots_a_market_and_the_chosen_player_s_devices(agents, b
     await page.select_option("#player", "quiet")
     await expect(page.locator("#devices")).to_contain_text("does not share")
     await page.click("#players button:text('store')")
-    await expect(page.locator("#devices figure").nth(1).locator("polyline")).to_have_count(3)
+    await expect(page.locator("#devices figcaption")).to_have_text(
+        ["buys<img src=x onerror=alert(2)>", "batterychargedischarge", "batterystored"]
+    )
     await keep_picture(page, "market.png")
 
 
@@ -252,7 +227,12 @@ def serving_status(name, root, group, total, slots=(7, 8), state="running"):
         )
         for k in slots
     ]
-    return Status(player=name, state=state, live=Live(slot_seconds=900, recent=recent))
+    return Status(
+        player=name,
+        state=state,
+        live=Live(slot_seconds=900, recent=recent),
+        clock=MarketClock(hours=0.25, timezone="Europe/Berlin"),
+    )
 
 
 PARTED = [
@@ -266,13 +246,13 @@ PARTED = [
 
 def test_a_live_community_s_groups_count_once_each(capsys):
     overview = Overview.of(PARTED, ResidualHistory())
-    assert overview.headline == "slot 8: 3 agreed, 2 agreed, 1 alone"
+    assert overview.headline == "plan for 03:00: 3 agreed, 2 agreed, 1 alone"
     assert overview.community.slots[-1].markets == {
         "grid": MarketReading(limit=10, total=6.5, price=0.25)
     }
     show_community(overview)
     shown = " ".join(capsys.readouterr().out.split())
-    assert "agreed d and e alone f no plan seen g" in shown and "6.500 10.00 0.2500" in shown
+    assert "agreed d and e alone f no plan seen g" in shown and "6.5 10 0.25" in shown
 
 
 async def test_watch_follows_a_live_community_until_all_have_stopped(agents, broker):
@@ -289,7 +269,7 @@ async def test_watch_follows_a_live_community_until_all_have_stopped(agents, bro
 
         tell("running")
         await until(
-            lambda: "slot 8: 2 agreed; 2 running; grid: load 3.000 of 4.000" in agents.log("watch")
+            lambda: "03:00: 2 agreed; 2 running; grid: planned 3 of 4" in agents.log("watch")
         )
         assert watch.returncode is None
         tell("stopped")
@@ -305,7 +285,7 @@ async def test_the_page_shows_a_live_community_s_groups_and_slots(tmp_path, page
         [f"{SCRIPT}, a, b", "d, e", "f", "g"]
     )
     await expect(page.locator("#slots tr").nth(1).locator(".number")).to_have_text(
-        ["3 + 2", "–", "1", "6.5", "10", "0.25", "1.5 s"]
+        ["3 + 2", "–", "1", "6.5", "10", "0.25"]
     )
     await expect(page.locator("#past polyline")).to_have_count(2)
     await expect(page.locator("#players")).to_contain_text("not shared")

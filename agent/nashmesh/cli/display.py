@@ -63,7 +63,7 @@ def _entries(own: Decisions | None) -> str:
     named = own.prices or own.labels != [str(k + 1) for k in range(len(own.labels))]
     labels = [f"{label} " if named else "" for label in own.labels]
     parts = [label + number(x) for label, x in zip(labels, own.x, strict=False)]
-    return ", ".join(parts[:_MOST_ENTRIES] + ["..."] * (len(parts) > _MOST_ENTRIES))
+    return ", ".join(parts[:_MOST_ENTRIES]) + (", ..." if parts[_MOST_ENTRIES:] else "")
 
 
 def _players_table(overview: Overview, profits: Mapping[str, float] | None) -> Table:
@@ -93,26 +93,21 @@ def _players_table(overview: Overview, profits: Mapping[str, float] | None) -> T
 
 def show_result(overview: Overview, profits: Mapping[str, float] | None = None) -> None:
     screen = console()
-    if overview.shared:
-        screen.print(shared_table(overview), "")
     if overview.markets:
-        screen.print(Group(*market_display.result(overview, screen.width), ""))
-    else:
+        screen.print(Group(*market_display.result(overview, screen.width)))
+    elif not overview.has_no_answer:
+        if overview.shared:
+            screen.print(shared_table(overview), "")
         screen.print(_players_table(overview, profits), "")
     errors = [e for one in overview.players if one.decisions for e in one.decisions.x_error or ()]
-    if errors:
+    if errors and not overview.has_no_answer:
         screen.print(
             f"sampling leaves a standard error of at most {max(errors):.1g} in any decision"
         )
     style = "bold green" if overview.ending == "converged" else "bold red"
     screen.print(text(overview.headline, style), soft_wrap=True)
-    if overview.conflict:
-        screen.print(text(overview.conflict), soft_wrap=True)
-    if overview.ending in ("max_iterations", "diverged"):
-        screen.print(
-            "This may be no equilibrium. `nashmesh check` says which algorithms suit the game.",
-            soft_wrap=True,
-        )
+    for line in filter(None, [overview.conflict, *overview.remarks]):
+        screen.print(text(line), soft_wrap=True)
 
 
 def show_community(overview: Overview) -> None:
@@ -153,7 +148,11 @@ class ProgressDisplay:
         census = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
         line = f"{overview.headline}; {census}" if states else "waiting for agents"
         stuck = sorted(
-            (p for p in overview.players if p.reason),
+            (
+                p
+                for p in overview.players
+                if p.reason and not (overview.community and p.state == "running")
+            ),
             key=lambda p: (p.state != "failed", p.iteration),
         )
         trouble = [overview.broker_problem] if overview.broker_problem else []

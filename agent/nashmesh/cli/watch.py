@@ -178,7 +178,7 @@ async def _serve(
     async with serving(lambda: latest.model_dump_json(), host, port, names) as url:
         log.info("the page is at %s", url)
         while True:
-            await asyncio.sleep(_REFRESH * (1 + (len(latest.players) > 100)))
+            await asyncio.sleep(2 * _REFRESH if len(latest.players) > 100 else _REFRESH)
             latest = observer.overview()
             if latest.ending and not kept:
                 _keep(observer.board, out)

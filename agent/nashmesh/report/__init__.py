@@ -2,5 +2,6 @@
 
 The statuses come from a broker (`observer`) or from a finished run's folder, and `overview` turns
 them into one `Overview`. The terminal, the page (page/, served by `web`) and the CSV files
-(`exports`) all show that. `figure` plots a comparison of algorithms.
+(`exports`) all show that. For a game of devices it holds a `summary` in an operator's words.
+`figure` plots a comparison of algorithms.
 """

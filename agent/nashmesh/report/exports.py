@@ -23,7 +23,7 @@ def write_csv(overview: Overview, folder: Path) -> list[Path]:
     ]
     shared = [(r.name, r.sense, r.bound, r.use, r.multiplier, r.price) for r in overview.shared]
     return [
-        *(_write_periods(overview, folder) if overview.markets else ()),
+        *(_write_market_files(overview, folder) if overview.markets else ()),
         _write(folder / "decisions.csv", ["player", "variable", "x", "standard_error"], decisions),
         _write(
             folder / "constraints.csv",
@@ -36,6 +36,22 @@ def write_csv(overview: Overview, folder: Path) -> list[Path]:
             zip(series.iterations, series.residual, *series.multipliers.values(), strict=True),
         ),
     ]
+
+
+def _write_market_files(overview: Overview, folder: Path) -> Iterator[Path]:
+    """A run without an answer gets none, and those of an earlier run must not pass for its own."""
+    if overview.has_no_answer:
+        for name in ("schedule.csv", "prices.csv", "bills.csv"):
+            (folder / name).unlink(missing_ok=True)
+        return
+    yield from _write_periods(overview, folder)
+    keys = "bill", "pays", "cost", "shortfall"
+    bills = [
+        (player.name, *(getattr(own, key) for key in keys))
+        for player in overview.players
+        if (own := player.decisions)
+    ]
+    yield _write(folder / "bills.csv", ["player", *keys], bills)
 
 
 def _write_periods(overview: Overview, folder: Path) -> Iterator[Path]:

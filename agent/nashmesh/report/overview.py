@@ -2,12 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime, timedelta
-from itertools import groupby
 from typing import Any
-from zoneinfo import ZoneInfo
 
-from pydantic import Field, field_serializer
+from pydantic import Field, computed_field, field_serializer
 
 from nashmesh.game.player import Sense
 from nashmesh.records.result import averaged, conflict_of, cost_of, in_order, markets_of, natural
@@ -16,13 +13,25 @@ from nashmesh.records.status import (
     Ending,
     MarketClock,
     MarketState,
+    OnOffSearch,
     Record,
     State,
     Status,
 )
 from nashmesh.report.community import Community
+from nashmesh.report.markets import periods_of
+from nashmesh.report.summary import Site, Summary
+from nashmesh.report.wording import Units, amount, beginning, during
 from nashmesh.results import Solution
 from nashmesh.words import listed, quoted
+
+_UNFINISHED = "This may be no equilibrium. `nashmesh check` says which algorithms suit the game."
+_REMEDIES: dict[Ending | None, str] = {
+    "max_iterations": _UNFINISHED,
+    "diverged": _UNFINISHED,
+    "infeasible": "There is no schedule and no bill. Raise a limit, or ask less of the players.",
+    "no_schedule": "One may yet exist. Raise a limit, or give devices a `shortfall_cost`.",
+}
 
 
 class ResidualHistory(Record):
@@ -88,15 +97,27 @@ class Overview(Record):
     cost: float | None = None
     conflict: str | None = None
     """Which limits make the game infeasible."""
+    conflict_periods: dict[str, list[int]] = Field(default_factory=dict)
+    on_off: OnOffSearch | None = None
+    units: Units = Field(default_factory=Units)
+    summary: Summary | None = None
+    """For a game of devices."""
     community: Community | None = None
     """In live operation. `markets` are then those of the largest group's latest plan."""
+    planned_for: str | None = None
+    """The members of that group, unless it holds everybody."""
     broker_problem: str | None = None
     """Why the observer cannot see the run just now."""
 
     @classmethod
     def of(
-        cls, statuses: Sequence[Status], series: ResidualHistory, run_id: str | None = None
+        cls,
+        statuses: Sequence[Status],
+        series: ResidualHistory,
+        run_id: str | None = None,
+        ending: Ending | None = None,
     ) -> "Overview":
+        """`ending` is for a run that is known to be over, although some statuses may be missing."""
         ahead = max(
             statuses, key=lambda one: one.iteration, default=Status(player="", state="offline")
         )
@@ -105,13 +126,17 @@ class Overview(Record):
         }
         everybody = len(statuses) == ahead.players
         started = all(one.algorithm for one in statuses)
-        done = everybody and all(one.state == "done" for one in statuses)
+        if everybody and all(one.state == "done" for one in statuses):
+            ending = ending or ahead.ending
         community, planners = Community.of(statuses), statuses
         if community and community.groups:
             members = set(community.groups[0].members)
             planners = [one for one in statuses if one.player in members]
         markets = markets_of(planners)
         clock = next((one.clock for one in in_order(planners) if one.clock), MarketClock(hours=1.0))
+        units = Units.of(next((one.units for one in statuses if one.units), {}))
+        conflict = conflict_of(statuses)
+        site = Site(statuses, markets, clock, units, ending, conflict, community)
         return cls(
             run_id=run_id,
             algorithm=ahead.algorithm,
@@ -119,7 +144,7 @@ class Overview(Record):
             iteration=ahead.iteration,
             messages=sum(one.messages for one in statuses),
             residual=ahead.residual,
-            ending=ahead.ending if done else None,
+            ending=ending,
             is_market=any(one.decisions and one.decisions.prices for one in statuses),
             players=[PlayerRow.of(one) for one in statuses]
             + [PlayerRow(name=name, state="offline") for name in sorted(unheard)],
@@ -127,10 +152,15 @@ class Overview(Record):
             series=series,
             markets=markets,
             hours=clock.hours,
-            times=_times(clock, _periods(markets)),
+            times=_times(clock, periods_of(markets)),
             cost=None if community else cost_of(statuses),
             community=community,
-            conflict=_conflict(conflict_of(statuses), bool(markets)),
+            planned_for=_planned_for(community, len(statuses) + len(unheard)),
+            conflict=_conflict(conflict, clock if markets else None, ending),
+            conflict_periods=conflict,
+            on_off=ahead.on_off,
+            units=units,
+            summary=site.summary() if markets or community else None,
         )
 
     @classmethod
@@ -141,11 +171,29 @@ class Overview(Record):
             residual=history.residual,
             multipliers=history.mean_multipliers(),
         )
-        return cls.of(solution.statuses, series).model_copy(update={"ending": solution.status})
+        return cls.of(solution.statuses, series, ending=solution.status)
 
     @property
     def periods(self) -> int:
-        return _periods(self.markets)
+        return periods_of(self.markets)
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def has_no_answer(self) -> bool:
+        """Whether it has ended so that its decisions and prices mean nothing."""
+        return self.ending in ("infeasible", "unbounded", "no_schedule", "diverged")
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def remarks(self) -> list[str]:
+        """What a reader must know before trusting the numbers."""
+        remarks = [_REMEDIES[self.ending]] if self.ending in _REMEDIES else []
+        if self.ending == "converged" and self.on_off and self.on_off.above_bound is not None:
+            remarks.append(
+                "The schedule keeps all on/off rules. It costs at most "
+                f"{amount(self.on_off.above_bound, self.units.money)} more than the best one."
+            )
+        return remarks
 
     @property
     def headline(self) -> str:
@@ -159,40 +207,37 @@ class Overview(Record):
             "max_iterations": f"NOT converged: reached max_iterations after {course}",
             "diverged": f"NOT converged: diverged after {course}",
             "infeasible": f"infeasible: the constraints cannot all be met; proven after {course}",
+            "no_schedule": f"no schedule found that keeps the on/off rules, after {course}",
             "unbounded": f"no equilibrium: players can gain without limit; found after {course}",
             None: f"iteration {self.iteration:,}{residual}" if self.iteration else "setting up",
         }[self.ending]
 
 
-def _periods(markets: Mapping[str, MarketState]) -> int:
-    return max((len(market.price) for market in markets.values()), default=0)
-
-
 def _times(clock: MarketClock, periods: int) -> list[str]:
-    """In ISO 8601, on the local clock. A status may come from anybody, and so be nonsense."""
-    try:
-        first = datetime.fromisoformat(clock.start or "")
-        zone = ZoneInfo(clock.timezone) if clock.timezone else first.tzinfo
-        first = first.astimezone(UTC) if zone else first
-        times = [first + timedelta(seconds=round(3600 * clock.hours * k)) for k in range(periods)]
-        return [(time.astimezone(zone) if zone else time).isoformat() for time in times]
-    except (ValueError, KeyError, OSError, OverflowError):
-        return []
+    """In ISO 8601, on the local clock."""
+    times = [beginning(clock, period) for period in range(periods)]
+    return [time.isoformat() for time in times if time] if all(times) else []
 
 
-def _conflict(conflict: Mapping[str, Sequence[int]], over_time: bool) -> str | None:
+def _conflict(
+    conflict: Mapping[str, Sequence[int]], clock: MarketClock | None, ending: Ending | None
+) -> str | None:
     names = sorted(conflict, key=natural)
-    if over_time and names:
-        places = [f"{quoted(name)} in {spans(conflict[name], 'period')}" for name in names]
-        return f"the limits that cannot be met are those of the market {listed(places)}"
-    return f"what cannot be met: {listed([quoted(name) for name in names])}" if names else None
+    if not names:
+        return None
+    if clock is None:
+        return f"what cannot be met: {listed([quoted(name) for name in names])}"
+    preposition = "from" if beginning(clock, 0) else "in"
+    places = [f"{quoted(name)} {preposition} {during(clock, conflict[name])}" for name in names]
+    if ending == "no_schedule":
+        return f"the best schedule found exceeds the limits of the market {listed(places)}"
+    return f"the limits that cannot be met are those of the market {listed(places)}"
 
 
-def spans(numbers: Sequence[int], noun: str = "") -> str:
-    """As in "periods 3, 7-9"."""
-    runs = [[k for _, k in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
-    parts = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs]
-    return f"{noun and noun + 's' * (len(numbers) > 1)} {', '.join(parts)}".strip()
+def _planned_for(community: Community | None, players: int) -> str | None:
+    if community is None or not community.groups or len(community.groups[0].members) == players:
+        return None
+    return listed(community.groups[0].members)
 
 
 def multipliers_of(statuses: Sequence[Status]) -> dict[str, float]:

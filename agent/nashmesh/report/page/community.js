@@ -1,63 +1,69 @@
 // A community in live operation: its groups, and its recent slots.
 
-const ALLOWANCE = [
-  {
-    title: "allowance", number: true,
-    cell: ({ allowance }) => (allowance ? Object.entries(allowance).map(([name, most]) => `${name} ${number(tidy([most])[0])}`).join(" · ") : "not shared"),
-  },
-  { title: "shortfall", number: true, cell: ({ shortfall }) => number(tidy([shortfall], 1)[0]) },
-];
-
 const groupsOf = ({ slots }) => slots.at(-1)?.groups ?? [];
 const some = (names) => names.slice(0, 60).join(", ") + (names.length > 60 ? `, and ${names.length - 60} more` : "");
+const GROUP_STATES = { agreed: "agreed on a plan", pending: "still agreeing", alone: "each alone, within its share", offline: "no plan seen" };
 
-function clockOf({ slot_seconds }, begins) {
-  return new Date(1000 * begins).toLocaleTimeString("en-GB").slice(0, slot_seconds % 60 ? 8 : 5);
+function allowanceColumn({ units }) {
+  const each = (allowance) => Object.entries(allowance).map(([name, most]) => `${name} ${number(tidy([most])[0])}`);
+  return { title: titled("may draw now", units.power), number: true, cell: ({ allowance }) => (allowance ? each(allowance).join(" · ") : "not shared") };
 }
 
 function agreementOf({ community, players }) {
   const [largest] = groupsOf(community);
   if (!largest) return ["no plan yet", "starting"];
-  if (largest.state !== "agreed") return [largest.state === "alone" ? "each plans alone" : "pending", "waiting"];
+  if (largest.state !== "agreed") return [largest.state === "alone" ? "each plans alone" : "still agreeing", "waiting"];
   return [`${largest.members.length} of ${players.length} agreed`, largest.members.length === players.length ? "done" : "waiting"];
 }
 
-function factsOf(community) {
-  const last = community.slots.at(-1);
+function factsOf({ slots, slot_seconds, refused }) {
   return {
-    slot: last && `${last.slot}`, begins: last && clockOf(community, last.begins),
-    "slot length": `${number(community.slot_seconds)} s`, "inputs refused": community.refused && number(community.refused),
+    "plans every": slot_seconds % 60 ? `${number(slot_seconds)} s` : `${slot_seconds / 60} min`,
+    "last plan took": slots.length && `${slots.at(-1).seconds.toFixed(1)} s`,
+    "inputs refused": refused && number(refused),
   };
 }
 
-function drawSlots(community, name) {
-  const { slots } = community, reading = (slot, what) => (Object.hasOwn(slot.markets, name) ? slot.markets[name][what] : null);
-  const xs = slots.map(({ slot }) => slot), every = Math.ceil((xs.at(-1) - xs[0] + 1) / 6);
-  fill("past", chart(xs, [
-    { values: tidy(slots.map((slot) => reading(slot, "total"))), kind: "filled" },
-    { values: slots.map((slot) => reading(slot, "limit")), colour: COLOURS[1], kind: "limit" },
-  ], { steps: true, marks: xs.filter((x) => x % every === 0), name: (x) => clockOf(community, slots[xs.indexOf(x)].begins) }));
-  fill("past-names", [key("load, of the groups that show it", COLOURS[0]), key("their part of the limit", COLOURS[1])]);
+function drawSlots({ community, units }, name) {
+  const { slots, loads } = community, reading = (slot, what) => (Object.hasOwn(slot.markets, name) ? slot.markets[name][what] : null);
+  const over = (what) => slots.map((slot) => reading(slot, what));
+  const xs = slots.map(({ slot }) => slot), measured = over("measured").some((value) => value !== null);
+  const whole = Object.hasOwn(loads, name) ? loads[name].limit : null, hidden = slots.at(-1)?.hidden;
+  const partial = hidden || (whole !== null && Math.abs(over("limit").at(-1) - whole) > 1e-6 * Math.abs(whole));
+  const curves = [
+    { name: hidden ? `planned, without ${hidden} who keep their plans private` : "planned", values: tidy(over("total")), kind: "filled" },
+    measured && { name: "highest measured", values: over("measured"), colour: COLOURS[2] },
+    { name: partial ? "the part of the limit that those plans had" : "limit", values: over("limit"), colour: COLOURS[partial ? 4 : 1], kind: "limit" },
+    partial && whole !== null && { name: "the whole limit now", values: xs.map(() => whole), colour: COLOURS[1], kind: "limit" },
+  ].filter(Boolean);
+  const every = Math.ceil((xs.at(-1) - xs[0] + 1) / roomForLabels("past", slots[0]?.time.length));
+  chart("past", xs, curves, { steps: true, unit: units.power, marks: xs.filter((x) => x % every === 0), name: (x) => slots[xs.indexOf(x)].time });
+  fill("past-names", curves.map((curve) => key(curve.name, curve.colour ?? COLOURS[0])));
+
   const count = (slot, state) => slot.groups.filter((group) => group.state === state).map((group) => group.members.length);
+  const column = (title, unit, what) => ({ title: titled(title, unit), number: true, cell: (slot) => number(tidy([reading(slot, what)])[0]) });
   table("slots", [
-    { title: "begins", cell: (slot) => clockOf(community, slot.begins) },
+    { title: "begins", cell: (slot) => slot.time },
     { title: "agreed", number: true, cell: (slot) => count(slot, "agreed").join(" + ") || "–" },
-    ...["pending", "alone"].map((state) => ({ title: state, number: true, cell: (slot) => count(slot, state).reduce((a, b) => a + b, 0) || "–" })),
-    ...[["load", "total"], ["limit", "limit"], ["price", "price"]].map(([title, what]) =>
-      ({ title, number: true, cell: (slot) => number(tidy([reading(slot, what)])[0]) })),
-    { title: "planned in", number: true, cell: (slot) => `${slot.seconds.toFixed(1)} s` },
+    ...[["agreeing", "pending"], ["alone", "alone"]].map(([title, state]) =>
+      ({ title, number: true, cell: (slot) => count(slot, state).reduce((a, b) => a + b, 0) || "–" })),
+    column("planned", units.power, "total"),
+    ...(measured ? [column("measured", units.power, "measured")] : []),
+    column("limit", units.power, "limit"),
+    column("price", units.price, "price"),
   ], [...slots].reverse());
 }
 
-function drawCommunity({ community, players }) {
-  choose("served", Object.keys(community.slots.at(-1)?.markets ?? {}), (name) => drawSlots(community, name));
+function drawCommunity(run) {
+  const { community, players } = run;
+  choose("served", Object.keys(community.slots.at(-1)?.markets ?? {}), (name) => drawSlots(run, name));
   const groups = groupsOf(community), placed = new Set(groups.flatMap((group) => group.members));
   const alone = groups.filter((group) => group.state === "alone").flatMap((group) => group.members);
   const absent = [...players].sort(byName).map((player) => player.name).filter((name) => !placed.has(name));
   const rows = [...groups.filter((group) => group.state !== "alone"), { state: "alone", members: alone }, { state: "offline", members: absent }];
   table("groups", [
-    { title: "state", cell: ({ state }) => html("span", { class: `dot ${state}` }, state === "offline" ? "no plan seen" : state) },
-    { title: "size", number: true, cell: ({ members }) => members.length },
+    { title: "state", cell: ({ state }) => html("span", { class: `dot ${state}` }, GROUP_STATES[state]) },
+    { title: "how many", number: true, cell: ({ members }) => members.length },
     { title: "players", cell: ({ members }) => some(members) },
   ], rows.filter(({ members }) => members.length));
 }

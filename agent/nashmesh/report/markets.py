@@ -1,0 +1,49 @@
+"""How a market's total stands against its limits."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from nashmesh.game.arrays import Array
+from nashmesh.records.status import MarketState
+
+_NEAR = 1e-3
+"""Within this part of its size, a total counts as being at its limit."""
+
+
+def periods_of(markets: Mapping[str, MarketState]) -> int:
+    return max((len(market.price) for market in markets.values()), default=0)
+
+
+def is_balance(market: MarketState) -> bool:
+    """Whether its total is fixed, as at a bus of a grid. That is no limit to keep an eye on."""
+    return market.at_most is not None and market.at_most == market.at_least
+
+
+def limits(market: MarketState) -> list[Array]:
+    """Those that it has, the lower first, with an entry for each period."""
+    zeros = np.zeros(len(market.price))
+    return [zeros + limit for limit in (market.at_least, market.at_most) if limit is not None]
+
+
+def at_limit(market: MarketState) -> list[int]:
+    """The periods in which the total is at a limit, or as near as `risk` lets it be."""
+    return _beyond(market, -1.0)
+
+
+def over_limit(market: MarketState) -> list[int]:
+    return _beyond(market, 1.0)
+
+
+def _beyond(market: MarketState, side: float) -> list[int]:
+    if market.total is None or is_balance(market):
+        return []
+    total = np.array(market.total)
+    leeway = side * _NEAR * np.abs([total, *limits(market)]).max()
+    leeway -= np.array(market.margin or 0.0) if side < 0 else 0.0
+    lower = -np.inf if market.at_least is None else np.array(market.at_least)
+    upper = np.inf if market.at_most is None else np.array(market.at_most)
+    periods: list[int] = np.flatnonzero(
+        (total < lower - leeway) | (total > upper + leeway)
+    ).tolist()
+    return periods
