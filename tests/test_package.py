@@ -128,7 +128,6 @@ def blocks(page, language):
 
 
 def test_the_python_in_the_docs_runs(tmp_path):
-    shutil.copy(GAMES["electricity_market"], tmp_path / "market.toml")
     script = "\n".join(blocks("docs/python.md", "python"))
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
@@ -170,6 +169,19 @@ def test_the_guide_leads_to_its_schedule(tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out.endswith("\n12.0\n")
     total = names["solution"].markets["grid"]["total"]
     assert (total[12:18].sum(), total[10:12].sum()) == pytest.approx((72, 82 - 69 + 1))
+
+
+def test_check_says_of_the_meter_in_the_docs_what_they_show(tmp_path):
+    write(tmp_path / "meter.csv", blocks("docs/data.md", "csv")[0])
+    shown = cli("check", write(tmp_path / "home.toml", *blocks("docs/data.md", "toml"))).stdout
+    (promised,) = blocks("docs/data.md", "text")
+    assert " ".join(promised.split()) in " ".join(shown.split())
+
+
+def test_the_first_game_among_the_files_is_held_by_its_constraint(tmp_path):
+    game = nashmesh.load(write(tmp_path / "g.toml", blocks("docs/files.md", "toml")[0]))
+    # 0.1 heat − 12 + λ = 0 = 0.2 power − 30 + λ, with heat + power = 100, gives power over its bound.
+    assert nashmesh.solve(game).x["plant"] == pytest.approx([20, 80], rel=1e-3)
 
 
 def test_the_device_in_the_docs_heats_when_it_is_cheap(tmp_path):
