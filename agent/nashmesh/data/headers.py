@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, timedelta, timezone, tzinfo
+from functools import lru_cache
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -20,7 +21,7 @@ _PARTS = {
     "month": "month|mo|mon|monat|maand|mois|mes|mese",
     "day": "day|dy|dd|tag|dag|jour|día|dia|giorno",
     "hour": "hour|hr|hh|he|h|stunde|heure|hora|ora|uur",
-    "minute": "minute|min|minuto|minuut",
+    "minute": "minute|minuto|minuut",
     "period": "period|periodo|période|interval|quarter|viertelstunde|ptu|isp",
 }
 _QUALIFIERS = {"opr", "delivery", "settlement", "trading", "of", "the", "local", "no", "number"}
@@ -39,8 +40,15 @@ def words(title: str) -> list[str]:
 
 
 def names_a_time(title: str) -> bool:
-    said = words(title)
-    return any(map(_TIME.fullmatch, said)) or (len(said) == 1 and side_of(title) is not None)
+    """Only under such a title are bare numbers taken for times."""
+    if len(said := words(title)) == 1:
+        return bool(_TIME.fullmatch(said[0]) or side_of(title))
+    return any(map(_TIME.fullmatch, set(said) - {"data", "day"})) and not unit_in(title)
+
+
+@lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
+def first_about_time(header: tuple[str, ...]) -> str | None:
+    return next((title for title in header if names_a_time(title) or part_of_a_time(title)), None)
 
 
 def side_of(title: str) -> Literal["start", "end"] | None:
@@ -88,10 +96,11 @@ def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell) or _BRACKETS.fullmatch(cell))
 
 
-def names_units(title: str) -> bool:
-    return bool(
-        {"unit", "units", "uom", "einheit", "eenheid", "unité", "unite"} & set(words(title))
-    )
+@lru_cache(maxsize=4)
+def unit_columns(header: tuple[str, ...]) -> list[int]:
+    """The positions of the columns that hold units."""
+    names = {"unit", "units", "uom", "einheit", "eenheid", "unité", "unite", "enhed", "enhet"}
+    return [at for at, title in enumerate(header) if names.intersection(words(title))]
 
 
 def unit_in(title: str) -> str | None:

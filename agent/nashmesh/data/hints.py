@@ -55,9 +55,7 @@ def about_times(times: Times, keys: SeriesFormat, step: float) -> Iterator[str]:
 def about_rows(column: Column, times: Times | None, has_start: bool, hours: float) -> Iterator[str]:
     """For a series that is taken by position. `hours` is the length of a period."""
     if has_start:
-        header = column.sheet.header
-        titles = [one for one in header if headers.names_a_time(one) or headers.part_of_a_time(one)]
-        title = times.title if times else next(iter(titles), None)
+        title = times.title if times else headers.first_about_time(column.sheet.header)
         cause = f"the column {quoted(title)} does not say" if title else "no column says"
         yield (
             f"{cause} when each row is, so the first row counts as `start`; "

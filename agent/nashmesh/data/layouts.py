@@ -1,8 +1,8 @@
 """Files with a row for each day and a column for each time, turned into a row for each time."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from nashmesh.data.cells import cell_at
 from nashmesh.data.sheets import Sheet
@@ -16,7 +16,8 @@ _NUMBERED = re.compile(
 )
 
 
-def time_columns(header: Sequence[str]) -> dict[int, str]:
+@lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
+def time_columns(header: tuple[str, ...]) -> dict[int, str]:
     """By position, the titles that are times of day, or the numbers of titles such as H1 to H24."""
     stamps = read_stamps(header)
     is_time = stamps.valid & ~stamps.dated

@@ -59,8 +59,7 @@ class Column(NamedTuple):
         """From its title, from the row of units, or from a column of units."""
         sheet = self.sheet
         said = [self.name, f"({cell_at((0, sheet.units), self.position).strip('[]()')})"]
-        others = [at for at, title in enumerate(sheet.header) if headers.names_units(title)]
-        said += [f"({cell_at(sheet.rows[0], at)})" for at in others]
+        said += [f"({cell_at(sheet.rows[0], at)})" for at in headers.unit_columns(sheet.header)]
         return next(filter(None, map(headers.unit_in, said)), None)
 
     def warn(self, warning: str) -> None:
