@@ -89,6 +89,16 @@ class Timeline:
             raise InputError(f"{self.column.path}: {error}") from error
         return self._last[1]
 
+    def extent(self, zone: tzinfo | None, near: float) -> tuple[float, float, float] | None:
+        """When its rows begin and end, and the shortest one's seconds. None without dates."""
+        times = self.times()
+        if not (times and times.dated):
+            return None
+        if not (zone or times.has_offsets or _zone(times, self._timing)):
+            raise InputError(f"{self.column.path}: its times have no zone, so give the timezone")
+        edges = _intervals(self.column.sheet, self._timing, zone or UTC, near // DAY).edges
+        return float(edges[0]), float(edges[-1]), float(np.diff(edges).min())
+
     def _by_row(self, span: Span) -> Floats:
         """Each row is a period. After the last it begins again."""
         column, times = self.column, None
