@@ -108,9 +108,9 @@ def test_periods_are_told_by_the_clock_where_there_is_one(start, periods, words)
     assert during(MarketClock(hours=1, start=start, timezone=zone), periods) == words
 
 
-def each_alone(measured=None, power=None, left_out=None):
+def each_alone(measured=None, power=None, left_out=None, peak=None):
     """Both players of the street in live operation, with half the limit each."""
-    reading = MarketReading(limit=4, total=3, price=0.1, measured=measured)
+    reading = MarketReading(limit=4, total=3, price=0.1, measured=peak or measured)
     now = MarketNow(
         limit=8, dimmed=False, measured=measured, portion=0.5, excess=0, cut=0, power=power
     )
@@ -119,7 +119,8 @@ def each_alone(measured=None, power=None, left_out=None):
         slot = {"slot": 359569521, "begins": 0, "seconds": 1, "markets": {"grid": reading}}
         recent = [SlotRecord(state="alone", group=1, root=one.player, **slot)]
         live = Live(slot_seconds=900, recent=recent, markets={"grid": now}, left_out=left_out)
-        statuses.append(one.model_copy(update={"state": "running", "ending": None, "live": live}))
+        state = "waiting" if left_out else "running"
+        statuses.append(one.model_copy(update={"state": state, "ending": None, "live": live}))
     return Overview.of(statuses, ResidualHistory())
 
 
@@ -128,6 +129,11 @@ def each_alone(measured=None, power=None, left_out=None):
     [
         ({}, "The plans keep the limit", "Nothing measures grid, whose limit is 8 kW."),
         ({"measured": 7.5}, "The limit holds", "grid draws 7.5 of 8 kW, as measured."),
+        (
+            {"measured": 7.5, "peak": 9},
+            "The limit holds",
+            "grid draws 7.5 of 8 kW, as measured. In the slot of 01:00 it reached 9 kW.",
+        ),
         ({"power": 4.5}, "A limit is exceeded", "grid draws 9 of 8 kW, as measured."),
     ],
 )
@@ -142,6 +148,8 @@ async def test_one_home_s_plan_is_not_shown_as_the_community_s(page, tmp_path, c
     await expect(page.locator("#load-names span")).to_have_text(
         ["of ada only", "their part of the limit"]
     )
+    await expect(page.locator("#verdict")).to_have_text("each plans alone")
+    assert overview.community.slots[-1].markets["grid"].price is None
     await expect(page.locator("#past-names")).to_contain_text("highest measured")
     await expect(page.locator("#trouble")).to_contain_text("ben: its link is too slow")
     shown = printed(capsys, show_community, overview)

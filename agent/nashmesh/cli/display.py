@@ -18,6 +18,7 @@ from nashmesh.cli.tables import table as table
 from nashmesh.cli.tables import text as text
 from nashmesh.records.result import natural
 from nashmesh.records.status import Decisions
+from nashmesh.report.community import SERVING
 from nashmesh.report.overview import Overview, PlayerRow
 
 log = logging.getLogger(__name__)
@@ -151,7 +152,7 @@ class ProgressDisplay:
             (
                 p
                 for p in overview.players
-                if p.reason and not (overview.community and p.state == "running")
+                if p.reason and not (overview.community and p.state in SERVING)
             ),
             key=lambda p: (p.state != "failed", p.iteration),
         )

@@ -123,3 +123,5 @@ def _charts(overview: Overview, width: int, most: int) -> Iterator[RenderableTyp
             yield text(titled(f"{name}: price{whose}", overview.units.price), "bold")
             yield from charts.bars(price, [], tight, parts, 4, figure)
         yield from (charts.axis(names, parts), "")
+    if overview.summary and overview.summary.price_note:
+        yield text(overview.summary.price_note, "dim")

@@ -10,6 +10,8 @@ from nashmesh.records.result import natural
 from nashmesh.records.status import Record, Status
 from nashmesh.report.wording import time_of_day
 
+SERVING = "running", "waiting"
+"""The states of a live player that is at work. It waits while it is left out of its group."""
 _MOST_SLOTS = 96
 _MOST_NOTICES = 20
 _REFUSED = "inputs_refused", "inputs_stale", "news_refused", "news_stale"
@@ -51,8 +53,10 @@ class MarketLoad(Record):
 
     @property
     def is_over(self) -> bool:
-        measured = self.measured
-        return measured is not None and measured > self.limit + _METER_ERROR * abs(self.limit)
+        return self.is_exceeded_by(self.measured)
+
+    def is_exceeded_by(self, power: float | None) -> bool:
+        return power is not None and power > self.limit + _METER_ERROR * abs(self.limit)
 
 
 class Community(Record):
@@ -75,7 +79,7 @@ class Community(Record):
             for record in live.recent:
                 records.setdefault(record.slot, {})[name] = record
         # Statuses come one by one, so a slot is shown once most of those who serve have told of it.
-        serving = [one for one in statuses if one.state == "running"]
+        serving = [one for one in statuses if one.state in SERVING]
         latest = sorted(one.live.recent[-1].slot for one in serving if one.live and one.live.recent)
         shown = sorted(slot for slot in records if not latest or slot <= latest[len(latest) // 2])
         seconds = next(iter(lives.values())).slot_seconds
@@ -143,6 +147,7 @@ def _slot(records: Mapping[str, SlotRecord], zone: str | None, with_seconds: boo
         for market, reading in records[name].markets.items():
             readings.setdefault(market, {}).setdefault(records[name].root, reading)
     first = next(iter(records.values()))
+    all_alone = len(members) == len(records) > 1
     return Slot(
         slot=first.slot,
         begins=first.begins,
@@ -153,7 +158,7 @@ def _slot(records: Mapping[str, SlotRecord], zone: str | None, with_seconds: boo
         ],
         seconds=max(record.seconds for record in records.values()),
         markets={
-            name: _summed(list(readings[name].values()), _peak(records.values(), name))
+            name: _summed(list(readings[name].values()), _peak(records.values(), name), all_alone)
             for name in sorted(readings, key=natural)
         },
         hidden=sum(
@@ -167,13 +172,15 @@ def _peak(records: Iterable[SlotRecord], market: str) -> float | None:
     return max((one for one in readings if one is not None), default=None)
 
 
-def _summed(readings: Sequence[MarketReading], measured: float | None) -> MarketReading:
-    """The price is the largest group's."""
+def _summed(
+    readings: Sequence[MarketReading], measured: float | None, all_alone: bool
+) -> MarketReading:
+    """The price is the largest group's. That of one player alone is not the market's."""
     shown = [one for one in readings if one.total is not None]
     limits = [one.limit for one in shown or readings if one.limit is not None]
     return MarketReading.model_construct(  # a stranger's numbers may add up to infinity
         limit=sum(limits) if limits else None,
         total=sum(one.total or 0.0 for one in shown) if shown else None,
-        price=readings[0].price,
+        price=None if all_alone else readings[0].price,
         measured=measured,
     )

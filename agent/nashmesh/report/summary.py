@@ -19,6 +19,7 @@ from nashmesh.report.wording import Units, amount, counted, during, figure, titl
 from nashmesh.words import listed
 
 _MOST_ROWS, _MOST_MARKETS = 500, 3
+_PENALTY = "While a car goes short, the price may show the cost of that. It is on no bill."
 _MONEY = {
     "bill": ("bill", "A bill is the energy at the tariff, with the meter's fees."),
     "pays": ("pays", "A player pays for its energy at the market's prices."),
@@ -50,6 +51,7 @@ class Summary(Record):
     cars: TextTable | None = None
     bills: TextTable | None = None
     markets: TextTable | None = None
+    price_note: str = ""
 
 
 class _Car(NamedTuple):
@@ -83,6 +85,7 @@ class Site:
             cars=self._car_table(cars) if cars else None,
             bills=self._bills(),
             markets=self._markets() if self.markets else None,
+            price_note=_PENALTY if any(map(_is_short, cars)) else "",
         )
 
     # The limit
@@ -131,9 +134,18 @@ class Site:
     def _load_now(self, name: str, load: MarketLoad) -> str:
         limit = figure(load.limit, self.units.power) + (" (dimmed)" if load.dimmed else "")
         if load.measured is not None:
-            return f"{name} draws {figure(load.measured)} of {limit}, as measured."
+            now = f"{name} draws {figure(load.measured)} of {limit}, as measured."
+            return f"{now} {self._last_overload(name, load)}".strip()
         excess = f" Fixed loads exceed their allowances by {figure(load.excess, self.units.power)}."
         return f"Nothing measures {name}, whose limit is {limit}." + (excess if load.excess else "")
+
+    def _last_overload(self, name: str, load: MarketLoad) -> str:
+        """Under dimming, earlier slots had another limit."""
+        slots = self.community.slots if self.community and not load.dimmed else []
+        for slot in reversed(slots):
+            if name in slot.markets and load.is_exceeded_by(peak := slot.markets[name].measured):
+                return f"In the slot of {slot.time} it reached {figure(peak, self.units.power)}."
+        return ""
 
     def _markets(self) -> TextTable:
         dearest = max((np.abs(one.price).max() for one in self.markets.values()), default=0.0)
@@ -207,7 +219,7 @@ class Site:
             name = car.status.player + ("" if first.device == "ev" else f" ({first.device})")
             needs = sum(one.energy for one in car.stays)
             outcome = "on track" if first.leaves > self._periods > 0 else "full"
-            outcome = f"{figure(car.missing)} short" if _is_short(car) else outcome
+            outcome = f"{car.missing:.3g} short" if _is_short(car) else outcome
             return [name, stay, figure(needs), outcome]
 
         header = ["car of", "plugged in", titled("needs", self.units.energy), "will be"]

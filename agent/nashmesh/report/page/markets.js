@@ -92,7 +92,7 @@ function drawPrice(run, name) {
     sideBySide("tariff", all.map(([one]) => one), all.map(([, one]) => one.price[0]), { unit });
   } else {
     const whose = run.planned_for ? `for ${run.planned_for}` : `in ${name}`;
-    fill("tariff-names", [key(`${whose}, raised or lowered where a limit binds`, COLOURS[2])]);
+    fill("tariff-names", [key(`${whose}, raised or lowered where a limit binds`, COLOURS[2]), run.summary.price_note]);
     overTime("tariff", run, price.length, [{ values: tidy(price), colour: COLOURS[2], kind: "filled" }], { unit });
   }
 }

@@ -1,6 +1,7 @@
 // The whole page.
 
 const SIGNS = { at_most: "≤", at_least: "≥", equals: "=" };
+const SERVING = ["running", "waiting"];
 const VERDICTS = {
   converged: "converged",
   max_iterations: "not converged: reached max_iterations",
@@ -74,7 +75,7 @@ const hasSchedules = (run) => Boolean(run.summary) && !run.has_no_answer;
 
 function drawHeader(run, counts) {
   if (run.ending) showVerdict(VERDICTS[run.ending], run.ending === "converged" ? "done" : "failed");
-  else if (run.community && counts.has("running")) showVerdict(...agreementOf(run));
+  else if (run.community && SERVING.some((state) => counts.has(state))) showVerdict(...agreementOf(run));
   else if (!run.players.length) showVerdict("no agent yet", "starting");
   else {
     const state = ["failed", "waiting", "running", "starting", "offline", "stopped"].find((one) => counts.has(one));
@@ -82,7 +83,7 @@ function drawHeader(run, counts) {
   }
   const slot = run.community?.slots.at(-1), from = run.times[0]?.slice(0, 16).replace("T", " ");
   fill("occasion", [slot ? `plan for ${slot.time}` : from ? `${number(run.times.length * run.hours)} h from ${from}` : ""]);
-  const stuck = run.players.filter((player) => player.reason && !(run.community && player.state === "running"));
+  const stuck = run.players.filter((player) => player.reason && !(run.community && SERVING.includes(player.state)));
   const worst = stuck.find((player) => player.state === "failed") ?? stuck.sort((a, b) => a.iteration - b.iteration)[0];
   const problem = run.broker_problem ?? capitalised(run.conflict) ?? (worst && `${worst.name}: ${worst.reason}`);
   showTrouble([problem, ...(run.ending === "converged" ? [] : run.remarks), ...(run.community?.notices ?? [])].filter(Boolean));
