@@ -158,6 +158,10 @@ class Schedule:
         self.announce_limit(market, self.limits[market] * self.rng.uniform(0.3, 0.9))
         self.world.at(seconds + 6, partial(self.announce_limit, market, self.limits[market]))
 
+    def dim_unheard(self, some, seconds):
+        self.partition(some[:1], seconds + 4)
+        self.dim(some, seconds)
+
     def announce_limit(self, market, limit):
         def message(node, now):
             if market in self.houses[node.home.name].markets:
@@ -186,7 +190,7 @@ class Schedule:
         rng, names = self.rng, list(self.world.sites)
         faults = [self.partition, self.unplug, self.crash, self.freeze, self.set_clock]
         faults += [self.partition, self.crash, self.cut_power, self.bake, self.bake, self.drive]
-        faults += [self.dim, self.change_members]
+        faults += [self.dim, self.dim_unheard, self.change_members]
         for _ in range(rng.randrange(9)):
             some = rng.sample(names, rng.randint(1, len(names) - 1))
             # Most of a slot's planning passes in its first tenth of a second.

@@ -51,7 +51,12 @@ MAY_IMPORT = {
     "live": PURE | SERVICES,
     "launch": PURE | SERVICES | {"live"},
 }
-LIVE_DRIVERS = {"nashmesh.live.service", "nashmesh.live.rehearsal", "nashmesh.live.folder"}
+LIVE_DRIVERS = {
+    "nashmesh.live.service",
+    "nashmesh.live.rehearsal",
+    "nashmesh.live.announcing",
+    "nashmesh.live.folder",
+}
 """The only modules of live operation that have sockets, a clock or a disk."""
 
 

@@ -12,6 +12,7 @@ import yaml
 import nashmesh
 from nashmesh.config.player_file import load_player
 from nashmesh.deploy.mosquitto import LOGIN_FILES, OBSERVER
+from nashmesh.deploy.serving import OPERATOR
 from nashmesh.errors import RefusedError
 from nashmesh.mqtt.local_broker import find_mosquitto, free_port
 from nashmesh.settings import BrokerSettings
@@ -135,6 +136,8 @@ async def test_each_login_reaches_its_own_topics_and_no_others(tmp_path, game):
     logins = {name: load_player(out / f"{name}.toml")[2] for name in "ab"}
     files = {key: str(out / "observer" / name) for key, name in LOGIN_FILES.items()}
     logins["observer"] = logins["a"].overridden(username=OBSERVER, **files)
+    files = {key: str(out / "operator" / name) for key, name in LOGIN_FILES.items()}
+    logins["operator"] = logins["a"].overridden(username=OPERATOR, **files)
     logins |= {"home a": home("a"), "home b": home("b"), "common": home("@common")}
     passes = {  # topic: who writes it, and who reads it
         "nashmesh/r/call/a": ("a", {"a", "b"}),
@@ -143,7 +146,13 @@ async def test_each_login_reaches_its_own_topics_and_no_others(tmp_path, game):
         "nashmesh/r/setpoint/a/battery/charge": ("a", {"home a"}),
         "nashmesh/r/input/a": ("home a", {"a"}),
         "nashmesh/r/input/b/ev/energy": ("home b", {"b"}),
-        "nashmesh/r/status/b": ("b", {"b", "observer"}),
+        "nashmesh/r/status/b": ("b", {"b", "observer", "operator"}),
+        "nashmesh/r/heartbeat/a": ("a", {"a", "b"}),
+        "nashmesh/r/share/b": ("b", {"a", "b", "operator"}),
+        "nashmesh/r/members": ("operator", {"a", "b", "operator"}),
+        "nashmesh/r/market/grid/price": ("operator", {"a", "b", "operator"}),
+        "nashmesh/r/market/grid/at_most": ("operator", {"a", "b", "operator"}),
+        "nashmesh/r/market/grid/power": ("operator", {"a", "b", "operator"}),
         "a/watts": ("home a", {"a"}),
         "wear": ("common", {"a", "b"}),
     }

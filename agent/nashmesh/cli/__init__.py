@@ -36,6 +36,7 @@ COMMANDS = (
     "import",
     "serve",
     "meters",
+    "announce",
 )
 CRASHED, INTERRUPTED = 70, 130
 

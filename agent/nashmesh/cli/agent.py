@@ -4,6 +4,7 @@ import gc
 import logging
 import sys
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
@@ -22,7 +23,7 @@ from nashmesh.cli.options import (
 )
 from nashmesh.config.player_file import load_player
 from nashmesh.errors import InputError, NashmeshError
-from nashmesh.game.trader import Member
+from nashmesh.game.trader import Member, Trader
 from nashmesh.logs import printable
 from nashmesh.methods import solver_for
 from nashmesh.mqtt.broker import Broker
@@ -98,6 +99,7 @@ def command(
         if state is None:
             raise InputError("give --state DIR, a folder in which this agent can keep its state")
         target = Broker.from_settings(where)
+        player = _with_secret(player, where.key_file, target.password)
 
         def announce(solution: Solution) -> None:
             print(
@@ -131,6 +133,14 @@ def command(
             except NashmeshError as error:
                 raise error.about(player.name) from None
     sys.exit(0 if container else solution.result.exit_code)
+
+
+def _with_secret(player: Member, key_file: str | None, password: str | None) -> Member:
+    """Its login is something that no rival knows, and that is the same after a restart."""
+    if not isinstance(player, Trader) or not (key_file or password):
+        return player
+    secret = Path(key_file).read_bytes() if key_file else str(password).encode()
+    return replace(player, secret=secret)
 
 
 def _summary(player: Member, solution: Solution) -> str:

@@ -4,7 +4,6 @@ import asyncio
 import json
 import sys
 from contextlib import ExitStack, suppress
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from time import time
@@ -15,8 +14,9 @@ import click
 from nashmesh.cli.launching import launching_options, play, prepared
 from nashmesh.cli.live_options import chance_options, term_options
 from nashmesh.cli.options import Overrides, overridden, timeout_option
-from nashmesh.cli.plan_summary import summary
+from nashmesh.cli.plan_summary import drawn_in, summary
 from nashmesh.config.game import Game
+from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.deploy.serving import checked_timetable
 from nashmesh.launch.launcher import Launcher
 from nashmesh.live.rehearsal import Chances, Rehearsal
@@ -51,7 +51,7 @@ def command(
     slot's plans and what was drawn, or with --json each plan; --out keeps them in plans.jsonl.
     """
     term_of = partial(_term, overridden(Term(), term))
-    with prepared(path, out, timeout, term_of, **flags) as (_, launcher), ExitStack() as stack:
+    with prepared(path, out, timeout, term_of, **flags) as (game, launcher), ExitStack() as stack:
         logs = [sys.stdout] * as_json
         if out:
             logs.append(stack.enter_context((out / "plans.jsonl").open("w", encoding="utf-8")))
@@ -59,7 +59,8 @@ def command(
         given = {name: chance for name, chance in chances.items() if chance is not None}
         broker = Broker.from_settings(where).shared()
         rehearsal = Rehearsal(broker, where.run_id, None, Chances(**given) if given else None)
-        slots = _Slots(len(launcher.names), rehearsal)
+        assert isinstance(game.file, Clock)  # or it could not be served
+        slots = _Slots(len(launcher.names), game.file, rehearsal)
 
         def note(player: str, plan: dict[str, Any]) -> None:
             for log in logs:
@@ -99,8 +100,8 @@ class _Slots:
     What devices drew in a slot follows when that has ended.
     """
 
-    def __init__(self, players: int, rehearsal: Rehearsal) -> None:
-        self._players, self._rehearsal, self._shown = players, rehearsal, -1
+    def __init__(self, players: int, clock: Clock, rehearsal: Rehearsal) -> None:
+        self._players, self._clock, self._rehearsal, self._shown = players, clock, rehearsal, -1
         self._plans: dict[int, dict[str, Plan]] = {}
         self._running: list[Plan] = []
 
@@ -118,16 +119,13 @@ class _Slots:
             if now >= (plan.until if self._shown < 0 else plan.begins):
                 self._show_up_to(slot)
         while self._running and min(now, time()) >= self._running[0].until:
-            if peaks := self._rehearsal.peaks((plan := self._running.pop(0)).slot):
-                drawn = ", ".join(f"{peak:.2f} in {market}" for market, peak in peaks.items())
-                until = datetime.fromtimestamp(plan.until)
-                print(
-                    printable(f"  until {until:%H:%M:%S}, devices drew up to {drawn}"), flush=True
-                )
+            plan = self._running.pop(0)
+            if peaks := self._rehearsal.peaks(plan.slot):
+                print(printable(drawn_in(plan, peaks, self._clock)), flush=True)
 
     def _show_up_to(self, last: int) -> None:
         for slot in sorted(slot for slot in self._plans if slot <= last):
             plans = list(self._plans.pop(slot).values())
-            print(printable(summary(plans, self._players)), flush=True)
+            print(printable(summary(plans, self._players, self._clock)), flush=True)
             self._running.append(plans[0])
         self._shown = last

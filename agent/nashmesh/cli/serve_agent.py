@@ -8,6 +8,7 @@ from typing import TextIO
 
 from nashmesh.cli.options import Overrides, overridden
 from nashmesh.cli.plan_summary import summary
+from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.config.player_file import open_player
 from nashmesh.errors import InputError, NashmeshError
 from nashmesh.live.folder import LiveFolder
@@ -34,9 +35,13 @@ def serve(
     any_file, sources, settings, where = open_player(path, lambda own: overridden(own, solver))
     where = overridden(where, broker)
 
+    clock = any_file if isinstance(any_file, Clock) else None
+
     def announce(plan: Plan) -> None:
         line = (
-            plan.model_dump_json() if as_json else printable(f"{any_file.name}: {summary([plan])}")
+            plan.model_dump_json()
+            if as_json
+            else printable(f"{any_file.name}: {summary([plan], clock=clock)}")
         )
         if as_json or plan.state != "pending":
             print(line, file=out, flush=True)

@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from nashmesh.cli.broker_options import prefix_option, run_id_option, url_option
+from nashmesh.cli.live_options import heartbeat_option
 from nashmesh.cli.options import (
     Overrides,
     Seconds,
@@ -18,11 +19,13 @@ from nashmesh.cli.options import (
     solver_options,
 )
 from nashmesh.config.game import Game
+from nashmesh.config.members import Roster
 from nashmesh.deploy.bundle import Bundle, DeployOptions
 from nashmesh.errors import InputError
 from nashmesh.live.timetable import Term
 from nashmesh.logs import printable
 from nashmesh.settings import BrokerSettings
+from nashmesh.words import listed
 
 
 @click.command("split")
@@ -41,6 +44,7 @@ from nashmesh.settings import BrokerSettings
 @click.option("--secure", is_flag=True, help="Add passwords, certificates and Mosquitto's ACL.")
 @click.option("--serve", is_flag=True, help="Plan period after period; for market games.")
 @option("--slot-seconds", type=Seconds(), metavar="S", help="For trials: a period lasts this long.")
+@heartbeat_option
 @click.option("--meters", is_flag=True, help="For trials with --compose: add simulated meters.")
 @bundle(
     "broker",
@@ -60,6 +64,7 @@ def command(
     secure: bool,
     serve: bool,
     slot_seconds: float | None,
+    heartbeat: float | None,
     meters: bool,
     broker: Overrides,
     share: bool | None,
@@ -69,10 +74,16 @@ def command(
     """Write one private file for each player of GAME, and what a deployment needs."""
     if slot_seconds and not serve:
         raise InputError("--slot-seconds needs --serve")
+    if heartbeat and not serve:
+        raise InputError("--heartbeat needs --serve")
     if meters and not (serve and compose and not systemd):
         raise InputError("--meters needs --serve and --compose, without --systemd")
     game = Game.load(path)
-    term = overridden(Term(), {"slot_seconds": slot_seconds}) if serve else None
+    term = (
+        overridden(Term(), {"slot_seconds": slot_seconds, "heartbeat": heartbeat})
+        if serve
+        else None
+    )
     where = overridden(BrokerSettings(), broker)
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file, not a folder")
@@ -87,10 +98,26 @@ def command(
         lines.append(
             f"Each home's login is in {out / 'homes'}, for TLS on port {written.homes_port}."
         )
+    if written.roster and written.roster.version > 1 and (systemd or not compose):
+        lines += _steps_for_new_members(out, written.roster, secure)
     lines += [f"{left} is left from another game: remove it" for left in written.leftovers()]
     print(printable("\n".join(lines)))
     for warning in written.warnings():
         print(printable(f"warning: {warning}"), file=sys.stderr)
+
+
+def _steps_for_new_members(out: Path, roster: Roster, secure: bool) -> list[str]:
+    folder = shlex.quote(str(out))
+    install = "the broker again, and any new node" if secure else "only any new node"
+    steps = [
+        f"The members are at version {roster.version}. If the site is running, install {install},",
+        f"and then run  nashmesh announce --members {folder}",
+    ]
+    if former := roster.former:
+        steps.append(
+            f"The shares of {listed(former)} are freed once they have answered, or by --gone NAME."
+        )
+    return steps
 
 
 def _next_steps(out: Path, options: DeployOptions) -> list[str]:

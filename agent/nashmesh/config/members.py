@@ -15,7 +15,6 @@ from nashmesh.config.tables import MAX_PLAYERS, Name
 from nashmesh.settings import Table
 
 MAX_VERSIONS = 1_000
-FILE_NAME = "members.json"
 
 
 class Membership(Table):

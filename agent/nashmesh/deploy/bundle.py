@@ -7,21 +7,24 @@ import shlex
 import shutil
 import socket
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 from nashmesh.config.code import Carried
 from nashmesh.config.kinds.base import PlayerFile
+from nashmesh.config.members import Roster
 from nashmesh.config.names import file_stems, slug
 from nashmesh.config.sources import Sources
 from nashmesh.config.split import is_generated, refuse_to_replace, write_player
-from nashmesh.deploy import compose, mosquitto, serving
+from nashmesh.deploy import compose, members, mosquitto, serving
 from nashmesh.deploy.files import template, write_generated, write_secret, write_wheel
 from nashmesh.deploy.leaks import shared_code, stale_code
 from nashmesh.deploy.requirements import Requirements, requirements
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
+from nashmesh.live.home import require_market
 from nashmesh.live.timetable import Term
 from nashmesh.mqtt.broker import parse_url, spare_id
 from nashmesh.settings import BrokerSettings
@@ -46,9 +49,8 @@ class DeployOptions:
         """The flags of `nashmesh agent` for live operation, or none for a single run."""
         if self.term is None:
             return []
-        if self.term.slot_seconds:
-            return ["--serve", f"--slot-seconds={self.term.slot_seconds}"]
-        return ["--serve"]
+        given = {"slot-seconds": self.term.slot_seconds, "heartbeat": self.term.heartbeat}
+        return ["--serve", *(f"--{flag}={value}" for flag, value in given.items() if value)]
 
     @property
     def broker_url(self) -> str | None:
@@ -72,8 +74,10 @@ class Bundle:
         """What a broker in a container or under systemd listens to."""
         if options.secure and not all(one.secure for one in self._addresses):
             raise InputError("--secure needs a broker URL that starts with mqtts:// or wss://")
+        self.roster: Roster | None = None
         if options.term:
             serving.checked_timetable(files, sources, options.term)
+            self._continue_roster()
         homes = options.term and options.secure
         self._feeds = serving.feeds_of(files, self._where.topic_prefix) if homes else {}
         self._secure_config = partial(mosquitto.secure_config, homes=bool(homes))
@@ -86,6 +90,8 @@ class Bundle:
         for path in self._paths.values():
             refuse_to_replace(path)
         self._out.mkdir(parents=True, exist_ok=True)
+        if self.roster:
+            members.write_roster(self._out, self.roster)
         if options.secure:
             self._write_credentials(players)
         elif options.compose or options.systemd:
@@ -118,6 +124,29 @@ class Bundle:
         if self._options.systemd:
             folders = {name: self._node(name) / "player.files" for name in folders}
         return [*shared_code(self._code), *stale_code(self._code, folders)]
+
+    def _continue_roster(self) -> None:
+        """After a change of members, each file says who has had which share."""
+        roster = members.next_roster(
+            self._out, [require_market(one) for one in self._files.values()]
+        )
+        if self._options.compose and not self._options.systemd:  # all run from one project
+            roster = Roster(changes=roster.changes, gone=[*roster.gone, *roster.former])
+        self.roster = roster
+        if roster.version > 1:
+            for name, file in self._files.items():
+                self._files[name] = file.model_copy(update={"members": roster})
+
+    def _former_passwords(self) -> dict[str, str]:
+        """Those who are to leave must still be able to hear of that, and to answer."""
+        former, passwords = self.roster.former if self.roster else [], {}
+        for name in former:
+            path = self._out / f"{file_stems([name])[name]}.toml"
+            if path not in self._paths.values():
+                with suppress(OSError):
+                    text = (path.with_suffix(".secrets") / "password").read_text("utf-8-sig")
+                    passwords[name] = text.rstrip("\r\n")
+        return passwords
 
     def _node(self, name: str) -> Path:
         return self._out / "nodes" / slug(name)
@@ -157,16 +186,27 @@ class Bundle:
             passwords[mosquitto.username(name)] = authority.enrol(
                 path.with_suffix(".secrets"), slug(name)
             )
-        write_secret(broker / "passwords", mosquitto.password_file(passwords))
-        prefix = self._where.topic_prefix
-        rules = mosquitto.rules({one.name: one.neighbours for one in players}, prefix)
-        for name, more in serving.player_rules(self._feeds, prefix).items():
+        prefix, former = self._where.topic_prefix, self._former_passwords()
+        passwords |= {mosquitto.username(name): password for name, password in former.items()}
+        without_topics: dict[str, Sequence[str]] = dict.fromkeys(former, ())
+        rules = mosquitto.rules(
+            {one.name: one.neighbours for one in players} | without_topics, prefix
+        )
+        for name, more in serving.player_rules({**self._feeds, **without_topics}, prefix).items():
             rules[mosquitto.username(name)] += more
+        operator = self._out / serving.OPERATOR_FOLDER
+        if self.roster:
+            passwords[serving.OPERATOR] = authority.enrol(operator, "operator")
+            rules[serving.OPERATOR] = serving.operator_rules(prefix)
+        write_secret(broker / "passwords", mosquitto.password_file(passwords))
         if homes := serving.home_rules(self._feeds, prefix):
             folders = {serving.home_username(name): self._home(name) for name in self._files}
             folders[serving.COMMON] = self._out / "homes" / serving.COMMON
-            passwords = {user: authority.admit(folders[user]) for user in homes}
-            for user in homes:
+            folders[serving.OPERATOR] = operator  # a transformer's meter has no certificate either
+            passwords = {
+                user: authority.admit(folders[user]) for user in [*homes, serving.OPERATOR]
+            }
+            for user in passwords:
                 write_secret(folders[user] / "username", f"{user}\n".encode())
             write_secret(broker / "home-passwords", mosquitto.password_file(passwords))
         write_secret(broker / "acl", mosquitto.access_list(rules | homes))

@@ -14,6 +14,9 @@ from nashmesh.mqtt.topics import Topics, level
 COMMON = "@common"
 """Writes the feeds that several players read, since no one home may speak for the others."""
 
+OPERATOR, OPERATOR_FOLDER = "@operator", "operator"
+"""The only login that may announce prices, limits and members, or report a market's power."""
+
 Rules = dict[str, list[str]]
 """For each username, what it may do: "read TOPIC" and the like."""
 
@@ -69,6 +72,12 @@ def player_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:
         ]
         for name, topics in feeds.items()
     }
+
+
+def operator_rules(prefix: str) -> list[str]:
+    of = Topics(None, prefix).of
+    writes = [f"readwrite {of('market', None, None)}", f"readwrite {of('members')}"]
+    return [*writes, f"read {of('share', None)}", f"read {of('status', None)}"]
 
 
 def home_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:

@@ -5,6 +5,6 @@ allowances by a two-phase commit; `Home` turns the player's file, its inputs and
 into those plans. At every heartbeat, its `FastLoop` turns the plan into set-points, and cuts them
 when a meter or another player reports too much power.
 
-Only `service`, `folder` and `rehearsal` touch sockets, clocks or the disk. Everything
+Only `service`, `folder`, `announcing` and `rehearsal` touch sockets, clocks or the disk. Everything
 else takes messages and the time as inputs, so that tests can run it on a simulated network.
 """

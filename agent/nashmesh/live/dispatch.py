@@ -58,12 +58,13 @@ class Target(NamedTuple):
     max_import: float = math.inf
 
     def within(self, other: "Target") -> "Target":
-        """One that draws no more than either, for the moments in which slots overlap."""
+        """One that draws no more than either while slots overlap, but for a run that goes on."""
         theirs = {one.variable: one.planned for one in other.controls}
-        controls = [
-            one._replace(planned=min(one.planned, theirs.get(one.variable, 0.0)))
-            for one in self.controls
-        ]
+        controls = []
+        for one in self.controls:
+            lower = min(one.planned, theirs.get(one.variable, 0.0))
+            is_kept = one.urgency >= Urgency.UNINTERRUPTIBLE and 0 < lower < one.planned
+            controls.append(one if is_kept else one._replace(planned=lower))
         return self._replace(controls=controls, max_import=min(self.max_import, other.max_import))
 
 

@@ -29,15 +29,15 @@ from nashmesh.live.dispatch import (
     flexibility,
 )
 from nashmesh.live.heartbeats import Heartbeat, MarketReport, Peers
-from nashmesh.live.metering import LoadEstimator, Observations
-from nashmesh.live.shedding import Duty, Shedding
+from nashmesh.live.metering import LastingExcess, LoadEstimator, Observations
+from nashmesh.live.shedding import NOISE, Duty, Shedding
 from nashmesh.live.timetable import Instant, Timetable
 
 _SHORTEST_STEP = 0.1  # of a heartbeat, however fast messages come
 _EXTRA_BEATS = 3  # between two regular ones, for powers that have changed
 _OVERDRAFT = 0.25  # of a running device's least power, which others shed before it is switched off
 _RESOLUTION = 0.02  # of a share; powers are told to others no more exactly
-_NOISE = 1e-6  # of a limit
+_PATIENCE = 1.5  # heartbeats in which our own cuts must show at our meter
 
 
 class Limit(NamedTuple):
@@ -81,6 +81,7 @@ class FastLoop:
         self.allowance: dict[str, float] = {}
         """What it may draw at present in each market, before any shedding for others."""
         self.reports: dict[str, MarketReport] = {}
+        self.rank = 0.0
 
         self._shedding: dict[str, Shedding] = {}
         self._relays: dict[Variable, Relay] = {}
@@ -90,11 +91,11 @@ class FastLoop:
         self._powers: Powers = {}
         self._setpoints: dict[Variable, float] = {}
         self._deviations: dict[str, float] = {}
-        self._over_since: dict[str, float] = {}
+        self._lasting: dict[str, LastingExcess] = {}
         self._said: Heartbeat | None = None
         self._slot = timetable.slot_at(now.wall)
         self._stepped_at, self._step_at, self._beat_at = -math.inf, now.steady, now.steady
-        self._extra_beats, self._rank = 0, 0.0
+        self._extra_beats = 0
 
     # Inputs
 
@@ -117,8 +118,19 @@ class FastLoop:
         load = self.meter.read(power, forecast, now.steady)
         if self._target is not NO_TARGET:
             self._observations.note_error(max(load, min(forecast, 0.0)) - forecast, now.steady)
-        if load != before or self._over_since:
+        if self._note_excess(power, now.steady) or load != before:
             self.reconsider(now)
+
+    def _note_excess(self, reading: float, now: float) -> bool:
+        """Returns whether the reading is above the allowance in any market, or the last one was."""
+        controls, load, is_over = self._target.controls, self._load(now), False
+        unexplained = reading - load[HOME] - drawn(controls, self._powers, HOME)
+        for market, allowed in self.allowance.items():
+            power = load[market] + drawn(controls, self._powers, market)
+            power += self._target.weights.get(market, 0.0) * unexplained
+            self._lasting[market].read(power - allowed, now)
+            is_over |= power > allowed or self.reports[market].excess > 0
+        return is_over
 
     def read_total(self, market: str, total: float, now: Instant) -> None:
         """The power of a whole market, as at its transformer."""
@@ -186,6 +198,7 @@ class FastLoop:
         for market, limit in limits.items():
             if market not in self._shedding:
                 self._shedding[market] = Shedding(market, self._name, self._table)
+                self._lasting[market] = LastingExcess(_PATIENCE, self._table)
             before = self._limits.get(market, limit)
             if before.in_force < min(limit.in_force, before.in_file):
                 self.peers.limit_rose(market)
@@ -204,7 +217,7 @@ class FastLoop:
         if not self.reaches_devices:
             own = dict.fromkeys(own, 0.0)
 
-        self.reports, duties, self._rank = {}, {}, self._new_rank(own)
+        self.reports, duties, self.rank = {}, {}, self._new_rank(own)
         for market in self._limits:
             duties[market] = self._report(market, own, load, others, now)
         powers = self._after_shedding(own, duties)
@@ -261,25 +274,23 @@ class FastLoop:
         now: Instant,
     ) -> Duty:
         """Work out what to tell the others of this market, and our part of the shedding."""
-        limit, shedding, controls = (
-            self._limits[market],
-            self._shedding[market],
-            self._target.controls,
-        )
+        limit, shedding = self._limits[market], self._shedding[market]
+        controls = self._target.controls
         share, allowed = limit.portion * limit.in_force, self.allowance[market]
         power = load[market] + drawn(controls, own, market)
-        excess = _rounded_up(max(power, self._lasting_reading(market, load, now)) - allowed, limit)
+        lasting = _rounded_up(self._lasting[market].amount(now.steady), limit)
+        excess = max(_rounded_up(power - allowed, limit), lasting)
         all_excess = excess + self.peers.excess(market, now)
         is_dimmed = limit.in_force < limit.in_file
         if is_dimmed:
             undimmed = self.peers.undimmed(market, limit.portion, limit.in_force, limit.in_file)
-            all_excess += undimmed if undimmed > _NOISE * abs(limit.in_file) else 0.0
+            all_excess += undimmed if undimmed > NOISE * abs(limit.in_file) else 0.0
         overload = shedding.measured_overload(limit.in_force, now.steady)
 
         offers, told = (0.0, 0.0, 0.0), None
         if needed := max(all_excess, overload):
-            spare = 0.0 if excess else max(allowed - power, 0.0)
-            offers = spare, *flexibility(controls, own, market)
+            if lasting <= _rounded_up(power - allowed, limit):  # or else our cuts do not work
+                offers = max(allowed - power, 0.0), *flexibility(controls, own, market)
             # It tells no more of what it could give than is needed, to the next power of two.
             most = 2.0 ** math.ceil(math.log2(needed))
             told = min(offers[0], most), min(offers[1], most), min(offers[2], most)
@@ -290,22 +301,7 @@ class FastLoop:
             idle_excess=_rounded_up(load[market] - share, limit),
             offers=told,
         )
-        return shedding.duty(all_excess, overload, offers, self._rank, others, now.steady)
-
-    def _lasting_reading(self, market: str, load: Mapping[str, float], now: Instant) -> float:
-        """What the meter shows in this market, if our cuts have had time to work and have not."""
-        reading, weight = self.meter.latest(now.steady), self._target.weights.get(market, 0.0)
-        power = -math.inf
-        if reading is not None and weight:
-            controls = self._target.controls
-            expected = load[HOME] + drawn(controls, self._powers, HOME)
-            power = load[market] + drawn(controls, self._powers, market)
-            power += weight * (reading - expected)
-        if power <= self.allowance[market]:
-            self._over_since.pop(market, None)
-            return -math.inf
-        since = self._over_since.setdefault(market, now.steady)
-        return power if self.meter.read_at > since + 1.5 * self._table.heartbeat else -math.inf
+        return shedding.duty(all_excess, overload, offers, self.rank, others, now.steady)
 
     def _new_rank(self, own: Powers) -> float:
         """By the least urgent device that is on, and among equals by chance."""
@@ -358,7 +354,7 @@ class FastLoop:
             self._extra_beats = 0
         if is_due or setpoints != self._setpoints:
             self.new_setpoints = self._setpoints = setpoints
-        rank = self._rank if any(one.offers for one in self.reports.values()) else 0.0
+        rank = self.rank if any(one.offers for one in self.reports.values()) else 0.0
         if said and not is_due and (said.slot, said.holds) == (self._slot, holds):
             is_news = (said.markets, said.rank) != (self.reports, rank)
             if not is_news or self._extra_beats >= _EXTRA_BEATS:
@@ -385,7 +381,7 @@ def _floors(controls: Sequence[Control], powers: Powers, urgency: float) -> Powe
 
 
 def _rounded_up(power: float, limit: Limit) -> float:
-    if power <= _NOISE * (abs(limit.in_file) or 1.0):
+    if power <= NOISE * (abs(limit.in_file) or 1.0):
         return 0.0
     step = _RESOLUTION * limit.portion * abs(limit.in_file)
     return step * math.ceil(power / step) if step else power

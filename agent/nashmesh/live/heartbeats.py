@@ -71,7 +71,7 @@ class Peers:
         self._name, self._instance, self._table = name, instance, timetable
         self._timeout = _QUIET_AFTER * timetable.heartbeat
         self._peers: dict[str, Peer] = {}
-        self._echoed_at, self._twin_heard_at = now.steady, -math.inf
+        self.echoed_at, self._twin_heard_at = now.steady, -math.inf
         self.round_trip = 0.0
         """Of our own heartbeats through the broker, smoothed."""
 
@@ -81,7 +81,7 @@ class Peers:
             if beat.instance != self._instance:
                 self._twin_heard_at = now.steady
                 return True
-            self._echoed_at = now.steady
+            self.echoed_at = now.steady
             self.round_trip += (max(now.steady - beat.steady, 0.0) - self.round_trip) / 3
             return False
         last = self._peers.get(sender)
@@ -102,12 +102,12 @@ class Peers:
     def has_twin(self, now: Instant) -> bool:
         return now.steady - self._twin_heard_at < self._timeout
 
-    def hears_itself(self, now: Instant) -> bool:
-        return now.steady - self._echoed_at < self._timeout
+    def _hears_itself(self, now: Instant) -> bool:
+        return now.steady - self.echoed_at < self._timeout
 
     def reliable(self, now: Instant) -> dict[str, Heartbeat]:
         """Those who are known to be doing what they said, and who would hear us in time."""
-        if not self.hears_itself(now) or self.round_trip > self._table.heartbeat:
+        if not self._hears_itself(now) or self.round_trip > self._table.heartbeat:
             return {}
         since = now.steady - self._timeout
         return {

@@ -264,7 +264,10 @@ class Home:
 
     def _part(self, portions: Mapping[str, float]) -> Limits:
         return {
-            name: (portions[name] * stake.total.lower, portions[name] * stake.total.upper)
+            name: (
+                _scaled(stake.total.lower, portions[name]),
+                _scaled(stake.total.upper, portions[name]),
+            )
             for name, stake in self._own.stakes.items()
         }
 
@@ -367,6 +370,12 @@ def _portions_in(file: OwnerFile) -> dict[str, float]:
             raise InputError(f"markets.{name}: give portion, this player's part of the limits")
         portions[name] = market.portion
     return portions
+
+
+def _scaled(limits: Array, portion: float) -> Array:
+    """Where there is no limit, even a portion of 0 has none."""
+    scaled: Array = np.multiply(limits, portion, out=limits.copy(), where=np.isfinite(limits))
+    return scaled
 
 
 def _rounded(values: Array) -> list[float]:

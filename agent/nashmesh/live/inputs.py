@@ -6,6 +6,7 @@ An input is numbers and times only. It can never name a file, code or a market.
 import json
 import math
 from collections.abc import Mapping
+from datetime import tzinfo
 from typing import Any
 
 from nashmesh.config.kinds.market_tables import Feed
@@ -42,7 +43,7 @@ def whole(payload: bytes, retained: bool, now: float, timetable: Timetable) -> t
     sent = None if isinstance(document.get("time"), dict) else document.pop("time", None)
     if (
         sent is not None
-        and (age := abs(now - unix_time("time", sent, timetable))) > timetable.seconds
+        and (age := abs(now - unix_time("time", sent, timetable.clock.zone))) > timetable.seconds
     ):
         raise StaleError(f"its time is {age:.3g} s from now, which is over a slot")
     for device, table in document.items():
@@ -114,9 +115,9 @@ def stay_time(place: str, value: Any, upcoming: int, table: Timetable) -> float:
     raise InputError(f"{place} must be a date and time, or a number of periods from now")
 
 
-def unix_time(key: str, written: Any, table: Timetable) -> float:
+def unix_time(key: str, written: Any, zone: tzinfo | None) -> float:
     if isinstance(written, str):
-        return read_time(written, table.clock.zone).timestamp()
+        return read_time(written, zone).timestamp()
     if not is_number(written):
         raise InputError(f"{key} must be a date and time, or a Unix time")
     return float(written)

@@ -19,6 +19,7 @@ from nashmesh.errors import InputError
 from nashmesh.live.inputs import StaleError
 from nashmesh.records.base import Record
 
+_ROUNDING = 1e-9
 _MOST_STATEMENTS = 4_000  # the largest group, and as many who have left
 
 
@@ -155,7 +156,9 @@ class Shares:
                 lacking += max(targets.get(name, 0.0) - statement.kept.get(market, 0.0), 0.0)
             else:
                 unreleased += self._unreleased(roster, market, name, slot)
-        return max(kept, target - (target - kept) * unreleased / lacking)
+        if unreleased >= lacking * (1 - _ROUNDING):
+            return kept
+        return target - (target - kept) * unreleased / lacking
 
     def _unreleased(self, roster: Roster, market: str, name: str, slot: int) -> float:
         """The most that a player may still hold beyond what it is to have."""

@@ -52,6 +52,35 @@ class LoadEstimator:
             self._explained.popleft()
 
 
+class LastingExcess:
+    """By how much every reading has been too high, for at least some heartbeats on end.
+
+    That shows cuts that do not work, as of a car that was not drawing what it was allowed.
+    """
+
+    def __init__(self, heartbeats: float, timetable: Timetable) -> None:
+        self._seconds = heartbeats * timetable.heartbeat
+        self._lifetime = _TRUSTED_LOW * timetable.heartbeat
+        self._readings: deque[tuple[float, float]] = deque()
+
+    def read(self, excess: float, now: float) -> None:
+        readings = self._readings
+        if excess <= 0:
+            readings.clear()
+            return
+        readings.append((now, excess))
+        while len(readings) > 1 and readings[1][0] <= now - self._seconds:
+            readings.popleft()
+
+    def amount(self, now: float) -> float:
+        readings = self._readings
+        if not readings or readings[-1][0] - readings[0][0] < self._seconds:
+            return 0.0
+        return (
+            min(excess for _, excess in readings) if now - readings[-1][0] < self._lifetime else 0.0
+        )
+
+
 class Observations:
     """What the fast loop has seen, for the next plan: wrong forecasts, and energy that it moved."""
 

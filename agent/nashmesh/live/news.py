@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from datetime import tzinfo
 from itertools import pairwise
 from typing import Any
 
 from nashmesh.errors import InputError
 from nashmesh.live import inputs
 from nashmesh.live.inputs import StaleError
-from nashmesh.live.timetable import Timetable
 from nashmesh.records.base import Record
 
 KEYS = ("price", "at_most")
@@ -27,7 +27,7 @@ class Announcement(Record):
     seconds: float = 0.0
 
     @classmethod
-    def read(cls, payload: bytes, now: float, timetable: Timetable) -> "Announcement | None":
+    def read(cls, payload: bytes, now: float, zone: tzinfo | None) -> "Announcement | None":
         """None if it withdraws what was announced. Raises InputError."""
         match document := inputs.parsed(payload):
             case float() if inputs.is_number(document):
@@ -35,9 +35,7 @@ class Announcement(Record):
             case {"withdrawn": True} if len(document) == 1:
                 return None
             case {"from": begins, "seconds": seconds, "values": list(values)}:
-                series = _checked_series(
-                    inputs.unix_time("from", begins, timetable), seconds, values
-                )
+                series = _checked_series(inputs.unix_time("from", begins, zone), seconds, values)
             case _:
                 raise InputError('it must be a number, or JSON with "from", "seconds" and "values"')
         if series.ends <= now:

@@ -62,6 +62,13 @@ class _GroupSolve(NamedTuple):
     node: Node
 
 
+def _out_of_time(node: Node) -> str:
+    awaited = listed([link.name for link in node.awaited()])
+    return "the group ran out of time" + (
+        f", while this home waited for {awaited}" if awaited else ""
+    )
+
+
 class Planner:
     """A driver calls `advance` after every input and at `deadline`, and then empties the outboxes.
 
@@ -182,8 +189,7 @@ class Planner:
         table, self._advance_again = self._table, False
         current, upcoming = table.slot_at(now), table.being_planned(now)
         if self._is_undecided and now >= table.too_late_to_solve(self.slot or 0):
-            wait = self._solve and self._solve.node.describe_wait(now)
-            self._fail(wait and f"the group ran out of time: {wait}")
+            self._fail(self._solve and _out_of_time(self._solve.node))
         if upcoming != self.slot:
             if self.commit.may_plan(current) and current not in (self.slot, upcoming):
                 self._begin(current, now)

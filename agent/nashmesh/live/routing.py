@@ -156,7 +156,7 @@ class TopicRouter:
         self, market: str, key: str, payload: bytes, retained: bool, now: Instant
     ) -> None:
         if key in news.KEYS:
-            announcement = news.Announcement.read(payload, now.wall, self._table)
+            announcement = news.Announcement.read(payload, now.wall, self._table.clock.zone)
             self._node.take_news(market, key, announcement, now)
             return
         if key != "power":

@@ -306,8 +306,9 @@ class LiveService:
     def _broker_problem(self, now: Instant) -> str | None:
         if self._has_home_broker and not self.home_connection.connected:
             return "it cannot reach its home's broker"
-        has_had_time = now.steady > self._connected_at + DEVICE_TIMEOUT * self.timetable.heartbeat
-        is_echoed = self._node.fast_loop.peers.hears_itself(now)
+        timeout = DEVICE_TIMEOUT * self.timetable.heartbeat
+        has_had_time = now.steady > self._connected_at + max(timeout, _STATUS_SECONDS)
+        is_echoed = self._node.fast_loop.peers.echoed_at > self._connected_at
         if self.connection.connected and has_had_time and not is_echoed:
             return "its heartbeats do not come back: does the broker have an older access list?"
         return None

@@ -10,10 +10,12 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from nashmesh.live.heartbeats import Heartbeat
-from nashmesh.live.metering import LoadEstimator
+from nashmesh.live.metering import LastingExcess, LoadEstimator
 from nashmesh.live.timetable import Timetable
 
 _ANSWER_TIME = 1 / 3  # of a heartbeat, for the others' offers to come in
+NOISE = 1e-6
+"""An excess of less than this part of a limit is rounding."""
 _PATIENCE = 2.5  # heartbeats of measured overload after which everybody sheds all that it can
 
 Offers = tuple[float, float, float]
@@ -36,20 +38,19 @@ class Shedding:
         self._market, self._name, self._heartbeat = market, name, timetable.heartbeat
         self.meter = LoadEstimator(timetable)
         """It estimates the overload that there would be if nobody held anything back."""
-        self._over_since = self._rising_since = math.inf
+        self._lasting = LastingExcess(_PATIENCE, timetable)
+        self._rising_since = math.inf
         self._duty = Duty()
 
     def read_total(self, total: float, limit: float, now: float) -> None:
         self.meter.read(total, -math.inf, now)
-        self._over_since = min(self._over_since, now) if total > limit else math.inf
+        self._lasting.read(total - limit - NOISE * abs(limit), now)
 
     def measured_overload(self, limit: float, now: float) -> float:
-        """A car that is told to draw less may not have been drawing, so patience is limited."""
         overload = self.meter.estimate(-math.inf, now) - limit
-        lasted = self.meter.read_at - self._over_since
-        if lasted >= _PATIENCE * self._heartbeat and self.meter.latest(now) is not None:
+        if self._lasting.amount(now):  # the cuts so far were of devices that were not drawing
             return max(overload, abs(self.meter.reading), abs(limit))
-        return max(overload, 0.0)
+        return overload if overload > NOISE * abs(limit) else 0.0
 
     @property
     def deadline(self) -> float:

@@ -91,9 +91,9 @@ class TargetBuilder:
     ) -> Iterator[Control]:
         weights = {**(device.markets or self._usual), HOME: 1.0}
         for variable, sign, urgency in _POWER_VARIABLES.get(type(device), ()):
-            yield Control(
-                (name, variable), sign * first.get((name, variable), 0.0), weights, urgency
-            )
+            power = sign * first.get((name, variable), 0.0)
+            least = max(power, 0.0) if urgency == Urgency.UNINTERRUPTIBLE else 0.0
+            yield Control((name, variable), power, weights, urgency, least)
 
     def _car(
         self, control: Control, car: Car, slot: int, plan: Plan | None, window: Window

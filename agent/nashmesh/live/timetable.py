@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
@@ -60,22 +61,22 @@ class Timetable:
     def begins(self, slot: int) -> float:
         return slot * self.seconds
 
-    @property
+    @cached_property
     def heartbeat_hours(self) -> float:
         """A heartbeat in the game's time, which a trial speeds up."""
         return self.clock.hours * self.heartbeat / self.seconds
 
-    @property
+    @cached_property
     def lead(self) -> float:
         """How long before a slot its planning begins: late, so that the inputs are fresh."""
         return min(0.97 * self.seconds, max(_AMPLE_SECONDS, self.seconds / 3))
 
-    @property
+    @cached_property
     def skew(self) -> float:
         """How far two clocks may differ."""
         return self.lead / 8
 
-    @property
+    @cached_property
     def pause(self) -> float:
         """Between repeats of a message that may have been lost."""
         return min(self.lead / 20, 5.0)
@@ -116,6 +117,6 @@ class Timetable:
             begins = clock.window(sources, slot % clock.periods).begins
         return clock.window(sources, self.period(slot), begins, lenient=True)
 
-    @property
+    @cached_property
     def _real_time(self) -> bool:
         return math.isclose(self.seconds, 3600 * self.clock.hours)

@@ -1,0 +1,117 @@
+"""Publishing an operator's announcements, and making sure that the broker has taken them."""
+
+import asyncio
+import json
+import math
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
+from time import time
+
+from nashmesh.errors import InputError, RefusedError
+from nashmesh.live.membership import ShareStatement
+from nashmesh.live.news import MAX_VALUES, Announcement
+from nashmesh.mqtt.broker import Broker
+from nashmesh.mqtt.client import Session
+from nashmesh.mqtt.topics import Topics
+from nashmesh.mqtt.transport import Connection
+from nashmesh.records.status import Status
+
+_CONNECT_SECONDS, _ECHO_SECONDS, _RETAINED_SECONDS = 5.0, 3.0, 0.3
+_WITHDRAWN = b'{"withdrawn": true}'
+
+
+class Announcer:
+    """An operator's connection. `heard` has the last payload of each topic."""
+
+    def __init__(self, broker: Broker, run_id: str) -> None:
+        self.topics = Topics(run_id, broker.topic_prefix)
+        self.heard: dict[str, bytes] = {}
+        of = self.topics.of
+        filters = [of("market", None, None), of("members"), of("share", None), of("status", None)]
+        session = Session(broker.own_id(), filters, self._hear, any_filter=True)
+        self._connection = Connection(broker, session)
+
+    @asynccontextmanager
+    async def connected(self) -> AsyncIterator[None]:
+        await self._connection.reach(_CONNECT_SECONDS)
+        staying = asyncio.create_task(self._connection.maintain(_CONNECT_SECONDS))
+        try:
+            await asyncio.sleep(_RETAINED_SECONDS)
+            yield
+        finally:
+            staying.cancel()
+            await asyncio.gather(staying, return_exceptions=True)
+
+    def markets(self) -> set[str]:
+        """Those that serving players have told of in their statuses."""
+        found: set[str] = set()
+        for payload in self._under("status"):
+            with suppress(ValueError):
+                if live := Status.model_validate_json(payload).live:
+                    found.update(live.markets, *(record.markets for record in live.recent))
+        return found
+
+    def has_statement(self, player: str, version: int) -> bool:
+        with suppress(KeyError, ValueError):
+            payload = self.heard[self.topics.of("share", player)]
+            return ShareStatement.model_validate_json(payload).version >= version
+        return False
+
+    async def announce(self, market: str, key: str, news: Announcement | None) -> None:
+        """A series is joined to the one before it, since the broker retains only the last."""
+        topic = self.topics.of("market", market, key)
+        if news and news.begins is not None:
+            with suppress(InputError):
+                news = _joined(Announcement.read(self.heard.get(topic, b""), time(), UTC), news)
+        await self.publish(topic, _payload(news))
+
+    async def publish(self, topic: str, payload: bytes) -> None:
+        """Raises RefusedError unless it comes back, since an access list drops it silently."""
+        self.heard.pop(topic, None)
+        self._connection.publish([(topic, payload)], retain=True)
+        if not await wait_until(lambda: self.heard.get(topic) == payload, _ECHO_SECONDS):
+            raise RefusedError(
+                f"the broker at {self._connection.broker.url} did not take {topic}: "
+                "with --secure, only the login in the site's folder `operator` may announce"
+            )
+
+    def _hear(self, topic: str, payload: bytes, _retained: bool) -> None:
+        self.heard[topic] = payload
+
+    def _under(self, kind: str) -> list[bytes]:
+        start = self.topics.of(kind, "")
+        return [payload for topic, payload in self.heard.items() if topic.startswith(start)]
+
+
+async def wait_until(condition: Callable[[], bool], seconds: float) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            while not condition():
+                await asyncio.sleep(0.02)
+    return condition()
+
+
+def _joined(before: Announcement | None, news: Announcement) -> Announcement:
+    """With what is still to come of the earlier series in front, if that leads up to it."""
+    assert news.begins is not None
+    steps = math.ceil((news.begins - time()) / news.seconds) + 1
+    earlier: list[float] = []
+    if before and before.begins is not None:
+        for step in range(1, min(steps, MAX_VALUES - len(news.values)) + 1):
+            if (value := before.at(news.begins - (step - 0.5) * news.seconds)) is None:
+                break
+            earlier.append(value)
+    if not before or before.seconds < news.seconds:  # its shorter steps would be lost
+        return news
+    begins = news.begins - len(earlier) * news.seconds
+    return Announcement(values=earlier[::-1] + news.values, begins=begins, seconds=news.seconds)
+
+
+def _payload(news: Announcement | None) -> bytes:
+    if news is None:
+        return _WITHDRAWN
+    if news.begins is None:
+        return json.dumps(news.values[0]).encode()
+    begins = datetime.fromtimestamp(news.begins, UTC).isoformat()
+    return json.dumps({"from": begins, "seconds": news.seconds, "values": news.values}).encode()

@@ -1,0 +1,56 @@
+"""Each safeguard of live operation, and how to take it out. The schedules must then fail.
+
+python tests/live_mutants.py        for each, the first schedule that fails
+"""
+
+from unittest import mock
+
+import live_schedules
+from fault_schedules import failure
+from nashmesh.live import dispatch, fast_loop
+from nashmesh.live.fast_loop import FastLoop
+from nashmesh.live.heartbeats import Peers
+from nashmesh.live.membership import Shares
+from nashmesh.live.news import MarketNews
+from nashmesh.live.two_phase_commit import TwoPhaseCommit
+
+_propose = TwoPhaseCommit.propose
+
+
+def _vote_at_once(commit, pending, *more):
+    """It publishes only what is agreed."""
+    plans = commit.promises.plans
+    _propose(commit, pending, *more)
+    commit.promises = commit.promises._replace(plans=plans)
+    commit.echoed(pending)
+
+
+def _allocate_any_power(controls, *more):
+    return dispatch.allocate([one._replace(least=0.0) for one in controls], *more)
+
+
+SAFEGUARDS = {
+    "the pending plan": (TwoPhaseCommit, "propose", _vote_at_once),
+    "hearing the group": (FastLoop, "_is_kept_by_all", lambda *_: True),
+    "the home's meter": (FastLoop, "read_meter", lambda *_: None),
+    "shedding for others": (Peers, "excess", lambda *_: 0.0),
+    "the market's meter": (FastLoop, "read_total", lambda *_: None),
+    "a lowered limit": (MarketNews, "limit_at", lambda _news, _market, _time, limit: limit),
+    "those who missed it": (Peers, "undimmed", lambda *_: 0.0),
+    "waiting for shares": (Shares, "_unreleased", lambda *_: 0.0),
+    "the least power": (fast_loop, "allocate", _allocate_any_power),
+}
+
+
+def without(safeguard):
+    return mock.patch.object(*SAFEGUARDS[safeguard])
+
+
+def first_failure(safeguard, seeds):
+    with without(safeguard):
+        return next(filter(None, (failure(seed, live_schedules.check) for seed in seeds)), None)
+
+
+if __name__ == "__main__":
+    for name in SAFEGUARDS:
+        print(f"{name}: {first_failure(name, (k for k in range(400) if k % 50))}"[:160], flush=True)
