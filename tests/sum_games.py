@@ -119,13 +119,14 @@ def unbounded(seed):
     return drawn
 
 
-def made_awkward(drawn, seed):
+def made_awkward(drawn, seed, limits=True):
     """The same game with rounding dust, huge limits that nothing reaches, or exactly tight ones.
 
-    `drawn` itself is not changed, and stays the one to ask Clarabel about.
+    `drawn` itself is not changed, and stays the one to ask Clarabel about. Without `limits`, nothing
+    is added that could stop a ray.
     """
     rng, game = np.random.default_rng([seed, 6]), deepcopy(drawn)
-    dust, huge, tight = rng.random(3) < 0.5
+    dust, huge, tight = rng.random(3) < [0.5, 0.5 * limits, 0.5 * limits]
     size = len(game.x)
     if tight:  # a row that only the solution's own bounds can meet, as when all plants run flat out
         signs = (game.x == game.upper) * 1.0 - (game.x == game.lower)
@@ -148,7 +149,7 @@ def made_awkward(drawn, seed):
         game.floor, game.ceiling = game.floor + shift, game.ceiling + shift
         game.c = game.c + specks(size) / 10
         shared = (game.row_owner[:, None] < 0) & game.rows.any(axis=1, keepdims=True)
-        game.rows = game.rows + shared * specks(*game.rows.shape) / 30 * (rng.random() < 0.3)
+        game.rows = game.rows + shared * specks(*game.rows.shape) / 30 * (rng.random() < 0.3 * limits)
         empty = ~game.rows.any(axis=1)  # nothing gives such a row a scale, so dust would be real
         game.floor[empty] -= shift[empty]
         game.ceiling[empty] -= shift[empty]

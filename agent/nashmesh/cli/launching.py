@@ -15,8 +15,10 @@ from nashmesh.cli import started_parent
 from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.options import Command, Overrides, bundle, option, overridden, share_option
 from nashmesh.cli.solving import prepare_folder, solving_options
+from nashmesh.config.advice import require_batchable
 from nashmesh.config.game import Game
 from nashmesh.config.split import write_player
+from nashmesh.config.tree import Parents, free_tree
 from nashmesh.errors import InputError
 from nashmesh.launch.agents import LaunchPlan
 from nashmesh.launch.launcher import Launcher, pack
@@ -58,6 +60,7 @@ def prepared(
     fault_flags: Overrides,
     broker: Overrides,
     local: Overrides,
+    batch: object = False,
 ) -> Iterator[tuple[Game, Launcher]]:
     """The players' files, and a broker if none is named, last as long as this does."""
     loop.interrupt_on_termination()
@@ -70,6 +73,8 @@ def prepared(
             raise InputError(
                 "--broker-restarts works only on the private broker: leave out --broker"
             )
+        if batch:
+            require_batchable(settings)
         with redirect_stdout(sys.stderr):  # bad data or code shows here, once
             names = [player.name for player in game.members(settings)]
             term = term_of(game, settings) if term_of else None
@@ -78,19 +83,33 @@ def prepared(
         for number, file in enumerate(game.files_for(settings, share=local["share"], usually=True)):
             write_player(file, game.sources, Path(folder, f"{number}.toml"), copy_code=False)
         private = None if where.urls else stack.enter_context(LocalBroker())
+        workers = pack(len(names), local["workers"] or (1 if batch else None))
+        batches = _tree_of_batches(game, workers, settings.root) if batch else {}
         plan = LaunchPlan(
             folder=folder,
-            workers=pack(len(names), local["workers"]),
+            workers=workers,
+            batches=batches,
             kind=game.file.kind,
             by_sums=settings.by_sums,
             broker=where.overridden(url=private.url) if private else where,
             timeout=min(timeout or _TIMEOUT + 2 * faults.outage, 1e9),
             faults=faults,
-            events=faults.schedule(names),
+            events=faults.schedule(names if term else list(batches) or names),
             log_format="json" if logs.json_wanted() else "text",
             term=term,
         )
         yield game, Launcher(parent, plan, names, private)
+
+
+def _tree_of_batches(game: Game, workers: list[list[int]], root: str | None) -> Parents:
+    """Each batch goes by the name of its first player."""
+    names, stakes = game.names, game.file.stakes()
+    batches = {names[numbers[0]]: [names[number] for number in numbers] for numbers in workers}
+    totals = {
+        first: sorted({total for name in members for total in stakes[name]})
+        for first, members in batches.items()
+    }
+    return free_tree(totals, next((first for first in batches if root in batches[first]), None))
 
 
 async def play(

@@ -1,13 +1,15 @@
 """`nashmesh run`"""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from nashmesh.cli.display import ProgressDisplay
 from nashmesh.cli.launching import launching_options, play, prepared
-from nashmesh.cli.options import Overrides, timeout_option
-from nashmesh.cli.solving import finish
+from nashmesh.cli.options import timeout_option
+from nashmesh.cli.solving import BatchAdvice, finish
+from nashmesh.report.observer import Observer
 from nashmesh.runtime import loop
 
 
@@ -15,7 +17,7 @@ from nashmesh.runtime import loop
 @launching_options
 @timeout_option(None, "Give up after this long without progress (60).")
 def command(
-    path: Path, out: Path | None, as_json: bool, timeout: float | None, **flags: Overrides
+    path: Path, out: Path | None, as_json: bool, timeout: float | None, **flags: Any
 ) -> None:
     """Solve GAME with one process for each player, over a real broker.
 
@@ -26,6 +28,12 @@ def command(
         prepared(path, out, timeout, None, **flags) as (game, launcher),
         ProgressDisplay() as progress,
     ):
-        report = loop.run(play(launcher, timeout, lambda seen: progress.show(seen.overview())))
+        advice = BatchAdvice(len(game.names), launcher.plan.by_sums and not flags["batch"])
+
+        def show(observer: Observer) -> None:
+            advice.give_if_due()
+            progress.show(observer.overview())
+
+        report = loop.run(play(launcher, timeout, show))
         solution = launcher.solution()
     finish(game, solution, report, out, as_json)

@@ -11,7 +11,7 @@ import click
 
 from nashmesh.cli.display import ProgressDisplay
 from nashmesh.cli.options import Overrides, overridden
-from nashmesh.cli.solving import finish, prepare_folder, solving_options
+from nashmesh.cli.solving import BatchAdvice, finish, prepare_folder, solving_options
 from nashmesh.config.game import Game
 from nashmesh.simulation.faults import Faults
 from nashmesh.simulation.lockstep import Lockstep
@@ -22,7 +22,12 @@ from nashmesh.solver.base import AnySolver
 @click.command("simulate")
 @solving_options
 def command(
-    path: Path, solver: Overrides, fault_flags: Overrides, out: Path | None, as_json: bool
+    path: Path,
+    solver: Overrides,
+    fault_flags: Overrides,
+    batch: bool,
+    out: Path | None,
+    as_json: bool,
 ) -> None:
     """Solve GAME in one process, with the same numbers as `run`."""
     gc.set_threshold(100_000)  # or it would walk through thousands of players again and again
@@ -30,25 +35,28 @@ def command(
     settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
     prepare_folder(out)
     with redirect_stdout(sys.stderr), ProgressDisplay() as progress:  # user code may print
-        show, report = _shower(progress), None
+        nodes, report = game.nodes(settings, batch), None
+        advice = BatchAdvice(len(game.names), settings.by_sums and not batch)
+        show = _progress_callback(progress, advice)
         if faults.any:
-            network = VirtualNetwork(game.members(settings), settings, faults, on_round=show)
+            network = VirtualNetwork(nodes, settings, faults, on_round=show)
             solution = network.run()
             report = network.report(clean_seconds(solution.result.rounds))
         else:
-            solution = Lockstep(game.members(settings), settings).run(
-                lambda run: show(run.solvers[0])
-            )
+            solution = Lockstep(nodes, settings).run(lambda run: show(run.solvers[0]))
     finish(game, solution, report, out, as_json)
 
 
-def _shower(progress: ProgressDisplay) -> Callable[[AnySolver], None]:
+def _progress_callback(
+    progress: ProgressDisplay, advice: BatchAdvice
+) -> Callable[[AnySolver], None]:
     shown = monotonic()
 
     def show(solver: AnySolver) -> None:
         nonlocal shown
         if monotonic() < shown + 0.2:
             return
+        advice.give_if_due()
         shown, state = monotonic(), solver.progress
         if state is None or state.residual is None:
             progress.show_line("setting up")

@@ -1,8 +1,11 @@
 """What `run` and `simulate` have in common: their options, and how they end."""
 
+import logging
+import math
 import os
 import sys
 from pathlib import Path
+from time import monotonic
 
 import click
 
@@ -15,6 +18,10 @@ from nashmesh.report.overview import Overview
 from nashmesh.report.profits import expected_profits
 from nashmesh.results import Solution
 from nashmesh.simulation.faults import FaultReport
+
+log = logging.getLogger(__name__)
+
+_SEVERAL_PLAYERS, _CROWD, _SLOW_SECONDS = 20, 500, 10.0
 
 _fault_options = bundle(
     "fault_flags",
@@ -49,7 +56,26 @@ def solving_options(command: Command) -> Command:
         help="Keep the result and history here.",
     )
     game = click.argument("path", metavar="GAME", type=click.Path(path_type=Path))
-    return game(solver_options(out(json_option(log_option(_fault_options(command))))))
+    batch = option(
+        "--batch",
+        is_flag=True,
+        help="With newton: solve each process's players as one problem, which is far faster.",
+    )
+    return game(solver_options(batch(out(json_option(log_option(_fault_options(command)))))))
+
+
+class BatchAdvice:
+    """Suggests --batch once: at the start for a crowd, or when a smaller run has become slow."""
+
+    def __init__(self, players: int, applies: bool) -> None:
+        self._due = math.inf
+        if applies and players >= _SEVERAL_PLAYERS:
+            self._due = monotonic() + (0.0 if players >= _CROWD else _SLOW_SECONDS)
+
+    def give_if_due(self) -> None:
+        if monotonic() >= self._due:
+            self._due = math.inf
+            log.info("this is far faster with --batch, if one machine may hold all players' data")
 
 
 def prepare_folder(out: Path | None) -> None:

@@ -22,7 +22,7 @@ from nashmesh.settings.table import Number as Number
 from nashmesh.words import quoted
 
 FORMAT = 1
-MAX_PLAYERS = 50_000
+MAX_PLAYERS = 200_000
 MAX_CONSTRAINTS = 10_000
 MAX_VARIABLES = 2_000
 MAX_NAME = 100

@@ -15,19 +15,22 @@ import os
 import signal
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from nashmesh import atomic, logs
 from nashmesh.config import player_file
 from nashmesh.config.kinds.base import TreeTable
 from nashmesh.errors import NashmeshError, RelayedError
 from nashmesh.game import streams
+from nashmesh.game.batch import stacked
+from nashmesh.game.trader import Member, Trader
 from nashmesh.live.timetable import Term
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.connecting import client_class
@@ -41,7 +44,7 @@ from nashmesh.simulation.faults import Event, FaultInjector, Faults, Injection
 from nashmesh.storage.state_folder import StateFolder
 
 _MOST_UNPLANNED_DEATHS = 20
-_FOR_SUMS = "nashmesh.newton.program", "numpy.ma"
+_FOR_SUMS = "nashmesh.on_off.program", "numpy.ma"
 _CRASHING = b"crashing"  # on Windows, the exit code does not tell a kill from a failure
 
 
@@ -58,6 +61,15 @@ class LaunchPlan(Table):
     log_format: str
     term: Term | None = None
     """With one, the players serve slot after slot in place of solving once."""
+    batches: dict[str, str | None] = Field(default_factory=dict)
+    """If each worker's players are one batch: by the name of its first, its parent in the tree."""
+
+    @property
+    def nodes(self) -> list[int]:
+        """The numbers of the players who take a place in the tree, and have a state folder."""
+        if self.batches and not self.term:
+            return [numbers[0] for numbers in self.workers]
+        return [number for numbers in self.workers for number in numbers]
 
 
 def _report(channel: Connection, **news: Any) -> None:
@@ -85,6 +97,14 @@ def _injection(plan: LaunchPlan, name: str, channel: Connection) -> Injection | 
     return Injection(FaultInjector(plan.faults, pending, name), happen)
 
 
+def _batched(plan: LaunchPlan, players: list[Member]) -> Sequence[Member]:
+    if not plan.batches:
+        return players
+    name, parent = players[0].name, plan.batches[players[0].name]
+    links = [other for other, above in plan.batches.items() if above == name or other == parent]
+    return [stacked([one for one in players if isinstance(one, Trader)], links, parent)]
+
+
 async def _solve(plan: LaunchPlan, numbers: list[int], channel: Connection) -> None:
     folder, broker, run_id = (
         Path(plan.folder),
@@ -93,8 +113,9 @@ async def _solve(plan: LaunchPlan, numbers: list[int], channel: Connection) -> N
     )
     with ExitStack() as stack:
         services = []
-        for number in numbers:
-            player, settings, _ = player_file.load_player(folder / f"{number}.toml")
+        loaded = [player_file.load_player(folder / f"{number}.toml") for number in numbers]
+        players, settings = [player for player, *_ in loaded], loaded[0][1]
+        for number, player in zip(numbers, _batched(plan, players), strict=False):
             state = stack.enter_context(StateFolder(folder / str(number), player, settings, run_id))
             services.append(
                 Service(
@@ -246,7 +267,9 @@ class _Supervisor:
 def _warm_up(plan: LaunchPlan) -> None:
     """Load and build once what each agent would otherwise do for itself."""
     client_class(Broker.from_settings(plan.broker)), loop.loop_factory()
-    modules = [*_FOR_SUMS] * plan.by_sums + ["nashmesh.live.service"] * bool(plan.term)
+    modules = list(_FOR_SUMS) if plan.by_sums else []
+    if plan.term:
+        modules.append("nashmesh.live.service")
     if any(Path(plan.folder).glob("*.files")):
         modules.append("nashmesh.data.spreadsheets")
     for module in modules:
@@ -255,6 +278,7 @@ def _warm_up(plan: LaunchPlan) -> None:
     if plan.by_sums:  # OpenSSL sets each method up at its first use
         keys = Keys(bytes(32))
         keys.stream(keys.public, True, b"", 0, 1)
+        keys.link_cipher(keys.public).encrypt(b"warm", None)
     models: list[type[BaseModel]] = [player_file.MODELS[plan.kind], Record, TreeTable]
     models += [Batch, BrokerSettings, Settings, StepSizes]
     for model in models:
@@ -269,8 +293,7 @@ def main() -> None:
     reports = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # what user code prints goes to standard error
     _warm_up(plan)
-    gc.freeze()
-    gc.enable()
+    gc.freeze()  # so that the forked agents go on sharing these pages
     loop.yield_to_the_broker()
     _Supervisor(plan, reports).run()
 

@@ -70,7 +70,7 @@ class Launcher:
 
     def solution(self) -> Solution:
         folder = Path(self.plan.folder)
-        return Solution.joined(Solution.load(folder / str(k)) for k in range(len(self.names)))
+        return Solution.joined(Solution.load(folder / str(k)) for k in self.plan.nodes)
 
     def _listen(self, lines: IO[bytes], loop: asyncio.AbstractEventLoop) -> None:
         with lines, suppress(RuntimeError):  # the loop may have closed
@@ -80,7 +80,8 @@ class Launcher:
 
     async def _until_solved(self) -> None:
         solved: set[int] = set()
-        while len(solved) < len(self.names):
+        nodes = len(self.plan.nodes)
+        while len(solved) < nodes:
             match news := await self._news.get() or {}:
                 case {"solved": number}:
                     solved.add(number)

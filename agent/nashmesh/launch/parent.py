@@ -5,8 +5,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-_PROGRAM = "import gc; gc.disable(); from nashmesh.launch.agents import main; main()"
-
 
 def allow_many_files() -> None:
     """Each player needs a few descriptors, and the usual soft limit is low."""
@@ -22,7 +20,7 @@ def allow_many_files() -> None:
 def agents_parent() -> Iterator["subprocess.Popen[bytes]"]:
     allow_many_files()
     process = subprocess.Popen(
-        [sys.executable, "-P", "-c", _PROGRAM],
+        [sys.executable, "-P", "-m", "nashmesh.launch.agents"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         start_new_session=True,

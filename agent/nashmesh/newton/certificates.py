@@ -87,7 +87,8 @@ def proves_unbounded(local: LocalProblem, ray: Array, channel: SumChannel) -> Ro
 
     blocked = np.isfinite(np.where(ray > 0, p.upper, p.lower))[ray != 0].any()
     free = all(vanishes(rows @ ray, abs(rows) @ np.abs(ray)) for rows in (p.G, p.H))
-    numbers = np.array([*_failures(free and not blocked), p.c @ ray, np.abs(p.c) @ np.abs(ray)])
+    costs = np.maximum(np.abs(p.c), local.scales.force) @ np.abs(ray)
+    numbers = np.array([*_failures(free and not blocked), p.c @ ray, costs])
     own = Addends(numbers, np.array([p.A @ ray, abs(p.A) @ np.abs(ray)]))
 
     def test(totals: Addends) -> bool:

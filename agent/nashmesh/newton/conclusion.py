@@ -37,7 +37,7 @@ Conclusion = tuple[SolveState, Ending | None]
 def start_solve(structure: KktStructure, channel: SumChannel) -> Rounds[SolveState]:
     scales = yield from agree_on_scales(structure.problem, channel)
     local = LocalProblem(structure, scales)
-    return SolveState(scales, CentralPath.start(local, channel.secret_numbers()))
+    return SolveState(scales, CentralPath.start(local, channel))
 
 
 def conclude(state: P, form: StandardForm, channel: SumChannel, settings: Settings) -> Rounds[P]:
@@ -116,7 +116,7 @@ def _started_again(solve: SolveState, local: LocalProblem, channel: SumChannel) 
     """Unless it has been too often. Its path has then ended, and with it the solve."""
     if solve.rescalings >= tolerances.MOST_RESCALINGS:
         return solve
-    path = CentralPath.start(local, channel.secret_numbers())
+    path = CentralPath.start(local, channel)
     return solve._replace(
         scales=local.scales, path=path, rescalings=solve.rescalings + 1, diagnosed=False
     )

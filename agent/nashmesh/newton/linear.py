@@ -16,7 +16,7 @@ LARGEST_DENSE = 700
 SMALL = 64
 """Up to so many unknowns, pivoting is more accurate than Cholesky's method, and as quick."""
 _FULL = 0.3  # of its entries; a sparse solver would then only be slower
-_LARGEST_DIRECT_INVERSE = 24
+_SMALLEST_SPLIT = 26  # unknowns; for fewer, the calls would take longer than the arithmetic
 
 Solve = Callable[[Array], Array]
 """Takes right sides as columns."""
@@ -48,14 +48,32 @@ def definite_solver(matrix: Sparse) -> Solve:
         return lambda right: right / diagonal
     if SMALL < matrix.shape[0] <= LARGEST_DENSE:
         with suppress(np.linalg.LinAlgError):  # rounding has made it indefinite
-            inverse = _inverse_cholesky_factor(matrix.dense())
-            return lambda right: inverse.T @ (inverse @ right)
+            return _cholesky_solver(matrix.dense())
     return solver(matrix)
+
+
+def _cholesky_solver(matrix: Array) -> Solve:
+    """A diagonal block at the end, such as a row for each period gives, is eliminated first."""
+    size = len(matrix)
+    last_entry = size - 1 - (matrix[:, ::-1] != 0).argmax(axis=1)
+    coupled = int(np.flatnonzero(last_entry > np.arange(size)).max(initial=0)) + 1
+    if size - coupled < _SMALLEST_SPLIT:
+        inverse = _inverse_cholesky_factor(matrix)
+        return lambda right: inverse.T @ (inverse @ right)
+    diagonal = matrix.diagonal()[coupled:, None].copy()
+    below = matrix[coupled:, :coupled] / diagonal
+    solve_rest = _cholesky_solver(matrix[:coupled, :coupled] - matrix[:coupled, coupled:] @ below)
+
+    def solve(right: Array) -> Array:
+        first = solve_rest(right[:coupled] - below.T @ right[coupled:])
+        return np.concatenate([first, right[coupled:] / diagonal - below @ first])
+
+    return solve
 
 
 def _inverse_cholesky_factor(matrix: Array) -> Array:
     """L⁻¹, where matrix = LLᵀ. It goes by halves, since NumPy has no triangular solver."""
-    if len(matrix) <= _LARGEST_DIRECT_INVERSE:
+    if len(matrix) < _SMALLEST_SPLIT:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(matrix)), dtype=float)
     half, inverse = len(matrix) // 2, np.zeros(matrix.shape)
     first = inverse[:half, :half] = _inverse_cholesky_factor(matrix[:half, :half])

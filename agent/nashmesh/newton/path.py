@@ -53,14 +53,16 @@ class CentralPath(NamedTuple):
     first_gap: float = 0.0
     mu: float = 0.0
     """The mean of s·z that the last step should have led to."""
+    regularisation: float = tolerances.PRIMAL_REGULARISATION
     idle: int = 0
     """Iterations since the best."""
     prices_unique: bool = True
     verdict: PathVerdict | None = None
 
     @classmethod
-    def start(cls, local: LocalProblem, rng: np.random.Generator | None) -> "CentralPath":
-        shared, point = local.scales.shared, local.start(rng)
+    def start(cls, local: LocalProblem, channel: SumChannel) -> "CentralPath":
+        factors = channel.secret_path.start_factors(channel.sums.count, len(local.scales.size))
+        shared, point = local.scales.shared, local.start(factors, _weights(local, channel))
         v, y, lam = point[local.v], point[local.y], point[local.lam]
         first = EvaluatedPoint(v, y, lam, v, Quality(rules.ERRORS[0], 1.0), 0.0)
         return cls(
@@ -80,7 +82,7 @@ class PathFollower:
 
     def solve(self) -> Rounds[EvaluatedPoint]:
         """The best point of one path, for a problem whose solution will be checked."""
-        path = CentralPath.start(self.local, self._channel.secret_numbers())
+        path = CentralPath.start(self.local, self._channel)
         while not path.verdict:
             path = yield from self.iterate(path, tolerances.ACCURACY)
         return path.best
@@ -91,7 +93,10 @@ class PathFollower:
             yield from sweep(Addends(), lambda _: Answer())
             return path
         path = path._replace(iterations=path.iterations + 1)
-        step, unit = NewtonStep(local, point, path.activity), local.scales.shared.size
+        step, unit = (
+            NewtonStep(local, point, path.activity, path.regularisation),
+            local.scales.shared.size,
+        )
         root = _RootStep(local, self._channel, path)
 
         numbers = np.array([step.gap, local.weight.sum()])
@@ -105,17 +110,18 @@ class PathFollower:
         predictor, activity, diagonal = step.directions(rows[:1]), rows[1], rows[2]
         mu = min(max(path.mu or mu, mu / 2), 2 * mu)  # the root has told it only roughly
 
-        v, *errors = step.evaluate(predictor[0])
+        v, errors = step.evaluate(predictor[0])
         levels = [*rules.step_levels(step.longest_steps(predictor)), *rules.error_levels(errors)]
         numbers = np.array([predictor[0, local.s] @ predictor[0, local.z]])
-        rows = step.correct(predictor[0], mu * local.weights(self._channel.secret_numbers()))
-        (affine_step, gap_share, second_order, error, distance), rows = yield from sweep(
+        rows = step.correct(predictor[0], mu * _weights(local, self._channel))
+        (affine_step, gap_share, second_order, error, distance, in_rows), rows = yield from sweep(
             Addends(numbers, rows, levels=np.array(levels)), root.correct, unit
         )
         y, lam, remaining = point[local.y], point[local.lam], predictor[0, local.v]
         here = EvaluatedPoint(
             v, y.copy(), lam.copy(), remaining.copy(), Quality(error, distance), gap
         )
+        rows_stagnate = bool(in_rows) and error >= path.best.quality.error
         path = _with_verdict(path._replace(prices_unique=bool(prices_unique)), here, accuracy)
         if path.verdict:
             return path
@@ -126,7 +132,9 @@ class PathFollower:
         directions = np.concatenate([predictor, step.directions(rows)])
         (choice, length), _ = yield from sweep(
             Addends(levels=rules.step_levels(step.longest_steps(directions, mixtures))),
-            lambda totals: Answer(np.array(rules.choose(mixtures, totals.levels, gap_share))),
+            lambda totals: Answer(
+                np.array(rules.choose(mixtures, totals.levels, gap_share, second_order))
+            ),
         )
         mixture = mixtures[int(choice)]
         *_, centring_parameter, residual_weight = mixture
@@ -140,12 +148,20 @@ class PathFollower:
             residuals_left=path.residuals_left * (1 - length * (1 + residual_weight)),
             first_gap=first_gap,
             mu=mu * gap_kept,
+            regularisation=rules.next_regularisation(
+                path.regularisation, rows_stagnate, path.residuals_left
+            ),
         )
 
     def _schur_entries(self, step: NewtonStep, path: CentralPath) -> Array:
         (first, second, places, size), scale = self._pairs, 1 / np.sqrt(path.diagonal)
         entries = step.response() * scale[first] * scale[second]
         return entries if places is None else summed_by(places, entries, size)[:size]
+
+
+def _weights(local: LocalProblem, channel: SumChannel) -> Array:
+    factors = channel.secret_path.weight_factors(channel.sums.count, len(local.weight))
+    return np.asarray(local.weight * factors)
 
 
 def _with_verdict(path: CentralPath, here: EvaluatedPoint, accuracy: float) -> CentralPath:
@@ -189,13 +205,15 @@ class _RootStep:
     def correct(self, totals: Addends) -> Answer:
         (products,), right_sides, _, (step_level, *error_levels) = totals
         affine_step, coarse = rules.STEP_LENGTHS[step_level], self._channel.coarse
-        error, distance = rules.ERRORS[error_levels]
+        local_rows, others, distance = rules.ERRORS[error_levels]
+        rows = max(local_rows, self._error)
         second_order = products / self._gap if self._gap else 0.0
         numbers = [
             affine_step,
             min(coarse(rules.predicted_gap_share(affine_step, second_order)), 1.0),
             coarse(second_order),
-            coarse(max(error, self._error), at_least=True),
+            coarse(max(rows, others), at_least=True),
             coarse(distance, at_least=True),
+            rows > others,
         ]
         return Answer(np.array(numbers), self._system.solve(right_sides))

@@ -16,6 +16,7 @@ from nashmesh.newton.conclusion import conclude, start_solve
 from nashmesh.newton.hello import NewtonHello, check_agreement
 from nashmesh.newton.path import PathFollower
 from nashmesh.newton.progress import Agreement, HistoryEntry, NewtonProgress
+from nashmesh.newton.secret_path import SecretPath
 from nashmesh.newton.standard_form import StandardForm, limits
 from nashmesh.newton.step import LocalProblem
 from nashmesh.newton.sum_channel import SumChannel, lay_out_sums
@@ -184,7 +185,8 @@ class Newton(Solver[Trader, NewtonProgress]):
         self._channel = SumChannel(sums, structure)
         if self.neighbours:  # a player who is alone has nobody to hide anything from
             starts = np.array(list(agreement.census.starts.values()), np.intp)
-            self._channel = SumChannel(sums, structure, starts, Draws(agreement.seed, self.name))
+            path = SecretPath.among(agreement.census.players, agreement.seed, self.name)
+            self._channel = SumChannel(sums, structure, starts, path)
 
     def _recorded(self, state: P) -> P:
         last = state.history[-1].iteration if state.history else 0

@@ -106,6 +106,7 @@ SOLVE = Fields(
         residuals_left=FLOAT,
         first_gap=FLOAT,
         mu=FLOAT,
+        regularisation=FLOAT,
         idle=INTEGER,
         prices_unique=FLAG,
         verdict=Maybe(TEXT),
@@ -147,7 +148,7 @@ def finished_from_format_2(old: dict[str, Any]) -> dict[str, Any]:
     path = {"best": point, "iterations": 0, "gaps_left": (), "mu": 0.0, "prices_unique": True}
     solve = {
         "scales": old["scales"] | {"local": rows, "shared": rows, "cost_scale": 0.0},
-        "path": old["path"] | path | {"verdict": None},
+        "path": old["path"] | path | {"regularisation": 0.0, "verdict": None},
         "totals": best["totals"],
         "first_iteration": 0,
         "trial_accuracy": 0.0,

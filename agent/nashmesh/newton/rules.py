@@ -73,6 +73,7 @@ def candidates(affine_step: float, centring_parameter: float, residuals_kept: fl
     corrector_and_centring = (
         *((1, least), (damped, least), (1, 0.1), (damped, 0.1), (1, 0.25), (damped, 0.25)),
         *((affine_step, 0.25), (damped, 0.5), (affine_step, 0.5), (affine_step**2, 0.8)),
+        (0, 0.25),
     )
     return np.array(
         [
@@ -88,12 +89,26 @@ def residuals_kept(second_order: float, gap_left: float, residuals_left: float) 
     return min(share, 1.0)
 
 
-def choose(mixtures: Array, levels: Indices, gap_share: float) -> tuple[int, float]:
+def choose(
+    mixtures: Array, levels: Indices, gap_share: float, second_order: float
+) -> tuple[int, float]:
     """The candidate that closes most of the gap, and the length of its step."""
     margin = min(max(gap_share, tolerances.LEAST_BOUNDARY_MARGIN), tolerances.MOST_BOUNDARY_MARGIN)
     lengths = STEP_LENGTHS[levels] * (1 - margin)
-    best = int((lengths * (1 - mixtures[:, 2])).argmax())
+    # Rounding can make the second-order term negative, and its corrector then widens the gap.
+    closing = 1 - mixtures[:, 2] + mixtures[:, 1] * min(second_order, 0.0)
+    best = int((lengths * closing).argmax())
     return best, float(lengths[best])
+
+
+def next_regularisation(last: float, rows_stagnate: bool, residuals_left: float) -> float:
+    """Rows that should long be met, and are not, show rounding in the Schur complement.
+
+    That rounding grows with K, which the primal regularisation bounds.
+    """
+    if not rows_stagnate or residuals_left > tolerances.NEAR_SOLUTION:
+        return last
+    return min(tolerances.REGULARISATION_GROWTH * last, tolerances.MOST_PRIMAL_REGULARISATION)
 
 
 def verdict(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nashmesh.game.arrays import Array, Indices, ratio
+from nashmesh.game.arrays import Array, Mask, ratio
 from nashmesh.game.sparse import Sparse, summed_by
 from nashmesh.newton import tolerances
 from nashmesh.newton.problem import QuadraticProgram
@@ -72,20 +72,21 @@ class ScaleEstimate:
         self._largest = np.maximum(p.upper - p.lower, forced)
         if solution is None or before is None:
             # A limit that is never reached may be huge, so a slack takes its size from its row.
-            boxed = (self._largest < tolerances.AS_GOOD_AS_INFINITE) & ~p.slack
+            boxed = (self._largest < tolerances.PLAIN_BOUND) & ~p.slack
             unconstrained = np.minimum(
                 _beyond_rounding(ratio(p.c, p.H.main_diagonal())), self._largest
             )
             self._own = np.where(boxed, self._largest, np.maximum(forced, unconstrained))
             bounds = _beyond_rounding(np.array([p.lower, p.upper]))
             self._fallback = np.where(bounds < tolerances.AS_GOOD_AS_INFINITE, bounds, 0.0).max(0)
-            self._negligible = tolerances.NEGLIGIBLE_SIZE
+            self._negligible, self._plain = tolerances.NEGLIGIBLE_SIZE, tolerances.PLAIN_BOUND
         else:
             self._largest = np.minimum(self._largest, np.maximum(before, np.abs(solution)))
             self._own = np.maximum(_beyond_rounding(solution), forced)
-            self._fallback, self._negligible = before, tolerances.CANCELLATION
+            self._fallback, self._negligible, self._plain = before, tolerances.CANCELLATION, 0.0
         self._borrowed = np.zeros(p.size)
-        self._own_force, self._borrowed_force = np.abs(p.c), np.zeros(p.size)
+        self._own_force = np.abs(p.c) * (np.abs(p.c) > tolerances.NEGLIGIBLE_COST)
+        self._borrowed_force = np.zeros(p.size)
         self._spread()
         self.changed = True
         """Whether the last evidence has changed anything, so that others should hear of it."""
@@ -99,11 +100,18 @@ class ScaleEstimate:
         terms = self._size * (self._own_force + self._H @ self._size)
         return float(terms.sum()), int(np.count_nonzero(terms))
 
-    def hear(self, shared: RowEstimate, cost_scale: float) -> None:
+    @property
+    def unreached(self) -> Mask:
+        """The variables that have a bound, and have heard of nothing but rounding."""
+        least = self._negligible * np.minimum(self._fallback, self._largest)
+        return np.asarray(self._size < least)
+
+    def hear(self, shared: RowEstimate, cost_scale: float, last_news: bool) -> None:
+        """A huge bound counts only after the `last_news`, when no row has more to tell."""
         self._shared, self._cost_scale = shared, cost_scale
         self.changed = self._spread()
         fallback = np.minimum(self._fallback, self._largest)
-        unreached = self._size < self._negligible * fallback
+        unreached = self.unreached & (last_news | (fallback < self._plain))
         self._own = np.where(unreached, fallback, self._own)
         cost = self._size * self._own_force
         rounding = (cost > 0) & (cost < tolerances.NEGLIGIBLE_TERM * cost_scale)
@@ -121,7 +129,11 @@ class ScaleEstimate:
             self._own = np.where(self._size > 0, self._own, by_cost)
             self._gather_evidence()
         local = RowEstimate.of(self._evidence[:, : len(p.h)]).completed(cost_scale)
-        force = np.where(self._force > 0, self._force, cost_scale / self._size)
+        usual = cost_scale / self._size
+        least = (
+            tolerances.COSTLESS_FLOOR * usual * (self._own_force == 0) * (self._H @ self._size == 0)
+        )
+        force = np.where(self._force > 0, np.maximum(self._force, least), usual)
         return Scales(self._size, force, local, self._shared.completed(cost_scale), cost_scale)
 
     @property
@@ -130,8 +142,8 @@ class ScaleEstimate:
 
     @property
     def _force(self) -> Array:
-        implied = np.maximum(self._H @ self._size, self._borrowed_force)
-        return np.where(self._own_force > 0, self._own_force, implied)
+        linear = np.where(self._own_force > 0, self._own_force, self._borrowed_force)
+        return np.maximum(linear, self._H @ self._size)
 
     def _spread(self) -> bool:
         """Pass sizes and forces along the local rows. True if any variable got a new one."""
@@ -187,10 +199,10 @@ def _beyond_rounding(values: Array) -> Array:
 
 
 def _without_rounding(rows: Sparse) -> Sparse:
-    largest = np.zeros(rows.shape[1])
+    largest = np.ones(rows.shape[1])
     np.maximum.at(largest, rows.columns, rows.values)
-    kept: Indices = np.flatnonzero(rows.values > tolerances.NEGLIGIBLE_TERM * largest[rows.columns])
-    return rows.entries(kept)
+    least = tolerances.NEGLIGIBLE_TERM * largest[rows.columns]
+    return rows.entries(np.flatnonzero(rows.values > least))
 
 
 def _logarithm(values: Array) -> Array:

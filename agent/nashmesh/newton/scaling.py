@@ -23,19 +23,19 @@ def agree_on_scales(
     estimate = ScaleEstimate(problem, solution, before)
     for _ in range(MOST_SCALING_SWEEPS):
         evidence = estimate.evidence()
-        numbers = np.array([estimate.changed, *estimate.costs()])
-        (changed, cost_scale), rows = yield from channel.sums.sweep(
+        numbers = np.array([estimate.changed, estimate.unreached.any(), *estimate.costs()])
+        (changed, unreached, cost_scale), rows = yield from channel.sums.sweep(
             Addends(numbers, evidence), partial(_averaged, channel)
         )
-        estimate.hear(RowEstimate(*rows), float(cost_scale))
-        if not changed:
+        estimate.hear(RowEstimate(*rows), float(cost_scale), last_news=not changed)
+        if not (changed or unreached):
             break
     return estimate.completed()
 
 
 def _averaged(channel: SumChannel, totals: Addends) -> Answer:
-    changed, costs, terms = totals.numbers
+    changed, unreached, costs, terms = totals.numbers
     return Answer(
-        np.array([changed > 0, channel.coarse(costs / max(terms, 1))]),
+        np.array([changed > 0, unreached > 0, channel.coarse(costs / max(terms, 1))]),
         np.array([channel.coarse_rows(one) for one in RowEstimate.of(totals.rows)]),
     )

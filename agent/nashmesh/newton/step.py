@@ -45,23 +45,17 @@ class LocalProblem:
         typical = np.concatenate([scales.force, scales.local.size, scales.shared.size])
         self.floors = tolerances.VANISHING_FLOOR * typical
 
-    def start(self, rng: np.random.Generator | None) -> Array:
-        """As far inside as a variable is large, and on the central path. `rng` moves it about."""
+    def start(self, factor: Array, weights: Array) -> Array:
+        """About as far inside as a variable is large, and on the path of these barrier weights."""
         p, scales = self.structure.problem, self.scales
         width = p.upper - p.lower
-        factor = random_factors(rng, p.size, tolerances.START_SPREAD)
         above = np.minimum(scales.size * factor, width / (1 + 1 / factor))
         below = np.minimum(scales.size / factor, width / (1 + factor))
         v = np.minimum(np.maximum(0.0, p.lower + above), p.upper - below)
         least = np.where(self.sign > 0, above[self.bounded], below[self.bounded])
         s = np.maximum(self.sign * (v[self.bounded] - self.bound), least)
-        z = tolerances.FIRST_COMPLEMENTARITY * scales.cost_scale * self.weights(rng) / s
+        z = tolerances.FIRST_COMPLEMENTARITY * scales.cost_scale * weights / s
         return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, z])
-
-    def weights(self, rng: np.random.Generator | None) -> Array:
-        """Of the bounds in the barrier. Any positive ones lead to the solution."""
-        factors = random_factors(rng, len(self.weight), tolerances.WEIGHT_SPREAD)
-        return np.asarray(self.weight * factors)
 
     def residuals(self, at: Array) -> tuple[Array, Array]:
         """The gradient without z, and the rows' residuals; and for each, Σ |terms|."""
@@ -79,7 +73,9 @@ class LocalProblem:
 class NewtonStep:
     """Newton's method at one point. `activity` is Σ |terms| of each shared row, as last known."""
 
-    def __init__(self, local: LocalProblem, at: Array, activity: Array) -> None:
+    def __init__(
+        self, local: LocalProblem, at: Array, activity: Array, regularisation: float
+    ) -> None:
         self._local, self._at = local, at
         self._v, self._s, self._z = v, s, z = at[local.v], at[local.s], at[local.z]
         self._residual, self._terms = local.residuals(at)
@@ -91,10 +87,10 @@ class NewtonStep:
         self.addend, self.activity = self._residual[local.lam], self._terms[local.lam]
         self.gap = float(s @ z)
         self._force, self._size = local.forces(v, self._terms), self._sizes(activity)
-        stiffness = self._force / self._size
+        stiffness = (self._terms + local.floors)[local.v] / self._size
         self._system = KktSystem(
             local.structure,
-            local.inward @ (local.sign * z / s) + tolerances.PRIMAL_REGULARISATION * stiffness,
+            local.inward @ (local.sign * z / s) + regularisation * stiffness,
             dual_regularisation(self._terms[local.y], at[local.y], local.scales.local),
             stiffness,
         )
@@ -135,17 +131,17 @@ class NewtonStep:
         )
         return 1 / fastest_fall
 
-    def evaluate(self, predictor: Array) -> tuple[Array, float, float]:
-        """v, with what is all but at a bound put there; its error; and its distance.
+    def evaluate(self, predictor: Array) -> tuple[Array, list[float]]:
+        """v, with what is all but at a bound put there; its rows' error, other error and distance.
 
-        The error is the largest relative change of the data that would make it a solution.
+        An error is the largest relative change of the data that would make it a solution.
         The distance is how far the solution still is, by Newton's own estimate.
         """
         local, p = self._local, self._local.structure.problem
         size = self._size[local.bounded]
         slack, multiplier = self._s / size, self._z / self._force[local.bounded]
-        errors = (
-            row_errors(self._residual[local.y], self._terms[local.y], local.scales.local),
+        rows = row_errors(self._residual[local.y], self._terms[local.y], local.scales.local)
+        others = (
             self._residual[local.v] / self._force,
             np.minimum(slack, multiplier),
             self._slack_residual / size,
@@ -153,7 +149,8 @@ class NewtonStep:
         at_bound = slack <= np.minimum(tolerances.AT_BOUND, multiplier)
         v = np.minimum(np.maximum(self._v, p.lower), p.upper)
         v[local.bounded[at_bound]] = local.bound[at_bound]
-        return v, largest(np.concatenate(errors)), largest(predictor[local.v] / self._size)
+        distance = predictor[local.v] / self._size
+        return v, [largest(rows), largest(np.concatenate(others)), largest(distance)]
 
     def _sizes(self, activity: Array) -> Array:
         """A variable's own size, or less if a smaller move already matters to one of its rows."""
@@ -171,14 +168,6 @@ class NewtonStep:
         self._f, self._g = local.inward.each(pull) + right[:, local.v], right[:, local.y]
         moves, _ = self._system.solve(self._f, self._g)
         return local.structure.problem.A.each(moves) - right[:, local.lam]
-
-
-def random_factors(rng: np.random.Generator | None, count: int, spread: float) -> Array:
-    """Between 1/spread and spread, with a factor as likely as its inverse; or ones."""
-    if rng is None:
-        return np.ones(count)
-    up, down = 1 + (spread - 1) * rng.random((2, count))
-    return np.asarray(up / down)
 
 
 def row_errors(residual: Array, activity: Array, scales: RowScales) -> Array:

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from nashmesh.game.arrays import Array, Indices
-from nashmesh.game.draws import Draws
 from nashmesh.newton.elimination import KktStructure
+from nashmesh.newton.secret_path import SecretPath
 from nashmesh.newton.sums.masks import Keys
 from nashmesh.newton.sums.rings import open_channels
 from nashmesh.newton.sums.sweeps import Addends, Answer, SumLayout, Sums
@@ -33,8 +33,7 @@ class SumChannel(NamedTuple):
     """Of the problem that the channel was opened for."""
     starts: Indices | None = None
     """At the root, the first row of each total. None if there is nobody to hide anything from."""
-    draws: Draws | None = None
-    """The player's secret numbers; None in the same case."""
+    secret_path: SecretPath = SecretPath()
 
     @classmethod
     def alone(cls, structure: KktStructure) -> "SumChannel":
@@ -67,10 +66,6 @@ class SumChannel(NamedTuple):
     def anybody(self, says: object) -> Rounds[bool]:
         own = Addends(np.array([float(bool(says))]))
         return (yield from self.holds(own, lambda totals: totals.numbers[0] > 0))
-
-    def secret_numbers(self) -> np.random.Generator | None:
-        """New after each sweep, and the same after a restart."""
-        return self.draws.at(self.sums.count, 0) if self.draws else None
 
     def coarse(self, value: float, *, at_least: bool = False) -> float:
         """What the root tells of a number that the others need only roughly."""

@@ -34,7 +34,7 @@ MOST_ITERATIONS = 250
 """Of one solve, over all its starts."""
 WIDER_START = 1e3
 """A path that stalls far from the solution starts again this many times as far inside."""
-NEAR_SOLUTION = 1e-6
+NEAR_SOLUTION = 1e-11
 """A path that has left less than this of its first residuals did not start too near a bound."""
 MOST_RESCALINGS = 4
 """Each changes the scales by three digits or more, so that is as far as rounding allows."""
@@ -44,7 +44,9 @@ MOST_RESCALINGS = 4
 PRIMAL_REGULARISATION = 1e-9
 """Of a variable's force over its size. It keeps the system regular when a variable is free and
 costs nothing. It is a proximal term, so it does not move the solution."""
-DUAL_REGULARISATION = 1e-12
+REGULARISATION_GROWTH, MOST_PRIMAL_REGULARISATION = 30, 1e-5
+"""It grows if rounding keeps the rows from being met. More would slow down the last steps."""
+DUAL_REGULARISATION = 1e-11
 """Of a row's terms over its price. It does the same for rows that are dependent or empty."""
 PIVOT_ROUNDING = 1e-15
 """Of a diagonal entry that is a sum. Adding this keeps rounding from making a pivot negative."""
@@ -74,10 +76,16 @@ NEGLIGIBLE_TERM = 1e-14
 """A coefficient this small beside its column's, or a cost beside the mean, is rounding too."""
 AS_GOOD_AS_ZERO, AS_GOOD_AS_INFINITE = 1e-11, 1e12
 """In the game's own units. A constant or bound beyond these still holds, but is no evidence."""
+NEGLIGIBLE_COST = 1e-15
+"""In the game's own units. Likewise for a linear cost."""
+PLAIN_BOUND = 1e5
+"""In the game's own units. A larger bound often stands for none, so it is the last resort."""
 OVERRULING = 32
 """A borrowed scale gives way to one this many times as large. Less would let scales creep up."""
 LONGEST_CHAIN, MOST_SCALING_SWEEPS = 64, 12
 """How many local rows, and how many players, a size is passed along."""
+COSTLESS_FLOOR = 1e-2
+"""A variable that costs nothing is taken to matter at least this share as much as the mean."""
 STILL_MOVING = 0.1
 """A variable that Newton's step would change by this share is on its way to zero."""
 VANISHING_FLOOR = 1e-3
@@ -113,3 +121,6 @@ WEIGHT_SPREAD = 3.0
 """A player's secret barrier weights lie within this factor of 1. More would cost iterations."""
 START_SPREAD = 2.0
 """Its secret start lies within this factor of the usual distance from a bound."""
+WIDEST_SPREAD_PLAYERS = 30
+"""Among more, both narrow with the root of their number. A crowd hides each of its players, and
+its steps are as short as those of the player who is furthest off centre."""

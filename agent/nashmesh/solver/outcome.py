@@ -1,5 +1,8 @@
 """A player's progress as others see it: its status, and at the end its outcome."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,19 @@ def status(
     return _status(solver, solver.player, solver.standing(), decisions, fields)
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A batch's outcome is millions of new objects, and looking through them took half its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def finished(solver: AnySolver, traffic: Traffic, **more: Any) -> Outcome:
     """The outcome for a finished solver's players. `more` goes into the first's status.
 
