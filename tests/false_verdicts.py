@@ -1,10 +1,12 @@
 """Counts false verdicts on seeded random games, whose truth is known without nashmesh.
 
     python tests/false_verdicts.py 10000
+    python tests/false_verdicts.py 10000 --newton
 
 Half are built round their one equilibrium, with costs that read each other, flat directions and
 uneven noise. Half meet only in sums, are degenerate, and are solved by Clarabel. All are in mixed
-units, and some are infeasible by a hair or have no equilibrium.
+units, and some are infeasible by a hair or have no equilibrium. Half of those that go to
+`newton` have rounding dust, huge limits that nothing reaches, or exactly tight ones.
 """
 
 import argparse
@@ -12,6 +14,7 @@ import logging
 import multiprocessing
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +24,7 @@ import sum_games
 from nashmesh.settings import ALGORITHM_NAMES
 from random_games import in_other_units, random_units
 
-TOLERANCE, ITERATIONS = 1e-3, 400
+TOLERANCE, NEWTON_TOLERANCE, ITERATIONS = 1e-3, 1e-6, 400
 
 
 class Case(NamedTuple):
@@ -86,7 +89,7 @@ def coupled(seed):
     return Case(game, str(algorithm), feasible, feasible, is_right, wrong)
 
 
-def summed(seed):
+def summed(seed, only_newton=False):
     rng = np.random.default_rng([seed, 5])
     while sum_games.draw(seed := int(rng.integers(2**32))).owner[-1] > 2:
         pass  # until there are at most three players, to be quick
@@ -95,18 +98,23 @@ def summed(seed):
         drawn, _ = sum_games.infeasible(seed)
     else:
         drawn = (sum_games.unbounded if spoil == "unbounded" else sum_games.draw)(seed)
-    game, back = sum_games.as_game(drawn, seed, spread=3.0)
+    algorithm = ALGORITHM_NAMES[0] if rng.random() < 0.4 and not only_newton else "newton"
+    tolerance, written = TOLERANCE, drawn
+    if algorithm == "newton":
+        tolerance = NEWTON_TOLERANCE
+        if rng.random() < 0.5:
+            written = sum_games.made_awkward(drawn, seed, limits=spoil != "unbounded")
+    game, back = sum_games.as_game(written, seed, spread=3.0)
     status, least = sum_games.by_clarabel(drawn)
 
     def is_right(found):
         x = back(argparse.Namespace(x=found))
-        slack = 10 * TOLERANCE * max(1.0, np.abs(drawn.x).max())
+        slack = 10 * tolerance * max(1.0, np.abs(drawn.x).max())
         near = drawn.violation(x) <= slack and abs(drawn.cost(x) - least) <= slack * (
             1 + abs(least)
         )
         return spoil == "no" and status == "Solved" and near
 
-    algorithm = ALGORITHM_NAMES[0] if rng.random() < 0.4 else "newton"
     return Case(game, algorithm, spoil != "infeasible", spoil == "no", is_right)
 
 
@@ -125,9 +133,9 @@ def accepted(game, result):
         return False
 
 
-def verdicts(seed):
+def verdicts(seed, only_newton=False):
     """Each verdict that nashmesh gives on one game, and whether it is true."""
-    case = (summed if seed % 2 else coupled)(seed // 2)
+    case = summed(seed, True) if only_newton else (summed if seed % 2 else coupled)(seed // 2)
     solution = nashmesh.solve(
         case.game,
         algorithm=case.algorithm,
@@ -143,6 +151,8 @@ def verdicts(seed):
     }
     solver = "newton" if case.algorithm == "newton" else "first-order"
     given = [(f"{solution.status} ({solver})", bool(truths.get(solution.status, True)))]
+    if only_newton:
+        return given
     if nashmesh.check(case.game).guaranteed:
         given.append(("guaranteed", bool(case.solvable)))
     if solution.converged and (seed % 2 or seed % 10 == 0):  # it is dear where costs read others
@@ -153,10 +163,11 @@ def verdicts(seed):
     return given
 
 
-def count(seeds, mapping=map):
+def count(seeds, mapping=map, only_newton=False):
     """How often each verdict was given, and a line for each false one."""
     given, false = Counter(), []
-    for seed, found in zip(seeds, mapping(verdicts, seeds), strict=True):
+    judge = partial(verdicts, only_newton=only_newton)
+    for seed, found in zip(seeds, mapping(judge, seeds), strict=True):
         given.update(verdict for verdict, _ in found)
         false += [f"game {seed}: falsely {verdict}" for verdict, true in found if not true]
     return given, false
@@ -168,9 +179,13 @@ if __name__ == "__main__":
     )
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument(
+        "--newton", action="store_true", help="only games for newton, and its verdicts"
+    )
     arguments = parser.parse_args()
     with multiprocessing.Pool(None, logging.disable, [logging.WARNING]) as pool:
-        given, false = count(range(arguments.first, arguments.first + arguments.count), pool.imap)
+        seeds = range(arguments.first, arguments.first + arguments.count)
+        given, false = count(seeds, pool.imap, arguments.newton)
     print(*(f"{number:>7} {verdict}" for verdict, number in sorted(given.items())), sep="\n")
     print(*false, f"{arguments.count} games, {len(false)} false verdicts", sep="\n")
     raise SystemExit(bool(false))

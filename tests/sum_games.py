@@ -149,7 +149,9 @@ def made_awkward(drawn, seed, limits=True):
         game.floor, game.ceiling = game.floor + shift, game.ceiling + shift
         game.c = game.c + specks(size) / 10
         shared = (game.row_owner[:, None] < 0) & game.rows.any(axis=1, keepdims=True)
-        game.rows = game.rows + shared * specks(*game.rows.shape) / 30 * (rng.random() < 0.3 * limits)
+        game.rows = game.rows + shared * specks(*game.rows.shape) / 30 * (
+            rng.random() < 0.3 * limits
+        )
         empty = ~game.rows.any(axis=1)  # nothing gives such a row a scale, so dust would be real
         game.floor[empty] -= shift[empty]
         game.ceiling[empty] -= shift[empty]
