@@ -22,7 +22,7 @@ def broken_rules_of(trader: Trader, result: PlayerResult, accuracy: float) -> It
     for rule in accounts.rules:
         device, broken = f"{trader.name}.{rule.device}", rule.broken(x, trader.upper, accuracy)
         if isinstance(rule, LeastPower):
-            too_much = trader.row_upper[rule.row] + rule.min_power * accounts.hours
+            too_much = rule.energy + rule.min_power * accounts.hours
             if x[rule.variables].sum() * accounts.hours >= too_much * (1 - tolerances.OVERFILL):
                 yield f"{device} gets a whole period at min_power more than its energy"
         if not broken.any():
@@ -114,5 +114,5 @@ def _with_room_to_overfill(trader: Trader) -> Trader:
     accounts, row_upper = accounts_of(trader), trader.row_upper.copy()
     for rule in accounts.rules:
         if isinstance(rule, LeastPower):
-            row_upper[rule.row] += rule.min_power * accounts.hours
+            row_upper[rule.row] = rule.energy + rule.min_power * accounts.hours
     return replace(trader, row_upper=row_upper)

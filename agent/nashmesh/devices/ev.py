@@ -82,12 +82,16 @@ class Car(Visitor):
                 with_a_choice.append(need)
         charge = program.variable("charge", lower, upper)
         for _, periods, least, most in with_a_choice:
+            energy = most
+            if self.min_power and must_be_filled:
+                least = self._least_attainable(least, upper[periods], program.hours)
+                most = max(most, least)
             missing = program.shortfall(np.array([least]), self.shortfall_cost)
             row = program.require(charge[periods].sum() * program.hours + missing, least, most)
             if self.min_power and len(usable := periods[upper[periods] > 0]):
                 shortfall = None if must_be_filled else int(missing.columns[0])
                 place = program.device, program.markets, usable, charge.columns[usable]
-                program.rules.append(LeastPower(*place, self.min_power, row, shortfall))
+                program.rules.append(LeastPower(*place, self.min_power, energy, row, shortfall))
         program.draw(charge)
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
@@ -96,6 +100,12 @@ class Car(Visitor):
 
     def highest_cost(self, hours: float) -> float:
         return self.shortfall_cost or 0.0
+
+    def _least_attainable(self, energy: float, power: Array, hours: float) -> float:
+        """It needs so many periods at full power, and in each it gets at least `min_power`."""
+        before = np.append(0.0, np.sort(power)[::-1].cumsum()[:-1]) * hours
+        periods = int((before < energy * (1 - _ROUNDING)).sum())
+        return max(energy, periods * self.min_power * hours)
 
     def _usable_power(self, horizon: Horizon) -> Array:
         power = np.full(horizon.periods, self.power)

@@ -24,6 +24,8 @@ class LeastPower(NamedTuple):
     periods: Indices
     variables: Indices
     min_power: float
+    energy: float
+    """What it still needs."""
     row: int
     """The row of the program that holds its energy."""
     shortfall: int | None
