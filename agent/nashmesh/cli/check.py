@@ -16,7 +16,12 @@ from nashmesh.config.documents import read_document
 from nashmesh.config.game import Game
 from nashmesh.config.player_file import is_player_file, load_player
 from nashmesh.logs import printable
-from nashmesh.words import listed
+from nashmesh.on_off.patterns import accounts_of
+from nashmesh.records.status import MarketClock
+from nashmesh.report.wording import during
+from nashmesh.words import listed, quoted
+
+_OF_MARKETS = ("conflict", "on_off", "schedule_exists")
 
 
 @click.command("check")
@@ -38,17 +43,49 @@ def command(path: Path, solver: Overrides, as_json: bool) -> None:
             game = Game.load(path)
             settings = overridden(game.settings, solver)
             found = check(game, settings)
-            facts |= {key: value for key, value in asdict(found).items() if key != "promises"}
+            is_market = game.file.kind == "market"
+            hidden = ("promises", *(() if is_market else _OF_MARKETS))
+            facts |= {key: value for key, value in asdict(found).items() if key not in hidden}
             facts |= {"convex": found.convex, "guaranteed": found.guaranteed}
             facts["data"] = data = game.sources.summary()
             lines = [
                 f"{path}: a valid {game.file.kind} game of {len(game.names)} player(s)",
                 *describe_data(data),
-                *_describe(found),
+                *(_describe_market(found, game) if is_market else _describe(found)),
                 *filter(None, [advice(game.file, settings)]),
             ]
     print(json.dumps(facts) if as_json else printable("\n".join(lines)))
     sys.exit(1 if facts.get("guaranteed") == [] else 0)
+
+
+def _describe_market(found: Properties, game: Game) -> list[str]:
+    """In an operator's words. Every market game is convex and monotone, on/off rules aside."""
+    answers = {"can the limits be kept?": "yes" if found.feasible else _infeasible(found, game)}
+    if found.feasible and found.on_off:
+        answers["and the on/off rules too?"] = {
+            True: "yes",
+            False: "no: no schedule keeps both them and the limits",
+            None: "not known: the game is too large or too tight to tell quickly",
+        }[found.schedule_exists]
+    if not found.bounded:
+        answers["is there an equilibrium?"] = "no: players gain without limit"
+    elif found.guaranteed and not found.on_off:
+        several = "maybe not: several schedules may be equally good"
+        answers["is the schedule unique?"] = "yes" if found.strongly_monotone else several
+    answers["which algorithms solve it?"] = ", ".join(found.guaranteed) or "none"
+    lines = [f"  {question:<28}{answer}" for question, answer in answers.items()]
+    if found.guaranteed and found.on_off:
+        lines.append("With on/off rules newton searches, and may miss a schedule in a tight game.")
+    return lines
+
+
+def _infeasible(found: Properties, game: Game) -> str:
+    accounts = accounts_of(game.traders[0])
+    clock = MarketClock(hours=accounts.hours, start=accounts.start, timezone=accounts.timezone)
+    places = [f"{quoted(name)} ({during(clock, at)})" for name, at in found.conflict.items()]
+    if not places:
+        return "no: the limits of some player's own devices are infeasible"
+    return f"no: those of the market {listed(places)} are infeasible"
 
 
 def _describe(found: Properties) -> list[str]:

@@ -23,6 +23,7 @@ class CarLoad:
     def __init__(self, rule: LeastPower, trader: Trader, hours: float, periods: int) -> None:
         self.rule, self._periods = rule, periods
         self._least, self._most = rule.min_power, trader.upper[rule.variables]
+        self.highest_power = float(self._most.max())
         self._need = float(trader.row_lower[rule.row]) / hours
         self._may_be_short = rule.shortfall is not None
         prices = trader.c.mean[rule.variables]
@@ -133,7 +134,7 @@ class CarLoad:
 class ApplianceLoad:
     def __init__(self, rule: OneStart, trader: Trader, periods: int) -> None:
         assert trader.accounts is not None
-        self.rule = rule
+        self.rule, self.highest_power = rule, float(rule.profile.max())
         self._left_out_cost = float(trader.accounts.c[rule.variables[-1]])
         runs = np.zeros((len(rule.periods), periods + len(rule.profile)))
         when = np.add.outer(rule.periods, np.arange(len(rule.profile)))

@@ -1,8 +1,11 @@
 """Cars and appliances agree on a pattern, in sweeps that are far cheaper than a solve.
 
-Several candidates are worked on side by side. Each sweep sums what they would draw and cost. Then a
-few loads, above all those in overfull periods, make their best reply to the totals. Exceeding a
-limit costs little at first, and the penalty in the end. The root names the best candidate so far.
+Several candidate patterns are worked on side by side. In each sweep some loads propose their best
+reply to a candidate's totals. Each player puts its proposal in a random one of a few bundles, and
+the sweep sums how each bundle would change the totals and the cost. The root accepts bundles while
+they lower the cost, so that many loads can move at once and not all into the same gap.
+
+Exceeding a limit costs little at first, which lets loads swap places, and the penalty in the end.
 """
 
 from collections.abc import Collection, Sequence
@@ -10,18 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nashmesh.game.arrays import Array, ratio
+from nashmesh.game.arrays import Array, Mask, ratio
 from nashmesh.game.on_off_rules import NEGLIGIBLE
 from nashmesh.newton.sums.sweeps import Addends, Answer, Sums
-from nashmesh.on_off.participant import LEEWAY_PREMIUM, Limits, Participant, Situation, raised
+from nashmesh.on_off.limits import Limits, raised
+from nashmesh.on_off.participant import Participant, Proposals, Situation
 from nashmesh.protocol.rounds import Rounds
 
-_MOVES_PER_SWEEP = 1.5
-"""How many loads move in a candidate that is nowhere overfull. More would take the same room."""
-_PATIENCE = 8
-"""Sweeps without a better candidate, once the best keeps the limits."""
+_FIRST_WEIGHT = 0.3
+"""In typical prices. The weight on an excess stays near this for half of the sweeps."""
+_PROPOSALS_PER_BUNDLE, _MOST_URGE = 1.5, 0.8
+"""Most proposals change nothing, so that few bundles hold two that do."""
 _CROWD = 100
-"""Among so many loads, the errors of the draws cancel, and a solve evens out what is left."""
+"""Among so many loads, the errors of cars' draws cancel, and a solve evens out what is left."""
 
 
 class SharedRows(NamedTuple):
@@ -38,10 +42,11 @@ class Terms(NamedTuple):
     totals: Array
     """At the reference, which is the solution whose other devices the loads fit in with."""
     multipliers: Array
-    """Of the relaxation."""
+    """What room under each limit is worth to those other devices, if they are to yield."""
     candidates: int
     kept: int
     """So many of them start as in the reference, and the rest are drawn from the relaxation."""
+    bundles: int
     sweeps: int
     optimism: float
     """From 0 to 1: the part of their leeway that the other devices are expected to give up."""
@@ -56,76 +61,111 @@ def negotiate(
     players: Sequence[Participant], rows: SharedRows, terms: Terms, sums: Sums
 ) -> Rounds[float]:
     """Leaves each participant with its part of the best candidate, and returns its fingerprint."""
-    leeway = np.zeros((3, len(terms.totals)))
+    survey = np.zeros((4, len(terms.totals)))
     for player in players:
-        player.add_leeway(leeway, with_cars=terms.loads >= _CROWD)
-        player.start(terms.candidates - terms.kept, terms.kept, terms.optimism)
-    _, (fall, rise, movable) = yield from sums.sweep(
-        Addends(rows=leeway), lambda totals: Answer(rows=totals.rows)
+        player.add_to_survey(survey, with_cars=terms.loads >= _CROWD)
+    _, (fall, rise, movable, reach) = yield from sums.sweep(
+        Addends(rows=survey), lambda totals: Answer(rows=totals.rows)
     )
-    stretched = rows.lower - terms.optimism * rise, rows.upper + terms.optimism * fall
-    limits = Limits(rows.lower, rows.upper, *stretched)
-    judge = _Judge(limits, rows.slope, terms)
-    # If the other devices stay put, room that a load leaves is wasted, so it is offered for less.
-    multipliers = terms.multipliers if terms.optimism else terms.multipliers / 2
-    weights = np.tile(np.abs(terms.multipliers - multipliers), (terms.candidates, 1))
-    least_urge = 1.0 if terms.loads == 1 else min(_MOVES_PER_SWEEP / terms.loads, 0.5)
+    limits = Limits.stretched(rows.lower, rows.upper, fall, rise, terms.optimism, terms.scale)
+    root, unit = _Root(limits, rows.slope, terms), np.where(reach > 0, reach, 1.0)
+    weights = np.zeros((terms.candidates, len(unit)))
+    least_urge = min(_PROPOSALS_PER_BUNDLE * terms.bundles / terms.loads, _MOST_URGE)
 
-    for sweep, least_weight in enumerate(np.geomspace(terms.scale, terms.penalty, terms.sweeps), 1):
-        changes, numbers = np.zeros(weights.shape), np.zeros((3, terms.candidates))
+    proposals = Proposals.empty(terms.candidates, 1, len(terms.totals))
+    for player in players:
+        player.draw(terms.kept, terms.optimism, terms.scale, proposals)
+    first = _FIRST_WEIGHT * terms.scale
+    least_weights = first * (terms.penalty / first) ** np.linspace(0, 1, terms.sweeps) ** 3
+    for sweep, least_weight in enumerate(least_weights, 1):
+        numbers, totals = yield from sums.sweep(proposals.addends(), root.decide, unit)
+        new_best, fingerprint, enough = numbers[:3]
+        accepted = numbers[3:].reshape(terms.candidates, -1) > 0
         for player in players:
-            player.add_candidates(changes, *numbers)
-        answer = yield from sums.sweep(Addends(numbers.ravel(), changes), judge.decide)
-        (new_best, fingerprint, enough), totals = answer
-        for player in players if new_best >= 0 else ():
-            player.remember(int(new_best))
+            player.settle(accepted, int(new_best))
         if enough or sweep == terms.sweeps:
             break
-        excess = judge.excess(totals)
-        weights = raised(weights, excess > 0, least_weight)
-        # In an overfull period, about as many move as would take the excess with them.
-        loads_there = np.maximum(movable + totals - terms.totals, excess)
-        urges = np.clip(ratio(excess, loads_there), min(3 * least_urge, 0.5), 0.5) * (excess > 0)
+        excess = limits.excess(totals)
+        root.weights = weights = raised(weights, excess > 0, least_weight)
+        # From an overfull period, about twice as many offer to move as would take the excess along.
+        part = ratio(2 * excess, np.maximum(movable + totals - terms.totals, excess))
+        urges = np.clip(part, min(2 * least_urge, _MOST_URGE), _MOST_URGE) * (excess > 0)
         situation = Situation(
-            limits, multipliers, totals, weights, urges, least_urge, terms.scale, least_weight
+            limits, terms.multipliers, totals, weights, urges, least_urge, least_weight
         )
+        proposals = Proposals.empty(terms.candidates, terms.bundles, len(terms.totals))
         for player in players:
-            player.move(situation)
+            player.propose(situation, proposals)
     return float(fingerprint)
 
 
-class _Judge:
-    """The root's part: it ranks the candidates by their cost, with the penalty on any excess."""
+class _Root:
+    """It accepts bundles of proposals, and ranks the candidates that result."""
 
     def __init__(self, limits: Limits, slope: Array, terms: Terms) -> None:
+        self.weights: Array | None = None
+        """The price of exceeding each limit, in each candidate. The first draws need none."""
         self._limits, self._slope, self._terms = limits, slope, terms
+        self._totals = np.tile(terms.totals, (terms.candidates, 1))
+        self._costs, self._meter_excess, self._fingerprints = np.zeros((3, terms.candidates))
         self._best: tuple[bool, float] | None = None
-        """Whether it has been tried before, and its score."""
+        """Whether the best candidate so far has been tried before, and its score."""
         self._fingerprint, self._fits, self._idle = 0.0, False, 0
 
-    def excess(self, totals: Array) -> Array:
-        excess, size = self._limits.excess(totals), np.abs(totals) + np.abs(self._terms.totals)
-        return np.where(excess > NEGLIGIBLE * size, excess, 0.0)
-
     def decide(self, sums: Addends) -> Answer:
-        terms, limits = self._terms, self._limits
-        costs, own_excess, fingerprints = sums.numbers.reshape(3, -1)
-        totals = terms.totals + sums.rows
-        excess = own_excess + self.excess(totals).sum(axis=-1)
-        scores = costs + totals**2 @ self._slope / 2 + terms.penalty * excess
-        if terms.optimism:
-            beyond = np.maximum(np.maximum(totals - limits.upper, limits.lower - totals), 0.0)
-            scores += sums.rows @ terms.multipliers
-            scores += LEEWAY_PREMIUM * terms.scale * beyond.sum(axis=-1)
-        tried = np.isin(fingerprints, list(terms.tried))
+        bundles = Proposals.of(sums, self._terms.candidates)
+        accepted = self._accepted(bundles)
+        self._totals = self._totals + (bundles.changes * accepted[..., None]).sum(axis=1)
+        self._costs += (bundles.cost * accepted).sum(axis=1)
+        self._meter_excess += (bundles.meter_excess * accepted).sum(axis=1)
+        self._fingerprints += (bundles.fingerprint * accepted).sum(axis=1)
+        new_best = self._new_best()
+        in_a_crowd = self._terms.optimism > 0 and self._terms.loads >= _CROWD
+        enough = self._fits and self._idle >= (1 if in_a_crowd else self._terms.sweeps // 3)
+        numbers = np.array([new_best, self._fingerprint, enough, *accepted.ravel()])
+        return Answer(numbers, self._totals)
+
+    def _accepted(self, bundles: Proposals) -> Mask:
+        """Greedily: in each candidate the bundle that saves most, then the next, and so on."""
+        if (weights := self.weights) is None:
+            return np.ones(bundles.cost.shape, bool)
+
+        def shared_cost(totals: Array) -> Array:
+            return self._cost(totals, weights[:, None])
+
+        accepted, totals = np.zeros(bundles.cost.shape, bool), self._totals[:, None].copy()
+        own_costs, every = bundles.cost + bundles.meter_penalty, np.arange(len(totals))
+        for _ in range(len(accepted[0])):
+            change = own_costs + shared_cost(totals + bundles.changes) - shared_cost(totals)
+            change[accepted] = np.inf
+            best = change.argmin(axis=1)
+            if not len(gaining := every[change[every, best] <= self._rounding()]):
+                break
+            accepted[gaining, best[gaining]] = True
+            totals[gaining, 0] += bundles.changes[gaining, best[gaining]]
+        return accepted
+
+    def _new_best(self) -> int:
+        """The candidate that beats all before it, or −1."""
+        terms, totals = self._terms, self._totals
+        meter_excess = self._meter_excess * (self._meter_excess * terms.scale > self._rounding())
+        scores = self._costs + self._cost(totals, np.array(terms.penalty))
+        scores += terms.penalty * meter_excess
+        tried = np.isin(self._fingerprints, list(terms.tried))
         best = int(np.lexsort([scores, tried])[0])
-        gain = NEGLIGIBLE * terms.scale * np.abs(totals).sum(axis=-1)[best]
-        if self._best is None or (tried[best], scores[best] + gain) < self._best:
-            self._best, self._fingerprint = (tried[best], scores[best]), fingerprints[best]
-            self._fits, self._idle = excess[best] == 0 and not tried[best], 0
-        else:
-            best, self._idle = -1, self._idle + 1
-        enough = self._fits and (
-            self._idle >= _PATIENCE or (terms.optimism and terms.loads >= _CROWD)
-        )
-        return Answer(np.array([best, self._fingerprint, enough]), totals)
+        if self._best and (tried[best], scores[best] + self._rounding()) >= self._best:
+            self._idle += 1
+            return -1
+        self._best, self._fingerprint = (tried[best], scores[best]), self._fingerprints[best]
+        exceeds = meter_excess[best] or self._limits.excess(totals[best]).any()
+        self._fits, self._idle = not (exceeds or tried[best]), 0
+        return best
+
+    def _cost(self, totals: Array, weights: Array) -> Array:
+        """The part of the cost that depends on the totals, and that no single player knows."""
+        by_row = totals * (self._slope * totals / 2 + self._terms.multipliers)
+        cost: Array = (by_row + self._limits.penalty(totals, weights)).sum(axis=-1)
+        return cost
+
+    def _rounding(self) -> float:
+        return float(NEGLIGIBLE * self._terms.scale * np.abs(self._totals).mean())

@@ -9,7 +9,9 @@ from numpy.random import Generator
 from nashmesh.game.arrays import Array, Indices, Mask
 from nashmesh.game.on_off_rules import NEGLIGIBLE, LeastPower, OneDirection, OneStart
 from nashmesh.game.trader import Trader
+from nashmesh.newton.sums.sweeps import Addends
 from nashmesh.on_off.costs import Hinge, PeakFee, PowerCosts
+from nashmesh.on_off.limits import Limits, raised
 from nashmesh.on_off.loads import ApplianceLoad, CarLoad, Load, systematic_sample
 from nashmesh.on_off.patterns import Pattern, accounts_of
 
@@ -18,38 +20,32 @@ _UNBOUNDED = 1e12
 _LEAST_NOISE, _MOST_NOISE = 1e-3, 0.3
 """Noise on prices, as parts of a typical price. It breaks ties, and sends
 candidates different ways."""
-LEEWAY_PREMIUM = 0.05
-"""Of a typical price, for counting on other devices to make room."""
 _METER_URGE = 0.7
-"""The chance that a load moves if its own meter's limit is exceeded while it is on."""
+"""The chance that a load proposes if its own meter's limit is exceeded while it is on."""
 
 
-class Limits(NamedTuple):
-    """On a sum of powers, and how far they are stretched by counting on other devices to yield."""
+class Proposals(NamedTuple):
+    """What would change if they were accepted. The first axes are candidates and bundles."""
 
-    lower: Array
-    upper: Array
-    stretched_lower: Array
-    stretched_upper: Array
+    changes: Array
+    """Of the totals."""
+    cost: Array
+    meter_excess: Array
+    meter_penalty: Array
+    fingerprint: Array
+    """A sum of secret random numbers, which tells patterns apart and shows nothing of them."""
 
-    def excess(self, totals: Array) -> Array:
-        above, below = totals - self.stretched_upper, self.stretched_lower - totals
-        excess: Array = np.maximum(np.maximum(above, below), 0.0)
-        return excess
+    @classmethod
+    def empty(cls, candidates: int, bundles: int, rows: int) -> "Proposals":
+        return cls(np.zeros((candidates, bundles, rows)), *np.zeros((4, candidates, bundles)))
 
-    def hinges(
-        self, at: Indices, gain: float, others: Array, weight: Array, scale: float
-    ) -> list[Hinge]:
-        """For a load that adds gain × its power to `others` in the entries `at`."""
-        hinges = []
-        sides = (1, self.upper, self.stretched_upper), (-1, self.lower, self.stretched_lower)
-        for sign, limit, stretched in sides:
-            if np.isfinite(limit[at]).all():
-                hinges.append(Hinge(weight, sign * gain, sign * (others - stretched[at])))
-                if (limit[at] != stretched[at]).any():
-                    premium = np.full(weight.shape, LEEWAY_PREMIUM * scale)
-                    hinges.append(Hinge(premium, sign * gain, sign * (others - limit[at])))
-        return hinges
+    @classmethod
+    def of(cls, sums: Addends, candidates: int) -> "Proposals":
+        changes = sums.rows.reshape(candidates, -1, sums.rows.shape[1])
+        return cls(changes, *sums.numbers.reshape(4, candidates, -1))
+
+    def addends(self) -> Addends:
+        return Addends(np.ravel(self[1:]), np.concatenate(self.changes))
 
 
 class Situation(NamedTuple):
@@ -57,15 +53,13 @@ class Situation(NamedTuple):
 
     limits: Limits
     multipliers: Array
-    """The part of the relaxation's multipliers that loads add to their prices."""
+    """What loads add to their prices."""
     totals: Array
     weights: Array
     """The price of exceeding each limit."""
     urges: Array
-    """The chance that a load which is on there moves."""
+    """The chance that a load which is on there makes a proposal."""
     least_urge: float
-    scale: float
-    """A typical price, for a unit of power during one period."""
     least_weight: float
 
 
@@ -94,80 +88,78 @@ class Participant:
             if isinstance(rule, LeastPower | OneStart)
         ]
         self._at_reference = [load.power(reference) for load in self.loads]
-        self._powers = self._best = self._at_reference
+        self._powers = self._proposed = self._best = self._at_reference
+        self._bundles: Indices | None = None
+        """For each candidate, the bundle of its proposal, until the root has answered."""
         self._marks = fingerprint_rng.integers(2**20, size=(len(self.loads), periods))
         self._meter: Limits | None = None
         self._buys = accounts.buys(reference)
         self._net = accounts.tariff.net.at(reference) if accounts.tariff else np.zeros(periods)
 
-    def add_leeway(self, leeway: Array, with_cars: bool) -> None:
-        """To its three rows: how far other devices could fall and rise, and what loads draw.
+    def add_to_survey(self, survey: Array, with_cars: bool) -> None:
+        """How far its other devices could fall and rise; what its loads draw, and could at most.
 
-        `with_cars` counts how far its cars could turn down as such leeway too.
+        `with_cars` adds how far its cars could turn down to the first of those.
         """
+        fall, rise, movable, reach = survey
+        bounds = self._bounds_of_other_devices()
         for name, market in self._accounts.markets.items():
-            least, most = market.buys.span(*self._bounds_of_other_devices())
-            at, buys = self._rows[name], self._buys[name]
-            leeway[:2, at] += np.minimum([buys - least, most - buys], _UNBOUNDED)
+            (least, most), buys = market.buys.span(*bounds), self._buys[name]
+            fall[self._rows[name]] += np.minimum(buys - least, _UNBOUNDED)
+            rise[self._rows[name]] += np.minimum(most - buys, _UNBOUNDED)
         for load, power in zip(self.loads, self._at_reference, strict=True):
             for name, gain in load.rule.markets.items():
-                leeway[2, self._rows[name]] += abs(gain) * power
+                at = self._rows[name]
+                movable[at] += abs(gain) * power
+                reach[at] += abs(gain) * load.highest_power
                 if with_cars:
-                    leeway[int(gain < 0), self._rows[name]] += abs(gain) * load.leeway(power)
+                    (fall if gain > 0 else rise)[at] += abs(gain) * load.leeway(power)
 
-    def start(self, drawn: int, kept: int, optimism: float) -> None:
-        """Some candidates are drawn from its relaxed plan, and some are kept from the reference."""
-        self._powers = [
-            np.vstack([np.tile(power, (kept, 1)), load.draw(self._relaxed, drawn, self._rng)])
-            for load, power in zip(self.loads, self._at_reference, strict=True)
-        ]
-        if self.loads and (tariff := self._accounts.tariff):
-            least, most = tariff.net.span(*self._bounds_of_other_devices())
-            fall, rise = optimism * np.minimum([self._net - least, most - self._net], _UNBOUNDED)
-            lower, upper = -tariff.max_export, tariff.max_import
-            self._meter = Limits(lower, upper, lower - rise, upper + fall)
-            self._meter_weights = np.zeros((drawn + kept, len(upper)))
-
-    def add_candidates(
-        self, changes: Array, costs: Array, excess: Array, fingerprints: Array
-    ) -> None:
-        """Its part of each candidate's change in the totals, cost, and excess over meters' limits.
-
-        The sum of the fingerprints tells patterns apart, and shows nothing of them.
-        """
+    def draw(self, kept: int, optimism: float, scale: float, proposals: Proposals) -> None:
+        """Its first proposals: `kept` candidates as in the reference, and the rest drawn afresh."""
         if not self.loads:
             return
-        for name, market in self._accounts.markets.items():
-            change = self._change(name)
-            changes[:, self._rows[name]] += change
-            own_effect = self._trader.strategic * market.slope * (self._buys[name] + change / 2)
-            costs += self._accounts.hours * ((market.price + own_effect) * change).sum(axis=-1)
-        for load, power, marks in zip(self.loads, self._powers, self._marks, strict=True):
-            costs += load.own_cost(power)
-            fingerprints += (power > 0) @ marks
-        if self._meter and (tariff := self._accounts.tariff):
-            net = self._net + self._change()
-            costs += np.maximum(net, 0.0) @ tariff.import_fee
-            costs += tariff.peak_fee * np.maximum(net.max(axis=-1), tariff.peak)
-            excess += self._meter.excess(net).sum(axis=-1)
+        self._scale, count = scale, len(proposals.cost)
+        if tariff := self._accounts.tariff:
+            least, most = tariff.net.span(*self._bounds_of_other_devices())
+            fall, rise = np.minimum([self._net - least, most - self._net], _UNBOUNDED)
+            lower, upper = -tariff.max_export, tariff.max_import
+            self._meter = Limits.stretched(lower, upper, fall, rise, optimism, scale)
+            self._meter_weights = np.zeros((count, len(upper)))
+        self._powers = [np.tile(power, (count, 1)) for power in self._at_reference]
+        self._proposed = [
+            np.vstack([power[:kept], load.draw(self._relaxed, count - kept, self._rng)])
+            for load, power in zip(self.loads, self._powers, strict=True)
+        ]
+        self._submit(proposals, np.zeros((4, count)))
 
-    def remember(self, candidate: int) -> None:
-        self._best = [power[candidate].copy() for power in self._powers]
-
-    def move(self, situation: Situation) -> None:
+    def propose(self, situation: Situation, proposals: Proposals) -> None:
         """Each load may make its best reply in some candidates, and sees its own player's moves."""
         if not self.loads:
             return
-        before = {name: self._change(name) for name in self._accounts.markets}
-        meter_urges = self._press_on_meter(situation.least_weight)
-        for load, power in zip(self.loads, self._powers, strict=True):
+        meter_urges, copied = self._press_on_meter(situation.least_weight), False
+        for number, load in enumerate(self.loads):
             urges = meter_urges
             for name in load.rule.markets:
                 urges = np.maximum(urges, situation.urges[:, self._rows[name]])
-            chance = np.maximum((urges * (power > 0)).max(axis=-1), situation.least_urge)
+            chance = (urges * (self._powers[number] > 0)).max(axis=-1, initial=situation.least_urge)
             if len(moving := np.flatnonzero(self._rng.random(len(chance)) < chance)):
-                costs = self._costs(load, power[moving], moving, situation, before)
-                power[moving] = load.best_reply(costs, power[moving], situation.scale, self._rng)
+                if not copied:
+                    self._proposed, copied = [power.copy() for power in self._powers], True
+                power = self._proposed[number]
+                costs = self._costs(load, power[moving], moving, situation)
+                power[moving] = load.best_reply(costs, power[moving], self._scale, self._rng)
+        if copied and not all(map(np.array_equal, self._proposed, self._powers)):
+            self._submit(proposals, self._assess(self._powers))
+
+    def settle(self, accepted: Mask, new_best: int) -> None:
+        """Take up the proposals whose bundles were accepted, and remember the best candidate."""
+        if self._bundles is not None:
+            taken = accepted[np.arange(len(accepted)), self._bundles, None]
+            pairs = zip(self._proposed, self._powers, strict=True)
+            self._powers, self._bundles = [np.where(taken, *pair) for pair in pairs], None
+        if new_best >= 0:
+            self._best = [power[new_best] for power in self._powers]
 
     def pattern(self, directions: Pattern) -> Pattern:
         """Of the best candidate. `directions` has the entries for its batteries and its meter."""
@@ -209,10 +201,38 @@ class Participant:
             lower[at] = upper[at] = self._reference[at]
         return lower, upper
 
-    def _change(self, market: str | None = None) -> Array:
+    def _submit(self, proposals: Proposals, before: Array) -> None:
+        candidates, bundles = proposals.cost.shape
+        self._bundles = np.asarray(self._rng.integers(bundles, size=candidates))
+        at = np.arange(candidates), self._bundles
+        for name in self._accounts.markets:
+            change = self._change(self._proposed, name) - self._change(self._powers, name)
+            proposals.changes[at[0][:, None], at[1][:, None], self._rows[name]] += change
+        for sums, own in zip(proposals[1:], self._assess(self._proposed) - before, strict=True):
+            sums[at] += own
+
+    def _assess(self, powers: list[Array]) -> Array:
+        """A row for each of the numbers of `Proposals`, and a column for each candidate."""
+        cost, excess, penalty, fingerprint = numbers = np.zeros((4, len(powers[0])))
+        for name, market in self._accounts.markets.items():
+            change = self._change(powers, name)
+            own_effect = self._trader.strategic * market.slope * (self._buys[name] + change / 2)
+            cost += self._accounts.hours * ((market.price + own_effect) * change).sum(axis=-1)
+        for load, power, marks in zip(self.loads, powers, self._marks, strict=True):
+            cost += load.own_cost(power)
+            fingerprint += (power > 0) @ marks
+        if self._meter and (tariff := self._accounts.tariff):
+            net = self._net + self._change(powers)
+            cost += (np.maximum(net, 0.0) * tariff.import_fee).sum(axis=-1)
+            cost += tariff.peak_fee * np.maximum(net.max(axis=-1), tariff.peak)
+            excess += self._meter.excess(net).sum(axis=-1)
+            penalty += self._meter.penalty(net, self._meter_weights).sum(axis=-1)
+        return numbers
+
+    def _change(self, powers: list[Array], market: str | None = None) -> Array:
         """From the reference, of what it buys in a market, or else of its net power."""
-        change = np.zeros(self._powers[0].shape)
-        for load, power, before in zip(self.loads, self._powers, self._at_reference, strict=True):
+        change = np.zeros(powers[0].shape)
+        for load, power, before in zip(self.loads, powers, self._at_reference, strict=True):
             change += (power - before) * (load.rule.markets.get(market, 0.0) if market else 1.0)
         return change
 
@@ -220,25 +240,21 @@ class Participant:
         """Raises the weights where its meter's limits are exceeded, and gives the urges there."""
         if not self._meter:
             return np.zeros(self._powers[0].shape)
-        exceeded = self._meter.excess(self._net + self._change()) > 1e-9 * np.abs(self._net).max()
+        exceeded = self._meter.excess(self._net + self._change(self._powers)) > 0
         self._meter_weights = raised(self._meter_weights, exceeded, least_weight)
         return np.where(exceeded, _METER_URGE, 0.0)
 
-    def _costs(
-        self,
-        load: Load,
-        power: Array,
-        moving: Indices,
-        situation: Situation,
-        before: Mapping[str, Array],
-    ) -> PowerCosts:
-        hours, scale = self._accounts.hours, situation.scale
+    def _costs(self, load: Load, power: Array, moving: Indices, situation: Situation) -> PowerCosts:
+        """For one load in the candidates `moving`, in which it draws `power` now."""
+        hours, scale = self._accounts.hours, self._scale
         loudness = _LEAST_NOISE * (_MOST_NOISE / _LEAST_NOISE) ** self._rng.random((len(moving), 1))
         price = scale * loudness * self._rng.uniform(-0.5, 0.5, power.shape)
         curvature, hinges, peak = np.zeros(power.shape), [], None
         for name, gain in load.rule.markets.items():
-            market, at, change = self._accounts.markets[name], self._rows[name], self._change(name)
-            others = (situation.totals[:, at] + change - before[name])[moving] - gain * power
+            market, at = self._accounts.markets[name], self._rows[name]
+            change = self._change(self._proposed, name)
+            totals = situation.totals[:, at] + change - self._change(self._powers, name)
+            others = totals[moving] - gain * power
             own_others = self._buys[name] + change[moving] - gain * power
             felt = others + self._trader.strategic * own_others
             price += gain * (
@@ -247,19 +263,14 @@ class Participant:
             curvature += gain**2 * hours * market.slope * (1 + self._trader.strategic)
             if gain:
                 weights = situation.weights[moving][:, None, at]
-                hinges += situation.limits.hinges(at, gain, others[:, None], weights, scale)
+                hinges += situation.limits.hinges(at, gain, others[:, None], weights)
         if self._meter and (tariff := self._accounts.tariff):
-            others = ((self._net + self._change())[moving] - power)[:, None]
+            others = ((self._net + self._change(self._proposed))[moving] - power)[:, None]
             weights, periods = self._meter_weights[moving, None], np.arange(power.shape[1])
-            hinges += self._meter.hinges(periods, 1.0, others, weights, scale)
+            hinges += self._meter.hinges(periods, 1.0, others, weights)
             if tariff.import_fee.any():
                 hinges.append(Hinge(tariff.import_fee + 0 * others, 1.0, others))
             if tariff.peak_fee:
                 highest = np.maximum(others.max(axis=-1, keepdims=True), tariff.peak)
                 peak = PeakFee(tariff.peak_fee, others - highest)
         return PowerCosts(price[:, None], curvature[:, None], hinges, peak)
-
-
-def raised(weights: Array, exceeded: Mask, least: float) -> Array:
-    """A limit that stays exceeded grows dearer, until somebody yields."""
-    return np.maximum(weights, least) * np.where(exceeded, 2.0, 1.0)

@@ -35,16 +35,17 @@ _CONGESTION_PRICE = 10
 the overfull period, but all that had a high multiplier with it."""
 _SAME_EXCESS = 1e-4
 """A failed trial that is no worse replaces the one before, so that the search moves on."""
-_MOST_SCHEDULES, _MOST_NUMBERS = 400, 2000
-"""Candidates × loads, and candidates × shared rows. They keep a sweep cheap."""
+_MOST_BUNDLES, _MOST_PROPOSALS, _MOST_NUMBERS, _MOST_SCHEDULES = 16, 144, 4000, 1000
+"""Bundles; those times candidates; those times shared rows; and candidates times loads."""
+_SWEEPS = 24
 
 
 class _Strategy(NamedTuple):
     afresh: bool
     """Whether it starts from the relaxation, and not from an earlier trial."""
     optimism: float
-    candidates: int = 24
-    sweeps: int = 24
+    only_draws: bool = False
+    """Loads cannot see how their own batteries would follow them, but the relaxed plans did."""
     takes_turns: bool = False
     """Whether a battery or meter that went both ways at once alternates between them."""
 
@@ -52,7 +53,7 @@ class _Strategy(NamedTuple):
 _STRATEGIES = (
     _Strategy(afresh=True, optimism=0.5),
     _Strategy(afresh=False, optimism=0.0),
-    _Strategy(afresh=True, optimism=1.0, candidates=4, sweeps=1, takes_turns=True),
+    _Strategy(afresh=True, optimism=1.0, only_draws=True, takes_turns=True),
     _Strategy(afresh=False, optimism=0.25),
     _Strategy(afresh=True, optimism=0.0),
     _Strategy(afresh=False, optimism=1.0),
@@ -197,21 +198,7 @@ class Search:
             for trader, relaxed_x, x in zip(self._traders, relaxed.xs, reference.xs, strict=True)
         ]
         if state.loads:
-            affordable = min(_MOST_SCHEDULES // state.loads, _MOST_NUMBERS // state.rows)
-            candidates = max(min(strategy.candidates, affordable), 1)
-            congestion = _CONGESTION_PRICE * state.scale * state.congestion * (state.lowest is None)
-            terms = Terms(
-                totals=reference.totals,
-                multipliers=relaxed.multipliers + congestion,
-                candidates=candidates,
-                kept=0 if reference is relaxed else (candidates + 1) // 2,
-                sweeps=strategy.sweeps,
-                optimism=strategy.optimism,
-                loads=state.loads,
-                scale=state.scale,
-                penalty=state.penalty,
-                tried=state.tried,
-            )
+            terms = _terms(state, strategy, reference)
             fingerprint = yield from negotiate(players, self._rows, terms, sums)
             state = replace(state, tried=(*state.tried, fingerprint))
         return state, [
@@ -274,6 +261,34 @@ class Search:
         """The root's part of the potential."""
         overruns = self._overrun_price * self.overruns(totals).sum()
         return float(self._rows.slope @ totals**2 / 2 + overruns)
+
+
+def _terms(state: SearchState, strategy: _Strategy, reference: Schedules) -> Terms:
+    """Among many players a solve costs far more than sweeps, so later trials get more of those."""
+    many = state.players >= _FEW_PLAYERS
+    effort = 2 if many and state.trials else 1
+    only_draws = strategy.only_draws and not many
+    numbers = max(effort**2 * _MOST_NUMBERS // state.rows, 1)
+    bundles = min(state.loads, _MOST_BUNDLES, numbers)
+    candidates = min(
+        min(numbers, _MOST_PROPOSALS) // bundles,
+        max(_MOST_SCHEDULES // state.loads, 1),
+        4 if only_draws else 24,
+    )
+    congestion = _CONGESTION_PRICE * state.scale * state.congestion * (state.lowest is None)
+    return Terms(
+        totals=reference.totals,
+        multipliers=(state.relaxed.multipliers + congestion) * (strategy.optimism > 0),
+        candidates=candidates,
+        kept=0 if reference is state.relaxed else (candidates + 1) // 2,
+        bundles=bundles,
+        sweeps=1 if only_draws else effort * _SWEEPS,
+        optimism=strategy.optimism,
+        loads=state.loads,
+        scale=state.scale,
+        penalty=state.penalty,
+        tried=state.tried,
+    )
 
 
 def _facts(trader: Trader, x: Array) -> tuple[float, ...]:
