@@ -15,6 +15,7 @@ import large
 import live
 import markets
 import nashmesh
+import on_off
 import recovery
 import rounds
 import scale
@@ -38,6 +39,10 @@ BENCHMARKS = {
     "sellers": sums.sellers,
     "garage": markets.garage,
     "household": markets.household,
+    "on-off": on_off.streets,
+    "small-sites": on_off.small_sites,
+    "hundred-on-off": on_off.hundred,
+    "clock-week": on_off.week,
     "hundred": live.hundred,
     "months": live.months,
     "week": live.week,

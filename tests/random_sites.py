@@ -20,8 +20,19 @@ def random_site(seed, players=None, periods=None):
         homes[f"home{number}"] = _home(rng, periods, hours, plain)
     site = {"kind": "market", "periods": periods, "hours": hours, "players": homes}
     site["markets"] = {"grid": {"price": price.tolist()}}
-    limit = _Model(site).least_peak() * rng.choice([1.02, 1.1, 1.25, 1.5, 2])
+    limit = _Model(site).least_peak(with_rules=False) * rng.choice([1.02, 1.1, 1.25, 1.5, 2])
     site["markets"]["grid"]["at_most"] = round(max(limit, rng.choice([2.1, 4.2, 4.2])), 2)
+    return site
+
+
+def tightest_site(seed):
+    """Its limit is 0%, 2% or 5% above the least under which a schedule exists."""
+    site = random_site(seed, players=2 + seed % 5, periods=[6, 8, 12][seed % 3])
+    del site["markets"]["grid"]["at_most"]
+    for home in site["players"].values():
+        home.get("ev", {}).pop("shortfall_cost", None)
+    limit = _Model(site).least_peak(with_rules=True) * [1, 1.02, 1.05][seed // 3 % 3]
+    site["markets"]["grid"]["at_most"] = round(limit + 0.006, 2)
     return site
 
 
@@ -200,10 +211,11 @@ class _Model:
         (excess,) = self.variables(0, np.inf, peak_fee, count=1)
         self.between([(net, 1), (excess, -1)], upper=peak)
 
-    def least_peak(self):
-        """The lowest limit under which every car is filled, without any on/off rule."""
+    def least_peak(self, with_rules):
+        """The lowest limit under which every car is filled. Only shortfalls cost 1 or more."""
         self.columns = [
-            (low, high, 1e3 * (cost >= 1), False) for low, high, cost, _ in self.columns
+            (low, high, 1e3 * (cost >= 1), whole and with_rules)
+            for low, high, cost, whole in self.columns
         ]
         (peak,) = self.variables(0, np.inf, 1, count=1)
         self.between([(self.total, 1), (peak, -1)], upper=0)

@@ -125,7 +125,7 @@ class SearchState:
         if self.lowest is None:
             return False
         distance = (self.lowest - self.bound) / self.size
-        patience = (1 if distance < _FAIRLY_NEAR else 5) if few else 3
+        patience = (1 if distance < _FAIRLY_NEAR else len(_STRATEGIES)) if few else 3
         if self.lacks_more:  # even a little matters to the driver, so it is worth further trials
             return self.idle >= 2 and (distance <= _NEAR_ENOUGH or self.idle >= patience)
         return distance <= _NEAR_ENOUGH or self.idle >= patience
