@@ -41,7 +41,8 @@ def is_optimal(local: LocalProblem, point: EvaluatedPoint, channel: SumChannel) 
     error = max(largest(stationarity), largest(rows))
 
     gap = np.abs(gradient) @ downhill_room + abs(point.y @ residual[local.y])
-    costs = size @ (scales.force + local.hessian_magnitudes @ np.abs(v))
+    turnover = np.abs(v) @ (np.abs(p.c) + local.hessian_magnitudes @ np.abs(v))
+    costs = turnover + np.minimum(size * scales.force, scales.cost_scale).sum()
     numbers = np.array([*_failures(error <= tolerances.ACCURACY), gap, costs])
 
     def test(totals: Addends) -> bool:

@@ -20,7 +20,6 @@ from nashmesh.newton.elimination import KktStructure
 from nashmesh.newton.least_prices import with_least_prices
 from nashmesh.newton.path import CentralPath
 from nashmesh.newton.progress import NewtonProgress, SolveState
-from nashmesh.newton.scales import Scales
 from nashmesh.newton.scaling import agree_on_scales
 from nashmesh.newton.standard_form import StandardForm
 from nashmesh.newton.step import LocalProblem
@@ -95,7 +94,7 @@ def _recover(solve: SolveState, form: StandardForm, channel: SumChannel) -> Roun
         if path.residuals_left < tolerances.NEAR_SOLUTION:
             local = yield from _rescaled(solve, form, channel)
         else:
-            local = LocalProblem(form.structure, _widened(solve.scales, form))
+            local = LocalProblem(form.structure, solve.scales).widened()
         solve = _started_again(solve, local, channel)
     return solve, None
 
@@ -104,12 +103,6 @@ def _rescaled(solve: SolveState, form: StandardForm, channel: SumChannel) -> Rou
     problem, near = form.structure.problem, solve.path.best.settled()
     scales = yield from agree_on_scales(problem, channel, near, solve.scales.size)
     return LocalProblem(form.structure, scales)
-
-
-def _widened(scales: Scales, form: StandardForm) -> Scales:
-    p, factor = form.structure.problem, tolerances.WIDER_START
-    size = np.maximum(scales.size, np.minimum(factor * scales.size, p.upper - p.lower))
-    return scales._replace(size=size, cost_scale=factor**2 * scales.cost_scale)
 
 
 def _started_again(solve: SolveState, local: LocalProblem, channel: SumChannel) -> SolveState:

@@ -17,7 +17,7 @@ from nashmesh.game.arrays import Indices
 from nashmesh.game.sparse import Sparse
 from nashmesh.newton import certificates
 from nashmesh.newton.elimination import KktStructure
-from nashmesh.newton.path import EvaluatedPoint, PathFollower
+from nashmesh.newton.path import EvaluatedPoint, solve_auxiliary
 from nashmesh.newton.problem import QuadraticProgram
 from nashmesh.newton.scales import RowScales, Scales
 from nashmesh.newton.step import LocalProblem
@@ -64,7 +64,7 @@ def _least_violation(local: LocalProblem, channel: SumChannel) -> Rounds[Evaluat
         sizes = np.concatenate([sizes, scales.shared.size, scales.shared.size])
     own, shared = (rows._replace(price=1 / rows.size) for rows in (scales.local, scales.shared))
     problem = LocalProblem(KktStructure(elastic), Scales(sizes, 1 / sizes, own, shared, 1.0))
-    found = yield from PathFollower(problem, channel).solve()
+    found = yield from solve_auxiliary(problem, channel)
     return found._replace(v=found.v[: p.size])
 
 
@@ -104,7 +104,7 @@ def _has_ray(local: LocalProblem, channel: SumChannel) -> Rounds[bool]:
         local=RowScales(*np.hstack([scales.local, flat])),
     )
     problem = LocalProblem(KktStructure(cone.without_fixed()), cone_scales)
-    found = yield from PathFollower(problem, channel).solve()
+    found = yield from solve_auxiliary(problem, channel)
     for cutoff in MULTIPLIER_CUTOFFS:
         ray = cone.whole(found.v)
         ray *= np.abs(ray) > cutoff * scales.size

@@ -16,7 +16,7 @@ import numpy as np
 from nashmesh.game.arrays import Array
 from nashmesh.game.sparse import Sparse
 from nashmesh.newton.elimination import KktStructure
-from nashmesh.newton.path import EvaluatedPoint, PathFollower
+from nashmesh.newton.path import EvaluatedPoint, solve_auxiliary
 from nashmesh.newton.step import LocalProblem
 from nashmesh.newton.sum_channel import SumChannel
 from nashmesh.newton.tolerances import ACCURACY
@@ -49,5 +49,5 @@ def with_least_prices(
         size, force = np.append(size, shared.size), np.append(force, shared.price)
     cone_scales = scales._replace(size=size[cone.moving], force=force[cone.moving])
     problem = LocalProblem(KktStructure(cone.without_fixed()), cone_scales)
-    found = yield from PathFollower(problem, channel).solve()
+    found = yield from solve_auxiliary(problem, channel)
     return solution._replace(y=found.y, lam=found.lam)

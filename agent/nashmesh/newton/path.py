@@ -80,13 +80,6 @@ class PathFollower:
         self.local, self._channel = local, channel
         self._pairs = channel.pairs(local.structure)
 
-    def solve(self) -> Rounds[EvaluatedPoint]:
-        """The best point of one path, for a problem whose solution will be checked."""
-        path = CentralPath.start(self.local, self._channel)
-        while not path.verdict:
-            path = yield from self.iterate(path, tolerances.ACCURACY)
-        return path.best
-
     def iterate(self, path: CentralPath, accuracy: float) -> Rounds[CentralPath]:
         local, sweep, point = self.local, self._channel.sums.sweep, path.point
         if path.verdict:  # a run with no tolerance still goes on
@@ -157,6 +150,18 @@ class PathFollower:
         (first, second, places, size), scale = self._pairs, 1 / np.sqrt(path.diagonal)
         entries = step.response() * scale[first] * scale[second]
         return entries if places is None else summed_by(places, entries, size)[:size]
+
+
+def solve_auxiliary(local: LocalProblem, channel: SumChannel) -> Rounds[EvaluatedPoint]:
+    """The best point of a problem that has a solution. Its caller checks that point."""
+    for _ in range(2):
+        follower, path = PathFollower(local, channel), CentralPath.start(local, channel)
+        while not path.verdict:
+            path = yield from follower.iterate(path, tolerances.ACCURACY)
+        if path.verdict == "solved" or path.residuals_left < tolerances.NEAR_SOLUTION:
+            break
+        local = local.widened()
+    return path.best
 
 
 def _weights(local: LocalProblem, channel: SumChannel) -> Array:

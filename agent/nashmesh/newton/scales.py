@@ -95,10 +95,14 @@ class ScaleEstimate:
         """For each shared row, the sums that `RowEstimate.of` takes."""
         return self._evidence[:, len(self._problem.h) :]
 
-    def costs(self) -> tuple[float, int]:
-        """The sum of what each variable could cost, and how many terms that has."""
-        terms = self._size * (self._own_force + self._H @ self._size)
-        return float(terms.sum()), int(np.count_nonzero(terms))
+    def costs(self) -> Array:
+        """The sums that `cost_scale_of` takes, over what each variable could cost."""
+        own, terms = (
+            size * (self._own_force + self._H @ size)
+            for size in (_beyond_rounding(self._own), _beyond_rounding(self._size))
+        )
+        terms = terms[terms > 0]
+        return np.array([terms.sum(), own.sum(), _logarithm(terms).sum(), len(terms)])
 
     @property
     def unreached(self) -> Mask:
@@ -113,6 +117,11 @@ class ScaleEstimate:
         fallback = np.minimum(self._fallback, self._largest)
         unreached = self.unreached & (last_news | (fallback < self._plain))
         self._own = np.where(unreached, fallback, self._own)
+        affordable = ratio(
+            tolerances.COST_OUTLIER * (cost_scale or np.inf), self._own_force, np.inf
+        )
+        self._largest = np.minimum(self._largest, np.maximum(self._own, affordable))
+        self._borrowed = np.minimum(self._borrowed, self._largest)
         cost = self._size * self._own_force
         rounding = (cost > 0) & (cost < tolerances.NEGLIGIBLE_TERM * cost_scale)
         self._own_force = self._own_force * ~rounding
@@ -192,6 +201,13 @@ class ScaleEstimate:
                 *(summed_by(rows.rows, one, rows.shape[0]) for one in counts),
             ]
         )
+
+
+def cost_scale_of(sums: Array) -> float:
+    """The mean, unless a borrowed size has taken it far above the other evidence."""
+    total, own, logarithms, count = sums[:, None]
+    usual = max(ratio(own, count), _mean(logarithms, count))
+    return float(min(ratio(total, count), tolerances.COST_OUTLIER * usual)[0])
 
 
 def _beyond_rounding(values: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nashmesh.game.arrays import Array
 from nashmesh.newton.problem import QuadraticProgram
-from nashmesh.newton.scales import RowEstimate, ScaleEstimate, Scales
+from nashmesh.newton.scales import RowEstimate, ScaleEstimate, Scales, cost_scale_of
 from nashmesh.newton.sum_channel import SumChannel
 from nashmesh.newton.sums.sweeps import Addends, Answer
 from nashmesh.newton.tolerances import MOST_SCALING_SWEEPS
@@ -34,8 +34,8 @@ def agree_on_scales(
 
 
 def _averaged(channel: SumChannel, totals: Addends) -> Answer:
-    changed, unreached, costs, terms = totals.numbers
+    changed, unreached = totals.numbers[:2]
     return Answer(
-        np.array([changed > 0, unreached > 0, channel.coarse(costs / max(terms, 1))]),
+        np.array([changed > 0, unreached > 0, channel.coarse(cost_scale_of(totals.numbers[2:]))]),
         np.array([channel.coarse_rows(one) for one in RowEstimate.of(totals.rows)]),
     )

@@ -57,6 +57,13 @@ class LocalProblem:
         z = tolerances.FIRST_COMPLEMENTARITY * scales.cost_scale * weights / s
         return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, z])
 
+    def widened(self) -> "LocalProblem":
+        """On scales that start it further from its bounds, and with larger multipliers."""
+        p, scales, factor = self.structure.problem, self.scales, tolerances.WIDER_START
+        size = np.maximum(scales.size, np.minimum(factor * scales.size, p.upper - p.lower))
+        wider = scales._replace(size=size, cost_scale=factor**2 * scales.cost_scale)
+        return LocalProblem(self.structure, wider)
+
     def residuals(self, at: Array) -> tuple[Array, Array]:
         """The gradient without z, and the rows' residuals; and for each, Σ |terms|."""
         terms = self.kkt_magnitudes @ np.abs(at[: self.lam.stop]) + np.abs(self.constants)

@@ -84,6 +84,8 @@ OVERRULING = 32
 """A borrowed scale gives way to one this many times as large. Less would let scales creep up."""
 LONGEST_CHAIN, MOST_SCALING_SWEEPS = 64, 12
 """How many local rows, and how many players, a size is passed along."""
+COST_OUTLIER = 1e5
+"""A borrowed size at which a variable would cost this many times the usual comes from rounding."""
 COSTLESS_FLOOR = 1e-2
 """A variable that costs nothing is taken to matter at least this share as much as the mean."""
 STILL_MOVING = 0.1

@@ -7,7 +7,7 @@ import numpy as np
 
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.newton.sums import fixed_point
-from nashmesh.newton.sums.fixed_point import ANY, SCALED_PAIR, SCALED_ROW, WORD, Words
+from nashmesh.newton.sums.fixed_point import ANY, SCALED_PAIR, SCALED_ROW, WORD, Format, Words
 from nashmesh.newton.sums.masks import Keys
 from nashmesh.newton.sums.rings import CHANNEL, Places, RingLayout, pick
 from nashmesh.newton.sums.tree import Tree
@@ -68,17 +68,23 @@ class Sums:
         return ids
 
     def sweep(
-        self, addends: Addends, decide: Callable[[Addends], Answer], unit: Array | None = None
+        self,
+        addends: Addends,
+        decide: Callable[[Addends], Answer],
+        unit: Array | None = None,
+        scaled: Format = SCALED_ROW,
     ) -> Rounds[Answer]:
         """Only the root calls `decide`. `unit` is each row's rough size, if all know it.
 
+        `scaled` is the format of rows that are divided by their unit.
+
         If any addend is out of range, the totals are NaN. An answer's NaNs arrive as zeros.
         """
-        sums = self._masked(_as_words(addends, unit))
+        sums = self._masked(_as_words(addends, unit, scaled))
         self.count += 1
         if self._tree.parent is None:
             yield from self._add_children(sums)
-            answer = Answer(*map(np.nan_to_num, decide(_as_totals(sums, addends, unit))))
+            answer = Answer(*map(np.nan_to_num, decide(_as_totals(sums, addends, unit, scaled))))
         else:
             del addends  # while we wait, since many players may share a process
             yield from self._add_children(sums)
@@ -142,7 +148,9 @@ def _count(places: Places, channel: RingLayout) -> int:
     return channel.size if places is None else len(places)
 
 
-def _as_words(addends: Addends, unit: Array | None, out_of_range: bool = False) -> dict[int, Words]:
+def _as_words(
+    addends: Addends, unit: Array | None, scaled: Format, out_of_range: bool = False
+) -> dict[int, Words]:
     """The first word counts the players whose addends were out of range."""
     numbers, rows, pairs, levels = addends
     try:
@@ -151,24 +159,25 @@ def _as_words(addends: Addends, unit: Array | None, out_of_range: bool = False) 
             _COMMON: np.concatenate([_FLAGS[out_of_range], own, fixed_point.marks(levels)])[None, :]
         }
         if len(rows):
-            words[_ROWS] = ANY.words(rows.T) if unit is None else SCALED_ROW.words((rows / unit).T)
+            words[_ROWS] = ANY.words(rows.T) if unit is None else scaled.words((rows / unit).T)
         if pairs is not None:
             words[_PAIRS] = SCALED_PAIR.words(pairs[:, None])
     except OverflowError:
         nothing = None if pairs is None else np.zeros(len(pairs))
         return _as_words(
-            Addends(np.zeros(len(numbers)), np.zeros(rows.shape), nothing, levels), unit, True
+            Addends(np.zeros(len(numbers)), np.zeros(rows.shape), nothing, levels),
+            unit,
+            scaled,
+            True,
         )
     return words
 
 
-def _as_totals(sums: dict[int, Words], own: Addends, unit: Array | None) -> Addends:
+def _as_totals(sums: dict[int, Words], own: Addends, unit: Array | None, scaled: Format) -> Addends:
     common, end = sums[_COMMON][0], 1 + ANY.digits * len(own.numbers)
     factor, rows = np.nan if common[0] else 1.0, own.rows
     if len(rows):
-        rows = (
-            ANY.values(sums[_ROWS]).T if unit is None else SCALED_ROW.values(sums[_ROWS]).T * unit
-        )
+        rows = ANY.values(sums[_ROWS]).T if unit is None else scaled.values(sums[_ROWS]).T * unit
     return Addends(
         factor * ANY.values(common[None, 1:end])[0],
         factor * rows,
