@@ -92,7 +92,7 @@ def three_cars(limit):
 
 @pytest.mark.parametrize(("limit", "status"), [(6, "infeasible"), (8, "no_schedule")])
 def test_only_a_proof_gives_infeasible_and_neither_verdict_has_bills(limit, status):
-    result = nashmesh.solve(three_cars(limit)).result
+    result = nashmesh.solve(three_cars(limit), batch=True).result
     assert (result.status, result.exit_code, list(result.conflict)) == (status, 1, ["grid"])
     assert {(one.bill, one.pays) for one in result.players.values()} == {(None, None)}
     assert result.markets["grid"].price == [0.2, 0.2]

@@ -10,6 +10,8 @@ from nashmesh.on_off.costs import Hinge
 
 _PREMIUM = 0.05
 """Of a typical price, for counting on other devices to make room."""
+_WEIGHT_RANGE = 1e4
+"""Weights that were further apart would drown the prices in rounding error."""
 
 
 class Limits(NamedTuple):
@@ -54,5 +56,5 @@ class Limits(NamedTuple):
 
 def raised(weights: Array, exceeded: Mask, least: float) -> Array:
     """The price of exceeding a limit doubles while it is exceeded, until somebody yields."""
-    doubled: Array = np.maximum(weights, least) * np.where(exceeded, 2.0, 1.0)
-    return doubled
+    doubled = np.maximum(weights, least) * np.where(exceeded, 2.0, 1.0)
+    return np.asarray(np.minimum(doubled, _WEIGHT_RANGE * least))

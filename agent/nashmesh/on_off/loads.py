@@ -54,6 +54,7 @@ class CarLoad:
         """It aims between its least and its full power, so that a solve can move it both ways."""
         plan = x[self.rule.variables]
         energy = float(plan.sum()) if self._may_be_short else self._need
+        energy *= energy > NEGLIGIBLE * self._need
         chance = np.minimum(plan / np.sqrt(self._least * self._most), 1.0)
         picked = systematic_sample(chance, count, rng)
         order = np.argsort(-(picked + chance * rng.uniform(0.5, 1.0, picked.shape)), axis=-1)
@@ -168,7 +169,7 @@ class ApplianceLoad:
         return best
 
 
-Load = CarLoad | ApplianceLoad
+OnOffLoad = CarLoad | ApplianceLoad
 
 
 def systematic_sample(chances: Array, count: int, rng: Generator) -> Mask:

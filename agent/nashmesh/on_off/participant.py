@@ -12,14 +12,13 @@ from nashmesh.game.trader import Trader
 from nashmesh.newton.sums.sweeps import Addends
 from nashmesh.on_off.costs import Hinge, PeakFee, PowerCosts
 from nashmesh.on_off.limits import Limits, raised
-from nashmesh.on_off.loads import ApplianceLoad, CarLoad, Load, systematic_sample
+from nashmesh.on_off.loads import ApplianceLoad, CarLoad, OnOffLoad, systematic_sample
 from nashmesh.on_off.patterns import Pattern, accounts_of
 
 _UNBOUNDED = 1e12
 """Stands for the leeway of a device that has no bounds, since infinity cannot be summed."""
 _LEAST_NOISE, _MOST_NOISE = 1e-3, 0.3
-"""Noise on prices, as parts of a typical price. It breaks ties, and sends
-candidates different ways."""
+"""Noise on prices, as parts of a typical price. It breaks ties, and varies the proposals."""
 _METER_URGE = 0.7
 """The chance that a load proposes if its own meter's limit is exceeded while it is on."""
 
@@ -80,7 +79,7 @@ class Participant:
         self._relaxed, self._reference = relaxed, reference
         accounts = self._accounts = accounts_of(trader)
         periods = next((len(market.price) for market in accounts.markets.values()), 0)
-        self.loads: list[Load] = [
+        self.loads: list[OnOffLoad] = [
             CarLoad(rule, trader, accounts.hours, periods)
             if isinstance(rule, LeastPower)
             else ApplianceLoad(rule, trader, periods)
@@ -244,7 +243,9 @@ class Participant:
         self._meter_weights = raised(self._meter_weights, exceeded, least_weight)
         return np.where(exceeded, _METER_URGE, 0.0)
 
-    def _costs(self, load: Load, power: Array, moving: Indices, situation: Situation) -> PowerCosts:
+    def _costs(
+        self, load: OnOffLoad, power: Array, moving: Indices, situation: Situation
+    ) -> PowerCosts:
         """For one load in the candidates `moving`, in which it draws `power` now."""
         hours, scale = self._accounts.hours, self._scale
         loudness = _LEAST_NOISE * (_MOST_NOISE / _LEAST_NOISE) ** self._rng.random((len(moving), 1))

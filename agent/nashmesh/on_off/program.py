@@ -13,7 +13,8 @@ from nashmesh.newton.progress import NewtonProgress
 from nashmesh.on_off.negotiation import SharedRows
 from nashmesh.on_off.patterns import directions_in, for_trial
 from nashmesh.on_off.progress import OnOffProgress, Trial
-from nashmesh.on_off.search import Schedules, Search
+from nashmesh.on_off.search import Search
+from nashmesh.on_off.state import Schedules
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.records.status import OnOffSearch
 from nashmesh.settings import Settings

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from nashmesh.newton.progress import KEYS, SOLVE, NewtonProgress, SolveState
 from nashmesh.on_off.patterns import Pattern
-from nashmesh.on_off.search import Schedules, SearchState
+from nashmesh.on_off.state import Schedules, SearchState
 from nashmesh.records.schema import ARRAY, FLAG, FLOAT, INTEGER, Fields, Many, Maybe
 
 

@@ -123,8 +123,8 @@ class OwnerFile(Clock, PlayerFile):
         """The price of energy that a lenient plan goes without."""
         return _penalty(self._markets(window), self.player.equipment(window), self.hours)
 
-    def pack(self, document: Document, luggage: CopyOptions) -> None:
-        sources, folder, copy_code = luggage
+    def pack(self, document: Document, options: CopyOptions) -> None:
+        sources, folder, copy_code = options
         copy_data(list(data_in([document.get("markets"), document["player"]])), sources, folder)
         for name, table in self.player.devices.items():
             if "model" in table:

@@ -28,7 +28,7 @@ MAX_PERIODS = 2_016
 MAX_DEVICES = 10_000
 
 
-class Units(Table):
+class UnitNames(Table):
     """Names to show beside numbers. They convert nothing."""
 
     power: Annotated[Name, Field(max_length=20)] | None = None
@@ -43,7 +43,7 @@ class Clock(Table):
     start: str | None = None
     timezone: Zone | None = None
     price_takers: bool = False
-    units: Units | None = None
+    units: UnitNames | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -1,0 +1,64 @@
+"""How each trial negotiates its pattern, and with how much effort."""
+
+from typing import NamedTuple
+
+from nashmesh.on_off.negotiation import Terms
+from nashmesh.on_off.state import Schedules, SearchState
+
+_CONGESTION_PRICE = 10
+"""In typical prices. Batteries and heat pumps tie periods together, so a load must leave not only
+the overfull period, but all that had a high multiplier with it."""
+_MOST_BUNDLES, _MOST_PROPOSALS, _MOST_NUMBERS, _MOST_SCHEDULES = 16, 144, 4000, 1000
+"""Bundles; those times candidates; those times shared rows; and candidates times loads."""
+_SWEEPS, _CANDIDATES, _CANDIDATES_IF_ONLY_DRAWN = 24, 24, 4
+
+
+class Strategy(NamedTuple):
+    afresh: bool
+    """Whether it starts from the relaxation, and not from an earlier trial."""
+    optimism: float
+    only_draws: bool = False
+    """Loads cannot see how their own batteries would follow them, but the relaxed plans did."""
+    takes_turns: bool = False
+    """Whether a battery or meter that went both ways at once alternates between them."""
+
+
+STRATEGIES = (
+    Strategy(afresh=True, optimism=0.5),
+    Strategy(afresh=False, optimism=0.0),
+    Strategy(afresh=True, optimism=1.0, only_draws=True, takes_turns=True),
+    Strategy(afresh=False, optimism=0.25),
+    Strategy(afresh=True, optimism=0.0),
+    Strategy(afresh=False, optimism=1.0),
+    Strategy(afresh=True, optimism=0.15, takes_turns=True),
+    Strategy(afresh=False, optimism=0.0),
+)
+"""Trials take these in turn. Optimism finds cheap patterns, and its lack finds ones that fit."""
+
+
+def terms_for(state: SearchState, strategy: Strategy, reference: Schedules) -> Terms:
+    """Among many players a solve costs far more than sweeps, so later trials get more of those."""
+    many = not state.has_few_players
+    effort = 2 if many and state.trials else 1
+    only_draws = strategy.only_draws and not many
+    numbers = max(effort**2 * _MOST_NUMBERS // state.rows, 1)
+    bundles = min(state.loads, _MOST_BUNDLES, numbers)
+    candidates = min(
+        min(numbers, _MOST_PROPOSALS) // bundles,
+        max(_MOST_SCHEDULES // state.loads, 1),
+        _CANDIDATES_IF_ONLY_DRAWN if only_draws else _CANDIDATES,
+    )
+    congestion = _CONGESTION_PRICE * state.scale * state.congestion * (state.lowest is None)
+    return Terms(
+        totals=reference.totals,
+        multipliers=(state.relaxed.multipliers + congestion) * (strategy.optimism > 0),
+        candidates=candidates,
+        kept=0 if reference is state.relaxed else (candidates + 1) // 2,
+        bundles=bundles,
+        sweeps=1 if only_draws else effort * _SWEEPS,
+        optimism=strategy.optimism,
+        loads=state.loads,
+        scale=state.scale,
+        penalty=state.penalty,
+        tried=state.tried,
+    )
