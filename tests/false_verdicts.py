@@ -136,13 +136,11 @@ def accepted(game, result):
 def verdicts(seed, only_newton=False):
     """Each verdict that nashmesh gives on one game, and whether it is true."""
     case = summed(seed, True) if only_newton else (summed if seed % 2 else coupled)(seed // 2)
-    solution = nashmesh.solve(
-        case.game,
-        algorithm=case.algorithm,
-        tolerance=TOLERANCE,
-        max_iterations=ITERATIONS,
-        seed=seed,
-    )
+    options = {"tolerance": TOLERANCE, "max_iterations": ITERATIONS, "seed": seed}
+    try:
+        solution = nashmesh.solve(case.game, algorithm=case.algorithm, **options)
+    except nashmesh.InputError as error:  # every player has a point of its own, and a convex cost
+        return [(f"refused ({error})", False)]
     truths = {
         "converged": case.is_right(solution.x),
         "infeasible": not case.feasible,
@@ -178,12 +176,13 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("count", type=int)
+    parser.add_argument("--processes", type=int)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument(
         "--newton", action="store_true", help="only games for newton, and its verdicts"
     )
     arguments = parser.parse_args()
-    with multiprocessing.Pool(None, logging.disable, [logging.WARNING]) as pool:
+    with multiprocessing.Pool(arguments.processes, logging.disable, [logging.WARNING]) as pool:
         seeds = range(arguments.first, arguments.first + arguments.count)
         given, false = count(seeds, pool.imap, arguments.newton)
     print(*(f"{number:>7} {verdict}" for verdict, number in sorted(given.items())), sep="\n")

@@ -79,6 +79,7 @@ class ScaleEstimate:
             self._own = np.where(boxed, self._largest, np.maximum(forced, unconstrained))
             bounds = _beyond_rounding(np.array([p.lower, p.upper]))
             self._fallback = np.where(bounds < tolerances.AS_GOOD_AS_INFINITE, bounds, 0.0).max(0)
+            self._fallback = np.minimum(self._fallback, tolerances.PLAIN_BOUND)
             self._negligible, self._plain = tolerances.NEGLIGIBLE_SIZE, tolerances.PLAIN_BOUND
         else:
             self._largest = np.minimum(self._largest, np.maximum(before, np.abs(solution)))
@@ -215,10 +216,12 @@ def _beyond_rounding(values: Array) -> Array:
 
 
 def _without_rounding(rows: Sparse) -> Sparse:
-    largest = np.ones(rows.shape[1])
-    np.maximum.at(largest, rows.columns, rows.values)
-    least = tolerances.NEGLIGIBLE_TERM * largest[rows.columns]
-    return rows.entries(np.flatnonzero(rows.values > least))
+    """Without entries that are negligible beside 1, or beside others in their row or column."""
+    in_row, in_column = np.ones(rows.shape[0]), np.ones(rows.shape[1])
+    np.maximum.at(in_row, rows.rows, rows.values)
+    np.maximum.at(in_column, rows.columns, rows.values)
+    largest = np.maximum(in_row[rows.rows], in_column[rows.columns])
+    return rows.entries(np.flatnonzero(rows.values > tolerances.NEGLIGIBLE_TERM * largest))
 
 
 def _logarithm(values: Array) -> Array:

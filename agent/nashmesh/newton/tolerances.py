@@ -73,13 +73,14 @@ SLACK_ROUNDING = 1e-15
 NEGLIGIBLE_SIZE = 1e-11
 """Of a variable's bound. If its rows suggest less than this, they hold nothing but rounding."""
 NEGLIGIBLE_TERM = 1e-14
-"""A coefficient this small beside its column's, or a cost beside the mean, is rounding too."""
+"""A coefficient this small beside its neighbours, or a cost beside the mean, is rounding too."""
 AS_GOOD_AS_ZERO, AS_GOOD_AS_INFINITE = 1e-11, 1e12
 """In the game's own units. A constant or bound beyond these still holds, but is no evidence."""
 NEGLIGIBLE_COST = 1e-15
 """In the game's own units. Likewise for a linear cost."""
 PLAIN_BOUND = 1e5
-"""In the game's own units. A larger bound often stands for none, so it is the last resort."""
+"""In the game's own units. A larger bound often stands for none. So it counts as this one,
+and only if no row says anything."""
 OVERRULING = 32
 """A borrowed scale gives way to one this many times as large. Less would let scales creep up."""
 LONGEST_CHAIN, MOST_SCALING_SWEEPS = 64, 12
