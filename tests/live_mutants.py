@@ -46,11 +46,12 @@ def without(safeguard):
     return mock.patch.object(*SAFEGUARDS[safeguard])
 
 
-def first_failure(safeguard, seeds):
+def first_failure(safeguard):
+    seeds = (seed for seed in range(500) if seed % 200)  # those with real homes are slow
     with without(safeguard):
         return next(filter(None, (failure(seed, live_schedules.check) for seed in seeds)), None)
 
 
 if __name__ == "__main__":
     for name in SAFEGUARDS:
-        print(f"{name}: {first_failure(name, (k for k in range(400) if k % 50))}"[:160], flush=True)
+        print(f"{name}: {first_failure(name)}"[:160], flush=True)

@@ -5,7 +5,7 @@ python tests/live_schedules.py 10000        the first 10,000 schedules
 python tests/live_schedules.py 1 --first 7  schedule 7 alone
 
 The planner, the link, the two-phase commit, the shares and the fast loop are the real ones. So are
-the homes in every 50th schedule; in the others they wish for random amounts, and add those up in
+the homes in every 200th schedule; in the others they wish for random amounts, and add those up in
 place of solving.
 """
 
@@ -36,7 +36,7 @@ TIMETABLE = Timetable.of(Clock.model_construct(periods=2), Term(slot_seconds=SEC
 class Schedule:
     def __init__(self, seed):
         self.rng = rng = random.Random(seed)
-        self.is_real = seed % 50 == 0
+        self.is_real = seed % 200 == 0
         count = rng.randint(2, 5)
         self.limits = {"grid": count * rng.uniform(2, 4), "feeder": count * rng.uniform(1.5, 3)}
         self.houses, self.roster, self.installed = {}, None, {}

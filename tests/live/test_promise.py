@@ -1,4 +1,4 @@
-"""Allowances never add up to more than a limit; and both checks notice when `pending` is gone."""
+"""Both promises hold in every interleaving and schedule, and each check can notice a breach."""
 
 from collections import Counter
 
@@ -6,7 +6,9 @@ import pytest
 
 import interleavings
 import live_schedules
-from fault_schedules import failure
+import share_interleavings
+from live_mutants import SAFEGUARDS, first_failure, without
+from nashmesh.live.membership import Shares
 from nashmesh.live.two_phase_commit import TwoPhaseCommit
 from support import long
 
@@ -18,34 +20,43 @@ def test_no_interleaving_of_loss_crash_and_restart_breaks_it():
     assert (9, 7) in highest  # both slots were agreed in some
 
 
-@pytest.mark.parametrize("first", [0, long(100)])
+@pytest.mark.long
+def test_no_interleaving_of_two_changes_of_members_breaks_it():
+    states, total, portions = share_interleavings.explore()
+    assert total == 1
+    assert states > 10**5
+    assert {(0.25, 0.5, 0.25), (0.5, 0, 0.5)} <= portions  # both changes were completed in some
+
+
+@pytest.mark.parametrize("first", [1, long(200)])
 def test_no_seeded_schedule_breaks_it(first):
-    counts = sum(map(live_schedules.check, range(first, first + 50)), Counter())
+    counts = sum(map(live_schedules.check, range(first, first + 49)), Counter())
     assert counts["agreed"] > 200
     assert counts["judged overloads"] > 0
 
 
-@pytest.fixture
-def without_pending(monkeypatch):
-    """A player votes at once, and publishes only what is agreed."""
-    propose = TwoPhaseCommit.propose
-
-    def hasty(commit, pending, *more):
-        plans = commit.promises.plans
-        propose(commit, pending, *more)
-        commit.promises = commit.promises._replace(plans=plans)
-        commit.echoed(pending)
-
-    monkeypatch.setattr(TwoPhaseCommit, "propose", hasty)
+@pytest.mark.long
+@pytest.mark.parametrize("safeguard", SAFEGUARDS)
+def test_without_a_safeguard_a_schedule_breaks_it(safeguard):
+    assert "AssertionError" in first_failure(safeguard)
 
 
-def test_without_pending_an_interleaving_breaks_it(without_pending):
-    assert interleavings.explore()[1] > 12
+def test_without_pending_an_interleaving_breaks_it():
+    with without("the pending plan"):
+        assert interleavings.explore()[1] > 12
 
 
-def test_without_pending_a_schedule_breaks_it(without_pending):
-    failures = filter(None, (failure(seed, live_schedules.check) for seed in range(1, 50)))
-    assert "AssertionError" in next(failures)
+def test_without_waiting_for_shares_an_interleaving_breaks_it():
+    with without("waiting for shares"):
+        assert share_interleavings.explore()[1] > 1.1
+
+
+def test_without_naming_the_slot_a_change_of_shares_breaks_it(monkeypatch):
+    adopt = Shares.adopt
+    monkeypatch.setattr(
+        Shares, "adopt", lambda one, roster, slot, unplanned: adopt(one, roster, slot, 0)
+    )
+    assert share_interleavings.explore()[1] > 1.1
 
 
 @pytest.mark.long

@@ -39,6 +39,8 @@ class MembershipState(Record):
     roster: Roster | None = None
     statements: dict[str, ShareStatement] = Field(default_factory=dict)
     """The latest of each player, and our own."""
+    adopted_in: int = 0
+    """The slot in which we heard of the roster. Only a wrong clock comes back to earlier ones."""
 
     def timeless(self) -> "MembershipState":
         """For slots of another length, in which the old slots' numbers mean nothing."""
@@ -74,7 +76,7 @@ class Shares:
                 return False
             gone = sorted({*known.gone, *roster.gone})
             merged = Roster(changes=roster.changes, gone=gone)
-            self._set(MembershipState(roster=merged, statements=self.state.statements))
+            self._set(self.state.model_copy(update={"roster": merged}))
             return True
         if known and known.continues(roster):
             raise StaleError(f"it is version {roster.version}, and we have {known.version}")
@@ -90,9 +92,8 @@ class Shares:
                 for market in self._in_file
             },
         )
-        self._set(
-            MembershipState(roster=roster, statements=self.state.statements | {self._name: own})
-        )
+        statements = self.state.statements | {self._name: own}
+        self._set(MembershipState(roster=roster, statements=statements, adopted_in=slot))
         return True
 
     def hear(self, sender: str, statement: ShareStatement) -> bool:
@@ -108,11 +109,11 @@ class Shares:
         self._set(self.state.model_copy(update={"statements": statements | {sender: statement}}))
         return True
 
-    def restate(self, unplanned: int) -> None:
+    def restate(self, slot: int, unplanned: int) -> None:
         """Our statement names a slot far ahead, since our clock was wrong when we made it."""
         if own := self.own_statement:
-            mended = {self._name: own.model_copy(update={"slot": unplanned})}
-            self._set(self.state.model_copy(update={"statements": self.state.statements | mended}))
+            statements = self.state.statements | {self._name: own.model_copy(update={"slot": unplanned})}
+            self._set(self.state.model_copy(update={"statements": statements, "adopted_in": slot}))
 
     def portions(self, slot: int) -> Mapping[str, float]:
         roster = self.state.roster
@@ -147,6 +148,8 @@ class Shares:
     def _portion(self, roster: Roster, market: str, slot: int) -> float:
         own, targets = self.state.statements[self._name], roster.portions[-1].get(market, {})
         kept, target = own.kept.get(market, 0.0), targets.get(self._name, 0.0)
+        if slot < self.state.adopted_in:
+            return min(kept, *roster.history(market, self._name))
         if kept >= target or slot < own.slot:
             return kept
         unreleased = lacking = 0.0

@@ -228,7 +228,7 @@ class LiveNode:
         """Only once others confirm our clock, since it may just as well be wrong now."""
         own, unplanned = self.home.shares.own_statement, self._table.being_planned(now.wall) + 1
         if own and own.slot > unplanned + 2 and self.fast_loop.peers.reliable(now):
-            self.home.shares.restate(unplanned + 2)
+            self.home.shares.restate(self._slot, unplanned + 2)
 
     def _note_news(self, now: Instant) -> None:
         self._has_unsaved_news = True
