@@ -1,4 +1,4 @@
-"""Live operation: how fast a hundred households agree, what months cost, and what a week saves."""
+"""Live operation: how fast a hundred homes agree, what heartbeats and months cost, and a week."""
 
 import json
 import subprocess
@@ -10,13 +10,15 @@ import numpy as np
 import tomli_w
 
 import nashmesh
-from harness import HERE, NASHMESH, Fleet, scratch, table, timed
+from harness import HERE, NASHMESH, Fleet, cpu_seconds, scratch, table, timed
+from nashmesh.live.heartbeats import Heartbeat, MarketReport
+from nashmesh.live.journal import Journal
 from nashmesh.live.timetable import Term, Timetable
 
 sys.path.append(str(HERE.parent / "tests"))
 
 
-def households(folder: Path, count: int, periods: int) -> Path:
+def households(folder: Path, count: int, periods: int, min_power: float = 0.0) -> Path:
     """From noon to noon. Most have a car, half have solar panels, and half a battery."""
     rng, hours = np.random.default_rng(0), 24 / periods
     clock = 12 + hours * np.arange(periods)
@@ -36,6 +38,7 @@ def households(folder: Path, count: int, periods: int) -> Path:
             arrives, leaves = (round(rng.uniform(*span) / hours) for span in ((5, 8), (18, 20)))
             energy = round(rng.uniform(10, 30), 1)
             own["ev"] = {"power": 11, "energy": energy, "arrives": arrives, "leaves": leaves}
+            own["ev"]["min_power"] = min_power
         if k % 4 == 1:
             own["meter"] = {"import_fee": 0.06}
     price = 0.08 + 0.08 * bump(8, 2) + 0.18 * bump(19, 2.5)
@@ -45,11 +48,11 @@ def households(folder: Path, count: int, periods: int) -> Path:
     return path
 
 
-def hundred() -> None:
-    """The target is 60 s, from the first call to the last agreed plan."""
-    seconds, last, agreed = 90, {}, {}
+def hundred(min_power: float = 0.0) -> None:
+    """The target is 60 s, from the first call to the last agreed plan; with least powers, 90."""
+    seconds, last, agreed = 150 if min_power else 90, {}, {}
     with scratch() as folder:
-        game = households(folder, 100, 96)
+        game = households(folder, 100, 96, min_power)
         timetable = Timetable.of(nashmesh.load(game).file, Term(slot_seconds=seconds))
         command = [*NASHMESH, "serve", game, f"--slot-seconds={seconds}", "--slots=3", "--json"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as serve:
@@ -59,6 +62,52 @@ def hundred() -> None:
                     agreed[plan["slot"]] = agreed.get(plan["slot"], 0) + 1
     rows = [[k + 1, agreed[slot], f"{last[slot]:.0f} s"] for k, slot in enumerate(last)]
     table("100 households at 96 periods, a process each", ["slot", "agreed", "after"], rows)
+
+
+def heartbeats() -> None:
+    """One real node of a hundred, whose meter reports every second. The target is 2% of a core."""
+    rows, root, seconds = [], "nashmesh/default/", 30
+    with scratch() as folder, Fleet(households(folder, 2, 96)) as fleet:
+        timed(
+            "split",
+            households(folder, 100, 96),
+            "--out",
+            fleet.folder,
+            "--broker",
+            fleet.broker.url,
+        )
+        (state := fleet.folder / "state").mkdir()
+        journal = Journal(player="home1", run_id="default", slot_seconds=1e7)
+        (state / "live.json").write_text(journal.model_dump_json())  # so that it plans at once
+        own = fleet.folder / "home1.toml", "--state", state, "--serve", "--slot-seconds", 1e7
+        node = fleet.spawn([*NASHMESH, "agent", *own])
+        while not json.loads((state / "live.json").read_text())["plans"]:
+            time.sleep(0.5)
+        time.sleep(5)
+        rng = np.random.default_rng(0)
+        for name, beats in (("all is well", 1), ("ever-changing excess in every home", 4)):
+            cpu, written = cpu_seconds(node.pid), (state / "live.json").stat().st_mtime_ns
+            start = time.monotonic()
+            for tick in range(10 * seconds):  # in each, one of the hundred speaks
+                now = time.time()
+                for k in range(beats):
+                    said = (
+                        {"excess": rng.random() / 50, "offers": (0, rng.random(), 0)} if k else {}
+                    )
+                    markets = {"grid": MarketReport(portion=0.01, **said)}
+                    beat = Heartbeat(
+                        instance="0", time=now, steady=now + k, slot=now // 1e7, markets=markets
+                    )
+                    fleet.listener.publish(
+                        f"{root}heartbeat/other{tick % 100}", beat.model_dump_json()
+                    )
+                if tick % 10 == 0:
+                    fleet.listener.publish(f"{root}input/home1/meter/power", rng.uniform(0, 2))
+                time.sleep(max(start + (tick + 1) / 10 - time.monotonic(), 0))
+            load = (cpu_seconds(node.pid) - cpu) / (time.monotonic() - start)
+            has_written = (state / "live.json").stat().st_mtime_ns != written
+            rows.append([name, 10 * beats, f"{load:.1%}", "some" if has_written else "none"])
+    table("Heartbeats of 100 homes", ["", "messages a second", "of a core", "writes"], rows)
 
 
 def months() -> None:
@@ -102,10 +151,12 @@ def week() -> None:
         wanted = 7 * sum(home["ev"]["energy"] for home in homes if "ev" in home)
         add("charging on arrival", np.resize(sum(map(_unmanaged, homes)), slots), 0)
         for name, offline in (("fixed shares", game.names), ("pooled shares", [])):
-            world = World.of(game, first)
+            world = World.of(game, first, heartbeat=5.0)
             world.offline = set(offline)
+            for site in world.sites.values():
+                site.has_home_broker = True
             world.run_until(first + slots - 1, 0.01)
-            done = [world.carried_out[first + k].values() for k in range(slots)]
+            done = [world.plans[first + k].values() for k in range(slots)]
             total = np.array([sum(plan.buys["grid"][0] for plan in plans) for plans in done])
             cars = [plan.devices["ev"] for plans in done for plan in plans if "ev" in plan.devices]
             add(name, total, abs(wanted - sum(car["charge"][0] for car in cars)))

@@ -112,7 +112,9 @@ class Shares:
     def restate(self, slot: int, unplanned: int) -> None:
         """Our statement names a slot far ahead, since our clock was wrong when we made it."""
         if own := self.own_statement:
-            statements = self.state.statements | {self._name: own.model_copy(update={"slot": unplanned})}
+            statements = self.state.statements | {
+                self._name: own.model_copy(update={"slot": unplanned})
+            }
             self._set(self.state.model_copy(update={"statements": statements, "adopted_in": slot}))
 
     def portions(self, slot: int) -> Mapping[str, float]:
