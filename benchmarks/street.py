@@ -229,7 +229,7 @@ class BatchedHome(Home):
 
 
 class Community:
-    """Each day one node is down and one is cut off, for up to three hours; 1% of messages are lost."""
+    """Each day a node is down and one is cut off, for up to three hours. 1% of messages is lost."""
 
     def __init__(self, market: dict, players: dict, days: int) -> None:
         game = nashmesh.Game(kind="market", periods=24, markets={"grid": market}, players=players)
