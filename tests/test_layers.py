@@ -49,6 +49,7 @@ MAY_IMPORT = {
     "simulation": PURE | {"results", "storage"},
     "runtime": PURE | SERVICES,
     "live": PURE | SERVICES,
+    "integrations": PURE | SERVICES | {"live"},
     "launch": PURE | SERVICES | {"live"},
 }
 LIVE_DRIVERS = {

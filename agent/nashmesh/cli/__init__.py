@@ -36,6 +36,7 @@ COMMANDS = (
     "import",
     "serve",
     "meters",
+    "chargers",
     "announce",
 )
 CRASHED, INTERRUPTED = 70, 130

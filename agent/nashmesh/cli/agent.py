@@ -11,7 +11,7 @@ from typing import TextIO
 import click
 
 from nashmesh.cli.broker_options import broker_options
-from nashmesh.cli.live_options import home_broker_options, term_options
+from nashmesh.cli.live_options import home_broker_options, integration_options, term_options
 from nashmesh.cli.options import (
     Overrides,
     json_option,
@@ -62,6 +62,7 @@ _TIMEOUT, _CHECK_TIMEOUT, _LINGER = 300.0, 5.0, 10.0
 @click.option("--serve", is_flag=True, help="In a market game: plan every period, for good.")
 @term_options
 @home_broker_options
+@integration_options
 @json_option
 @log_option
 def command(
@@ -75,6 +76,7 @@ def command(
     serve: bool,
     term: Overrides,
     home_broker: Overrides,
+    integrations: Overrides,
     as_json: bool,
 ) -> None:
     """Be the one player that FILE describes.
@@ -86,11 +88,14 @@ def command(
         if serve and state and not check:
             from nashmesh.cli import serve_agent
 
-            serve_agent.serve(path, state, solver, broker, term, as_json, results, home_broker)
+            serve_agent.serve(
+                path, state, solver, broker, term, as_json, results, home_broker, integrations
+            )
             return
-        if any([*term.values(), *home_broker.values()]) and not serve:
+        if any([*term.values(), *home_broker.values(), *integrations.values()]) and not serve:
             raise InputError(
-                "--slot-seconds, --slots, --heartbeat and --home-broker go with --serve"
+                "--slot-seconds, --slots, --heartbeat, --home-broker, --ocpp and --discovery "
+                "go with --serve"
             )
         player, settings, where = load_player(path, lambda own: overridden(own, solver))
         where = overridden(where, broker)

@@ -1,5 +1,7 @@
 """The options of live operation."""
 
+from pathlib import Path
+
 import click
 
 from nashmesh.cli.options import Decorator, Seconds, bundle, option
@@ -11,11 +13,13 @@ heartbeat_option = option(
     help="Between set-points (10, or a twelfth of a slot if that is less).",
 )
 
+slot_seconds_option = option(
+    "--slot-seconds", type=Seconds(), metavar="S", help="For trials: a period lasts this long."
+)
+
 term_options = bundle(
     "term",
-    slot_seconds=option(
-        "--slot-seconds", type=Seconds(), metavar="S", help="For trials: a period lasts this long."
-    ),
+    slot_seconds=slot_seconds_option,
     heartbeat=heartbeat_option,
     slots=option(
         "--slots", type=click.IntRange(min=1), metavar="N", help="For trials: end after this many."
@@ -56,4 +60,20 @@ home_broker_options = bundle(
         "--home-password-file", metavar="FILE", help="Or set NASHMESH_HOME_PASSWORD."
     ),
     home_ca_file=option("--home-ca-file", metavar="FILE", help="Trust this authority for it."),
+)
+
+ocpp_password_option = option(
+    "--ocpp-password-file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A line ID:PASSWORD for each charger, unless `split` has written them.",
+)
+
+integration_options = bundle(
+    "integrations",
+    ocpp=option(
+        "--ocpp", metavar="HOST:PORT", help="With --serve: be the central system of the chargers."
+    ),
+    ocpp_password_file=ocpp_password_option,
+    discovery=option("--discovery", is_flag=True, help="With --serve: appear in Home Assistant."),
 )

@@ -4,10 +4,11 @@ import asyncio
 import gc
 import signal
 from pathlib import Path
-from typing import TextIO
+from typing import Protocol, TextIO
 
 from nashmesh.cli.options import Overrides, overridden
 from nashmesh.cli.plan_summary import summary
+from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.config.player_file import open_player
 from nashmesh.errors import InputError, NashmeshError
@@ -22,6 +23,10 @@ from nashmesh.runtime import loop
 from nashmesh.settings import BrokerSettings
 
 
+class Integration(Protocol):
+    async def run(self) -> None: ...
+
+
 def serve(
     path: Path,
     state: Path,
@@ -31,6 +36,7 @@ def serve(
     as_json: bool,
     out: TextIO,
     home_broker: Overrides | None = None,
+    integrations: Overrides | None = None,
 ) -> None:
     any_file, sources, settings, where = open_player(path, lambda own: overridden(own, solver))
     where = overridden(where, broker)
@@ -61,6 +67,7 @@ def serve(
                 term=how_long,
                 home_broker=at_home,
             )
+            parts = _integrations(integrations or {}, service, file, path, state)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         loop.on_termination(service.stop)
@@ -68,12 +75,34 @@ def serve(
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, service.reread)
         gc.collect()  # what loading left behind
         try:
-            await service.run(announce)
+            await service.run(announce, [part.run() for part in parts])
         except NashmeshError as error:
             raise error.about(file.name) from None
 
     with LiveFolder(state, any_file.name, where.run_id) as folder:
         loop.run(play(folder))
+
+
+def _integrations(
+    flags: Overrides, service: LiveService, file: OwnerFile, path: Path, state: Path
+) -> list[Integration]:
+    """Each is imported only if it is asked for."""
+    parts: list[Integration] = []
+    central = None
+    if flags.get("ocpp"):
+        from nashmesh.integrations.ocpp.configuration import Configuration
+
+        setup = Configuration.read(file, path, flags["ocpp"], flags["ocpp_password_file"])
+        from nashmesh.integrations.ocpp.central_system import CentralSystem
+
+        parts.append(central := CentralSystem(service, file, setup, state))
+    elif flags.get("ocpp_password_file"):
+        raise InputError("--ocpp-password-file is given, but no --ocpp")
+    if flags.get("discovery"):
+        from nashmesh.integrations.home_assistant import Discovery
+
+        parts.append(Discovery(service, file, central.stays if central else None))
+    return parts
 
 
 def _home_broker(flags: Overrides, shared: BrokerSettings) -> Broker | None:

@@ -22,6 +22,7 @@ from nashmesh.config.game import Game
 from nashmesh.config.members import Roster
 from nashmesh.deploy.bundle import Bundle, DeployOptions
 from nashmesh.errors import InputError
+from nashmesh.integrations.ocpp.configuration import USUAL_ADDRESS, USUAL_PORT, usual_password_file
 from nashmesh.live.timetable import Term
 from nashmesh.logs import printable
 from nashmesh.settings import BrokerSettings
@@ -45,7 +46,9 @@ from nashmesh.words import listed
 @click.option("--serve", is_flag=True, help="Plan period after period; for market games.")
 @option("--slot-seconds", type=Seconds(), metavar="S", help="For trials: a period lasts this long.")
 @heartbeat_option
-@click.option("--meters", is_flag=True, help="For trials with --compose: add simulated meters.")
+@click.option(
+    "--meters", is_flag=True, help="For trials with --compose: add simulated meters and chargers."
+)
 @bundle(
     "broker",
     url=url_option("Where the nodes will find the broker."),
@@ -100,6 +103,13 @@ def command(
         )
     if written.roster and written.roster.version > 1 and (systemd or not compose):
         lines += _steps_for_new_members(out, written.roster, secure)
+    if written.chargers and not meters:
+        lines.append(
+            f"Point each charger at ws://NODE:{USUAL_PORT}/ID, with its password from "
+            f"{usual_password_file(out / 'PLAYER.toml')}."
+        )
+        if not systemd:
+            lines.append(f"Its agent then needs --ocpp {USUAL_ADDRESS}.")
     lines += [f"{left} is left from another game: remove it" for left in written.leftovers()]
     print(printable("\n".join(lines)))
     for warning in written.warnings():

@@ -24,12 +24,14 @@ from nashmesh.deploy.leaks import shared_code, stale_code
 from nashmesh.deploy.requirements import Requirements, requirements
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
+from nashmesh.integrations.ocpp.configuration import USUAL_ADDRESS, usual_password_file
 from nashmesh.live.home import require_market
 from nashmesh.live.timetable import Term
 from nashmesh.mqtt.broker import parse_url, spare_id
 from nashmesh.settings import BrokerSettings
 
 _LOOPBACK = ("localhost", "127.0.0.1")
+_OCPP_IN_A_UNIT = f"Environment=NASHMESH_OCPP={USUAL_ADDRESS}\n"  # the .env file can change it
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,11 @@ class Bundle:
         if options.secure and not all(one.secure for one in self._addresses):
             raise InputError("--secure needs a broker URL that starts with mqtts:// or wss://")
         self.roster: Roster | None = None
+        self.chargers: dict[str, list[str]] = {}
+        """Their ids, for each player whose chargers get passwords."""
+        is_on_hosts = options.secure and not options.compose
+        if options.term and (is_on_hosts or options.systemd or options.meters):
+            self.chargers = serving.chargers_by_player(files)
         if options.term:
             serving.checked_timetable(files, sources, options.term)
             self._continue_roster()
@@ -96,6 +103,8 @@ class Bundle:
             self._write_credentials(players)
         elif options.compose or options.systemd:
             write_generated(self._broker / "mosquitto.conf", mosquitto.open_config(self._served))
+        for name, chargers in self.chargers.items():
+            serving.write_charger_passwords(usual_password_file(self._paths[name]), chargers)
         own = {name: self._write_player(name, path) for name, path in self._paths.items()}
         if options.secure or options.systemd:
             self._write_watch_script()
@@ -154,6 +163,12 @@ class Bundle:
     def _home(self, name: str) -> Path:
         return self._out / "homes" / slug(name)
 
+    def _has_secrets(self, name: str) -> bool:
+        return self._options.secure or name in self.chargers
+
+    def _extras(self, *names: str) -> list[str]:
+        return ["ocpp"] if self.chargers.keys() & names else []
+
     def _client_id(self) -> str | None:
         """A new id for each client, with an ending that others cannot guess."""
         return self._where.client_id and spare_id(self._where.client_id)
@@ -173,7 +188,7 @@ class Bundle:
         with self._sources.code.noting() as self._code[name]:
             data = write_player(file, self._sources, path)
         written = [path, data] if data else [path]
-        return [*written, secrets] if self._options.secure else written
+        return [*written, secrets] if self._has_secrets(name) else written
 
     def _write_credentials(self, players: Sequence[Member]) -> None:
         from nashmesh.deploy.credentials import Authority
@@ -200,6 +215,10 @@ class Bundle:
             rules[serving.OPERATOR] = serving.operator_rules(prefix)
         write_secret(broker / "passwords", mosquitto.password_file(passwords))
         if homes := serving.home_rules(self._feeds, prefix):
+            for name in self._feeds:
+                of_player, of_home = serving.discovery_rules(name, self._where.run_id, prefix)
+                rules[mosquitto.username(name)] += of_player
+                homes[serving.home_username(name)] += of_home
             folders = {serving.home_username(name): self._home(name) for name in self._files}
             folders[serving.COMMON] = self._out / "homes" / serving.COMMON
             folders[serving.OPERATOR] = operator  # a transformer's meter has no certificate either
@@ -247,18 +266,21 @@ class Bundle:
             build = {"context": ".", "dockerfile": "agent/Dockerfile"}
             project = compose.Project(checkout, "nashmesh:local", build, secure, private=secure)
         else:
-            needs = requirements(self._files.values(), "web")
+            needs = requirements(self._files.values(), "web", *self._extras(*self._files))
             project = self._project(self._out, write_wheel(self._out / "image"), needs)
-        meters = {
-            slug(name): project.meter(
+        simulators = {
+            f"meter.{slug(name)}": project.meter(
                 name, self._watch_options(), self._home(name) if secure else None
             )
             for name in self._files
             if self._options.meters
         }
+        with_chargers = [slug(name) for name in self.chargers]
+        for name in with_chargers:
+            simulators[f"chargers.{name}"] = project.chargers(name, players[name])
         observer = self._observer if secure else None
         text = compose.whole_game(
-            project, players, self._broker, observer, self._watch_options, meters
+            project, players, self._broker, observer, self._watch_options, simulators, with_chargers
         )
         write_generated(project.folder / "docker-compose.yml", text)
         mounted = [path for files in players.values() for path in files]
@@ -277,7 +299,7 @@ class Bundle:
         for name, path in self._paths.items():
             node = self._node(name)
             node.mkdir(mode=0o700, exist_ok=True)
-            if options.secure:
+            if self._has_secrets(name):
                 shutil.copytree(
                     path.with_suffix(".secrets"), node / "player.secrets", dirs_exist_ok=True
                 )
@@ -285,14 +307,18 @@ class Bundle:
             own_wheel = Path(shutil.copy(wheel, node))
             values = {"slug": node.name, "user": _system_user(node.name), "wheel": wheel.name}
             values["serving"] = "".join(f" {flag}" for flag in options.serving)
-            needs = requirements([self._files[name]])
+            values["ocpp"] = _OCPP_IN_A_UNIT if name in self.chargers else ""
+            needs = requirements([self._files[name]], *self._extras(name))
             script = template("install-agent.sh", **needs._asdict(), **values)
             write_generated(node / "install.sh", script)
             unit = _unit("agent.service", **values)
             write_generated(node / f"nashmesh-{node.name}.service", unit)
             if options.compose:
-                project = self._project(node, own_wheel, requirements([self._files[name]], "web"))
-                text = compose.one_agent(project, node.name, files, looked_up)
+                needs = requirements([self._files[name]], "web", *self._extras(name))
+                project = self._project(node, own_wheel, needs)
+                text = compose.one_agent(
+                    project, node.name, files, looked_up, name in self.chargers
+                )
                 write_generated(node / "docker-compose.yml", text)
                 write_generated(node / "up.sh", template("up.sh", hosts=shlex.join(looked_up)))
                 _hand_to_container(files)

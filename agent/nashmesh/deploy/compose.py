@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import yaml
 
 from nashmesh.deploy.mosquitto import LOGIN_FILES, OBSERVER, homes_port
 from nashmesh.deploy.serving import home_username
+from nashmesh.integrations.ocpp.configuration import USUAL_ADDRESS, USUAL_PORT
 from nashmesh.mqtt.broker import parse_url
 
 IMAGE_USER = 10001
@@ -84,6 +85,9 @@ class Project:
     def _mount(self, source: Path, target: str) -> Mapping[str, object]:
         return {"type": "bind", "source": self._path(source), "target": target, "read_only": True}
 
+    def _player_mounts(self, files: Sequence[Path]) -> list[Mapping[str, object]]:
+        return [self._mount(file, f"/player/{file.name}") for file in files]
+
     def _nashmesh(self, command: Sequence[str], secrets: Path | None) -> Service:
         service: Service = {"command": list(command)}
         if secrets:
@@ -98,11 +102,13 @@ class Project:
             service["user"] = Verbatim(f"${{NASHMESH_UID:-{files_owner()}}}")
         return service
 
-    def agent(self, name: str, files: Sequence[Path]) -> Service:
+    def agent(self, name: str, files: Sequence[Path], has_chargers: bool) -> Service:
         """`files` are all that it can see: the player's file, and then its folders."""
         mode = self.serving or ["--container"]
         command = ["agent", f"/player/{files[0].name}", "--state", "/state/agent", *mode]
-        mounts = [self._mount(file, f"/player/{file.name}") for file in files]
+        if has_chargers:
+            command.append(f"--ocpp={USUAL_ADDRESS}")
+        mounts = self._player_mounts(files)
         if self.serving:  # its promises must outlast the container
             mounts.append({"type": "volume", "source": f"state-{name}", "target": "/state"})
         restart = "unless-stopped" if self.serving else "on-failure:20"
@@ -119,6 +125,12 @@ class Project:
             port = homes_port([parse_url(inner_url(secure=True))])
             service["environment"] = {"NASHMESH_BROKER": f"mqtts://broker:{port}"}
         return service
+
+    def chargers(self, agent: str, files: Sequence[Path]) -> Service:
+        """Simulated ones, for the agent of that service."""
+        speed = [flag for flag in self.serving if flag.startswith("--slot-seconds")]
+        command = ["chargers", f"/player/{files[0].name}", f"--ocpp={agent}:{USUAL_PORT}", *speed]
+        return self._nashmesh(command, None) | {"volumes": self._player_mounts(files)}
 
     def observer(self, options: Sequence[str], secrets: Path | None) -> Service:
         login = observer_login("/secrets") if secrets else []
@@ -167,7 +179,8 @@ def whole_game(
     broker: Path,
     observer: Path | None,
     watch_options: Callable[[], Sequence[str]],
-    meters: Mapping[str, Service],
+    simulators: Mapping[str, Service],
+    with_chargers: Collection[str],
 ) -> str:
     url = inner_url(project.secure)
     port = parse_url(url).port
@@ -180,8 +193,8 @@ def whole_game(
     services = {"broker": project.broker(broker, port)}
     for index, (name, files) in enumerate(players.items()):
         build = {} if index else {"build": project.build, "pull_policy": "build"}
-        services[name] = inherit | build | project.agent(name, files)
-    services |= {f"meter.{name}": inherit | meter for name, meter in meters.items()}
+        services[name] = inherit | build | project.agent(name, files, name in with_chargers)
+    services |= {name: inherit | service for name, service in simulators.items()}
     once = [] if project.serving else ["--out=/results", "--timeout=300"]
     services["observer"] = inherit | project.observer(["--live", *once, *watch_options()], observer)
     services["web"] = (
@@ -199,11 +212,14 @@ def whole_game(
     return f"{usage}{_PAGE_USAGE}\n{_yaml({**document, **project.volumes(players)})}"
 
 
-def one_agent(project: Project, name: str, files: Sequence[Path], looked_up: Sequence[str]) -> str:
+def one_agent(
+    project: Project, name: str, files: Sequence[Path], looked_up: Sequence[str], has_chargers: bool
+) -> str:
     """up.sh finds the addresses of the hosts that are `looked_up`."""
     extras = {"build": project.build, "environment": _environment(None)}
     # The host's network, so that the broker's name means what it means on the host.
-    service = project.common() | extras | {"network_mode": "host"} | project.agent(name, files)
+    service = project.common() | extras | {"network_mode": "host"}
+    service |= project.agent(name, files, has_chargers)
     if looked_up:
         service["extra_hosts"] = [
             Verbatim(f"{host}:${{NASHMESH_ADDRESS_{number}:?start with ./up.sh}}")

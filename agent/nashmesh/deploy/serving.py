@@ -1,15 +1,19 @@
 """What live operation adds to a deployment: its checks, its topics, and a login for each home."""
 
+import secrets
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.sources import Sources
+from nashmesh.deploy.files import write_secret
 from nashmesh.errors import InputError
+from nashmesh.integrations.ocpp.configuration import chargers_of, read_passwords
 from nashmesh.live.home import Home, require_market
 from nashmesh.live.journal import Journal
 from nashmesh.live.timetable import Term, Timetable
-from nashmesh.mqtt.topics import Topics, level
+from nashmesh.mqtt.topics import BIRTH_TOPIC, Topics, level
 
 COMMON = "@common"
 """Writes the feeds that several players read, since no one home may speak for the others."""
@@ -72,6 +76,34 @@ def player_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:
         ]
         for name, topics in feeds.items()
     }
+
+
+def discovery_rules(player: str, run_id: str, prefix: str) -> tuple[list[str], list[str]]:
+    """Those of a player that appears in Home Assistant, and those of its home."""
+    topics = [
+        f"{Topics(None, prefix).of('entity', player)}/#",
+        Topics(run_id, prefix).discovery(player),
+    ]
+    writes = [f"write {topic}" for topic in topics]
+    return [*writes, f"read {BIRTH_TOPIC}"], [f"read {topic}" for topic in topics]
+
+
+def chargers_by_player(files: Sequence[PlayerFile]) -> dict[str, list[str]]:
+    found = {}
+    for file in files:
+        try:
+            found[file.name] = list(chargers_of(require_market(file)))
+        except InputError as error:
+            raise InputError(f"{file.name}: {error}") from error
+    return {name: chargers for name, chargers in found.items() if chargers}
+
+
+def write_charger_passwords(path: Path, chargers: Iterable[str]) -> None:
+    """Those that exist are kept, since somebody has typed them into a charger."""
+    known = read_passwords(path) if path.exists() else {}
+    # OCPP's security profiles want 16 to 20 bytes, in hexadecimal.
+    lines = [f"{one}:{known.get(one) or secrets.token_hex(16)}\n" for one in chargers]
+    write_secret(path, "".join(lines).encode())
 
 
 def operator_rules(prefix: str) -> list[str]:

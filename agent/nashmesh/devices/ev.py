@@ -7,11 +7,12 @@ The shortfall costs `shortfall_cost` a unit. Without that key, only a live plan 
 Where `min_power` keeps it from hitting `energy`, it gets less than h × min_power more.
 """
 
+import re
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
-from pydantic import ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from nashmesh.devices.horizon import Amount, Horizon, Moment
 from nashmesh.devices.program import ProgramBuilder
@@ -19,11 +20,37 @@ from nashmesh.devices.stays import Stay, Visitor
 from nashmesh.game.accounts import CarStay
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.game.on_off_rules import LeastPower
-from nashmesh.settings.table import NonNegative
+from nashmesh.settings.table import NonNegative, Table
 
 _ROUNDING = 1e-9
 _FULL = 1e-6
 """A car that lacks less than this part of its energy is not switched on again for it."""
+LEAST_AMPS = 6.0
+"""No charger can offer a car less (IEC 61851)."""
+_ROUNDED_DOWN = 0.95  # as 4.1 stands for 4.14
+
+
+def _charger_id(written: object) -> str:
+    text = str(written) if type(written) is int else written
+    if not (isinstance(text, str) and re.fullmatch(r"[^\s/:]([^/:]{0,46}[^\s/:])?", text)):
+        raise ValueError("must be the charger's id, of up to 48 characters and without / or :")
+    if not text.isprintable():
+        raise ValueError("must be printable")
+    return text
+
+
+class Wiring(Table):
+    """The charger that a car is plugged into, for OCPP. Powers are then in kW."""
+
+    charger: Annotated[str, BeforeValidator(_charger_id)] | None = None
+    connector: Annotated[int, Field(ge=1, le=16)] = 1
+    phases: Annotated[int, Field(ge=1, le=3)] = 3
+    volts: Annotated[float, Field(ge=100, le=300)] = 230.0
+    """Of each phase."""
+
+    @property
+    def kilowatts_per_amp(self) -> float:
+        return self.phases * self.volts / 1000
 
 
 class _Need(NamedTuple):
@@ -35,7 +62,7 @@ class _Need(NamedTuple):
     most: float
 
 
-class Car(Visitor):
+class Car(Visitor, Wiring):
     stay_keys = ("arrives", "leaves")
     wrong_order = "it leaves ({ends}) before it arrives ({begins})"
 
@@ -47,6 +74,20 @@ class Car(Visitor):
     shortfall_cost: NonNegative | None = None
     charged: NonNegative = 0.0
     """How much of `energy` it has had in the stay that is under way."""
+
+    @model_validator(mode="after")
+    def _keeps_its_chargers_least_current(self) -> Self:
+        least = round(LEAST_AMPS * self.kilowatts_per_amp, 9)
+        if self.charger is None or self.min_power >= least:
+            return self
+        lowest = self.min_power or np.max(self.power)
+        if 0 < lowest < _ROUNDED_DOWN * least:
+            raise ValueError(
+                f"a charger gives at least 6 A, which is {least:g} kW on {self.phases} phase(s) "
+                f"and more than {lowest:g}: is `phases` right?"
+            )
+        object.__setattr__(self, "min_power", least)  # the table is frozen once it is read
+        return self
 
     @model_validator(mode="after")
     def _can_be_filled(self, info: ValidationInfo) -> Self:

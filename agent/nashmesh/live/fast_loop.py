@@ -28,7 +28,7 @@ from nashmesh.live.dispatch import (
     drawn,
     flexibility,
 )
-from nashmesh.live.heartbeats import Heartbeat, MarketReport, Peers
+from nashmesh.live.heartbeats import DEVICE_TIMEOUT, Heartbeat, MarketReport, Peers
 from nashmesh.live.metering import LastingExcess, LoadEstimator, Observations
 from nashmesh.live.shedding import NOISE, Duty, Shedding
 from nashmesh.live.timetable import Instant, Timetable
@@ -95,7 +95,7 @@ class FastLoop:
         self._said: Heartbeat | None = None
         self._slot = timetable.slot_at(now.wall)
         self._stepped_at, self._step_at, self._beat_at = -math.inf, now.steady, now.steady
-        self._extra_beats = 0
+        self._extra_beats, self._metered_at = 0, -math.inf
 
     # Inputs
 
@@ -113,6 +113,16 @@ class FastLoop:
 
     def read_meter(self, power: float, now: Instant) -> None:
         """The home's net power."""
+        self._metered_at = now.steady
+        self._take_reading(power, now)
+
+    def read_excess(self, excess: float, now: Instant) -> None:
+        """What devices draw beyond their set-points. A home that has a meter sees that anyway."""
+        if now.steady - self._metered_at > DEVICE_TIMEOUT * self._table.heartbeat:
+            expected = drawn(self._target.controls, self._powers, HOME)
+            self._take_reading(self._target.load.get(HOME, 0.0) + expected + excess, now)
+
+    def _take_reading(self, power: float, now: Instant) -> None:
         forecast = self._target.load.get(HOME, 0.0)
         before = self.meter.estimate(forecast, now.steady)
         load = self.meter.read(power, forecast, now.steady)

@@ -164,7 +164,7 @@ class Home:
         """All or nothing; raises InputError. Returns whether anything has changed."""
         has_changed = self.knowledge.take(values, now)
         for name, keys in values.items():
-            if keys.keys() & {"energy", "stored", "temperature"}:
+            if keys.keys() & {"energy", "charged", "stored", "temperature"}:
                 self.observations.forget(name)
         return has_changed
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from nashmesh.config.kinds.market_tables import Feed
 from nashmesh.config.window import read_time
+from nashmesh.devices.ev import Wiring
 from nashmesh.errors import InputError
 from nashmesh.live.timetable import Timetable
 from nashmesh.words import quoted
@@ -22,7 +23,7 @@ STAY = ("arrives", "leaves", "earliest", "latest")
 READINGS = ("stored", "temperature", "power", "output")
 """Keys whose last known value is better than none, however old it is."""
 _STAY_ENDS = ("leaves", "latest")
-_NOT_VALUES = {"type", "model", "markets", "python_path", "repeats", "days"}
+_NOT_VALUES = {"type", "model", "markets", "python_path", "repeats", "days", *Wiring.model_fields}
 
 Values = dict[str, dict[str, Any]]
 """By device and key. The ends of a stay are slots."""

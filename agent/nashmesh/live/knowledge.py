@@ -39,6 +39,10 @@ class Known(Record):
     news: Values = Field(default_factory=dict)
     """Inputs since."""
 
+    @property
+    def latest(self) -> Values:
+        return _merged(self.values, self.news)
+
     def timeless(self) -> "Known":
         """For slots of another length, in which the ends of a stay mean nothing."""
         news = {

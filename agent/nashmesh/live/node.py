@@ -52,6 +52,8 @@ class LiveNode:
         eligibility = Eligibility(self._obstacle, lambda: peers.slow_link(self._now))
         self.planner = Planner(home, timetable, _promises(journal), random, eligibility)
         self.new_statement: ShareStatement | None = None
+        self.input_listeners: list[Callable[[Values], None]] = []
+        """Each is called with every input that has been taken, but for the meter's readings."""
         self.disk_problem: str | None = None
         self.broker_problem: str | None = None
         """Set by the driver, if our calls would be heard although we could not keep a plan."""
@@ -90,6 +92,8 @@ class LiveNode:
         if others:  # a car's stay may have changed within the slot
             self._targets.clear()
             self.fast_loop.reconsider(now)
+            for listener in self.input_listeners:
+                listener(others)
         if power is not None:
             self.fast_loop.read_meter(power, now)
         self._had_values |= {(device, key) for device, keys in values.items() for key in keys}

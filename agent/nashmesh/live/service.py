@@ -3,10 +3,10 @@
 import asyncio
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Mapping
 from contextlib import suppress
 from time import monotonic, time
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nashmesh.config.kinds.market import OwnerFile
 from nashmesh.config.sources import Sources
@@ -76,6 +76,10 @@ class LiveService:
         self.name, self._folder, self._injection = file.name, folder, injection
         self.listeners: list[Callable[[HomeState], None]] = []
         """Each is called at every heartbeat, and in between when a set-point changes."""
+        self.before_planning: list[Callable[[int], None]] = []
+        """Each is called with a slot, at the last moment for inputs that its plan is to know."""
+        self.warning_sources: list[Callable[[], Iterable[str]]] = []
+        """For the status."""
         self.speaks_to_devices = False
         """Set by a part that hands set-points on, so that they count even without a broker."""
         self._loop = asyncio.get_running_loop()
@@ -85,10 +89,11 @@ class LiveService:
         upcoming = table.being_planned(time())
         self._device_warnings = home.check(upcoming)
         self._node = LiveNode(home, table, journal, os.urandom, _now())
+        self.knowledge, self.input_listeners = home.knowledge, self._node.input_listeners
         self._last = upcoming + term.slots if term.last is None and term.slots else term.last
         own_wish = file.player.share_decisions
         self._report = StatusReport(table, file.share_decisions if own_wish is None else own_wish)
-        self._router = TopicRouter(file, self._node, table, self._report, self._complain)
+        self._router = TopicRouter(file, self._node, table, self._report, self.complain)
 
         self._has_home_broker = home_broker is not None
         self.connection = AgentConnection(
@@ -114,15 +119,22 @@ class LiveService:
         self._data_stamp, self._data_problem = self._stamp_of_data(), ""
         self._slot, self._complaints = upcoming, 0
 
-    async def run(self, on_plan: Callable[[Plan], None] = lambda _: None) -> None:
-        """Until its term is over or it is stopped. No fault of the network or an input ends it."""
+    async def run(
+        self,
+        on_plan: Callable[[Plan], None] = lambda _: None,
+        integrations: Iterable[Coroutine[Any, Any, None]] = (),
+    ) -> None:
+        """Until its term is over or it is stopped. No fault of the network or an input ends it.
+
+        The `integrations` run beside it, and are cancelled at its end.
+        """
         self._on_plan = on_plan
         for warning in self._device_warnings:
             self._log.warning("%s", warning)
         first = self.timetable.being_planned(time()) + 1
         if not self._node.planner.commit.may_plan(first - 1):
             self._log.info("the next plan is due in %.0f s", self.timetable.opens(first) - time())
-        jobs = [*map(self._stay_connected, self._connections), self._repeat_status()]
+        jobs = [*map(self._stay_connected, self._connections), self._repeat_status(), *integrations]
         helpers = [asyncio.create_task(job) for job in jobs]
         for task in helpers:
             task.add_done_callback(lambda _: self.stop())
@@ -154,6 +166,14 @@ class LiveService:
             self._node.take_input(values, _now())
         self._wake.set()
 
+    def report_excess(self, power: float) -> None:
+        """Devices are measured to draw this much more than their set-points."""
+        self._node.fast_loop.read_excess(power, _now())
+
+    def count(self, event: str) -> None:
+        """In the status."""
+        self._node.planner.counters[event] += 1
+
     def reread(self) -> None:
         """Read the series again, as on SIGHUP."""
         self._reread_is_asked = True
@@ -171,8 +191,12 @@ class LiveService:
         while not self._stopping:
             self._wake.clear()
             now = _now()
-            if self._reread_is_asked or table.being_planned(now.wall) != node.planner.slot:
+            upcoming = table.being_planned(now.wall)
+            if self._reread_is_asked or upcoming != node.planner.slot:
                 self._reread_series(now)
+            if upcoming != node.planner.slot:
+                for prepare in self.before_planning:
+                    prepare(upcoming)
             node.fast_loop.reaches_devices = self._reaches_devices(now)
             node.broker_problem = self._broker_problem(now)
             node.advance(now)
@@ -204,7 +228,7 @@ class LiveService:
             self._log_problem()
             self._publish_status()
         elif self._node.home.trouble and not self._complaints:
-            self._complain(self._node.home.trouble)
+            self.complain(self._node.home.trouble)
         if self._injection:
             for event in self._injection.saboteur.reached(planner.rounds, monotonic()):
                 self._injection.on_event(event)
@@ -219,7 +243,7 @@ class LiveService:
                 await asyncio.to_thread(self._folder.save, journal)
         except StateError as error:
             self._node.save_failed(str(error).partition(". What was saved")[0])
-            self._complain(str(self._node.disk_problem))
+            self.complain(str(self._node.disk_problem))
         else:
             self._folder.journal = journal
             self._node.saved(journal)
@@ -245,7 +269,7 @@ class LiveService:
             self._node.reread(fresh, now)
         except InputError as error:
             self._data_problem = "its series have changed, but cannot be used"
-            self._complain(f"{self._data_problem}: {error}")
+            self.complain(f"{self._data_problem}: {error}")
         else:
             self._data_problem = ""
             self._log.info("has read its series again")
@@ -342,7 +366,8 @@ class LiveService:
 
     # The status and the log
 
-    def _complain(self, message: str) -> None:
+    def complain(self, message: str) -> None:
+        """Log a warning, but only a few in each slot."""
         self._complaints += 1
         if self._complaints <= _COMPLAINTS:
             self._log.warning("%s", message)
@@ -370,6 +395,7 @@ class LiveService:
         trouble = node.home.trouble and node.home.trouble.partition(":")[0]  # the rest is private
         reason = node.disk_problem or planner.problem or trouble
         warnings = list(filter(None, [self._folder.warning, self._data_problem]))
+        warnings += [warning for source in self.warning_sources for warning in source()]
         status = Status(
             player=self.name,
             state=state or ("waiting" if reason else "running"),

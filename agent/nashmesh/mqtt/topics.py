@@ -1,8 +1,12 @@
 """Topic names. Any text is safe in them, because each level is percent-encoded."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from urllib.parse import quote, unquote
+
+BIRTH_TOPIC = "homeassistant/status"
+"""Home Assistant says here that it has started."""
 
 
 def level(text: str) -> str:
@@ -58,6 +62,11 @@ class Topics:
 
     def status_piece(self, player: str | None, place: int | None) -> str:
         return self.of("status", player, None if place is None else str(place))
+
+    def discovery(self, player: str) -> str:
+        """Where Home Assistant looks for a device, whose id may have only letters and digits."""
+        own = f"{self.prefix}/{status(self.run, player)}".encode()
+        return f"homeassistant/device/nashmesh_{hashlib.sha256(own).hexdigest()[:16]}/config"
 
     def parse_status(self, topic: str) -> tuple[str, str]:
         return parse_status(topic.split("/", self.prefix.count("/") + bool(self.prefix))[-1])

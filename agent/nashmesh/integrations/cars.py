@@ -1,0 +1,44 @@
+"""What a node expects of its cars, in Unix times."""
+
+from typing import NamedTuple
+
+from nashmesh.devices.ev import Car
+from nashmesh.live import inputs
+from nashmesh.live.inputs import Values
+from nashmesh.live.knowledge import Knowledge
+from nashmesh.live.timetable import Timetable
+
+
+class ExpectedStay(NamedTuple):
+    """The stay that is under way, or else the next one."""
+
+    energy: float
+    """What the car still needs."""
+    arrives: float
+    leaves: float
+
+
+def expected_stays(
+    knowledge: Knowledge, table: Timetable, values: Values, now: float
+) -> dict[str, ExpectedStay]:
+    """By the file, with these values on top. Raises InputError while its series cannot be read.
+
+    A car that has no stay ahead is expected to leave at the end of the horizon.
+    """
+    slot = table.slot_at(now)
+    window, devices = knowledge.devices(slot, values)
+    stays = {}
+    for name, car in devices.items():
+        if isinstance(car, Car):
+            ahead = (one for one in car.visits(window) if one.ends > max(one.begins, 0))
+            begins, ends = next(ahead, (0, max(window.periods, 2)))
+            need = max(car.energy - car.charged, 0.0)
+            stays[name] = ExpectedStay(need, table.begins(slot + begins), table.begins(slot + ends))
+    return stays
+
+
+def time_of_leaving(written: object, table: Timetable, now: float) -> float:
+    """For the `leaves` of an input that has been taken, where 0 stands for now."""
+    if written == 0:
+        return now
+    return inputs.stay_time("leaves", written, table.being_planned(now) + 1, table)

@@ -1,0 +1,127 @@
+"""Which chargers a player has, where they connect, and their passwords. It needs no extra."""
+
+import ipaddress
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+from nashmesh.config.documents import validated
+from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.devices.ev import Wiring
+from nashmesh.errors import InputError, import_extra
+from nashmesh.words import quoted
+
+USUAL_PORT = 9000
+USUAL_ADDRESS = f"0.0.0.0:{USUAL_PORT}"
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def read(cls, text: str) -> "Endpoint":
+        host, _, port = text.rpartition(":")
+        if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 2**16:
+            raise InputError(f"--ocpp: give HOST:PORT, such as {USUAL_ADDRESS}, not {quoted(text)}")
+        return cls(host.strip("[]"), int(port))
+
+    @property
+    def url(self) -> str:
+        return (
+            f"ws://[{self.host}]:{self.port}"
+            if ":" in self.host
+            else f"ws://{self.host}:{self.port}"
+        )
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+
+class Configuration(NamedTuple):
+    endpoint: Endpoint
+    chargers: dict[str, dict[str, Wiring]]
+    passwords: dict[str, str]
+    """For each charger, or on loopback for none."""
+
+    @classmethod
+    def read(
+        cls, file: OwnerFile, path: Path, address: str, password_file: Path | None
+    ) -> "Configuration":
+        """`path` is that of the player's file. Raises InputError for all that is missing."""
+        for library in ("ocpp", "websockets"):
+            import_extra(library, "ocpp")
+        endpoint, chargers = Endpoint.read(address), chargers_of(file)
+        if not chargers:
+            raise InputError('--ocpp: no car names its charger, as in ev = { charger = "ID", ... }')
+        passwords = _passwords_for(chargers, password_file, path)
+        if not (passwords or endpoint.is_loopback):
+            raise InputError(
+                f"--ocpp: chargers need passwords on {endpoint.host}, which is not loopback. "
+                "Give --ocpp-password-file, with a line ID:PASSWORD for each"
+            )
+        return cls(endpoint, chargers, passwords)
+
+
+def chargers_of(file: OwnerFile) -> dict[str, dict[str, Wiring]]:
+    """By the charger's id, and then by the name of each of its cars."""
+    chargers: dict[str, dict[str, Wiring]] = {}
+    for name, table in file.player.devices.items():
+        if table.get("type", name) != "ev" or "model" in table or "charger" not in table:
+            continue
+        keys = {key: table[key] for key in Wiring.model_fields if key in table}
+        wiring = validated(Wiring, keys, (name,))
+        cars = chargers.setdefault(str(wiring.charger), {})
+        for other in cars:
+            if cars[other].connector == wiring.connector:
+                raise InputError(
+                    f"{other} and {name} both name the charger {quoted(str(wiring.charger))}: "
+                    "give each its own, or its own `connector`"
+                )
+        cars[name] = wiring
+    unit = file.units.power if file.units else None
+    if chargers and unit not in (None, "kW"):
+        raise InputError(f"with a charger, powers must be in kW, and not in {unit}")
+    return chargers
+
+
+def usual_password_file(player_file: Path) -> Path:
+    return player_file.with_suffix(".secrets") / "charger-passwords"
+
+
+def read_passwords(path: Path) -> dict[str | None, str]:
+    """The file has a line ID:PASSWORD for each charger. A line with no id is for all the rest."""
+    try:
+        data = path.read_bytes()
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except OSError as error:
+        raise InputError(f"password file {path}: {error.strerror}") from error
+    except UnicodeDecodeError:
+        raise InputError(f"password file {path}: save it as UTF-8") from None
+    passwords: dict[str | None, str] = {}
+    for line in filter(str.strip, text.splitlines()):
+        charger, colon, password = line.partition(":")
+        if colon:
+            passwords[charger.strip()] = password.strip()
+        else:
+            passwords[None] = line.strip()
+    return passwords
+
+
+def _passwords_for(
+    chargers: Collection[str], given: Path | None, player_file: Path
+) -> dict[str, str]:
+    """From the given file, or else from the one that `split` wrote. Empty if there is neither."""
+    path = given or usual_password_file(player_file)
+    if not (given or path.exists()):
+        return {}
+    found = read_passwords(path)
+    passwords = {charger: found.get(charger, found.get(None, "")) for charger in chargers}
+    for charger, password in passwords.items():
+        if not password:
+            raise InputError(f"password file {path}: add the line {charger}:PASSWORD")
+    return passwords

@@ -1,0 +1,132 @@
+"""A car's keys for its charger, the flags, and what `split` makes of them."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+import nashmesh
+from nashmesh.config.player_file import open_player
+from nashmesh.integrations.ocpp.configuration import Configuration
+from servers import split
+from support import write
+
+GAME = """\
+kind = "market"
+periods = 4
+[markets.grid]
+price = [0.1, 0.2, 0.3, 0.4]
+slope = 0.01
+at_most = 30
+[players.a]
+ev = { power = 11, energy = 13, arrives = 0, leaves = 4, charger = "box 1" }
+[players.b]
+load = { power = 1 }
+"""
+SECOND = '\nvan = { type = "ev", power = 11, energy = 0, arrives = 0, leaves = 4, charger = "box 1" }\n[players.b]'
+
+
+def configuration(folder, text=GAME, address="127.0.0.1:9000", passwords=None):
+    split(write(folder / "game.toml", text), folder / "out")
+    path = folder / "out" / "a.toml"
+    return Configuration.read(open_player(path, lambda own: own)[0], path, address, passwords)
+
+
+@pytest.mark.parametrize(("keys", "least"), [("", 4.14), (", phases = 1, volts = 240, min_power = 1.4", 1.44), (", min_power = 5", 5)])  # fmt: skip
+def test_a_car_at_a_charger_is_never_planned_below_six_amperes(tmp_path, keys, least):
+    text = GAME.replace('"box 1"', f'"box 1"{keys}').replace("energy = 13", "energy = 12")
+    result = nashmesh.solve(nashmesh.load(write(tmp_path / "game.toml", text))).result
+    assert min(
+        one for one in result.players["a"].devices["ev"]["charge"] if one > 1e-6
+    ) == pytest.approx(least)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("power = 11", "power = 3.7", "is `phases` right"),
+        ("power = 11", "power = 11, min_power = 1.38", "4.14 kW on 3 phase"),
+        ("power = 11", "power = 11, phases = 4", "phases"),
+        ("box 1", "a/b", "without / or :"),
+        ("box 1", "", "the charger's id"),
+        ("\n[players.b]", SECOND, 'ev and van both name the charger "box 1"'),
+        ("periods = 4", 'periods = 4\nunits = { power = "W" }', "must be in kW"),
+    ],
+)
+def test_a_wrong_charger_is_refused_with_its_cause(tmp_path, old, new, message):
+    with pytest.raises(nashmesh.InputError, match=message):
+        configuration(tmp_path, GAME.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "address", ["9000", ":9000", "localhost:", "ws://localhost:9000", "localhost:99999"]
+)
+def test_a_wrong_address_is_refused(tmp_path, address):
+    with pytest.raises(nashmesh.InputError, match="give HOST:PORT"):
+        configuration(tmp_path, address=address)
+
+
+@pytest.mark.parametrize("address", ["0.0.0.0:9000", "[::]:9000", "pi.local:9000"])
+def test_off_loopback_a_password_is_required(tmp_path, address):
+    with pytest.raises(nashmesh.InputError, match="chargers need passwords"):
+        configuration(tmp_path, address=address)
+
+
+@pytest.mark.parametrize(
+    "data", [b"secret\n", b"other:x\r\n\r\nbox 1: secret", "box 1:secret".encode("utf-16")]
+)
+def test_password_files_are_read_as_people_save_them(tmp_path, data):
+    (tmp_path / "passwords").write_bytes(data)
+    assert configuration(tmp_path, passwords=tmp_path / "passwords").passwords == {
+        "box 1": "secret"
+    }
+
+
+@pytest.mark.parametrize("text", ["", "box 1:\n", "box 2:secret\n"])
+def test_a_charger_without_its_password_is_named(tmp_path, text):
+    with pytest.raises(nashmesh.InputError, match="add the line box 1:PASSWORD"):
+        configuration(tmp_path, passwords=write(tmp_path / "passwords", text))
+
+
+def test_split_gives_a_node_its_chargers_passwords_and_keeps_them(tmp_path):
+    game, out = write(tmp_path / "game.toml", GAME), tmp_path / "site"
+    found = []
+    for _ in range(2):
+        split(game, out, "--serve", "--secure", "--systemd")
+        path = out / "nodes" / "a" / "player.toml"
+        file = open_player(path, lambda own: own)[0]
+        found.append(Configuration.read(file, path, "0.0.0.0:9000", None).passwords["box 1"])
+    assert found[0] == found[1]
+    assert re.fullmatch("[0-9a-f]{32}", found[0])
+    holders = [
+        one for one in out.rglob("*") if one.is_file() and found[0].encode() in one.read_bytes()
+    ]
+    assert {one.parent for one in holders} == {out / "a.secrets", path.with_suffix(".secrets")}
+    assert {one.stat().st_mode & 0o077 for one in holders} == {0}
+    for name in "ab":
+        node = out / "nodes" / name
+        assert (
+            "NASHMESH_OCPP=0.0.0.0:9000" in (node / f"nashmesh-{name}.service").read_text()
+        ) == (name == "a")
+        assert ("extras=ocpp" in (node / "install.sh").read_text()) == (name == "a")
+
+
+def test_a_trial_in_compose_has_a_simulated_charger_that_sees_only_its_own_home(tmp_path):
+    flags = "--serve", "--slot-seconds", 5, "--compose", "--meters"
+    split(write(tmp_path / "game.toml", GAME), tmp_path / "out", *flags)
+    services = yaml.safe_load((tmp_path / "out" / "docker-compose.yml").read_text())["services"]
+    assert [name for name in services if "chargers" in name] == ["chargers.a"]
+    assert "--ocpp=0.0.0.0:9000" in services["a"]["command"]
+    assert [one["source"] for one in services["chargers.a"]["volumes"]] == [
+        "./a.toml",
+        "./a.secrets",
+    ]
+
+
+def test_a_live_agent_imports_no_integration_unasked():
+    script = "import sys, nashmesh.cli.agent, nashmesh.cli.serve_agent; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    assert "nashmesh.live.service" in loaded
+    assert not re.search("integrations|ocpp|websockets|jsonschema", loaded)
