@@ -7,14 +7,14 @@ from unittest import mock
 
 import live_schedules
 from fault_schedules import failure
-from nashmesh.live import dispatch, fast_loop
+from nashmesh.live import dispatch
 from nashmesh.live.fast_loop import FastLoop
 from nashmesh.live.heartbeats import Peers
 from nashmesh.live.membership import Shares
 from nashmesh.live.news import MarketNews
 from nashmesh.live.two_phase_commit import TwoPhaseCommit
 
-_propose = TwoPhaseCommit.propose
+_propose, _allocate = TwoPhaseCommit.propose, dispatch.allocate
 
 
 def _vote_at_once(commit, pending, *more):
@@ -26,7 +26,7 @@ def _vote_at_once(commit, pending, *more):
 
 
 def _allocate_any_power(controls, *more):
-    return dispatch.allocate([one._replace(least=0.0) for one in controls], *more)
+    return _allocate([one._replace(least=0.0) for one in controls], *more)
 
 
 SAFEGUARDS = {
@@ -38,7 +38,7 @@ SAFEGUARDS = {
     "a lowered limit": (MarketNews, "limit_at", lambda _news, _market, _time, limit: limit),
     "those who missed it": (Peers, "undimmed", lambda *_: 0.0),
     "waiting for shares": (Shares, "_unreleased", lambda *_: 0.0),
-    "the least power": (fast_loop, "allocate", _allocate_any_power),
+    "the least power": (dispatch, "allocate", _allocate_any_power),
 }
 
 

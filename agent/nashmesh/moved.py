@@ -95,6 +95,7 @@ MOVED = {
     "config.kinds.base:Luggage": "config.kinds.base:CopyOptions",
     "config.kinds.base:Tree": "config.kinds.base:TreeTable",
     "config.kinds.cournot:Market": "config.kinds.cournot:CournotMarket",
+    "config.kinds.market:OwnerFile": "config.kinds.market:MarketPlayerFile",
     "config.laws:Picking": "config.laws:RowSelection",
     "config.spreadsheets": "data.spreadsheets",
     "deploy.bundle:Wishes": "deploy.bundle:DeployOptions",

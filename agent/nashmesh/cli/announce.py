@@ -14,7 +14,7 @@ import click
 from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.options import Overrides, Seconds, bundle, log_option, overridden
 from nashmesh.config.documents import require_known, validated
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.laws import Series
 from nashmesh.config.members import Roster
 from nashmesh.config.sources import Sources
@@ -145,7 +145,7 @@ def _described(news: Announcement | None) -> str:
     return f"{values}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC"
 
 
-def _where(site: Path | None, file: OwnerFile | None, flags: Overrides) -> BrokerSettings:
+def _where(site: Path | None, file: MarketPlayerFile | None, flags: Overrides) -> BrokerSettings:
     """Flags beat what the site's folder says."""
     if not (site and file):
         return overridden(BrokerSettings(), flags)

@@ -19,7 +19,7 @@ MODELS: Lazy[type[PlayerFile]] = Lazy(
         "cournot": "config.kinds.cournot:CompanyFile",
         "quadratic": "config.kinds.general:QuadraticFile",
         "python": "config.kinds.general:CodedFile",
-        "market": "config.kinds.market:OwnerFile",
+        "market": "config.kinds.market:MarketPlayerFile",
     }
 )
 _ONLY_IN_GAMES = {"companies", "players", "player_table"}

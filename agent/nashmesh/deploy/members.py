@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nashmesh.atomic import write_atomically
 from nashmesh.config.documents import read_document
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.members import MAX_VERSIONS, Membership, Roster
 from nashmesh.config.player_file import parse_player
 from nashmesh.config.split import is_generated
@@ -16,13 +16,13 @@ from nashmesh.errors import InputError
 _FILE_NAME = "members.json"
 
 
-def player_files(site: Path) -> dict[Path, OwnerFile]:
+def player_files(site: Path) -> dict[Path, MarketPlayerFile]:
     """Those that `split` has written there for a market game, the newest first."""
     files = {}
     for path in sorted(site.glob("*.toml"), key=lambda path: -path.stat().st_mtime_ns):
         with suppress(InputError):
             if is_generated(path) and isinstance(
-                file := parse_player(read_document(path)), OwnerFile
+                file := parse_player(read_document(path)), MarketPlayerFile
             ):
                 files[path] = file
     return files
@@ -51,7 +51,7 @@ def write_roster(site: Path, roster: Roster) -> None:
     write_atomically(site / _FILE_NAME, roster.model_dump_json(indent=1).encode() + b"\n")
 
 
-def next_roster(site: Path, files: Sequence[OwnerFile]) -> Roster:
+def next_roster(site: Path, files: Sequence[MarketPlayerFile]) -> Roster:
     """A game that has no member in common with the folder's begins a new site."""
     members, before = _members(files), read_roster(site) if site.is_dir() else None
     if before is None or not before.members.keys() & members.keys():
@@ -63,7 +63,7 @@ def next_roster(site: Path, files: Sequence[OwnerFile]) -> Roster:
     return before.with_members(members)
 
 
-def _members(files: Sequence[OwnerFile]) -> dict[str, Membership]:
+def _members(files: Sequence[MarketPlayerFile]) -> dict[str, Membership]:
     return {
         file.name: Membership(share=file.player.share, markets=sorted(file.markets))
         for file in sorted(files, key=lambda file: file.name)
@@ -71,7 +71,7 @@ def _members(files: Sequence[OwnerFile]) -> dict[str, Membership]:
     }
 
 
-def _agrees_on_totals(file: OwnerFile, totals: dict[str, float]) -> bool:
+def _agrees_on_totals(file: MarketPlayerFile, totals: dict[str, float]) -> bool:
     """All files of one split imply the same sum of shares in each market. Notes new markets'."""
     own = {name: file.player.share / (one.portion or 1.0) for name, one in file.markets.items()}
     if not all(math.isclose(totals.get(name, total), total) for name, total in own.items()):

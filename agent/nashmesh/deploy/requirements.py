@@ -6,7 +6,7 @@ from importlib import metadata
 from typing import NamedTuple
 
 from nashmesh.config.kinds.base import PlayerFile
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 
 _ARITHMETIC = ("numpy", "daqp")
 """Pinned to the versions of whoever splits the game, so that all nodes compute the same bits."""
@@ -37,5 +37,5 @@ def metadata_for_nodes(text: str) -> str:
 
 
 def _needs_cvxpy(file: PlayerFile) -> bool:
-    devices = file.player.devices if isinstance(file, OwnerFile) else {}
+    devices = file.player.devices if isinstance(file, MarketPlayerFile) else {}
     return any("model" in table for table in devices.values())

@@ -1,14 +1,14 @@
 """Sharing out the power that a home may draw among its devices, the most urgent first."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
 HOME = ""
 """Stands beside the markets' names for the home's own connection, where its meter is."""
 _ROUNDING = 1e-6  # plans have nine digits, and are solved to about six
-_FIRST_WAIT, _LONGEST_WAIT, _CALM = 3, 24, 60  # heartbeats
+_OVERDRAFT = 0.25  # of a running device's least power, which others shed before it is switched off
 
 Variable = tuple[str, str]
 """A device's name, and that of its variable."""
@@ -67,6 +67,16 @@ class Target(NamedTuple):
             controls.append(one if is_kept else one._replace(planned=lower))
         return self._replace(controls=controls, max_import=min(self.max_import, other.max_import))
 
+    def setpoints_for(self, powers: Powers) -> dict[Variable, float]:
+        setpoints = dict(self.setpoints)
+        for one in self.controls:
+            power = powers[one.variable]
+            if one.variable in setpoints:
+                setpoints[one.variable] = abs(power)
+            elif one.planned > 0 and not power:  # a paused device of one's own gets 0 for all
+                setpoints |= {key: 0.0 for key in setpoints if key[0] == one.variable[0]}
+        return setpoints
+
 
 NO_TARGET = Target(None, 1, {}, {}, (), {}, {})
 """For a home whose devices are unknown, since its data cannot be read."""
@@ -74,6 +84,49 @@ NO_TARGET = Target(None, 1, {}, {}, (), {}, {})
 
 def drawn(controls: Iterable[Control], powers: Powers, market: str) -> float:
     return sum(one.weights.get(market, 0.0) * powers.get(one.variable, 0.0) for one in controls)
+
+
+def within_room(
+    controls: Sequence[Control],
+    wishes: Powers,
+    room: Mapping[str, float],
+    running: Collection[Variable],
+) -> Powers:
+    """Plans come first, and then cars that are behind.
+
+    A device that is running, and for whose least power there is nearly room, stays on.
+    """
+    planned = {one.variable: one.planned for one in controls}
+    powers = allocate(controls, planned, _floors(controls, planned, may_interrupt=False), room)
+    for one in controls:
+        if one.planned > 0 and not powers[one.variable] and one.variable in running:
+            kept = powers | {one.variable: one.least}
+            if all(
+                drawn(controls, kept, market) - most
+                <= (0 if market == HOME else _OVERDRAFT * one.least)
+                for market, most in room.items()
+            ):
+                powers = kept
+    return powers if wishes == planned else allocate(controls, wishes, powers, room)
+
+
+def after_cuts(
+    controls: Sequence[Control], powers: Powers, cuts: Mapping[str, float], may_interrupt: bool
+) -> Powers:
+    """With at least this much less in each market, as far as that is possible."""
+    room = {market: drawn(controls, powers, market) - cut for market, cut in cuts.items() if cut}
+    if not room:
+        return powers
+    return allocate(controls, powers, _floors(controls, powers, may_interrupt), room)
+
+
+def _floors(controls: Sequence[Control], powers: Powers, may_interrupt: bool) -> Powers:
+    """Whatever supplies power keeps it, and so does a run that must not be interrupted."""
+    floors = dict.fromkeys(powers, 0.0)
+    for one in controls:
+        if one.planned < 0 or (one.urgency >= Urgency.UNINTERRUPTIBLE and not may_interrupt):
+            floors[one.variable] = powers[one.variable]
+    return floors
 
 
 def allocate(
@@ -115,36 +168,3 @@ def flexibility(controls: Sequence[Control], powers: Powers, market: str) -> tup
             turn_down += weight * (power - one.least)
             switch_off = weight * one.least
     return max(turn_down, 0.0), switch_off
-
-
-class Relay:
-    """Keeps a device that was cut from chattering.
-
-    It comes back once there has been room for it for three heartbeats on end. The wait doubles
-    each time that it is cut again soon, as under an oven's thermostat.
-    """
-
-    def __init__(self, heartbeat: float) -> None:
-        self._heartbeat = heartbeat
-        self._wait = 0.0
-        self._cut_at = self._room_since = -math.inf
-        self._is_held = False
-        self.is_on = False
-
-    def passes(self, wish: float, power: float, now: float) -> float:
-        """The set-point, when the device wishes for one power and there is room for another."""
-        if power <= 0:
-            if self.is_on and wish > 0:
-                is_soon = now - self._cut_at < _CALM * self._heartbeat
-                self._wait = min(2 * self._wait, _LONGEST_WAIT) if is_soon else _FIRST_WAIT
-                self._cut_at, self._is_held = now, True
-            if wish > 0:
-                self._room_since = math.inf
-        elif self._is_held:
-            self._room_since = min(self._room_since, now)
-        if now - self._room_since >= self._wait * self._heartbeat or (
-            wish <= 0 and now - self._cut_at >= _CALM * self._heartbeat
-        ):
-            self._is_held = False
-        self.is_on = power > 0 and not self._is_held
-        return power if self.is_on else 0.0

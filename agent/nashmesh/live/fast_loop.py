@@ -12,7 +12,7 @@ or less what it has lent. Four rules keep the sum of what all players draw withi
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from nashmesh.live.dispatch import (
@@ -20,22 +20,21 @@ from nashmesh.live.dispatch import (
     NO_TARGET,
     Control,
     Powers,
-    Relay,
     Target,
-    Urgency,
     Variable,
-    allocate,
+    after_cuts,
     drawn,
     flexibility,
+    within_room,
 )
 from nashmesh.live.heartbeats import DEVICE_TIMEOUT, Heartbeat, MarketReport, Peers
 from nashmesh.live.metering import LastingExcess, LoadEstimator, Observations
+from nashmesh.live.relays import Relays
 from nashmesh.live.shedding import NOISE, Duty, Shedding
 from nashmesh.live.timetable import Instant, Timetable
 
 _SHORTEST_STEP = 0.1  # of a heartbeat, however fast messages come
 _EXTRA_BEATS = 3  # between two regular ones, for powers that have changed
-_OVERDRAFT = 0.25  # of a running device's least power, which others shed before it is switched off
 _RESOLUTION = 0.02  # of a share; powers are told to others no more exactly
 _PATIENCE = 1.5  # heartbeats in which our own cuts must show at our meter
 
@@ -84,7 +83,7 @@ class FastLoop:
         self.rank = 0.0
 
         self._shedding: dict[str, Shedding] = {}
-        self._relays: dict[Variable, Relay] = {}
+        self._relays = Relays(timetable.heartbeat)
         self._limits: Mapping[str, Limit] = {}
         self._planned = self._target = NO_TARGET
         """That of our own slot; and the same, lowered to those of the slots that others are in."""
@@ -223,23 +222,19 @@ class FastLoop:
         if target.max_import < math.inf:
             room[HOME] = target.max_import - load[HOME]
         wishes = {one.variable: self._wish(one) for one in controls}
-        own = self._within_own_room(wishes, room)
+        own = within_room(controls, wishes, room, self._relays.running())
         if not self.reaches_devices:
             own = dict.fromkeys(own, 0.0)
 
         self.reports, duties, self.rank = {}, {}, self._new_rank(own)
         for market in self._limits:
             duties[market] = self._report(market, own, load, others, now)
-        powers = self._after_shedding(own, duties)
-        for one in controls:
-            if one.planned >= 0:
-                relay = self._relays.get(one.variable) or Relay(self._table.heartbeat)
-                self._relays[one.variable] = relay
-                powers[one.variable] = relay.passes(
-                    wishes[one.variable], powers[one.variable], now.steady
-                )
+        cuts = {market: duty.cut + duty.unmet for market, duty in duties.items()}
+        may_interrupt = any(duty.unmet for duty in duties.values())
+        powers = after_cuts(controls, own, cuts, may_interrupt)
+        powers = self._relays.pass_on(wishes, powers, now.steady)
         self._note_result(own, powers, others, now.steady)
-        return _as_setpoints(target, powers)
+        return target.setpoints_for(powers)
 
     def _load(self, now: float) -> dict[str, float]:
         """What nobody controls. A car that takes less than it may must not pass for a generator."""
@@ -256,24 +251,6 @@ class FastLoop:
         if control.most > control.planned and had < control.extra_energy:
             return control.most
         return control.planned
-
-    def _within_own_room(self, wishes: Powers, room: Mapping[str, float]) -> Powers:
-        """Plans come first, and then cars that are behind."""
-        controls = self._target.controls
-        planned = {one.variable: one.planned for one in controls}
-        floors = _floors(controls, planned, Urgency.UNINTERRUPTIBLE)
-        powers = allocate(controls, planned, floors, room)
-        for one in controls:
-            relay = self._relays.get(one.variable)
-            if one.planned > 0 and not powers[one.variable] and relay and relay.is_on:
-                kept = powers | {one.variable: one.least}
-                if all(
-                    drawn(controls, kept, market) - most
-                    <= _OVERDRAFT * one.least * (market != HOME)
-                    for market, most in room.items()
-                ):
-                    powers = kept
-        return powers if wishes == planned else allocate(controls, wishes, powers, room)
 
     def _report(
         self,
@@ -318,19 +295,6 @@ class FastLoop:
         running = (one.urgency for one in self._target.controls if own[one.variable] > 0)
         chance = hash((self._slot, int(self._instance, 16))) % 1000 / 1000
         return int(min(running, default=0)) + chance
-
-    def _after_shedding(self, own: Powers, duties: Mapping[str, Duty]) -> Powers:
-        controls = self._target.controls
-        room = {
-            market: drawn(controls, own, market) - duty.cut - duty.unmet
-            for market, duty in duties.items()
-            if duty.cut or duty.unmet
-        }
-        if not room:
-            return dict(own)
-        is_unmet = any(duty.unmet for duty in duties.values())
-        floors = _floors(controls, own, math.inf if is_unmet else Urgency.UNINTERRUPTIBLE)
-        return allocate(controls, own, floors, room)
 
     def _note_result(
         self, own: Powers, powers: Powers, others: Mapping[str, Heartbeat], now: float
@@ -382,27 +346,8 @@ class FastLoop:
         )
 
 
-def _floors(controls: Sequence[Control], powers: Powers, urgency: float) -> Powers:
-    """Whatever supplies power keeps it, and so does every device of at least this urgency."""
-    return {
-        one.variable: powers[one.variable] if one.planned < 0 or one.urgency >= urgency else 0.0
-        for one in controls
-    }
-
-
 def _rounded_up(power: float, limit: Limit) -> float:
     if power <= NOISE * (abs(limit.in_file) or 1.0):
         return 0.0
     step = _RESOLUTION * limit.portion * abs(limit.in_file)
     return step * math.ceil(power / step) if step else power
-
-
-def _as_setpoints(target: Target, powers: Powers) -> dict[Variable, float]:
-    setpoints = dict(target.setpoints)
-    for one in target.controls:
-        power = powers[one.variable]
-        if one.variable in setpoints:
-            setpoints[one.variable] = abs(power)
-        elif one.planned > 0 and not power:  # a device of one's own, whose variables are unknown
-            setpoints |= {key: 0.0 for key in setpoints if key[0] == one.variable[0]}
-    return setpoints

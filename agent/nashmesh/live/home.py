@@ -9,7 +9,7 @@ import numpy as np
 
 from nashmesh.config.documents import require_known
 from nashmesh.config.kinds.base import PlayerFile
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.window import data_in
 from nashmesh.devices.own import NEXT, Own
@@ -57,8 +57,8 @@ class Draft(NamedTuple):
     """How many players' plans are in each market's total."""
 
 
-def require_market(file: PlayerFile) -> OwnerFile:
-    if not isinstance(file, OwnerFile):
+def require_market(file: PlayerFile) -> MarketPlayerFile:
+    if not isinstance(file, MarketPlayerFile):
         raise InputError(f'only a game of kind "market" can be served, not {quoted(file.kind)}')
     return file
 
@@ -68,7 +68,7 @@ class Home:
 
     def __init__(
         self,
-        file: OwnerFile,
+        file: MarketPlayerFile,
         sources: Sources,
         settings: Settings,
         table: Timetable,
@@ -363,7 +363,7 @@ def _of_group(group: Group, pending: Draft, agreed: Draft) -> tuple[Draft, Draft
     return keyed(pending), keyed(agreed)
 
 
-def _portions_in(file: OwnerFile) -> dict[str, float]:
+def _portions_in(file: MarketPlayerFile) -> dict[str, float]:
     portions = {}
     for name, market in file.markets.items():
         if market.portion is None:

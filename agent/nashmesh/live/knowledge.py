@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from nashmesh.config.documents import require_known
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.window import Window
 from nashmesh.devices.base import DeviceModel
@@ -64,7 +64,7 @@ class CarNews(NamedTuple):
 
 class Knowledge:
     def __init__(
-        self, file: OwnerFile, sources: Sources, timetable: Timetable, known: Known
+        self, file: MarketPlayerFile, sources: Sources, timetable: Timetable, known: Known
     ) -> None:
         self._file, self.sources, self._timetable = file, sources, timetable
         self.known = known
@@ -176,7 +176,7 @@ class Knowledge:
 
     def trader(
         self,
-        file: OwnerFile,
+        file: MarketPlayerFile,
         slot: int,
         plans: Mapping[int, Plan],
         extra_energy: Mapping[str, float],
@@ -277,7 +277,7 @@ class Knowledge:
 
         return {name: values[name] for name in values if fits(name)}
 
-    def _trader(self, file: OwnerFile, slot: int, values: Values) -> Trader:
+    def _trader(self, file: MarketPlayerFile, slot: int, values: Values) -> Trader:
         window = self._timetable.window(self.sources, slot)
         return file.trader_for(window, self._changes(slot, values))
 

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from nashmesh.config.documents import require_known, validated
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.kinds.market_tables import KnownMarket, Market
 from nashmesh.config.sources import Sources
 from nashmesh.config.window import Window
@@ -22,7 +22,7 @@ _PROPORTION = 1000  # times the file's highest price, or 1 if that is more
 
 class MarketData:
     def __init__(
-        self, file: OwnerFile, sources: Sources, timetable: Timetable, news: MarketNews
+        self, file: MarketPlayerFile, sources: Sources, timetable: Timetable, news: MarketNews
     ) -> None:
         self._file, self._sources, self._table, self._news = file, sources, timetable, news
         self._limits: dict[int, dict[str, float]] = {}

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from pydantic import ValidationError
 
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.kinds.market_tables import Feed
 from nashmesh.config.members import Roster
 from nashmesh.errors import InputError
@@ -47,7 +47,7 @@ class TopicRouter:
 
     def __init__(
         self,
-        file: OwnerFile,
+        file: MarketPlayerFile,
         node: LiveNode,
         timetable: Timetable,
         report: StatusReport,

@@ -8,7 +8,7 @@ from contextlib import suppress
 from time import monotonic, time
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError, RefusedError, StateError
 from nashmesh.live.dispatch import Variable
@@ -62,7 +62,7 @@ class LiveService:
 
     def __init__(
         self,
-        file: OwnerFile,
+        file: MarketPlayerFile,
         sources: Sources,
         settings: Settings,
         broker: Broker,

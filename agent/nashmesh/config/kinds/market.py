@@ -53,7 +53,7 @@ _PENALTY_OVER_OWN_COSTS = 100
 Changes = Mapping[str, Document]
 
 
-class OwnerFile(Clock, PlayerFile):
+class MarketPlayerFile(Clock, PlayerFile):
     kind: Literal["market"]
     player: MarketPlayer
     markets: dict[Name, KnownMarket] = Field(default_factory=dict)
@@ -297,4 +297,4 @@ class MarketGame(Clock, GameFile):
                     markets[market]["rivals"] = [one for one in users[market] if one != name]
                 if market in variances:
                     markets[market]["variance"] = variances[market].tolist()
-            yield name, OwnerFile, {**clock, "player": player, "markets": markets}
+            yield name, MarketPlayerFile, {**clock, "player": player, "markets": markets}
