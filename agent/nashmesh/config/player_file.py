@@ -1,7 +1,6 @@
 """From a player's private file to the player that it describes."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 
 from nashmesh.config.algorithms import with_algorithm
@@ -9,6 +8,7 @@ from nashmesh.config.documents import Document, read_document
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import validated_by_kind
+from nashmesh.data.files import naming
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
 from nashmesh.lazy import Lazy
@@ -38,7 +38,7 @@ def load_player(
 ) -> tuple[Member, Settings, BrokerSettings]:
     """Everything that one agent is given. `adjust` puts flags on top of its settings."""
     file, sources, settings, broker = open_player(path, adjust)
-    with _naming(path):
+    with naming(path):
         return file.member(sources, settings), settings, broker
 
 
@@ -47,7 +47,7 @@ def open_player(
 ) -> tuple[PlayerFile, Sources, Settings, BrokerSettings]:
     """The same before the player is built, for an agent that builds it for each slot."""
     document = read_document(path)
-    with _naming(path):
+    with naming(path):
         if _ONLY_IN_GAMES & document.keys():
             raise InputError("this is a whole game; `nashmesh split` makes a file for each player")
         file = parse_player(document)
@@ -59,11 +59,3 @@ def open_player(
         }
         settings = with_algorithm(adjust(file.solver), sources.code)
         return file, sources, settings, file.broker.overridden(**secrets)
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error

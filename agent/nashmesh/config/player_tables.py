@@ -15,6 +15,7 @@ from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_PLAYERS
 from nashmesh.data.cells import fold, is_gap, kind_of, marks_of, number
 from nashmesh.data.clocks import days_of
+from nashmesh.data.files import naming
 from nashmesh.data.headers import is_unit
 from nashmesh.data.keys import RowSelection, TableFormat
 from nashmesh.data.sheets import Sheet
@@ -36,8 +37,8 @@ def read_players(
     file: str, selection: TableFormat, sources: Sources, near: float | None = None
 ) -> dict[str, tuple[int, Document]]:
     """By name, each player's line and table. `near` is the game's start, as a Unix time."""
-
-    def read(sheet: Sheet) -> dict[str, tuple[int, Document]]:
+    sheet = sources.spreadsheet(file, selection).table("name", selection)
+    with naming(sheet.path):
         tables: list[Document] = [{} for _ in sheet.rows]
         columns = _columns(sheet, file, selection)
         times = _times(sheet, [at for at, keys in columns if keys[-1] in _TIMES], selection, near)
@@ -49,12 +50,10 @@ def read_players(
             numbers = np.array([v if type(v) in (int, float) else math.nan for v in values], float)
             if not np.isnan(numbers).all():
                 sources.note(file, sheet.header[position], selection, numbers)
-        rows = zip(_names(sheet), sheet.rows, tables, strict=True)
-        players = {name: (row[0], table) for name, row, table in rows}
+        rows = zip(_names(sheet), sheet.lines, tables, strict=True)
+        players = {name: (line, table) for name, line, table in rows}
         warn_of_guess(file, sheet.encoding, players)
         return players
-
-    return sources.spreadsheet(file, selection).read("name", selection, read)
 
 
 def _names(sheet: Sheet) -> list[str]:
@@ -62,7 +61,7 @@ def _names(sheet: Sheet) -> list[str]:
     if not 0 < len(sheet.rows) <= MAX_PLAYERS:
         raise InputError(f"has {len(sheet.rows)} players, and must have 1 to {MAX_PLAYERS}")
     lines: dict[str, int] = {}
-    for index, ((line, _), name) in enumerate(zip(sheet.rows, sheet.cells(position), strict=True)):
+    for index, (line, name) in enumerate(zip(sheet.lines, sheet.cells(position), strict=True)):
         if not name:
             raise InputError(sheet.complaint(index, position))
         if lines.setdefault(name, line) != line:

@@ -17,7 +17,8 @@ from nashmesh.game.arrays import Array
 from nashmesh.game.uncertainty import Noise, Normal, Rows, Uncertain, Uniform
 
 if TYPE_CHECKING:  # an agent without data files never loads their readers
-    from nashmesh.data.spreadsheets import Column, Spreadsheet
+    from nashmesh.data.sheets import Column
+    from nashmesh.data.spreadsheets import Spreadsheet
     from nashmesh.data.timelines import Timeline
 
 _Key = tuple[object, ...]
@@ -46,12 +47,15 @@ class Sources:
 
     def column(self, law: Law, index: int) -> "Column":
         """The unscaled column behind one entry of a CSV law."""
+        from nashmesh.data.hints import about_samples
+
         name, title = law.entry("csv", index), law.entry("column", index)
         key = name, title, law.sheet, repr(law.where), law.decimal
         if key not in self._samples:
             column = self._samples[key] = self.spreadsheet(name, law).column(title, law)
             self.note(name, title, law, column.values)
-            column.warn_of_samples()
+            for warning in about_samples(column):
+                column.sheet.warn(warning)
         return self._samples[key]
 
     def _samples_of(self, law: Law, index: int) -> tuple[object, Array]:
@@ -85,7 +89,7 @@ class Sources:
             column = self.column(law, 0)
             with suppress(InputError):
                 if times_of(column.sheet, None):
-                    column.warn(
+                    column.sheet.warn(
                         "it has times, but `csv` takes its rows as random samples, the same in "
                         "every period; for a value in each period, write `series` in its place"
                     )

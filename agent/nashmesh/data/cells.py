@@ -13,8 +13,7 @@ from nashmesh.data.stamps import Floats, is_stamp
 from nashmesh.errors import InputError
 from nashmesh.words import quoted
 
-Row = tuple[int, tuple[str, ...]]
-"""A line's number, and its cells without the empty ones at its end."""
+Row = tuple[str, ...]
 
 _NUMBER = {
     mark: re.compile(
@@ -48,8 +47,6 @@ def is_gap(cell: str) -> bool:
 
 def _bare(cell: str) -> str:
     """Without currency, and with an accountant's (1.50) or 1.50- as -1.50."""
-    if _NUMBER["."].fullmatch(cell):
-        return cell
     cell = _SPACE_IN_NUMBER.sub("", _CURRENCY.sub("", cell, count=1)).replace("−", "-")
     return re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell)
 
@@ -69,7 +66,7 @@ def number(cell: str, mark: str) -> float:
 
 
 def numbers(cells: Sequence[str], mark: str) -> Floats:
-    """As `number`, and fast where all are plain or empty."""
+    """As `number` for each cell, and far faster where all are plain or empty."""
     if _PLAIN[mark].fullmatch("".join(cells)):
         with suppress(ValueError):
             values = np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
@@ -102,7 +99,3 @@ def kind_of(cell: str) -> Literal["gap", "time", "number", "text"]:
     if is_stamp(cell):
         return "time"
     return "number" if marks_of(cell) else "text"
-
-
-def cell_at(row: Row, position: int) -> str:
-    return row[1][position] if position < len(row[1]) else ""

@@ -4,6 +4,7 @@ import codecs
 import logging
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from time import monotonic
@@ -19,19 +20,27 @@ _REPORT_SECONDS = 2.0
 T = TypeVar("T")
 
 
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of an error that does not begin with it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from error
+
+
 def read_bytes(path: Path, megabytes: int) -> bytes:
     try:
-        with path.open("rb") as file:
-            data = (
-                b"" if path.stat().st_size > megabytes << 20 else file.read((megabytes << 20) + 1)
-            )
-            if max(len(data), path.stat().st_size) > megabytes << 20:
-                raise InputError(f"{path}: larger than the limit of {megabytes} MB")
-            return data
+        limit = megabytes << 20
+        if path.stat().st_size <= limit:
+            with path.open("rb") as file:
+                if len(data := file.read(limit + 1)) <= limit:  # a pipe has no size beforehand
+                    return data
     except OSError as error:
         raise InputError(f"{path}: {(error.strerror or 'cannot be read').lower()}") from error
     except ValueError as error:
         raise InputError(f"{str(path)!r} is no file name") from error
+    raise InputError(f"{path}: larger than the limit of {megabytes} MB")
 
 
 def decodings(data: bytes) -> Iterator[tuple[str, str]]:
@@ -51,7 +60,7 @@ def decodings(data: bytes) -> Iterator[tuple[str, str]]:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            yield encoding, re.sub(r"\r+\n?", "\n", text)
+            yield encoding, re.sub(r"\r\r*\n?", "\n", text)
         if encoding == "utf-8":
             return
 

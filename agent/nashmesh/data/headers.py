@@ -27,9 +27,12 @@ _PARTS = {
 _QUALIFIERS = {"opr", "delivery", "settlement", "trading", "of", "the", "local", "no", "number"}
 _ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)(?:/\w+)+")
 _OFFSET = re.compile(r"(?:UTC|GMT) ?([+-])([01]?\d):?([0-5]\d)?(?!\d)", re.I)
+_ABBREVIATION = re.compile(r"\b(?:(?:UTC|GMT)(?: ?[+-][\d:]+)?|(?!WE)[A-Z]{2,3}T)\b")
+"""But not WEST or WET, which may be words."""
 _REGIONS = {"cet": "CET", "mez": "CET", "eet": "EET", "wet": "WET", "bst": "Europe/London"}
 """Exports that name these follow summer time."""
 _UNIT = re.compile(r"[kMG]?(?:Wh?|VA|var)h?|[AV%€$£]|°[CF]|Hz|m[³3]|\S+/\S*(?:Wh|m[²2])", re.I)
+_UNITS = {"unit", "units", "uom", "einheit", "eenheid", "unité", "unite", "enhed", "enhet"}
 _BRACKETS = re.compile(r"[\[(]((?:[^\W\d]|[%°€$£])[^\[\]()]*)[\])]")
 _MONEY = re.compile(r"[€$£]|(/|\bper) ?[kmg]wh|pri[cjsx]|preis|precio|cost|\b(eur|usd|gbp|ct)\b")
 
@@ -92,15 +95,22 @@ def zone_of(title: str) -> tzinfo | None:
     return UTC if {"utc", "gmt"} & set(said) or title.upper().endswith(("UTC", "GMT")) else None
 
 
+def zones_in(text: str) -> dict[str, tzinfo]:
+    """By name, all that a remark mentions. Unlike a title, it may mean something else by them."""
+    return {
+        found[0]: zone_of(found[0]) or timezone(timedelta(hours=ZONE_HOURS[found[0]]))
+        for pattern in (_ZONE_NAME, _ABBREVIATION)
+        for found in pattern.finditer(text)
+        if found[0] in ZONE_HOURS or zone_of(found[0])
+    }
+
+
 def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell) or _BRACKETS.fullmatch(cell))
 
 
-@lru_cache(maxsize=4)
-def unit_columns(header: tuple[str, ...]) -> list[int]:
-    """The positions of the columns that hold units."""
-    names = {"unit", "units", "uom", "einheit", "eenheid", "unité", "unite", "enhed", "enhet"}
-    return [at for at, title in enumerate(header) if names.intersection(words(title))]
+def names_units(title: str) -> bool:
+    return not _UNITS.isdisjoint(words(title))
 
 
 def unit_in(title: str) -> str | None:

@@ -1,20 +1,31 @@
-"""Warnings for a series whose file looks as if a key were missing. They never change a value."""
+"""Warnings for a file that looks as if a key were missing. They never change a value."""
 
 import math
 from collections.abc import Iterator
+from datetime import datetime
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nashmesh.data import headers
 from nashmesh.data.keys import SeriesFormat
 from nashmesh.data.layouts import time_columns
-from nashmesh.data.spreadsheets import Column
+from nashmesh.data.long_format import mixture
+from nashmesh.data.sheets import Column, Sheet
 from nashmesh.data.stamps import DAY, Floats
 from nashmesh.data.times import Times
 from nashmesh.words import quoted
 
 _MANY_STEPS = 100
 """A counter stands at least this many of its steps above zero, or has counted for this long."""
+
+
+def about_samples(column: Column) -> Iterator[str]:
+    if mixed := mixture(column.sheet, column.position):
+        yield mixed
+    if len(gaps := np.flatnonzero(np.isnan(column.values))):
+        first = column.sheet.complaint(gaps[0], column.position)
+        yield f"skipped {len(gaps)} gap(s); the first is on {first}"
 
 
 def about_values(column: Column, keys: SeriesFormat, scale: float, hours: float) -> Iterator[str]:
@@ -49,6 +60,27 @@ def about_times(times: Times, keys: SeriesFormat, step: float) -> Iterator[str]:
         yield (
             f"the times in {name} look like the ends of their intervals, but are taken for starts; "
             'say stamps = "end", or stamps = "start" if that is right'
+        )
+
+
+def about_zone(sheet: Sheet, times: Times, first: datetime) -> Iterator[str]:
+    """For times that are taken to be in the game's zone. `first` is the first row's time there."""
+    for text in (times.title, *sheet.remarks):
+        for name, zone in headers.zones_in(text).items():
+            if first.astimezone(zone).utcoffset() != first.utcoffset():
+                yield (
+                    f"it mentions {name}, but its times are taken to be in {first.tzinfo}; "
+                    'beside `series`, say which zone they are in, as in timezone = "UTC"'
+                )
+                return
+
+
+def about_skipped(column: Column, rows: NDArray[np.intp]) -> Iterator[str]:
+    """`rows` have a time that the clocks skip. Exports that follow them leave it empty, or zero."""
+    if len(filled := rows[np.nan_to_num(column.values[rows]) != 0]):
+        yield (
+            f"left out line {column.sheet.lines[filled[0]]}, whose time the clocks skip; if the "
+            'file keeps winter time all year, give its zone, as timezone = "Etc/GMT-1" for UTC+1'
         )
 
 

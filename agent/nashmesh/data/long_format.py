@@ -2,12 +2,11 @@
 
 import json
 import re
-from difflib import SequenceMatcher
 from functools import lru_cache
 
 import numpy as np
 
-from nashmesh.data.cells import kind_of
+from nashmesh.data.cells import Row, kind_of
 from nashmesh.data.headers import part_of_a_time, words
 from nashmesh.data.sheets import Sheet
 from nashmesh.data.stamps import Floats
@@ -15,73 +14,68 @@ from nashmesh.data.times import times_of
 from nashmesh.errors import InputError
 from nashmesh.words import listed, quoted
 
-_MOST_JOINED = 10
-
 
 def mixture(sheet: Sheet, position: int, time: str | None = None) -> str | None:
     """What to tell whoever reads this column as one series, if it is several."""
-    for at, groups in _labels(sheet, time):
+    for at, groups in _label_columns(sheet, time):
         if at != position:
-            name, values = sheet.header[at], [quoted(value) for value in groups]
-            key = (
-                name
-                if re.fullmatch(r"[\w-]+", name, re.A)
-                else json.dumps(name, ensure_ascii=False)
-            )
-            one = [quoted(value) for value in _one_series(groups)]
-            example = f"[{', '.join(one)}]" if one[1:] else one[0]
+            name, labels = sheet.header[at], listed([quoted(label) for label in groups])
+            is_bare = re.fullmatch(r"[\w-]+", name, re.A)
+            key = name if is_bare else json.dumps(name, ensure_ascii=False)
+            one = [quoted(label) for label in _one_series(groups)]
+            example = f"[{', '.join(one)}]" if len(one) > 1 else one[0]
             return (
                 f"its times repeat, and the column {quoted(name)} tells the rows apart "
-                f"({listed(values)}): pick some, as in where = {{ {key} = {example} }}"
+                f"({labels}): pick some, as in where = {{ {key} = {example} }}"
             )
     return None
 
 
 def _one_series(groups: dict[str, Floats]) -> list[str]:
-    """The first label, and similar ones with the times that it lacks, as a night rate has."""
+    """The first label, and those that fill its gaps, as "Import Night" does for "Import Day"."""
     first, *others = groups
-    chosen, covered = [first], groups[first]
-    others = sorted(
-        others[:_MOST_JOINED], key=lambda one: -SequenceMatcher(None, first, one).ratio()
-    )
+    chosen, first_words = [first], set(words(first))
     for label in others:
-        if set(words(label)) & set(words(first)) and not np.isin(groups[label], covered).any():
+        own = set(words(label))
+        is_similar = own & first_words and len(own - first_words) <= 1
+        if is_similar and not any(np.isin(groups[label], groups[one]).any() for one in chosen):
             chosen.append(label)
-            covered = np.concatenate([covered, groups[label]])
     return chosen if len(chosen) < len(groups) else [first]
 
 
 @lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
-def _labels(sheet: Sheet, time: str | None) -> list[tuple[int, dict[str, Floats]]]:
+def _label_columns(sheet: Sheet, time: str | None) -> list[tuple[int, dict[str, Floats]]]:
     """The columns that bring order into the times, the best first, with each label's times."""
-    candidates = {
-        at: cells
-        for at, title in enumerate(sheet.header)
-        if (kind_of((cells := sheet.cells(at))[0]) == "text" or cells[0].isdigit())
-        and 1 < len(set(cells)) < len(cells)
+    candidates = [
+        at
+        for at, (title, first) in enumerate(zip(sheet.header, sheet.rows[0], strict=True))
+        if (kind_of(first) == "text" or first.isdigit())
         and not (part_of_a_time(title) or "weekday" in title.lower())
-    }
+        and 1 < len(set(sheet.cells(at))) < len(sheet.rows)
+    ]
     try:
         times = times_of(sheet, time) if candidates else None
     except InputError:
         return []
     if times is None or not _disorder(moments := times.in_order(), times.dated):
         return []
-    firsts: dict[tuple[str, ...], int] = {}  # a row that is only repeated is of no other series
-    distinct = [k for k, (_, cells) in enumerate(sheet.rows) if firsts.setdefault(cells, k) == k]
-    if not (before := _disorder(moments[distinct], times.dated)):
+    distinct: dict[Row, int] = {}  # a row that is only repeated is of no other series
+    for index, row in enumerate(sheet.rows):
+        distinct.setdefault(row, index)
+    if not (before := _disorder(moments[list(distinct.values())], times.dated)):
         return []
-    precise, found = times.dated and times.seconds.any(), []
-    for at, cells in candidates.items():
-        rows: dict[str, list[int]] = {}
-        for row in distinct:
-            rows.setdefault(cells[row], []).append(row)
-        groups = {label: moments[some] for label, some in rows.items()}
-        left = sum(_disorder(group, times.dated) for group in groups.values())
-        is_text = not cells[0].isdigit()
-        if at not in times.positions and (left < before if is_text else precise and not left):
-            found.append((left, not is_text, at, groups))
-    return [(at, groups) for *_, at, groups in sorted(found, key=lambda one: one[:3])]
+    found = []
+    for at in sorted(set(candidates) - set(times.positions)):
+        indices: dict[str, list[int]] = {}
+        for row, index in distinct.items():
+            indices.setdefault(row[at], []).append(index)
+        groups = {label: moments[some] for label, some in indices.items()}
+        after = sum(_disorder(group, times.dated) for group in groups.values())
+        # Numbers count as labels only if they leave no disorder among times of day with dates.
+        is_number = sheet.rows[0][at].isdigit()
+        if (times.dated and times.seconds.any() and not after) if is_number else after < before:
+            found.append((after, is_number, at, groups))
+    return [(at, groups) for _, _, at, groups in sorted(found)]
 
 
 def _disorder(moments: Floats, dated: bool) -> int:

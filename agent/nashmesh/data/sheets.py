@@ -1,17 +1,26 @@
-"""A table of cells under a header, and its columns as numbers."""
+"""A table of text cells under a header, and its columns as numbers."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from nashmesh.data.cells import Row, cell_at, decimal_mark, fold, is_gap, number, numbers
+from nashmesh.data import headers
+from nashmesh.data.cells import Row, decimal_mark, fold, is_gap, kind_of, number, numbers
+from nashmesh.data.plain_copies import is_copy
 from nashmesh.data.stamps import Floats
 from nashmesh.errors import InputError
 from nashmesh.words import listed, quoted, suggestion
 
+log = logging.getLogger(__name__)
 
-def positions_of(column: str, header: tuple[str, ...]) -> list[int]:
+
+def positions_of(column: str, header: Row) -> list[int]:
     return [at for at, cell in enumerate(header) if cell == column.strip()] or [
         at for at, cell in enumerate(header) if fold(cell) == fold(column)
     ]
@@ -19,22 +28,43 @@ def positions_of(column: str, header: tuple[str, ...]) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
+    path: Path
     line: int
-    header: tuple[str, ...]
+    """The number of the header's line."""
+    header: Row
+    units: Row
+    """The row of units below the header; empty cells if there is none."""
+    lines: list[int]
     rows: list[Row]
-    footer: list[Row]
+    """Each is as long as the header, and has its number in `lines`."""
+    above: list[str]
+    """The cells above the header."""
     usual_mark: str
     """The decimal mark that the delimiter suggests."""
     encoding: str
-    units: tuple[str, ...] = ()
-    """The row of units below the header, if there is one."""
-    warnings: set[str] = field(default_factory=set)
-    """Those that have been given, so that each comes once however many columns are read."""
-    _columns: dict[int, list[str]] = field(default_factory=dict, init=False)
+    _warned: set[str] = field(default_factory=set)
+
+    def warn(self, warning: str) -> None:
+        """Each warning comes once, however many columns are read."""
+        if warning not in self._warned and not is_copy(self.path):
+            self._warned.add(warning)
+            log.warning("%s: %s", self.path, warning)
+
+    @cached_property
+    def remarks(self) -> list[str]:
+        """The text in the first row and above the header, which may name a unit or a zone."""
+        return [cell for cell in (*self.rows[0], *self.above) if kind_of(cell) == "text"]
+
+    @cached_property
+    def unit(self) -> str | None:
+        """The one in a column of units, or else in the remarks."""
+        first_row = zip(self.header, self.rows[0], strict=True)
+        units = [f"({cell})" for title, cell in first_row if headers.names_units(title)]
+        return next(filter(None, map(headers.unit_in, units + self.remarks)), None)
 
     def title(self, position: int) -> str:
         """With what the row of units adds."""
-        return f"{self.header[position]} {cell_at((0, self.units), position)}".strip()
+        return f"{self.header[position]} {self.units[position]}".strip()
 
     def position(self, column: str) -> int:
         match positions_of(column, self.header):
@@ -46,12 +76,10 @@ class Sheet:
         raise InputError(f"line {self.line} has the column {quoted(column)} twice")
 
     def cells(self, position: int) -> list[str]:
-        if position not in self._columns:
-            column = [row[position] if position < len(row) else "" for _, row in self.rows]
-            self._columns[position] = column
-        return self._columns[position]
+        return [row[position] for row in self.rows]
 
     def picked(self, where: Mapping[str, object]) -> "Sheet":
+        """The rows that have one of the wanted values in each of these columns."""
         sheet = self
         for column, wanted in where.items():
             cells = sheet.cells(sheet.position(column))
@@ -65,15 +93,17 @@ class Sheet:
                         f"which holds {listed([quoted(value) for value in values])}"
                     )
                 fitting |= fits
-            rows = [row for row, cell in zip(sheet.rows, cells, strict=True) if cell in fitting]
-            sheet = replace(sheet, rows=rows)
+            kept = [cell in fitting for cell in cells]
+            lines, rows = list(compress(sheet.lines, kept)), list(compress(sheet.rows, kept))
+            sheet = replace(sheet, lines=lines, rows=rows)
         return sheet
 
     def mark(self, position: int) -> str:
-        if self.usual_mark == "." and "," not in "".join(self.cells(position)):
+        """The column's decimal mark."""
+        cells = self.cells(position)
+        if self.usual_mark == "." and "," not in "".join(cells):
             return "."
-        cells = ((row[0], cell_at(row, position)) for row in self.rows)
-        return decimal_mark(cells, self.usual_mark)
+        return decimal_mark(zip(self.lines, cells, strict=True), self.usual_mark)
 
     def numbers(self, position: int, decimal: str | None) -> Floats:
         """With NaN for each gap. `decimal` settles what 1,234 is."""
@@ -88,9 +118,32 @@ class Sheet:
         return values
 
     def complaint(self, index: int, position: int, wanted: str = "a number") -> str:
-        cell = cell_at(self.rows[index], position)
+        cell = self.rows[index][position]
         problem = f"holds {quoted(cell[:40])}, not {wanted}" if cell else "is empty"
-        return f"line {self.rows[index][0]}: the column {quoted(self.header[position])} {problem}"
+        return f"line {self.lines[index]}: the column {quoted(self.header[position])} {problem}"
+
+
+class Column(NamedTuple):
+    sheet: Sheet
+    position: int
+    values: Floats
+    """One for each row of the sheet; NaN for a gap."""
+
+    @property
+    def name(self) -> str:
+        return self.sheet.header[self.position]
+
+    @property
+    def unit(self) -> str | None:
+        below = self.sheet.units[self.position].strip("[]()")
+        return headers.unit_in(self.name) or headers.unit_in(f"({below})") or self.sheet.unit
+
+    def samples(self) -> Floats:
+        return self.values[~np.isnan(self.values)]
+
+    def origin(self) -> tuple[object, ...]:
+        """Equal for columns whose samples come from the same rows."""
+        return self.sheet, np.isnan(self.values).tobytes()
 
 
 def _fits(cell: str, wanted: object) -> bool:

@@ -6,8 +6,11 @@ minutes has half a million cells, but only 365 dates and 1,440 times.
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from datetime import date
+from functools import lru_cache
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +35,9 @@ _CLOCK = re.compile(
     r"|(?<=\d )\d\d?\.\d\d(?:\.\d\d)?(?!\d))"  # with dots, only behind a date
     r"(?:[.,]\d+)?"
 )
+_SERIAL = re.compile(r"([3-6]\d{4}|[1-3]\d{9}(\d{3}){0,3})([.,]\d*)?")
+_P1 = re.compile(r"(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)([SW])")  # in summer or winter time
+_HOUR_RANGE = re.compile(r"([0-2]\d)\s?[-–]\s?([0-2]\d)")
 _TIME = re.compile(
     r"(?P<hour>[01]?\d|2[0-4])(?:[:h.](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d))?)?"
     r" ?(?:(?P<half>[ap])\.?m\.?|uhr|h)? ?\(?(?P<zone>[a-z]{1,4})?"
@@ -40,23 +46,15 @@ _TIME = re.compile(
 )
 ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2}
 ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11}
-ZONE_HOURS |= {
-    "EDT": -4,
-    "EST": -5,
-    "CDT": -5,
-    "CST": -6,
-    "MDT": -6,
-    "MST": -7,
-    "PDT": -7,
-    "PST": -8,
-}
+ZONE_HOURS |= {"EST": -5, "CST": -6, "MST": -7, "PST": -8}
+ZONE_HOURS |= {"EDT": -4, "CDT": -5, "MDT": -6, "PDT": -7}
 _ABSENT, _UNREADABLE = (math.nan, math.nan), (math.inf, math.inf)
 _EXCEL_EPOCH = 25_569  # Excel's number for 1 January 1970
-_MOST_OFFSETS = 3
+_MOST_OFFSETS = 3  # no zone has more in one file
 
 
 class Stamps(NamedTuple):
-    """An entry for each cell. NaN stands for what it does not say, and infinity for nonsense."""
+    """An entry for each cell. NaN stands for what it does not say."""
 
     day_first: Floats
     month_first: Floats
@@ -72,53 +70,58 @@ class Stamps(NamedTuple):
 
     @property
     def valid(self) -> NDArray[np.bool_]:
-        nonsense = np.isinf(self.day_first) | np.isinf(self.seconds)
-        return (self.dated | np.isfinite(self.seconds)) & ~nonsense
+        return self.dated | np.isfinite(self.seconds)
 
 
 def is_stamp(cell: str) -> bool:
-    return bool(read_stamps([cell]).valid[0])
+    day, time = _cut(cell, numeric=False)
+    parts = _read_date(day), _read_time(time)
+    return _UNREADABLE not in parts and parts != (_ABSENT, _ABSENT)
 
 
 def read_stamps(cells: Sequence[str], *, numeric: bool = False) -> Stamps:
     """Of an interval, its beginning. With `numeric`, bare numbers may be times as well."""
-    if numeric and not _is_compact(cells[0]) and (stamps := _from_numbers(cells)):
-        return stamps
-    # For each distinct date or time, a number; and for each cell, the numbers of its two parts.
-    dates: dict[str, int] = {}
-    times: dict[str, int] = {}
-    date_of, time_of, parts, previous = [], [], ("", ""), None
+    if numeric and _SERIAL.fullmatch(cells[0]) and not _is_compact(cells[0]):
+        return _from_numbers(cells)
+    # Each distinct date or time gets the next number, and each cell the numbers of its two parts.
+    dates: dict[str, int] = defaultdict(count().__next__)
+    times: dict[str, int] = defaultdict(count().__next__)
+    date_of, time_of = [], []
+    cut = lru_cache(maxsize=2048)(_cut)  # a column of only dates or only times repeats its cells
     for cell in cells:
-        if cell != previous:
-            parts, previous = _parts(cell, numeric), cell
-        date_of.append(dates.setdefault(parts[0], len(dates)))
-        time_of.append(times.setdefault(parts[1], len(times)))
-    stamps = Stamps(*_table(_read_date, dates)[date_of].T, *_table(_read_time, times)[time_of].T)
-    offsets = stamps.offset[np.isfinite(stamps.offset)]
-    if len(np.unique(offsets)) > _MOST_OFFSETS:
+        day, time = cut(cell, numeric)
+        date_of.append(dates[day])
+        time_of.append(times[time])
+    days, clocks = np.array(list(map(_read_date, dates))), np.array(list(map(_read_time, times)))
+    table = np.hstack([days[date_of], clocks[time_of]], dtype=float)
+    table[np.isinf(table).any(axis=1)] = np.nan
+    stamps = Stamps(*table.T)
+    if len(np.unique(stamps.offset[np.isfinite(stamps.offset)])) > _MOST_OFFSETS:
         stamps.offset[:] = np.nan  # the -01:00 of "2027-01-05 00:00-01:00" was an interval's end
     return stamps
 
 
-def _table(read: Callable[[str], tuple[float, float]], texts: Iterable[str]) -> Floats:
-    return np.array([read(" ".join(text.split())) for text in texts], dtype=float)
-
-
-def _parts(cell: str, numeric: bool) -> tuple[str, str]:
+def _cut(cell: str, numeric: bool) -> tuple[str, str]:
     """The date, and the time with its zone. Either may be empty."""
-    if clock := _CLOCK.search(cell):
-        day, rest = cell[: clock.start()], cell[clock.end() :].replace("–", "-")
-        return day, clock[1] + rest.partition(" - " if day else "-")[0]
+    if clock := _CLOCK.search(cell, cell.find(":") - 2):  # most times begin before a colon
+        day, rest = cell[: clock.start()], cell[clock.end() :]
+        return day, clock[1] + rest.replace("–", "-").partition(" - " if day else "-")[0]
     if (compact := _COMPACT.fullmatch(cell)) and (numeric or compact[4] in ("T", ":")):
         year, month, day, mark, hour, minute, second, zone = compact.groups()
         zone = "Z" if mark == ":" else zone  # only PVGIS writes so, and always in UTC
         time = f"{hour}:{minute or '00'}:{second or '00'}{zone}" if hour else ""
         return f"{year}-{month}-{day}", time
+    if p1 := _P1.fullmatch(cell):
+        zone = "CEST" if p1[7] == "S" else "CET"
+        return p1.expand(r"20\1-\2-\3"), p1.expand(r"\4:\5:\6 ") + zone
+    if (hours := _HOUR_RANGE.fullmatch(cell)) and (int(hours[2]) - int(hours[1])) % 24 == 1:
+        return "", hours[1]
     return cell.partition(" - ")[0], ""
 
 
 def _read_date(text: str) -> tuple[float, float]:
-    if not (text := text.rstrip("T,_- ")):
+    """Days since 1970 if the day comes first, and if the month does."""
+    if not (text := " ".join(text.split()).rstrip("T,_- ")):
         return _ABSENT
     readings = _ABSENT
     if found := _NUMERIC_DATE.fullmatch(text):
@@ -147,7 +150,8 @@ def day_number(year: int, month: int, day: int) -> float:
 
 
 def _read_time(text: str) -> tuple[float, float]:
-    if not text:
+    """Seconds since midnight, and the offset from UTC."""
+    if not (text := " ".join(text.split())):
         return _ABSENT
     found = _TIME.fullmatch(text)
     if not found or (found["zone"] and found["zone"].upper() not in ZONE_HOURS):
@@ -168,10 +172,8 @@ def _is_compact(cell: str) -> bool:
     return bool(found and not math.isnan(day_number(*map(int, found.groups()[:3]))))
 
 
-def _from_numbers(cells: Sequence[str]) -> Stamps | None:
+def _from_numbers(cells: Sequence[str]) -> Stamps:
     """Excel's day numbers, or Unix times in seconds or in thousandths, millionths or billionths."""
-    if not re.fullmatch(r"([3-6]\d{4}|[1-3]\d{9}(\d{3}){0,3})([.,]\d*)?", cells[0]):
-        return None
     numbers = np.array([_float(cell) for cell in cells])
     if numbers[0] < 1e5:
         seconds, offset = 60 * np.round(1440 * (numbers - _EXCEL_EPOCH)), np.nan

@@ -1,6 +1,6 @@
 """A column as a series: lined up with the periods by its times, or else taken row by row."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nashmesh.data import headers, hints
+from nashmesh.data.files import naming
 from nashmesh.data.keys import SeriesFormat, Timing
 from nashmesh.data.long_format import mixture
-from nashmesh.data.sheets import Sheet
-from nashmesh.data.spreadsheets import Column
+from nashmesh.data.sheets import Column, Sheet
 from nashmesh.data.stamps import DAY, Floats
 from nashmesh.data.times import Times, times_of
 from nashmesh.errors import InputError
@@ -48,8 +48,10 @@ class Intervals(NamedTuple):
     """The row that each has its value from, or `_NO_ROW` where rows are missing."""
     step: float
     """The usual length."""
-    repeated: Rows
+    repeated: Rows = np.zeros((0, 2), np.intp)
     """Pairs of rows that have the same time. Only the first of each is in `rows`."""
+    skipped: Rows = np.zeros(0, np.intp)
+    """The rows whose time does not exist, since the clocks go forward."""
 
 
 class Origin(NamedTuple):
@@ -76,74 +78,79 @@ class Timeline:
 
     def over(self, span: Span) -> Floats:
         """A value for each period."""
-        try:
-            if span != self._last[0]:
-                if mixed := mixture(self.column.sheet, self.column.position, self.keys.time):
-                    raise InputError(mixed)
-                times = None if span.begins is None else self.times()
-                if times and times.line_up:
-                    self._last = span, self._by_time(span, times)
-                else:
-                    self._last = span, self._by_row(span)
-        except InputError as error:
-            raise InputError(f"{self.column.path}: {error}") from error
+        if span != self._last[0]:
+            with naming(self.column.sheet.path):
+                self._last = span, self._means(span)
         return self._last[1]
 
     def extent(self, zone: tzinfo | None, near: float) -> tuple[float, float, float] | None:
         """When its rows begin and end, and the shortest one's seconds. None without dates."""
-        times = self.times()
-        if not (times and times.dated):
-            return None
-        if not (zone or times.has_offsets or _zone(times, self._timing)):
-            raise InputError(f"{self.column.path}: its times have no zone, so give the timezone")
-        edges = _intervals(self.column.sheet, self._timing, zone or UTC, near // DAY).edges
+        with naming(self.column.sheet.path):
+            times = self.times()
+            if not (times and times.dated):
+                return None
+            if not (zone or times.has_offsets or _zone(times, self._timing)):
+                raise InputError("its times have no zone, so give the timezone")
+            edges = _intervals(self.column.sheet, self._timing, zone or UTC, near // DAY).edges
         return float(edges[0]), float(edges[-1]), float(np.diff(edges).min())
 
-    def _by_row(self, span: Span) -> Floats:
+    def _means(self, span: Span) -> Floats:
+        """The mean over each period. Rows without times are intervals that last a period each."""
+        column, length = self.column, 3600 * span.hours
+        if mixed := mixture(column.sheet, column.position, self.keys.time):
+            raise InputError(mixed)
+        times = None if span.begins is None else self.times()
+        times = times if times and times.locate_rows else None
+        if times and span.begins is not None:
+            intervals = _intervals(column.sheet, self._timing, span.zone, span.begins // DAY)
+        else:
+            count = len(column.values)
+            intervals = Intervals(length * np.arange(count + 1.0), np.arange(count), length)
+        self._require_equal(intervals.repeated, span.zone)
+        if self.origin is None:
+            for warning in self._hints(span, times, intervals):
+                column.sheet.warn(warning)
+        ends = bool(times and times.ends(self.keys.stamps))
+        edges, rows, values = self._values(intervals, ends)
+        starts = self._starts(span, times, edges) if times else self._starts_by_row(span, edges)
+        period, interval, weight = _overlaps(edges, starts, length)
+        if (gaps := np.isnan(values[interval])).any():
+            raise self._gap(rows, interval[np.argmax(gaps)])
+        means = np.bincount(period, weight * values[interval]).astype(float)
+        zone = None
+        if times and times.has_offsets:
+            zone = "their own offsets"
+        elif times and (used := _zone(times, self._timing) or span.zone):
+            zone = str(used)
+        lines = self._lines(rows[interval[period == 0]])
+        self.origin = Origin(times.title if times else None, zone, ends, lines, means[0])
+        return means
+
+    def _hints(self, span: Span, times: Times | None, intervals: Intervals) -> Iterator[str]:
+        if times and span.begins is not None:
+            yield from hints.about_times(times, self.keys, intervals.step)
+            yield from hints.about_skipped(self.column, intervals.skipped)
+            if span.zone and not (times.has_offsets or _zone(times, self._timing)):
+                row = np.argmax(intervals.rows == 0)
+                first = intervals.edges[row] if times.dated else span.begins
+                yield from hints.about_zone(
+                    self.column.sheet, times, datetime.fromtimestamp(first, span.zone)
+                )
+        else:
+            with suppress(InputError):  # times that are not in use need not be readable
+                times = self.times()
+            yield from hints.about_rows(self.column, times, span.begins is not None, span.hours)
+        yield from hints.about_values(self.column, self.keys, self._scale, intervals.step / 3600)
+
+    def _starts_by_row(self, span: Span, edges: Floats) -> Floats:
         """Each row is a period. After the last it begins again."""
-        column, times = self.column, None
-        with suppress(InputError):  # without a clock, times are of no use anyway
-            times = self.times()
-        self._warn(hints.about_rows(column, times, span.begins is not None, span.hours))
-        self._warn(hints.about_values(column, self.keys, self._scale, span.hours))
-        rows, length = np.arange(len(column.values)), 3600 * span.hours
-        edges: Floats = length * np.arange(len(rows) + 1, dtype=np.float64)
-        _, rows, values = self._values(Intervals(edges, rows, length, rows[:0]), ends=False)
-        if len(values) < span.periods:
+        if (count := len(edges) - 1) < span.periods:
             more = ", and a counter needs one more" if self.keys.values == "counter" else ""
             raise InputError(
-                f"the column {quoted(column.name)} has {len(column.values)} row(s), "
+                f"the column {quoted(self.column.name)} has {len(self.column.values)} row(s), "
                 f"but there are {span.periods} periods{more}"
             )
-        taken = (span.first + np.arange(span.periods)) % len(values)
-        if (gaps := np.isnan(values[taken])).any():
-            raise self._gap(rows, taken[np.argmax(gaps)])
-        self.origin = Origin(None, None, False, self._lines(rows[taken[:1]]), values[taken[0]])
-        return values[taken]
-
-    def _by_time(self, span: Span, times: Times) -> Floats:
-        """The mean over each period."""
-        assert span.begins is not None
-        sheet, ends = self.column.sheet, times.ends(self.keys.stamps)
-        intervals = _intervals(sheet, self._timing, span.zone, span.begins // DAY)
-        self._require_equal(intervals.repeated, span.zone)
-        self._warn(hints.about_times(times, self.keys, intervals.step))
-        self._warn(hints.about_values(self.column, self.keys, self._scale, intervals.step / 3600))
-        edges, rows, values = self._values(intervals, ends)
-        means, length = [], 3600 * span.hours
-        for start in self._starts(span, times, edges):
-            low, high = np.searchsorted(edges, [start + _INSTANT, start + length - _INSTANT])
-            low, high = max(low - 1, 0), min(high, len(values))
-            if (gaps := np.isnan(values[low:high])).any():
-                raise self._gap(rows, low + np.argmax(gaps))
-            weights = np.diff(np.clip(edges[low : high + 1], start, start + length))
-            means.append((values[low:high] * (weights / weights.sum())).sum())
-            if len(means) == 1:
-                lines = self._lines(rows[low:high])
-        zone = _zone(times, self._timing) or span.zone
-        name = "their own offsets" if times.has_offsets else str(zone) if zone else None
-        self.origin = Origin(times.title, name, ends, lines, means[0])
-        return np.array(means)
+        return edges[(span.first + np.arange(span.periods)) % count]
 
     def _starts(self, span: Span, times: Times, edges: Floats) -> Floats:
         """Where each period begins among the edges."""
@@ -195,7 +202,7 @@ class Timeline:
         elif np.isnan(column.values[row]):
             problem = column.sheet.complaint(row, column.position)
         else:
-            line = column.sheet.rows[row][0]
+            line = column.sheet.lines[row]
             problem = f"the counter {quoted(column.name)} falls or ends after line {line}"
         return InputError(f"{problem}; {_FILL}")
 
@@ -205,14 +212,19 @@ class Timeline:
         return " (if `where` leaves out rows that belong to the series, give it a list of values)"
 
     def _lines(self, rows: Rows) -> tuple[int, int]:
-        lines = [self.column.sheet.rows[row][0] for row in rows if row != _NO_ROW]
+        lines = [self.column.sheet.lines[row] for row in rows if row != _NO_ROW]
         return min(lines, default=0), max(lines, default=0)
 
-    def _warn(self, warnings: Iterable[str]) -> None:
-        """Only when it is first read, and not for a copy, whose original has had its warnings."""
-        if self.origin is None and not self.column.is_copy:
-            for warning in warnings:
-                self.column.warn(warning)
+
+def _overlaps(edges: Floats, starts: Floats, length: float) -> tuple[Rows, Rows, Floats]:
+    """For each overlap of a period with an interval: both numbers, and its share of the period."""
+    first = np.maximum(np.searchsorted(edges, starts + _INSTANT) - 1, 0)
+    stop = np.minimum(np.searchsorted(edges, starts + length - _INSTANT), len(edges) - 1)
+    period = np.repeat(np.arange(len(starts)), stop - first)
+    interval = np.concatenate(list(map(np.arange, first, stop)))
+    begins, ends = starts[period], starts[period] + length
+    seconds = np.minimum(edges[interval + 1], ends) - np.maximum(edges[interval], begins)
+    return period, interval, seconds / np.bincount(period, seconds)[period]
 
 
 def _zone(times: Times, timing: Timing) -> tzinfo | None:
@@ -232,7 +244,8 @@ def _intervals(sheet: Sheet, timing: Timing, zone: tzinfo | None, day: float) ->
         instants = times.unix_times(own or zone or UTC, timing.dates, ends, near=day * DAY)
     else:
         raise InputError("its times have a time zone, so the game needs a `timezone` too")
-    rows = np.argsort(instants, kind="stable")[: np.count_nonzero(~np.isnan(instants))]
+    skipped = np.flatnonzero(np.isnan(instants))
+    rows = np.argsort(instants, kind="stable")[: len(instants) - len(skipped)]  # NaN sorts last
     again = np.flatnonzero(np.diff(instants[rows]) == 0) + 1
     repeated, rows = np.column_stack([rows[again - 1], rows[again]]), np.delete(rows, again)
     instants = instants[rows]
@@ -245,9 +258,9 @@ def _intervals(sheet: Sheet, timing: Timing, zone: tzinfo | None, day: float) ->
         days = np.arange(-1, 33)
         instants, rows = (instants + DAY * days[:, None]).ravel(), np.tile(rows, len(days))
     if not ends:
-        return Intervals(*_with_missing_rows(instants, rows), repeated)
+        return Intervals(*_with_missing_rows(instants, rows), repeated, skipped)
     backwards, rows, step = _with_missing_rows(-instants[::-1], rows[::-1])
-    return Intervals(-backwards[::-1], rows[::-1], step, repeated)
+    return Intervals(-backwards[::-1], rows[::-1], step, repeated, skipped)
 
 
 def _with_missing_rows(starts: Floats, rows: Rows) -> tuple[Floats, Rows, float]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from nashmesh.data import clocks, headers
-from nashmesh.data.cells import cell_at, numbers
+from nashmesh.data.cells import numbers
 from nashmesh.data.sheets import Sheet
 from nashmesh.data.stamps import DAY, Floats, Stamps, day_number, month_number, read_stamps
 from nashmesh.errors import InputError
@@ -41,7 +41,7 @@ class Times:
         return bool(np.isfinite(self.stamps.offset).any())
 
     @property
-    def line_up(self) -> bool:
+    def locate_rows(self) -> bool:
         """Whether they say when each row is: they have dates, or are those of a single day."""
         return self.dated or 1 < len(np.unique(self.seconds)) == len(self.seconds)
 
@@ -89,9 +89,7 @@ def times_of(sheet: Sheet, column: str | None) -> Times | None:
     dates: list[int] = []
     times_of_day: list[int] = []
     for at in ranked:
-        first = read_stamps(
-            [cell_at(sheet.rows[0], at)], numeric=_may_be_numeric(sheet, at, chosen)
-        )
+        first = read_stamps([sheet.rows[0][at]], numeric=_may_be_numeric(sheet, at, chosen))
         if first.valid[0]:
             (dates if first.dated[0] else times_of_day).append(at)
     parts = {
@@ -147,7 +145,7 @@ def _date_from_parts(sheet: Sheet, parts: dict[str, int]) -> Times | None:
     positions = tuple(parts[part] for part in ("year", "month", "day") if part in parts)
     rows = list(zip(*map(sheet.cells, positions), strict=True))
     known = {row: _day_of(*row[::-1]) for row in set(rows)}
-    days = np.array([known[row] for row in rows])
+    days = np.array([known[row] for row in rows], dtype=float)
     if np.isnan(days[0]):
         return None
     if np.isnan(days).any():
