@@ -248,7 +248,7 @@ class FastLoop:
 
     def _wish(self, control: Control) -> float:
         had = self._observations.extra_energy.get(control.variable[0], 0.0)
-        if control.most > control.planned and had < control.extra_energy:
+        if control.most > max(control.planned, 0.0) and had < control.extra_energy:
             return control.most
         return control.planned
 
