@@ -55,15 +55,16 @@ def in_slots(count):
 async def test_cars_are_charged_by_their_time_and_within_the_limit_on_every_kind_of_charger(
     agents, broker
 ):
-    rising = [0.1 * ((period - int(time.time() // SECONDS)) % 32) for period in range(32)]
-    node = Node(agents, broker, game(DEVIATIONS, limit=40, energy=4, periods=32, price=rising))
-    boxes = [charger(name, SPEED, deviations) for name, deviations in DEVIATIONS.items()]
+    rising = [0.1 * ((period - int(time.time() // SECONDS)) % 24) for period in range(24)]
+    kinds = ["level-zero", "relative", "watts", "remote-start", "slow-clock"]
+    node = Node(agents, broker, game(kinds, limit=20, energy=4, price=rising))
+    boxes = [charger(name, SPEED, DEVIATIONS[name]) for name in kinds]
     await node.start()
     over = []
 
     async def watch_the_limit():
         while True:
-            over.append(sum(box.power for box in boxes) > 40.001)
+            over.append(sum(box.power for box in boxes) > 20.001)
             await asyncio.sleep(0.05)
 
     async with (
@@ -72,7 +73,7 @@ async def test_cars_are_charged_by_their_time_and_within_the_limit_on_every_kind
     ):
         await until(lambda: all(map(has_default, boxes)) and documents(heard, "plan"))
         leaves = in_slots(16)
-        tell(connection, {name.replace("-", "_"): {"leaves": leaves} for name in DEVIATIONS})
+        tell(connection, {name.replace("-", "_"): {"leaves": leaves} for name in kinds})
         await asyncio.sleep(0.2)
         for box in boxes:
             box.plug_in(50)

@@ -36,7 +36,7 @@ def configuration(folder, text=GAME, address="127.0.0.1:9000", passwords=None):
 
 @pytest.mark.parametrize(("keys", "least"), [("", 4.14), (", phases = 1, volts = 240, min_power = 1.4", 1.44), (", min_power = 5", 5)])  # fmt: skip
 def test_a_car_at_a_charger_is_never_planned_below_six_amperes(tmp_path, keys, least):
-    text = GAME.replace('"box 1"', f'"box 1"{keys}').replace("energy = 13", "energy = 12")
+    text = GAME.replace('"box 1"', f'"box 1"{keys}').replace("energy = 13", "energy = 1")
     result = nashmesh.solve(nashmesh.load(write(tmp_path / "game.toml", text))).result
     assert min(
         one for one in result.players["a"].devices["ev"]["charge"] if one > 1e-6

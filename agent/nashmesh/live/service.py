@@ -189,7 +189,6 @@ class LiveService:
     async def _serve(self) -> None:
         node, table = self._node, self.timetable
         while not self._stopping:
-            self._wake.clear()
             now = _now()
             upcoming = table.being_planned(now.wall)
             if self._reread_is_asked or upcoming != node.planner.slot:
@@ -197,6 +196,7 @@ class LiveService:
             if upcoming != node.planner.slot:
                 for prepare in self.before_planning:
                     prepare(upcoming)
+            self._wake.clear()
             node.fast_loop.reaches_devices = self._reaches_devices(now)
             node.broker_problem = self._broker_problem(now)
             node.advance(now)

@@ -218,6 +218,7 @@ class ChargePoint:
         forms = profiles.forms_from(self._form)
         if session.is_withheld(now):  # it may take profiles that it does not understand
             forms = profiles.forms_from(forms[1])
+        forms.insert(0, forms[0])  # a transaction's first profile may overtake its id
         error = self._clock_error
         times = ChargerTimes(now + error, state.began or now + error, offer.until + error)
         requests = [
