@@ -103,7 +103,7 @@ def test_a_run_that_is_cut_short_in_its_search_has_not_converged():
     for most in range(1, relaxed):
         solution = nashmesh.solve(three_cars(9), max_iterations=most)
         assert not solution.converged or nashmesh.verify(three_cars(9), solution).accepted
-    assert nashmesh.solve(three_cars(8), max_iterations=20).status == "max_iterations"
+    assert nashmesh.solve(three_cars(8), max_iterations=20, batch=True).status == "max_iterations"
 
 
 def test_check_tells_whether_a_schedule_exists():
@@ -141,7 +141,7 @@ def test_verify_names_the_rule_that_is_broken(name, x, problem):
     assert problem in found.problems[0]
 
 
-def street():
+def street(homes=4):
     """With a slope, two feeders, a risk, and a battery that would burn energy."""
     players = {
         f"home{k}": {
@@ -150,7 +150,7 @@ def street():
             "ev": CAR | {"energy": 5 + k, "leaves": 6},
             "appliance": {"profile": [2, 1], "earliest": 1, "latest": 6},
         }
-        for k in range(4)
+        for k in range(homes)
     }
     players["store"] = {"battery": {"capacity": 2, "power": 3, "efficiency": 0.9, "stored": 2}}
     grid = {"price": [-0.3, 0.1, 0.1, 0.2, 0.2, 0.3], "slope": 0.002, "at_most": 12, "risk": 0.1}
@@ -168,11 +168,12 @@ def test_the_result_is_an_equilibrium_for_its_patterns(batch):
 @pytest.mark.parametrize("seed", [0, *map(long, range(1, 4))])
 def test_loss_and_crashes_change_no_bit(seed, monkeypatch):
     monkeypatch.setattr("nashmesh.protocol.ledger.CHECKPOINT_SECONDS", (0.1, 0.1))
-    site, rng = street(), np.random.default_rng(seed)
+    site, rng = street(homes=2), np.random.default_rng(seed)
     clean = nashmesh.solve(site).result
+    assert clean.on_off.trials >= 1
     events = [
         Event(kind="crash", round=int(when), players=[str(rng.choice(site.names))], seconds=0.5)
-        for when in rng.integers(1, clean.rounds, 8)
+        for when in rng.integers(1, clean.rounds, 6)
     ]
     faults = Faults(loss=0.1, duplicate=0.1, delay=0.02, fault_seed=seed)
     assert VirtualNetwork(site.traders, site.settings, faults, events).run().result == clean

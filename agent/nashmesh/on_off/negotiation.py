@@ -15,6 +15,7 @@ import numpy as np
 
 from nashmesh.game.arrays import Array, Mask, ratio
 from nashmesh.game.on_off_rules import NEGLIGIBLE
+from nashmesh.newton.sums.fixed_point import Format
 from nashmesh.newton.sums.sweeps import Addends, Answer, Sums
 from nashmesh.on_off.limits import Limits, raised
 from nashmesh.on_off.participant import Participant, Proposals, Situation
@@ -24,6 +25,8 @@ _FIRST_WEIGHT = 0.3
 """In typical prices. The weight on an excess stays near this for half of the sweeps."""
 _PROPOSALS_PER_BUNDLE, _MOST_URGE = 1.5, 0.8
 """Most proposals change nothing, so that few bundles hold two that do."""
+_ONE_WORD = Format(1, 2)
+"""No change exceeds what all loads together can draw. One word leaves 13 digits of that."""
 _CROWD = 100
 """Among so many loads, the errors of cars' draws cancel, and a solve evens out what is left."""
 
@@ -78,7 +81,7 @@ def negotiate(
     first = _FIRST_WEIGHT * terms.scale
     least_weights = first * (terms.penalty / first) ** np.linspace(0, 1, terms.sweeps) ** 3
     for sweep, least_weight in enumerate(least_weights, 1):
-        numbers, totals = yield from sums.sweep(proposals.addends(), root.decide, unit)
+        numbers, totals = yield from sums.sweep(proposals.addends(), root.decide, unit, _ONE_WORD)
         new_best, fingerprint, enough = numbers[:3]
         accepted = numbers[3:].reshape(terms.candidates, -1) > 0
         for player in players:

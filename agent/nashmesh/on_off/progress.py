@@ -43,6 +43,7 @@ SCHEMA = Fields(
         loads=INTEGER,
         rows=INTEGER,
         players=INTEGER,
+        is_live=FLAG,
         watched=Many(ARRAY),
         congestion=ARRAY,
         trials=INTEGER,

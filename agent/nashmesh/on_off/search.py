@@ -69,7 +69,8 @@ class Search:
         loads, rows, players = map(int, counts)
         watched = [_to_watch(*pair) for pair in pairs]
         scales, congestion = (bound, shortfall, size, scale, penalty), np.zeros(len(relaxed.totals))
-        return SearchState(relaxed, *scales, loads, rows, players, watched, congestion)
+        is_live = self._overrun_price > 0
+        return SearchState(relaxed, *scales, loads, rows, players, is_live, watched, congestion)
 
     def next_patterns(
         self, state: SearchState, sums: Sums

@@ -58,6 +58,7 @@ class SearchState:
     """How many cars' stays and appliances' runs have an on/off rule."""
     rows: int
     players: int
+    is_live: bool
     watched: Sequence[Array]
     """For each player and rule, 1 if trials settle it. A battery's is open until it is broken."""
     congestion: Array
@@ -85,8 +86,10 @@ class SearchState:
         few = self.has_few_players
         if self.trials >= (_MOST_TRIALS_OF_FEW if few else _MOST_TRIALS):
             return True
-        if self.lowest is None:
-            return False
+        if self.lowest is None:  # it goes on while it finds patterns that it has not tried
+            return len(self.tried) - len(set(self.tried)) >= _PATIENCE_OF_FEW
+        if self.is_live and self.players == 1:  # nobody is in its way, and the slot draws near
+            return self.idle >= 1 or self.lowest - self.bound <= _NEAR_ENOUGH * self.size
         distance = (self.lowest - self.bound) / self.size
         patience = (1 if distance < _FAIRLY_NEAR else _PATIENCE_OF_FEW) if few else _PATIENCE
         if self.lacks_more:  # even a little matters to the driver, so it is worth further trials
