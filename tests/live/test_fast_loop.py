@@ -15,7 +15,7 @@ HUNGRY = {"power": 7, "energy": 28, "arrives": 0, "leaves": 4}
 ABSENT = {"power": 7, "energy": 0, "arrives": 0, "leaves": 0}
 
 
-def street(least=0.0, has_meter=False, load=0.5, **more):
+def street(least=0.0, has_meter=False, load=0.5, price=0.2, **more):
     """In the first slot ash discharges its battery, and the two hungry cars borrow that."""
     battery = {"capacity": 12, "power": 3, "stored": 12, "end_value": 0}
     players = {
@@ -25,7 +25,7 @@ def street(least=0.0, has_meter=False, load=0.5, **more):
     }
     for name, devices in more.items():
         players[name] = {"load": {"power": 0.5}} | devices
-    grid = {"price": 0.2, "slope": 0.01, "at_most": LIMIT}
+    grid = {"price": price, "slope": 0.01, "at_most": LIMIT}
     game = nashmesh.Game(kind="market", periods=4, markets={"grid": grid}, players=players)
     world = World.of(game, FIRST, SECONDS)
     houses = {
@@ -240,6 +240,15 @@ def test_a_car_that_cannot_wait_starts_at_once_and_one_that_can_waits_for_its_pl
     assert 9 <= energy < 9 + 2.5
 
 
+def test_a_car_that_repeats_what_its_plan_knows_still_waits_for_the_cheap_hours():
+    car = {"ev": {"power": 7, "energy": 13, "arrives": 0, "leaves": 4}}
+    world, _ = street(price=[0.9, 0.9, 0.1, 0.1], birch=car, cedar={}, ash={})
+    world.run_until(FIRST, 0.1)
+    world.give("birch", {"ev": {"energy": 13.0}})
+    wait(world, 2)
+    assert world.setpoints["birch"][CAR] == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.parametrize("said", [{"leaves": 0.0}, {"energy": 0.0}])
 def test_a_car_that_leaves_frees_its_power_at_once_and_comes_back_tomorrow(said):
     car = {"ev": {"power": 2, "energy": 6, "arrives": 0, "leaves": 3}}
@@ -252,6 +261,7 @@ def test_a_car_that_leaves_frees_its_power_at_once_and_comes_back_tomorrow(said)
     assert world.setpoints["birch"][CAR] == 0
     world.run_until(FIRST + 3, 0.9)
     assert {power for _, power in told} == {0}
+    assert world.plans[FIRST + 2]["birch"].shortfall == pytest.approx(0, abs=1e-6)
     world.run_until(FIRST + 6)
     planned = [world.plans[FIRST + k]["birch"].devices["ev"]["charge"][0] for k in (4, 5, 6)]
     assert planned == pytest.approx([2, 2, 2])

@@ -165,6 +165,22 @@ def test_a_removed_home_that_is_off_keeps_its_share_until_the_operator_says_that
     assert world.sites["ash"].node.planner.counters["news_stale"] == 1
 
 
+def test_the_members_of_another_site_are_forgotten_with_its_file():
+    before, after = community(), community(shares={"ash": 4})
+    world = World.of(before, FIRST)
+    world.run_until(FIRST - 1, 0.5)
+    publish(world, before, "members", roster_of(before, after).model_dump())
+    world.run_until(FIRST + 2, 0.5)
+    assert shares(world, FIRST + 2) == {"ash": 8, "birch": 2, "cedar": 2}
+    world.retained.clear()
+    elsewhere = World.of(community(shares={"birch": 2, "cedar": 5}), FIRST)
+    for name, site in world.sites.items():
+        site.build_home = elsewhere.sites[name].build_home
+        world.crash(name, 0.1)
+    world.run_until(FIRST + 4)
+    assert shares(world, FIRST + 4) == {"ash": 1.5, "birch": 3, "cedar": 7.5}
+
+
 def test_a_home_that_cannot_save_its_lower_share_does_not_say_that_it_has():
     before, after = community(), community(shares={"ash": 2})
     world = World.of(before, FIRST)

@@ -83,7 +83,11 @@ class Knowledge:
         checked: Values = {}
         for name, keys in news.items():
             checked[name] = self._checked(name, keys, in_file[name], upcoming, now)
-            if isinstance(device := in_file[name], Visitor):
+            device = in_file[name]
+            if isinstance(device, Car) and self._has_left(name, keys, upcoming, now):
+                so_far = _merged(known.values, known.news).get(name, {})
+                checked[name]["charged"] = so_far.get("energy", device.energy)  # none is owed
+            if isinstance(device, Visitor):
                 known = self._complete(name, device, checked[name], known, window, upcoming)
         known = known.model_copy(update={"news": _merged(known.news, checked)})
         self._trader(self._file, upcoming, _merged(known.values, known.news))
@@ -121,6 +125,12 @@ class Knowledge:
             checked["power"] = _clamped(checked["power"], np.inf, _READING_ERROR * (usual or 1.0))
         return checked
 
+    def _has_left(self, name: str, said: Mapping[str, Any], upcoming: int, now: float) -> bool:
+        if "leaves" not in said or "energy" in said:
+            return False
+        leaves = said["leaves"]
+        return leaves == 0 or inputs.stay_time(name, leaves, upcoming, self._timetable) <= now
+
     def _complete(
         self,
         name: str,
@@ -138,8 +148,10 @@ class Knowledge:
         is_away = last not in so_far and _under_way(device, window) is None
         if news.get("energy") == 0 and not is_about_the_stay and is_away:
             del news["energy"]  # that says nothing of its next stay
-        if isinstance(device, Car) and news.keys() & {"energy", first}:
-            news.setdefault("charged", 0.0)
+        if isinstance(device, Car):
+            is_back = last in news and so_far.get(last, np.inf) <= upcoming
+            if is_back or news.keys() & {"energy", first}:
+                news.setdefault("charged", 0.0)
         elif first in news:
             news.setdefault("elapsed", 0.0)
         usual = device.first_stay(window)
@@ -286,7 +298,9 @@ class Knowledge:
         shift, changes = self._timetable.period(slot) - slot, {}
         for name, keys in values.items():
             ends = {key: keys[key] + shift for key in STAY if key in keys}
-            changes[name] = keys | ends | {"repeats": False, "days": None} if ends else keys
+            changes[name] = (
+                keys | ends | {"repeats": False, "days": None} if len(ends) == 2 else keys
+            )
         return changes
 
     def _sizes(self, slot: int) -> tuple[float, float]:

@@ -59,11 +59,22 @@ class Shares:
     def own_statement(self) -> ShareStatement | None:
         return self.state.statements.get(self._name)
 
-    def require_same_site(self, roster: Roster) -> None:
-        """For the first roster that a player of the first split hears."""
-        for market, portion in self._in_file.items():
-            if not math.isclose(roster.history(market, self._name)[0], portion, rel_tol=1e-9):
-                raise InputError("it is not of the site that this player's file was split into")
+    def is_of_first_split(self, roster: Roster) -> bool:
+        """Whether the roster begins with the portions in our file."""
+        return all(
+            math.isclose(roster.history(market, self._name)[0], portion, rel_tol=1e-9)
+            for market, portion in self._in_file.items()
+        )
+
+    def forget_other_site(self, in_file: Roster | None) -> None:
+        """At start-up, since the state folder may have served with a file from elsewhere."""
+        if known := self.state.roster:
+            if in_file is None:
+                is_ours = self.is_of_first_split(known)
+            else:
+                is_ours = known.continues(in_file) or in_file.continues(known)
+            if not is_ours:
+                self._set(MembershipState())
 
     def adopt(self, roster: Roster, slot: int, unplanned: int) -> bool:
         """`slot` is running, and `unplanned` is the first after all that we have plans for.

@@ -62,6 +62,7 @@ class LiveNode:
         self._has_unsaved_news = False
         self._had_values: set[tuple[str, str]] = set()
         self._targets: dict[int, tuple[Plan | None, Target]] = {}
+        home.shares.forget_other_site(home.roster)
         if home.roster:
             with suppress(StaleError):  # we have heard of later members than the file has
                 self._adopt(home.roster, now)
@@ -111,8 +112,9 @@ class LiveNode:
         self.fast_loop.read_total(market, total, now)
 
     def take_roster(self, roster: Roster, now: Instant) -> None:
-        if self.home.shares.state.roster is None:
-            self.home.shares.require_same_site(roster)
+        shares = self.home.shares
+        if shares.state.roster is None and not shares.is_of_first_split(roster):
+            raise InputError("it is not of the site that this player's file was split into")
         self._adopt(roster, now)
 
     def reread(self, sources: Sources, now: Instant) -> None:

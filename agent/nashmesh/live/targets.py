@@ -32,6 +32,7 @@ _POWER_VARIABLES: dict[type[DeviceModel], list[tuple[str, float, Urgency]]] = {
     Own: [(DRAWN, 1, Urgency.UNINTERRUPTIBLE)],
 }
 """For each kind of device, its variables that are powers: 1 if drawn and −1 if supplied."""
+_LOSSES = 0.05  # by which what a car says that it needs may differ from its plan
 _LAST_SLOTS = 2  # before a car leaves, in which no new plan can make up for a cut
 
 
@@ -105,7 +106,11 @@ class TargetBuilder:
         control = control._replace(planned=planned, least=car.min_power)
         news = self._cars.get(control.variable[0])
         if news and slot < news.first_plan:
-            return self._unplanned(control, news, most, slot, plan)
+            if not news.energy or news.leaves <= self._table.begins(slot):
+                return control._replace(planned=0.0)
+            if self._cannot_wait(control, news, most, plan):
+                urgency = Urgency.CAR_THAT_CANNOT_WAIT
+                return control._replace(urgency=urgency, most=most, extra_energy=news.energy)
         stay = next((one for one in car.visits(window) if one.begins <= 0 < one.ends), None)
         if stay is None or not most:
             return control
@@ -115,25 +120,21 @@ class TargetBuilder:
         kind = Urgency.CAR_THAT_CAN_WAIT if slack > _LAST_SLOTS else Urgency.CAR_THAT_CANNOT_WAIT
         return control._replace(urgency=kind + 1 / (2 + max(slack, 0.0)))
 
-    def _unplanned(
-        self, control: Control, news: CarNews, most: float, slot: int, plan: Plan | None
-    ) -> Control:
-        """It cannot wait if its home's share would not fill it once it is in the plans."""
-        table = self._table
-        if not news.energy or news.leaves <= table.begins(slot):
-            return control._replace(planned=0.0)
-        shares = [
-            share / control.weights[market]
-            for market, share in (plan.share if plan else {}).items()
-            if control.weights.get(market, 0.0) > 0
-        ]
-        periods = max(math.floor(news.leaves / table.seconds + 1e-6) - news.first_plan, 0)
-        later = periods * table.clock.hours * max(min([most, *shares]), 0.0)
-        if news.energy <= later:
-            return control
-        return control._replace(
-            urgency=Urgency.CAR_THAT_CANNOT_WAIT, most=most, extra_energy=news.energy
-        )
+    def _cannot_wait(self, control: Control, news: CarNews, most: float, plan: Plan | None) -> bool:
+        """Neither the present plan would fill it, nor its home's share from the next one on."""
+        table, rates, planned = self._table, [most], 0.0
+        leaves = math.floor(news.leaves / table.seconds + 1e-6)
+        if plan:
+            weights = {market: weight for market, weight in control.weights.items() if weight > 0}
+            rates += [
+                plan.share[market] / weights[market] for market in plan.share.keys() & weights
+            ]
+            device, variable = control.variable
+            planned = sum(
+                plan.devices.get(device, {}).get(variable, [])[: max(leaves - plan.slot, 0)]
+            )
+        on_its_share = max(leaves - news.first_plan, 0) * max(min(rates), 0.0)
+        return news.energy > table.clock.hours * max(on_its_share, planned * (1 + _LOSSES))
 
 
 def _is_setpoint(variable: Variable, devices: Mapping[str, DeviceModel]) -> bool:
