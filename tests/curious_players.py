@@ -8,6 +8,7 @@ is secret, as in version 0.1.0.
 
 import logging
 from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -184,7 +185,7 @@ def fit_costs(cost_scale, heard, rivals, protected, with_secrets, starts):
     return best.x.reshape(-1, rivals)[:3]
 
 
-def firms_recovered(count, seed, protected, with_secrets=False, starts=12):
+def firms_recovered(count, seed, protected, with_secrets=False, starts=8):
     """How many rivals' three numbers a leaf finds, all within 1%."""
     game, truth = firms(count, seed)
     scaling, sweeps, tree = sweeps_of(game, game.names[-1], protected)
@@ -220,16 +221,18 @@ def street(count, seed):
     return nashmesh.Game(kind="market", **tables), cars
 
 
-def departures_recovered(count, seed, protected):
+def departures_recovered(count, seed, protected, decoy=False):
     """Of the periods in which a rival's car leaves: how many a leaf names, and how many there are.
 
     It names as many periods as there are, by the largest steps in one series. Each series that it
-    hears in the first iteration is tried, and the luckiest counts.
+    hears in the first iteration is tried, and the luckiest counts. With `decoy` it is scored against
+    another street's cars, which shows how many it names by chance.
     """
     game, cars = street(count, seed)
     name = game.names[-1]
     scaling, (first, second, *_), _ = sweeps_of(game, name, protected, max_iterations=1)
     plugged_in = scaling.answer.rows[0] - first.answer.rows[1]  # the loads cancel
+    cars = street(count, seed + 1000)[1] if decoy else cars
     own = cars.pop(name)["leaves"]
     truth, hits = {car["leaves"] for car in cars.values()} - {own}, 0
     for series in (plugged_in, *first.answer.rows, *second.answer.rows):
@@ -270,18 +273,23 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     for players in (3, 6, 8, 20):
         for protection in (False, True):
-            seeds = range(5)
+            seeds = range(3)
             costs = [
                 sum(firms_recovered(players, seed, protection, secrets) for seed in seeds)
                 for secrets in ([False, True] if protection else [False])
             ]
-            leaf, root = (
-                np.sum([attack(players, seed, protection) for seed in seeds], axis=0)
-                for attack in (departures_recovered, stays_recovered_by_root)
+            leaf, chance, root = (
+                np.sum([attack(players, seed, protection) for seed in range(10)], axis=0)
+                for attack in (
+                    departures_recovered,
+                    partial(departures_recovered, decoy=True),
+                    stays_recovered_by_root,
+                )
             )
             print(
                 f"{players} players, protection {'on' if protection else 'off'}: a leaf finds "
-                f"{max(costs)} of {len(seeds) * (players - 1)} firms' costs and {leaf[0]} of {leaf[1]} "
-                f"departures; the root finds {root[0]} of {root[1]} arrivals and departures",
+                f"{max(costs)} of {len(seeds) * (players - 1)} firms' costs, and {leaf[0]} of "
+                f"{leaf[1]} departures ({chance[0]} of {chance[1]} by chance); "
+                f"the root finds {root[0]} of {root[1]} arrivals and departures",
                 flush=True,
             )

@@ -172,7 +172,8 @@ def test_a_game_of_more_than_sums_is_sent_to_another_algorithm(path, cause):
         newton(nashmesh.load(path))
 
 
-def test_ten_copies_of_every_player_need_no_more_iterations():
+@pytest.mark.parametrize("batch", [False, True])
+def test_ten_copies_of_every_player_need_no_more_iterations(batch):
     def iterations(copies):
         rng = np.random.default_rng(0)
         sellers = np.tile(rng.uniform([10, 1], [80, 100], (20, 2)), (copies, 1))
@@ -182,7 +183,7 @@ def test_ten_copies_of_every_player_need_no_more_iterations():
             for k, (cost, size) in enumerate(sellers)
         }
         game = nashmesh.Game(kind="cournot", markets={"system": system}, companies=companies)
-        solution = newton(game)
+        solution = newton(game, batch=batch)
         assert solution.converged
         return solution.iterations
 

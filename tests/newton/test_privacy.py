@@ -1,19 +1,23 @@
 """A curious neighbour who follows the protocol, and reads everything that is sent to it."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
+import curious_players
 import nashmesh
+from nashmesh.newton import program
 from nashmesh.newton.sums.masks import Keys
 from nashmesh.protocol import frames
 from nashmesh.protocol.frames import Kind
 from nashmesh.simulation.faults import Event, Faults
+from nashmesh.simulation.lockstep import Lockstep
 from nashmesh.simulation.virtual_network import VirtualNetwork
 from nashmesh.storage.state_folder import StateFolder
-from support import SMALL_MARKET, listening, simulated, write
+from support import SMALL_MARKET, listening, long, simulated, write
 
 UNIT_COST, QUADRATIC_COST, SLOPE, INTERCEPT = 1.234567, 0.076543, 0.7, 3.0
 
@@ -71,6 +75,13 @@ def looks_uniform(data):
     return stats.chisquare(np.bincount(data, minlength=256)).pvalue > 1e-4
 
 
+@pytest.fixture
+def decrypted(monkeypatch):
+    """Links as the players at their ends see them."""
+    monkeypatch.setattr(program, "encrypted", lambda rounds, *_: rounds)
+
+
+@pytest.mark.usefixtures("decrypted")
 def test_under_newton_its_parent_gets_addends_that_look_uniform(monkeypatch):
     heard, masked = overheard(market(), "newton")
     again, _ = overheard(market(), "newton", seed=1)
@@ -83,6 +94,7 @@ def test_under_newton_its_parent_gets_addends_that_look_uniform(monkeypatch):
     assert plain == masked
 
 
+@pytest.mark.usefixtures("decrypted")
 @pytest.mark.parametrize("curious", ["r0", "r1", "r2", "r3"])
 def test_no_single_player_can_take_the_masks_off(monkeypatch, curious):
     """Without the streams that it knows, the victim's addends still look uniform."""
@@ -96,6 +108,57 @@ def test_no_single_player_can_take_the_masks_off(monkeypatch, curious):
 
     monkeypatch.setattr(Keys, "stream", unknown_only)
     assert looks_uniform(addends(overheard(game, "newton")[0], "victim"))
+
+
+def test_the_broker_reads_nothing_that_comes_down_the_tree(monkeypatch):
+    def downwards():
+        heard, solution = overheard(market(), "newton")
+        return np.frombuffer(b"".join(heard["r0", "r1"][1:]), np.uint8), solution
+
+    data, solution = downwards()
+    assert looks_uniform(data)
+    monkeypatch.setattr(program, "encrypted", lambda rounds, *_: rounds)
+    data, same = downwards()
+    assert not looks_uniform(data)
+    assert same == solution
+
+
+@pytest.mark.parametrize(("firms", "seed"), [(6, 0), long(6, 1), long(8, 0)])
+def test_a_leaf_fits_its_rivals_costs_only_without_the_protection(firms, seed):
+    assert curious_players.firms_recovered(firms, seed, protected=False, starts=3) == firms - 1
+    assert curious_players.firms_recovered(firms, seed, protected=True, starts=3) == 0
+
+
+@pytest.mark.long
+def test_a_leaf_that_fits_the_secret_numbers_too_still_finds_no_costs():
+    assert curious_players.firms_recovered(6, 0, True, with_secrets=True, starts=3) == 0
+
+
+@pytest.mark.parametrize("homes", [6, long(20)])
+def test_a_leaf_reads_when_cars_leave_only_without_the_protection(homes):
+    def share(**options):
+        found = [curious_players.departures_recovered(homes, seed, **options) for seed in range(8)]
+        return np.divide(*np.sum(found, axis=0))
+
+    assert share(protected=False) > 0.8
+    assert share(protected=True) < share(protected=True, decoy=True) + 0.15
+
+
+@pytest.mark.parametrize("protected", [False, True])
+def test_the_root_reads_when_cars_come_and_go_as_the_docs_warn(protected):
+    found, there_are = curious_players.stays_recovered_by_root(6, 1, protected)
+    assert found >= 0.75 * there_are
+
+
+def test_a_players_secret_changes_its_path_and_not_the_answer():
+    game = market()
+    settings = game.settings.overridden(algorithm="newton")
+    one, other = (
+        Lockstep([replace(trader, secret=secret) for trader in game.traders], settings).run()
+        for secret in (b"one", b"other")
+    )
+    assert abs(one.trajectory("victim")[0] / other.trajectory("victim")[0] - 1) > 1e-3
+    assert one.x["victim"] == pytest.approx(other.x["victim"], rel=1e-6)
 
 
 def test_no_stream_masks_two_values_even_across_crashes(monkeypatch):

@@ -58,6 +58,38 @@ def test_a_given_graph_holds_the_tree_and_its_hubs_are_spared():
     assert list(parents.values()).count("p0") <= 3
 
 
+def test_a_player_without_devices_can_be_chosen_as_the_root():
+    cars = {name: {"ev": {"power": 4, "energy": 4, "arrives": 0, "leaves": 2}} for name in "abc"}
+    game = nashmesh.Game(
+        kind="market",
+        periods=2,
+        solver={"root": "operator"},
+        markets={"grid": {"price": [0.1, 0.3], "at_most": 9}},
+        players=cars | {"operator": {}},
+    )
+    assert [one.name for one in game.traders if one.place.parent is None] == ["operator"]
+    for batch in (False, True):
+        solution = nashmesh.solve(game, batch=batch)
+        np.testing.assert_allclose(solution.markets["grid"]["total"], [9, 3], atol=1e-6)
+        np.testing.assert_allclose(solution.markets["grid"]["price"], [0.3, 0.3], atol=1e-6)
+
+
+def test_players_with_files_of_their_own_elect_the_chosen_root():
+    game = nashmesh.load(MARKET)
+    traders = [file.trader(game.sources) for file in game.player_files.values()]
+    run = Lockstep(traders, game.settings.overridden(algorithm="newton", root="c03"))
+    assert run.run().converged
+    assert [one.name for one in run.solvers if one.progress.census.is_root] == ["c03"]
+    with pytest.raises(nashmesh.InputError, match="root is c33, but no such player"):
+        Lockstep(traders, game.settings.overridden(algorithm="newton", root="c33")).run()
+
+
+def test_a_root_that_is_no_player_is_named(tmp_path):
+    game = write(tmp_path / "game.toml", SMALL_MARKET + '[solver]\nroot = "aa"\n')
+    with pytest.raises(nashmesh.InputError, match=r'solver.root: no player named "aa" \(did you'):
+        nashmesh.load(game)
+
+
 def test_the_files_of_the_demo_run_newton_as_they_are():
     files = sorted((ROOT / "coordinator_free_config" / "players").glob("*.toml"))
     loaded = [load_player(path, lambda own: own.overridden(algorithm="newton")) for path in files]

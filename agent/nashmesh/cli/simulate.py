@@ -37,6 +37,7 @@ def command(
     with redirect_stdout(sys.stderr), ProgressDisplay() as progress:  # user code may print
         nodes, report = game.nodes(settings, batch), None
         advice = BatchAdvice(len(game.names), settings.by_sums and not batch)
+        advice.give_if_due()
         show = _progress_callback(progress, advice)
         if faults.any:
             network = VirtualNetwork(nodes, settings, faults, on_round=show)

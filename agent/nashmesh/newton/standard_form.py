@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from nashmesh.records.status import Limit
 from nashmesh.solver.base import SolverView
 
 T = TypeVar("T")
+
+
+class _NamedEmptySetError(EmptySetError):
+    """It names its player already, who in a batch need not be the one that the node goes by."""
+
+    def about(self, player: str) -> Self:
+        return self
 
 
 class StandardForm:
@@ -88,12 +95,10 @@ class StandardForm:
 
     def empty_set_error(self, local_rows: Indices) -> EmptySetError:
         """Names the player who has the first of these rows."""
-        trader = self._trader
-        ends = np.cumsum([len(one.row_lower) for one in trader.players])
-        player = trader.players[
-            min(int(np.searchsorted(ends, local_rows[0], "right")), len(ends) - 1)
-        ]
-        return EmptySetError("no point meets both its bounds and its local rows").about(player.name)
+        players = self._trader.players
+        ends = np.cumsum([len(one.row_lower) for one in players])
+        name = players[int(np.searchsorted(ends[:-1], local_rows[0], "right"))].name
+        return _NamedEmptySetError(f"{name}: no point meets both its bounds and its local rows")
 
     # What a point means
 
