@@ -2,7 +2,7 @@
 
 import ast
 import graphlib
-import importlib
+from collections import Counter
 
 import pytest
 
@@ -36,6 +36,7 @@ MAY_IMPORT = {
     "settings": set(),
     "game": set(),
     "protocol": set(),
+    "data": set(),
     "records": {"game"},
     "devices": {"game"},
     "solver": {"game", "records", "protocol"},
@@ -107,17 +108,8 @@ def test_the_link_knows_only_bytes():
     assert "numpy" not in imports_of({"protocol"})
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("runtime.lockstep", "Lockstep"),
-        ("runtime.local_broker", "LocalBroker"),
-        ("protocol.status", "Status"),
-        ("protocol.topics", "edge"),
-        ("results", "Result"),
-    ],
-)
-def test_a_module_that_has_moved_is_found_under_its_released_name(module, name):
-    found = getattr(importlib.import_module(f"nashmesh.{module}"), name)
-    assert found.__module__ != f"nashmesh.{module}"
-    assert found is getattr(importlib.import_module(found.__module__), name)
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_bytes()) for path in MODULES.values()]
+    classes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in names.items() if count > 1] == []

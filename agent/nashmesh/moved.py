@@ -4,6 +4,8 @@
 An old module is the very same object as its successor, and its old names are looked up on demand.
 """
 
+# ruff: noqa: E501 (a row of the table reads best on one line)
+
 import importlib
 import importlib.util
 import sys

@@ -66,8 +66,8 @@ def test_a_mistake_is_named_with_its_place(tmp_path, text, old, new, message):
         (b'{"a":' * 100_000, "nested more than 32 levels deep"),
         (b'{"kind": "cournot", "kind": "python"}', 'the key "kind" is given twice'),
         (
-            b'kind = "cournot"\n' + b"".join(b"[companies.c%d]\n" % k for k in range(50_001)),
-            "the limit is 50000",
+            b'kind = "cournot"\n' + b"".join(b"[companies.c%d]\n" % k for k in range(200_001)),
+            "the limit is 200000",
         ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

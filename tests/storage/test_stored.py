@@ -2,7 +2,7 @@
 
 stored/runs/ holds state folders of format 1, cut off at different iterations, and the results
 which that release reached without a break. Each player has one variable, so that the bits do not
-depend on the CPU.
+depend on the CPU. stored/newton/ holds a `newton` run of commit c43b51e, cut off and finished.
 """
 
 import shutil
@@ -10,8 +10,10 @@ import shutil
 import pytest
 
 import nashmesh
+from nashmesh.methods import solver_for
 from nashmesh.simulation.faults import Faults
 from nashmesh.simulation.virtual_network import VirtualNetwork
+from nashmesh.solver import outcome
 from nashmesh.storage.state_folder import StateFolder
 from support import ROOT, read_result
 
@@ -31,6 +33,34 @@ def test_a_stored_run_ends_with_the_bits_of_its_release(tmp_path, name):
             assert folder.checkpoint.progress.iteration > 0
             host.epoch, host.disk = folder.epoch, (folder.path / "checkpoint.bin").read_bytes()
     assert network.run().result == read_result(tmp_path)
+
+
+def stored_newton_run(folder, stage):
+    """Its result now, and at which iteration each player resumed."""
+    game, resumed = nashmesh.load(RUNS / "market.toml"), []
+    settings = game.settings.overridden(algorithm="newton")
+    shutil.copytree(STORED / "newton" / stage, folder, dirs_exist_ok=True)
+    network = VirtualNetwork(game.members(settings), settings, Faults(), timeout=30.0)
+    for player, host in network.hosts.items():
+        with StateFolder(folder / player, host.player, settings, "default") as state:
+            resumed.append(state.checkpoint and state.checkpoint.progress.iteration)
+            host.epoch, host.disk = state.epoch, (state.path / "checkpoint.bin").read_bytes()
+            if state.checkpoint:
+                solver = solver_for(host.player, settings, state.checkpoint.progress)
+                host.solution = outcome.finished(solver, state.checkpoint.traffic)
+    return network.run().result, resumed
+
+
+def test_a_stored_newton_run_that_was_cut_off_starts_again_and_finds_the_same_answer(tmp_path):
+    result, resumed = stored_newton_run(tmp_path, "cut-off")
+    assert (result.status, resumed) == ("converged", [None, None])
+    for name, released in read_result(STORED / "newton").players.items():
+        assert result.players[name].x == pytest.approx(released.x, rel=1e-6)
+
+
+def test_a_stored_newton_run_that_has_finished_keeps_its_result(tmp_path):
+    released = read_result(STORED / "newton")
+    assert stored_newton_run(tmp_path, "finished") == (released, [released.iterations] * 2)
 
 
 async def test_player_files_and_checkpoints_of_format_1_resume_over_a_broker(agents, broker):
