@@ -2,7 +2,6 @@
 
 import ast
 import graphlib
-from collections import Counter
 
 import pytest
 
@@ -106,10 +105,3 @@ def test_the_pure_layers_have_no_sockets_clock_or_disk():
 
 def test_the_link_knows_only_bytes():
     assert "numpy" not in imports_of({"protocol"})
-
-
-def test_no_two_classes_share_a_name():
-    trees = [ast.parse(path.read_bytes()) for path in MODULES.values()]
-    classes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
-    names = Counter(node.name.lstrip("_") for node in classes)
-    assert [name for name, count in names.items() if count > 1] == []

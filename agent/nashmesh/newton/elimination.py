@@ -27,7 +27,7 @@ _BLOCK_NUMBERS = 200_000  # in a block's dense border, so that it stays in the p
 _LONGEST_COLUMN = 32  # of a variable that is substituted, which leaves the square of its length
 
 
-class _Terms(NamedTuple):
+class _MatrixTerms(NamedTuple):
     """A sparse matrix that is linear in the 1/D of the substituted variables."""
 
     pattern: Sparse
@@ -38,7 +38,7 @@ class _Terms(NamedTuple):
     """For each term, the factor that multiplies it."""
 
     @classmethod
-    def of(cls, terms: Sparse, sources: Indices) -> "_Terms":
+    def of(cls, terms: Sparse, sources: Indices) -> "_MatrixTerms":
         width = max(terms.shape[1], 1)
         flat, places = np.unique(terms.rows * width + terms.columns, return_inverse=True)
         rows, columns = np.divmod(flat, width)
@@ -54,11 +54,11 @@ class _Block(NamedTuple):
     unknowns: Indices
     """Among the variables and then the local rows."""
     shared: Indices
-    inner: _Terms
+    inner: _MatrixTerms
     """Unknowns by unknowns, but for the diagonal of D and δ."""
-    border: _Terms
+    border: _MatrixTerms
     """Unknowns by shared rows."""
-    corner: _Terms
+    corner: _MatrixTerms
     """Shared rows by shared rows, on and above the diagonal."""
     definite: bool
     """Whether all its variables are substituted, which makes `inner` negative definite."""
@@ -101,10 +101,12 @@ class KktStructure:
                 f"unknowns of its own; newton's limit on the product is {MAX_RESPONSE:,}"
             )
 
-        def part(chosen: Mask, rows: Indices, columns: Indices) -> _Terms:
+        def part(chosen: Mask, rows: Indices, columns: Indices) -> _MatrixTerms:
             some = terms.entries(np.flatnonzero(chosen))
             at = rows.searchsorted(some.rows), columns.searchsorted(some.columns)
-            return _Terms.of(Sparse((len(rows), len(columns)), *at, some.values), sources[chosen])
+            return _MatrixTerms.of(
+                Sparse((len(rows), len(columns)), *at, some.values), sources[chosen]
+            )
 
         edge = first_shared + shared
         return _Block(

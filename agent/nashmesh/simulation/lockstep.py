@@ -12,13 +12,13 @@ from nashmesh.solver import outcome
 from nashmesh.solver.base import AnySolver
 
 
-class _Participant:
+class _RunningProgram:
     """One program, and the payloads that wait for it."""
 
     def __init__(self, solver: AnySolver) -> None:
         self.program = solver.run()
         self.inboxes: list[deque[bytes]] = [deque() for _ in solver.neighbours]
-        self.far_ends: list[tuple[_Participant, int]] = []
+        self.far_ends: list[tuple[_RunningProgram, int]] = []
         self.round = Round(read=lambda _: None)  # leads into the program
         self.missing: set[int] = set()
         self.rounds = self.messages = 0
@@ -32,7 +32,7 @@ class _Participant:
             return False
         return True
 
-    def send(self, ready: list["_Participant"]) -> None:
+    def send(self, ready: list["_RunningProgram"]) -> None:
         """Adds to `ready` those who can now go on."""
         receivers, payloads, senders, read = self.round
         self.round = Round(senders=senders, read=read)
@@ -52,7 +52,7 @@ class _Participant:
 class Lockstep:
     def __init__(self, players: Sequence[Member], settings: Settings) -> None:
         self.solvers = [solver_for(player, settings) for player in players]
-        self._seats = {solver.name: _Participant(solver) for solver in self.solvers}
+        self._seats = {solver.name: _RunningProgram(solver) for solver in self.solvers}
         links = {one.name: {name: k for k, name in enumerate(one.neighbours)} for one in players}
         for name, seat in self._seats.items():
             seat.far_ends = [(self._seats[other], links[other][name]) for other in links[name]]
