@@ -146,3 +146,20 @@ def test_a_file_that_keeps_winter_time_gets_a_warning_until_its_zone_is_given(tm
     assert not caplog.text
     load_of(tmp_path, series, timezone=BERLIN, **clock)
     assert "left out line 4, whose time the clocks skip" in caplog.text
+
+
+@pytest.mark.parametrize(("lost", "start", "power"), [(3, "02:00", 1), (14, "12:15", 4)])
+@pytest.mark.parametrize(("hours_before", "quarters"), [(0, 40), (48, 12)])
+def test_a_lost_row_is_a_gap_on_both_sides_of_a_change_of_resolution(
+    tmp_path, lost, start, power, hours_before, quarters
+):
+    noon = datetime(2027, 1, 15, 12)
+    times = [noon + timedelta(hours=k) for k in range(-12 - hours_before, 0)]
+    times += [noon + timedelta(minutes=15 * k) for k in range(quarters)]
+    del times[hours_before + lost]
+    write(tmp_path / "a.csv", "\n".join(["t,x", *(f"{at},1" for at in times)]))
+    series = {"series": "a.csv", "column": "x", "values": "energy"}
+    clock = {"start": f"2027-01-15T{start}", "hours": 0.25}
+    assert load_of(tmp_path, series, **clock) == [power]
+    with pytest.raises(nashmesh.InputError, match="rows are missing"):
+        load_of(tmp_path, series, periods=5, **clock)

@@ -42,10 +42,13 @@ class ColumnRead(NamedTuple):
             "most": float(known.max()),
         }
         if self.timeline and self.series and (origin := self.timeline.origin):
+            times, zone = origin.times, None
+            if times:
+                zone = "their own offsets" if times.has_offsets else times.zone or origin.game_zone
             facts["series"] = {
-                "time": origin.times,
-                "timezone": origin.zone,
-                "stamps": "end" if origin.ends else "start",
+                "time": times and times.title,
+                "timezone": zone and str(zone),
+                "stamps": "end" if times and times.ends else "start",
                 "unit": self.timeline.column.unit,
                 "values": self.series.values,
                 "scale": self.series.scale,

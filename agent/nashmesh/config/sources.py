@@ -11,6 +11,7 @@ from nashmesh.config.code import Code
 from nashmesh.config.data_summary import ColumnRead
 from nashmesh.config.documents import local_path
 from nashmesh.config.laws import Law, RowSelection, Series
+from nashmesh.data.keys import Timing
 from nashmesh.data.plain_copies import is_copy, plain_columns
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
@@ -88,7 +89,7 @@ class Sources:
         if law.csv and not is_copy(self.path(law.entry("csv", 0))):
             column = self.column(law, 0)
             with suppress(InputError):
-                if times_of(column.sheet, None):
+                if times_of(column.sheet, Timing()):
                     column.sheet.warn(
                         "it has times, but `csv` takes its rows as random samples, the same in "
                         "every period; for a value in each period, write `series` in its place"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nashmesh.data import headers
-from nashmesh.data.keys import SeriesFormat
+from nashmesh.data.keys import SeriesFormat, Timing
 from nashmesh.data.layouts import time_columns
 from nashmesh.data.long_format import mixture
 from nashmesh.data.sheets import Column, Sheet
@@ -21,7 +21,7 @@ _MANY_STEPS = 100
 
 
 def about_samples(column: Column) -> Iterator[str]:
-    if mixed := mixture(column.sheet, column.position):
+    if mixed := mixture(column.sheet, column.position, Timing()):
         yield mixed
     if len(gaps := np.flatnonzero(np.isnan(column.values))):
         first = column.sheet.complaint(gaps[0], column.position)
@@ -48,7 +48,7 @@ def about_values(column: Column, keys: SeriesFormat, scale: float, hours: float)
 
 def about_times(times: Times, keys: SeriesFormat, step: float) -> Iterator[str]:
     """`step` is the usual length of a row, in seconds."""
-    if keys.stamps or times.side or keys.values == "counter":
+    if times.side or keys.values == "counter":
         return
     name, seconds = quoted(times.title), times.seconds
     if times.step and seconds.min() > times.step and seconds.max() < DAY:

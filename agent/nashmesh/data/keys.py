@@ -61,6 +61,10 @@ class SeriesFormat(RowSelection, Timing):
     """The first two are taken as they are. The others are turned into power."""
     gaps: Literal["hold", "interpolate"] | None = None
 
+    @property
+    def timing(self) -> Timing:
+        return Timing(**{key: getattr(self, key) for key in Timing.model_fields})
+
     @model_validator(mode="after")
     def _has_a_column(self) -> Self:
         if self.column is None and self.layout != "days":

@@ -8,6 +8,7 @@ import numpy as np
 
 from nashmesh.data.cells import Row, kind_of
 from nashmesh.data.headers import part_of_a_time, words
+from nashmesh.data.keys import Timing
 from nashmesh.data.sheets import Sheet
 from nashmesh.data.stamps import Floats
 from nashmesh.data.times import times_of
@@ -15,9 +16,9 @@ from nashmesh.errors import InputError
 from nashmesh.words import listed, quoted
 
 
-def mixture(sheet: Sheet, position: int, time: str | None = None) -> str | None:
+def mixture(sheet: Sheet, position: int, timing: Timing) -> str | None:
     """What to tell whoever reads this column as one series, if it is several."""
-    for at, groups in _label_columns(sheet, time):
+    for at, groups in _label_columns(sheet, timing):
         if at != position:
             name, labels = sheet.header[at], listed([quoted(label) for label in groups])
             is_bare = re.fullmatch(r"[\w-]+", name, re.A)
@@ -44,7 +45,7 @@ def _one_series(groups: dict[str, Floats]) -> list[str]:
 
 
 @lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
-def _label_columns(sheet: Sheet, time: str | None) -> list[tuple[int, dict[str, Floats]]]:
+def _label_columns(sheet: Sheet, timing: Timing) -> list[tuple[int, dict[str, Floats]]]:
     """The columns that bring order into the times, the best first, with each label's times."""
     candidates = [
         at
@@ -54,7 +55,7 @@ def _label_columns(sheet: Sheet, time: str | None) -> list[tuple[int, dict[str, 
         and 1 < len(set(sheet.cells(at))) < len(sheet.rows)
     ]
     try:
-        times = times_of(sheet, time) if candidates else None
+        times = times_of(sheet, timing) if candidates else None
     except InputError:
         return []
     if times is None or not _disorder(moments := times.in_order(), times.dated):
@@ -79,7 +80,10 @@ def _label_columns(sheet: Sheet, time: str | None) -> list[tuple[int, dict[str, 
 
 
 def _disorder(moments: Floats, dated: bool) -> int:
-    """Repeats and jumps back, beyond the hour that comes twice when the clocks change."""
+    """Repeats and jumps back, beyond the hour that comes twice when the clocks change.
+
+    That hour is between 01:00 and 04:00, and comes once a year. Its rows may spread over two hours.
+    """
     unique, counts = np.unique(moments, return_counts=True)
     repeats, steps = len(moments) - len(unique), np.diff(moments)
     if not dated:

@@ -5,16 +5,16 @@ from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from nashmesh.data import headers, hints
+from nashmesh.data import hints
 from nashmesh.data.files import naming
-from nashmesh.data.keys import SeriesFormat, Timing
+from nashmesh.data.keys import SeriesFormat
 from nashmesh.data.long_format import mixture
-from nashmesh.data.sheets import Column, Sheet
+from nashmesh.data.sheets import Column
 from nashmesh.data.stamps import DAY, Floats
 from nashmesh.data.times import Times, times_of
 from nashmesh.errors import InputError
@@ -23,6 +23,8 @@ from nashmesh.words import quoted
 _FILL = 'beside `series`, say gaps = "hold" or gaps = "interpolate"'
 _INSTANT = 1e-3
 _NO_ROW = -1
+_NEAR = 5  # so many rows on either side of a hole show how long a row is there
+_MOST_MISSING = 1_000  # in a longer hole, the last missing row stands for the rest
 
 Rows = NDArray[np.intp]
 
@@ -57,24 +59,22 @@ class Intervals(NamedTuple):
 class Origin(NamedTuple):
     """Where the first period's value came from."""
 
-    times: str | None
-    """The title of the column of times; None if the rows were taken by position."""
-    zone: str | None
-    ends: bool
+    times: Times | None
+    """None if the rows were taken by position."""
     lines: tuple[int, int]
     value: float
+    game_zone: tzinfo | None
 
 
 class Timeline:
     def __init__(self, column: Column, keys: SeriesFormat, scale: float = 1.0) -> None:
         """`scale` is what the values will be multiplied by. It matters only for warnings."""
         self.column, self.keys, self._scale = column, keys, scale
-        self._timing = Timing(**{key: getattr(keys, key) for key in Timing.model_fields})
         self._last: tuple[Span | None, Floats] = None, np.zeros(0)  # many players may share it
         self.origin: Origin | None = None
 
     def times(self) -> Times | None:
-        return times_of(self.column.sheet, self.keys.time)
+        return times_of(self.column.sheet, self.keys.timing)
 
     def over(self, span: Span) -> Floats:
         """A value for each period."""
@@ -89,20 +89,20 @@ class Timeline:
             times = self.times()
             if not (times and times.dated):
                 return None
-            if not (zone or times.has_offsets or _zone(times, self._timing)):
+            if not (zone or times.has_zone):
                 raise InputError("its times have no zone, so give the timezone")
-            edges = _intervals(self.column.sheet, self._timing, zone or UTC, near // DAY).edges
+            edges = _intervals(times, zone or UTC, near // DAY).edges
         return float(edges[0]), float(edges[-1]), float(np.diff(edges).min())
 
     def _means(self, span: Span) -> Floats:
         """The mean over each period. Rows without times are intervals that last a period each."""
         column, length = self.column, 3600 * span.hours
-        if mixed := mixture(column.sheet, column.position, self.keys.time):
+        if mixed := mixture(column.sheet, column.position, self.keys.timing):
             raise InputError(mixed)
         times = None if span.begins is None else self.times()
         times = times if times and times.locate_rows else None
         if times and span.begins is not None:
-            intervals = _intervals(column.sheet, self._timing, span.zone, span.begins // DAY)
+            intervals = _intervals(times, span.zone, span.begins // DAY)
         else:
             count = len(column.values)
             intervals = Intervals(length * np.arange(count + 1.0), np.arange(count), length)
@@ -110,27 +110,22 @@ class Timeline:
         if self.origin is None:
             for warning in self._hints(span, times, intervals):
                 column.sheet.warn(warning)
-        ends = bool(times and times.ends(self.keys.stamps))
+        ends = bool(times and times.ends)
         edges, rows, values = self._values(intervals, ends)
         starts = self._starts(span, times, edges) if times else self._starts_by_row(span, edges)
         period, interval, weight = _overlaps(edges, starts, length)
         if (gaps := np.isnan(values[interval])).any():
             raise self._gap(rows, interval[np.argmax(gaps)])
         means = np.bincount(period, weight * values[interval]).astype(float)
-        zone = None
-        if times and times.has_offsets:
-            zone = "their own offsets"
-        elif times and (used := _zone(times, self._timing) or span.zone):
-            zone = str(used)
         lines = self._lines(rows[interval[period == 0]])
-        self.origin = Origin(times.title if times else None, zone, ends, lines, means[0])
+        self.origin = Origin(times, lines, means[0], span.zone)
         return means
 
     def _hints(self, span: Span, times: Times | None, intervals: Intervals) -> Iterator[str]:
         if times and span.begins is not None:
             yield from hints.about_times(times, self.keys, intervals.step)
             yield from hints.about_skipped(self.column, intervals.skipped)
-            if span.zone and not (times.has_offsets or _zone(times, self._timing)):
+            if span.zone and not times.has_zone:
                 row = np.argmax(intervals.rows == 0)
                 first = intervals.edges[row] if times.dated else span.begins
                 yield from hints.about_zone(
@@ -158,7 +153,7 @@ class Timeline:
         length, zone = 3600 * span.hours, span.zone or UTC
         starts = span.begins + length * np.arange(span.periods)
         if not times.dated:
-            own = _zone(times, self._timing) if span.zone else None
+            own = times.zone if span.zone else None
             clocks = [datetime.fromtimestamp(round(start), own or zone) for start in starts]
             starts = np.array([3600 * t.hour + 60 * t.minute + t.second for t in clocks], float)
         elif span.repeat:
@@ -227,21 +222,13 @@ def _overlaps(edges: Floats, starts: Floats, length: float) -> tuple[Rows, Rows,
     return period, interval, seconds / np.bincount(period, seconds)[period]
 
 
-def _zone(times: Times, timing: Timing) -> tzinfo | None:
-    """The file's own, if a key or its header names one."""
-    return ZoneInfo(timing.timezone) if timing.timezone else headers.zone_of(times.title)
-
-
 @lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
-def _intervals(sheet: Sheet, timing: Timing, zone: tzinfo | None, day: float) -> Intervals:
+def _intervals(times: Times, zone: tzinfo | None, day: float) -> Intervals:
     """`zone` and `day` are the game's. Times without dates count seconds since midnight."""
-    times = times_of(sheet, timing.time)
-    assert times is not None
-    ends, own = times.ends(timing.stamps), _zone(times, timing)
     if not times.dated:
         instants = times.seconds % DAY
-    elif zone or not (own or times.has_offsets):
-        instants = times.unix_times(own or zone or UTC, timing.dates, ends, near=day * DAY)
+    elif zone or not times.has_zone:
+        instants = times.unix_times(times.zone or zone or UTC, near=day * DAY)
     else:
         raise InputError("its times have a time zone, so the game needs a `timezone` too")
     skipped = np.flatnonzero(np.isnan(instants))
@@ -257,7 +244,7 @@ def _intervals(sheet: Sheet, timing: Timing, zone: tzinfo | None, day: float) ->
     if not times.dated:  # the day before, and enough after for a period of a month
         days = np.arange(-1, 33)
         instants, rows = (instants + DAY * days[:, None]).ravel(), np.tile(rows, len(days))
-    if not ends:
+    if not times.ends:
         return Intervals(*_with_missing_rows(instants, rows), repeated, skipped)
     backwards, rows, step = _with_missing_rows(-instants[::-1], rows[::-1])
     return Intervals(-backwards[::-1], rows[::-1], step, repeated, skipped)
@@ -269,14 +256,20 @@ def _with_missing_rows(starts: Floats, rows: Rows) -> tuple[Floats, Rows, float]
     sizes, counts = np.unique(spaces, return_counts=True)
     step = float(sizes[np.argmax(counts)])
     alike = np.diff(spaces) == 0  # two equal spaces in a row are a change of resolution
-    lone = ~(np.append(alike, False) | np.append(False, alike))
-    is_hole = (spaces > 1.5 * step) & lone & (counts.max() > len(spaces) / 2)
-    holes = np.flatnonzero(is_hole)
-    missing = np.minimum(np.round(spaces[holes] / step).astype(int) - 1, 1_000)
-    added = [starts[at] + step * np.arange(1, 1 + n) for at, n in zip(holes, missing, strict=True)]
+    in_a_run = np.append(alike, False) | np.append(False, alike)
+    is_even = max(counts.max(), in_a_run.sum()) > len(spaces) / 2
+    odd = np.flatnonzero(~in_a_run & is_even)
+    around = sliding_window_view(np.pad(spaces, _NEAR, constant_values=step), 2 * _NEAR + 1)
+    steps = spaces.copy()
+    steps[odd] = np.median(around[odd], axis=1)
+    holes = np.flatnonzero(spaces > 1.5 * steps)
+    missing = np.minimum(np.round(spaces[holes] / steps[holes]).astype(int) - 1, _MOST_MISSING)
+    added = [
+        starts[k] + steps[k] * np.arange(1, 1 + n) for k, n in zip(holes, missing, strict=True)
+    ]
     places = np.repeat(holes + 1, missing)
     edges = np.insert(starts, places, np.concatenate([np.zeros(0), *added]))
-    last = edges[-1] + (step if is_hole[-1] else spaces[-1])
+    last = edges[-1] + (steps[-1] if len(spaces) - 1 in holes else spaces[-1])
     return np.append(edges, last), np.insert(rows, places, _NO_ROW), step
 
 

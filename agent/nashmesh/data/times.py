@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from datetime import tzinfo
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from nashmesh.data import clocks, headers
 from nashmesh.data.cells import numbers
+from nashmesh.data.keys import Timing
 from nashmesh.data.sheets import Sheet
 from nashmesh.data.stamps import DAY, Floats, Stamps, day_number, month_number, read_stamps
 from nashmesh.errors import InputError
@@ -16,23 +18,27 @@ _PERIODS_IN_A_DAY = 24, 48, 96, 288
 _LEAP_YEAR = 2000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Times:
     positions: tuple[int, ...]
     title: str
     """Those of its columns, joined."""
     stamps: Stamps
     side: str | None
-    """Whether a time is the "start" or the "end" of its row, if the file says so."""
+    """Whether a time is the "start" or the "end" of its row, if a key or the file says so."""
     step: float | None = None
     """Where a day's hours or periods are numbered, their length in seconds."""
     has_years: bool = True
+    zone: tzinfo | None = None
+    """The file's own, if a key or its header names one."""
+    order: str | None = None
+    """Whether dates are "day-first" or "month-first", if a key says so."""
 
     @property
     def dated(self) -> bool:
         return bool(self.stamps.dated[0])
 
-    @property
+    @cached_property
     def seconds(self) -> Floats:
         return np.nan_to_num(self.stamps.seconds)
 
@@ -41,14 +47,18 @@ class Times:
         return bool(np.isfinite(self.stamps.offset).any())
 
     @property
+    def has_zone(self) -> bool:
+        return self.zone is not None or self.has_offsets
+
+    @property
     def locate_rows(self) -> bool:
         """Whether they say when each row is: they have dates, or are those of a single day."""
         return self.dated or 1 < len(np.unique(self.seconds)) == len(self.seconds)
 
-    def ends(self, side: str | None) -> bool:
-        """Whether each row lasts until its time. `side` is what the user has said."""
-        counts_from_one = self.step is not None and self.seconds.min() > 0
-        return (side or self.side or ("end" if counts_from_one else "start")) == "end"
+    @property
+    def ends(self) -> bool:
+        """Whether each row lasts until its time, as numbered hours do that count from 1."""
+        return self.side == "end" if self.side else bool(self.step and self.seconds.min() > 0)
 
     def in_order(self) -> Floats:
         """Seconds that are good for comparing rows, in either reading of the dates."""
@@ -56,9 +66,10 @@ class Times:
         days = day_first if np.isfinite(day_first).all() else month_first
         return DAY * np.nan_to_num(days) + self.seconds - np.nan_to_num(offset)
 
-    def unix_times(self, zone: tzinfo, order: str | None, ends: bool, near: float) -> Floats:
+    def unix_times(self, zone: tzinfo, near: float) -> Floats:
         """Of dated rows, with NaN for a time that does not exist. `near` is when the game is."""
-        days, seconds = clocks.days_of(self.stamps, order, near, self.title), self.seconds
+        days = clocks.days_of(self.stamps, self.order, near, self.title)
+        seconds, ends = self.seconds, self.ends
         if not self.has_years:
             days = clocks.in_year_of(days, near)
         if ends and len(self.positions) > 1:  # a day's last row may say 00:00, and mean 24:00
@@ -76,16 +87,22 @@ class Times:
 
 
 @lru_cache(maxsize=4)  # a file may have a column for each of a thousand players
-def times_of(sheet: Sheet, column: str | None) -> Times | None:
+def times_of(sheet: Sheet, keys: Timing) -> Times | None:
+    """What the keys say replaces what the file says."""
+    if (times := _find(sheet, keys.time)) is None:
+        return None
+    zone = ZoneInfo(keys.timezone) if keys.timezone else headers.zone_of(times.title)
+    return replace(times, side=keys.stamps or times.side, zone=zone, order=keys.dates)
+
+
+def _find(sheet: Sheet, column: str | None) -> Times | None:
     """From the column given, or else from the first that has times and does not mark ends.
 
     A date alone is joined with a second column, of times or of numbered hours.
     """
     chosen = None if column is None else sheet.position(column)
-    ranked = sorted(
-        range(len(sheet.header)),
-        key=lambda at: (at != chosen, headers.side_of(sheet.title(at)) == "end"),
-    )
+    is_end = [headers.side_of(sheet.title(at)) == "end" for at in range(len(sheet.header))]
+    ranked = sorted(range(len(sheet.header)), key=lambda at: (at != chosen, is_end[at]))
     dates: list[int] = []
     times_of_day: list[int] = []
     for at in ranked:
