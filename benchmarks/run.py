@@ -19,6 +19,7 @@ import on_off
 import recovery
 import rounds
 import scale
+import street
 import sums
 
 BENCHMARKS = {
@@ -46,6 +47,8 @@ BENCHMARKS = {
     "hundred": live.hundred,
     "months": live.months,
     "week": live.week,
+    "heartbeats": live.heartbeats,
+    "street": street.month,
 }
 
 if __name__ == "__main__":
