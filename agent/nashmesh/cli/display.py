@@ -64,7 +64,7 @@ def _entries(own: Decisions | None) -> str:
     named = own.prices or own.labels != [str(k + 1) for k in range(len(own.labels))]
     labels = [f"{label} " if named else "" for label in own.labels]
     parts = [label + number(x) for label, x in zip(labels, own.x, strict=False)]
-    return ", ".join(parts[:_MOST_ENTRIES]) + (", ..." if parts[_MOST_ENTRIES:] else "")
+    return ", ".join(parts[:_MOST_ENTRIES]) + (", ..." if len(parts) > _MOST_ENTRIES else "")
 
 
 def _players_table(overview: Overview, profits: Mapping[str, float] | None) -> Table:
@@ -81,15 +81,11 @@ def _players_table(overview: Overview, profits: Mapping[str, float] | None) -> T
             ["player", "x"], ([one.name, _entries(one.decisions)] for one in players), left=2
         )
     header = ["company", "by market", "sales", "expected profit" if profits else "expected revenue"]
-    return table(
-        header,
-        (
-            [one.name, _entries(own), number(sum(own.x) if own else None), number(money(one))]
-            for one in players
-            for own in [one.decisions]
-        ),
-        left=2,
-    )
+    rows = []
+    for player in players:
+        sales = sum(player.decisions.x) if player.decisions else None
+        rows.append([player.name, _entries(player.decisions), number(sales), number(money(player))])
+    return table(header, rows, left=2)
 
 
 def show_result(overview: Overview, profits: Mapping[str, float] | None = None) -> None:

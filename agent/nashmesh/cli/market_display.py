@@ -1,6 +1,7 @@
 """A market game in a terminal: the operator's summary, then load and price over time."""
 
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 
 import numpy as np
 from rich.console import RenderableType
@@ -107,9 +108,9 @@ def _tidy(values: Sequence[float], scale: float) -> Array:
 def _charts(overview: Overview, width: int, most: int) -> Iterator[RenderableType]:
     if overview.periods < 2:
         return
-    names = [one[11:16] for one in overview.times] or list(map(str, range(overview.periods)))
-    if overview.times and overview.hours * overview.periods > 72:
-        names = [f"{one[5:10]} {one[11:16]}" for one in overview.times]
+    style = "%m-%d %H:%M" if overview.hours * overview.periods > 72 else "%H:%M"
+    names = [datetime.fromisoformat(one).strftime(style) for one in overview.times]
+    names = names or list(map(str, range(overview.periods)))
     whose = f" for {overview.planned_for} only" if overview.planned_for else ""
     for name, market in list(overview.markets.items())[:most]:
         parts, limits = charts.columns(len(market.price), width), markets.limits(market)

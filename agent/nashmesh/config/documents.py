@@ -25,6 +25,7 @@ Document = dict[str, Any]
 Place = tuple[str | int, ...]
 M = TypeVar("M", bound=BaseModel)
 
+# A dotted key with too many parts, which tomllib would take very long to read.
 _DEEP_KEY = re.compile(
     rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}""", re.M
 )
@@ -35,7 +36,7 @@ class DocumentError(InputError):
     """Something wrong at a place in a document. Whoever knows the file's name adds it."""
 
     def __init__(self, place: Place, message: str) -> None:
-        super().__init__(f"{_spell(place)}: {message}" if place else message)
+        super().__init__(f"{_dotted(place)}: {message}" if place else message)
 
 
 def require_known(place: Place, what: str, names: Iterable[str], known: Mapping[str, Any]) -> None:
@@ -175,7 +176,9 @@ def _keys(model: type[BaseModel]) -> set[str]:
     return keys
 
 
-def _spell(place: Place) -> str:
+def _dotted(place: Place) -> str:
+    """As in players.ash.load.power[3]."""
+
     def part(key: str | int) -> str:
         if isinstance(key, int):
             return f"[{key}]"

@@ -27,7 +27,7 @@ class Law(RowSelection):
 
     @model_validator(mode="before")
     @classmethod
-    def _certain(cls, value: object) -> object:
+    def _number_as_law(cls, value: object) -> object:
         return value if isinstance(value, dict | Law) else {"mean": value, "std": 0.0}
 
     @model_validator(mode="after")

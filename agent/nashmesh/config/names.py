@@ -9,10 +9,10 @@ from urllib.parse import quote
 
 _UNSAFE_IN_FILES = re.compile(r'[/\\:*?"<>|%]|^[.\- ]|[. ]$')
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)
-_TAKEN = {"broker", "observer", "web"}  # the other services of a deployment
+_RESERVED = {"broker", "observer", "web"}  # the other services of a deployment
 
 
-def _tag(name: str) -> str:
+def _short_hash(name: str) -> str:
     return hashlib.sha256(name.encode()).hexdigest()[:8]
 
 
@@ -30,14 +30,14 @@ def file_stems(names: Collection[str]) -> dict[str, str]:
     for name, stem in stems.items():
         awkward = len(quote(stem, safe=" %")) > 200 or _WINDOWS_DEVICES.fullmatch(stem)
         if awkward or counts[folded(stem)] > 1:
-            stems[name] = f"{stem[:40].replace('.', '_')}-{_tag(name)}"
+            stems[name] = f"{stem[:40].replace('.', '_')}-{_short_hash(name)}"
     return stems
 
 
 def slug(name: str) -> str:
     """A name for a compose service, a systemd unit or a node's folder."""
-    if re.fullmatch(r"[a-z][a-z0-9_-]{0,39}", name) and name not in _TAKEN:
+    if re.fullmatch(r"[a-z][a-z0-9_-]{0,39}", name) and name not in _RESERVED:
         return name
     letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
     words = re.sub(r"[^a-z0-9]+", "-", letters)[:30].strip("-")
-    return f"{words or 'player'}-{_tag(name)}"
+    return f"{words or 'player'}-{_short_hash(name)}"

@@ -1,4 +1,4 @@
-"""Iterates that circle round the solution start again from their mean, as in PDLP.
+"""Restarts from the mean of the iterates, as in PDLP, when they circle round the solution.
 
 Nothing damps the circling of variables that cost nothing, such as a grid's angles. A mean's
 residual is the mean step, so agents can tell without computing it when the mean is better.
@@ -13,8 +13,8 @@ from nashmesh.game.local_set import LocalSet
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.solver.exchange import largest
 
-_BETTER = 0.25
-_FEWEST, _TESTS_PER_RUN = 16, 32
+_RESTART_RATIO = 0.25  # the mean is better once its step is below this share of the last step
+_FEWEST, _TESTS_PER_RUN = 16, 32  # tests are 16 iterations apart, or a 32nd of the run so far
 
 
 def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
@@ -32,7 +32,7 @@ def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
     lengths = [_distance(state, window.start) / window.length, _distance(state, state.before)]
     layout = state.layout
     mean_step, step = yield from largest(np.array(lengths), len(layout.edges), layout.diameter)
-    better = bool(mean_step < _BETTER * step)
+    better = bool(mean_step < _RESTART_RATIO * step)
     if better:
         x, z, lam = (
             old + total / window.length

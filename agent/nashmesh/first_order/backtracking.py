@@ -15,8 +15,9 @@ _NEGLIGIBLE = 1e-7  # relative moves below this show rounding, not curvature
 
 class BacktrackingState(NamedTuple):
     factor: float = 1.0
-    """On the step. It only falls, until the steps are next estimated."""
+    """What the step is multiplied by. It only falls, until the steps are next estimated."""
     others: Array | None = None
+    """The neighbours' decisions at the last step."""
     evaluated: tuple[Array, Array] | None = None
     """The x of the last gradient, and the probe's value at it and `others`."""
     reached: tuple[Array, Array] | None = None
@@ -81,23 +82,23 @@ class Backtracking:
         )
 
     def _steepness(self, x: Array, gradient: Array, others: Array) -> float:
-        """The step that the gradient's change asks for, over the largest move that caused it."""
+        """A secant estimate of the Lipschitz constant in the metric, since the last step."""
         _, last_others, evaluated, reached = self.backtracking
         if last_others is None or evaluated is None or reached is None:
             return 0.0
         if not (theirs := _size(last_others, others, self._others_scale)):
             return 0.0
-        # Our move and theirs may each pass the test, and the two together still too steep.
+        # Our move and theirs may each pass the test, while the two together are too steep.
         together = np.abs(self._change(evaluated[1], gradient)) / self._row_sums
         steepness = float(together.max()) / max(theirs, _size(evaluated[0], x, self._scale))
         if (reached[0] != x).any():
             return steepness
-        answer = np.abs(self._inverse @ self._change(reached[1], gradient)) / self._scale
-        return max(steepness, float(answer.max()) / theirs)
+        response = np.abs(self._inverse @ self._change(reached[1], gradient)) / self._scale
+        return max(steepness, float(response.max()) / theirs)
 
 
 def _size(before: Array, after: Array, scale: Array) -> float:
-    """Of a move; zero if it is negligible."""
+    """The largest scaled entry of a move; zero if the move is negligible."""
     move = after - before
     return 0.0 if _negligible(move, after) else float((np.abs(move) / scale).max())
 

@@ -1,5 +1,6 @@
 """Sampled gradients from a function that the user wrote."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -37,7 +38,7 @@ class CodeOracle(Oracle):
         self.value = np.zeros(player.size)
         """The gradient there."""
         self.jump_size = np.zeros(player.size)
-        """`jump_size_at` the last evaluation, as its batch shows it."""
+        """As `jump_size_at`, but estimated from the last batch."""
 
     @property
     def sampled(self) -> bool:
@@ -96,7 +97,7 @@ class CodeOracle(Oracle):
     def _chunk_sizes(self) -> list[int]:
         assert self._law is not None
         count = self._batch.size(self.iteration)
-        chunks = min(count, max(_FEWEST_CHUNKS, -(-count * len(self._law.mean) // _CHUNK)))
+        chunks = min(count, max(_FEWEST_CHUNKS, math.ceil(count * len(self._law.mean) / _CHUNK)))
         return [(count + chunk) // chunks for chunk in range(chunks)]
 
     def _chunks(self, sizes: Sequence[int]) -> Iterator[Array]:
@@ -124,10 +125,10 @@ class PoolingCodeOracle(CodeOracle):
         carried = old.standard_error(old.samples) ** 2
         outdated = ratio(carried, carried + 10 * variance / count, 1.0)
         kept = np.maximum(0.0, 1 - np.maximum(2 * count / self.samples, outdated))
-        news, variance = _moments(here - kept * there, sizes)
+        correction, variance = _moments(here - kept * there, sizes)
         scatter = (kept**2 * carried + variance / count) * float(self.samples)
         self.statistics = SampleStatistics(
-            self.samples, news + kept * old.pooled, scatter, 1.0, point=(x, others)
+            self.samples, correction + kept * old.pooled, scatter, 1.0, point=(x, others)
         )
         return self.statistics.pooled
 

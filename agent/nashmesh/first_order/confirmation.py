@@ -25,10 +25,11 @@ from nashmesh.settings.solver import OwnAlgorithm
 from nashmesh.solver.exchange import largest
 
 _BUILT_IN = {"plain": "sprg", "preconditioned": "spprg", "edge": "spprg-edge"}
-_NEAR = 4  # tolerances
+_NEAR = 4  # how many tolerances apart the two runs may end
 
 
 def begin(player: Player, state: FirstOrderProgress, oracle: Oracle) -> Rounds[Confirmation]:
+    """Linearise the gradient where the run stands, and start a second run from there."""
     now, slopes = state.now, None
     if isinstance(oracle, CodeOracle):
         Q, C = slopes = yield from tuning.user_jacobian(player, state.layout, oracle, now.x)

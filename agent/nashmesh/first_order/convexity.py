@@ -1,4 +1,4 @@
-"""Whether a cost given as code curves downwards at a point. Only a falling gradient counts."""
+"""Whether a cost given as code curves downwards at a point. Only a gradient that falls is proof."""
 
 from functools import partial
 
@@ -27,9 +27,9 @@ def curves_down(player: Player, oracle: CodeOracle, x: Array, stiffness: Array) 
                 rises = (oracle.probe_chunks(there, others) - here) @ move
             except UserCodeError:  # the run itself never went there
                 continue
-            doubt = _STANDARD_ERRORS * rises.std() / np.sqrt(len(rises))
+            noise = _STANDARD_ERRORS * rises.std() / np.sqrt(len(rises))
             rounding = _ROUNDING * (stiffness @ move**2 + np.abs(here.mean(axis=0)) @ np.abs(move))
-            if rises.mean() < -doubt - rounding:
+            if rises.mean() < -noise - rounding:
                 return True
     return False
 

@@ -7,7 +7,7 @@ import numpy as np
 from nashmesh.game.arrays import Array, is_diagonal, ratio
 from nashmesh.game.player import Player
 
-_TILT = 0.1  # how much of |F| / width counts as stiffness
+_LINEAR_SHARE = 0.1  # how much of |F| / width counts as stiffness
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,9 @@ class Slopes:
     lipschitz: float = 0.0
     """A bound that the user gave. It replaces `own` and `others`, which are then zero."""
 
-    def tilt(self, player: Player) -> Array:
+    def linear_stiffness(self, player: Player) -> Array:
         """A stiffness for variables whose cost is nearly linear: its slope over its width."""
-        return _TILT * ratio(np.abs(self.gradient), player.widths)
+        return _LINEAR_SHARE * ratio(np.abs(self.gradient), player.widths)
 
 
 @dataclass(frozen=True)
@@ -34,43 +34,46 @@ class Curvature:
     diagonal_bound: Array
     """A diagonal R that does the same, more loosely."""
     stiffness: Array
-    """`diagonal_bound` plus the tilt: the price change that moves a variable by one unit."""
+    """`diagonal_bound` plus `linear_stiffness`: the price change for a move of one unit."""
     own: Array
     """The diagonal of the player's own Hessian."""
     scale: Array
+    """A unit for each variable that balances M."""
     others_scale: Array
 
 
-def first_scale(slopes: Slopes, tilt: Array) -> Array:
+def first_scale(slopes: Slopes, linear: Array) -> Array:
     """A natural unit for each variable; zero where only the neighbours can tell."""
-    return ratio(1.0, np.sqrt(np.abs(np.diag(slopes.own)) + slopes.lipschitz + tilt))
+    return ratio(1.0, np.sqrt(np.abs(np.diag(slopes.own)) + slopes.lipschitz + linear))
 
 
-def better_scale(slopes: Slopes, tilt: Array, scale: Array, theirs: Array, column: Array) -> Array:
+def better_scale(
+    slopes: Slopes, linear: Array, scale: Array, theirs: Array, column: Array
+) -> Array:
     """One step of Sinkhorn's balancing, towards equal row sums of diag(s) |M| diag(s).
 
     `theirs` holds the scales of `others`, and `column` is Σₗ |Mₗₖ| sₗ over the neighbours' rows.
     """
     total = _sums(slopes.own, slopes.others, scale, theirs, column)
-    total = total + (tilt + slopes.lipschitz) * scale
+    total = total + (linear + slopes.lipschitz) * scale
     return np.where(scale > 0, np.sqrt(ratio(scale, total)), ratio(1.0, total))
 
 
 def curvature(
-    slopes: Slopes, tilt: Array, scale: Array, theirs: Array, column: Array, flat: Array
+    slopes: Slopes, linear: Array, scale: Array, theirs: Array, column: Array, given: Array
 ) -> Curvature:
-    """Schur's test, which holds for any positive scales. `flat` sums given Lipschitz constants."""
+    """Schur's test, which holds for any positive scales. `given` sums users' Lipschitz bounds."""
     symmetric = (slopes.own + slopes.own.T) / 2
-    diagonal = _sums(slopes.own, slopes.others, scale, theirs, column) / scale + flat
-    rest = _sums(slopes.own - symmetric, slopes.others, scale, theirs, column) / scale + flat
+    diagonal = _sums(slopes.own, slopes.others, scale, theirs, column) / scale + given
+    rest = _sums(slopes.own - symmetric, slopes.others, scale, theirs, column) / scale + given
     own = np.abs(np.diag(slopes.own)) + slopes.lipschitz
     return Curvature(
-        _absolute(symmetric, scale) + np.diag(rest), diagonal, diagonal + tilt, own, scale, theirs
+        _absolute(symmetric, scale) + np.diag(rest), diagonal, diagonal + linear, own, scale, theirs
     )
 
 
 def _absolute(Q: Array, scale: Array) -> Array:
-    """Q itself if it is convex. If not, or only by rounding, |Q| bounds it all the same."""
+    """The matrix |Q|, whose eigenvalues are the sizes of Q's. It is Q if that is semidefinite."""
     if is_diagonal(Q):
         return np.abs(Q)
     values, vectors = np.linalg.eigh(Q * np.outer(scale, scale))

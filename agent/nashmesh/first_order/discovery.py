@@ -58,6 +58,7 @@ class Layout:
     share: Array
     """Its share of each one's bound, in the form ≤."""
     equality: Array
+    """1 for each that is an equality, and otherwise 0."""
     spans: Array
     """The diameter of the graph over which each multiplier is agreed."""
     widest: int
@@ -83,8 +84,7 @@ class _NamesHeard:
 def discover(
     player: Player, settings: Settings, theirs: Sequence[FirstOrderHello], nonce: int
 ) -> Rounds[tuple[Layout, bool]]:
-    """Also tells whether anybody has a costless variable."""
-    links = range(len(player.neighbours))
+    """Returns the layout, and whether anybody has a variable that costs nothing."""
     ours = [FirstOrderHello.to(name, player, settings) for name in player.neighbours]
 
     on_edges = chosen(settings).on_edges
@@ -106,18 +106,23 @@ def discover(
         )
 
     facts = _own_facts(player, names, players, known)
-    general = [nonce % 2**48, not player.cost.convex, max(player.dual.values(), default=0.0)]
-    general.append(_has_costless(player))
-    agreed = yield from largest(np.concatenate([facts.ravel(), general]), len(links), diameter)
-    highest, negated_lowest = agreed[:-4].reshape(facts.shape)
-    session, any_concave, heaviest, costless = agreed[-4:]
-    for name, differs in zip(names, (highest != -negated_lowest)[:2].any(axis=0), strict=True):
+    general = [
+        nonce % 2**48,  # a float holds it exactly
+        not player.cost.convex,
+        max(player.dual.values(), default=0.0),
+        _has_costless(player),
+    ]
+    agreed = yield from largest(np.concatenate([facts.ravel(), general]), len(theirs), diameter)
+    highest, negated_lowest = agreed[: facts.size].reshape(facts.shape)
+    session, any_concave, heaviest, costless = agreed[facts.size :]
+    bound, sense, first_user, span = highest
+    least_bound, least_sense, least_first_user, _ = -negated_lowest
+    for name, differs in zip(names, (bound != least_bound) | (sense != least_sense), strict=True):
         if differs:
             raise MismatchError(f"the players disagree on the bound or the sense of {name}")
-    bound, sense, first_user, span = highest
 
     # A constraint stays among its users if they are connected; otherwise everybody relays it.
-    local = (first_user == -negated_lowest[2]) & on_edges
+    local = (first_user == least_first_user) & on_edges
     span = np.where(local, span, diameter)
     held_at = np.array(
         [j for j, name in enumerate(names) if not local[j] or name in player.constraints],
@@ -153,17 +158,20 @@ def discover(
 
 
 def _has_costless(player: Player) -> bool:
-    """A shared variable with no curvature and no bounds; or a free one, as an angle or a flow."""
+    """Whether a variable in a shared constraint costs nothing, as a grid's angle or flow does.
+
+    It has no curvature, and either no bounds, or no price while it links several constraints in
+    both directions. Of a cost given as code, only the bounds and constraints are known.
+    """
     local, slopes, law = player.local, player.cost.slopes, player.cost.law
-    uses = np.count_nonzero([0 * local.lower, *(one.row for one in player.constraints.values())], 0)
-    unbounded, carries = (
-        np.isinf(local.widths()),
-        (local.lower < 0) & (local.upper > 0) & (uses > 1),
-    )
+    rows = [one.row for one in player.constraints.values()]
+    uses = np.count_nonzero(np.reshape(rows, (len(rows), player.size)), axis=0)
+    unbounded = np.isinf(local.widths())
+    is_flow = (local.lower < 0) & (local.upper > 0) & (uses > 1)
     if not (slopes and law):
-        return bool((unbounded & carries).any())
+        return bool((unbounded & is_flow).any())
     flat = ~np.hstack(slopes).any(axis=1)
-    return bool((flat & (uses > 0) & (unbounded | (carries & (law.mean == 0)))).any())
+    return bool((flat & (uses > 0) & (unbounded | (is_flow & (law.mean == 0)))).any())
 
 
 def _users(constraint: str) -> str:

@@ -21,7 +21,7 @@ _CUTS = 1.0, 0.5, 0.1, 1e-2, 1e-4, 1e-7, 0.0
 
 
 def feasibility_test_due(state: FirstOrderProgress, tolerance: float) -> bool:
-    """Once in each doubling, if the residual stands still while something moves far or steadily."""
+    """Each time the iterations double, if the residual stalls while the iterates keep moving."""
     iteration, measured = state.verdicts[-1]
     if not state.layout.constraints or iteration < 2 * state.last_feasibility_test:
         return False
@@ -40,7 +40,7 @@ def conflict(
     layout, now = state.layout, state.history[-1]
     links, directions = len(layout.edges), (yield from _directions(state))
     sizes = room(A, layout.share * layout.players)
-    size = np.maximum(scale.usual, np.where(np.isfinite(sizes), sizes, 0.0))
+    size = np.maximum(scale.typical_x, np.where(np.isfinite(sizes), sizes, 0.0))
 
     def excess(direction: Array) -> float:
         least = player.local.lowest(
@@ -62,8 +62,8 @@ def _directions(state: FirstOrderProgress) -> Rounds[list[Array]]:
     """The same d for everybody, from few constraints to all."""
     layout, window = state.layout, later_half(state.history)
     own = window[-1].lam - window[len(window) // 2 - 1].lam
-    pace = np.abs(own) * np.sqrt(state.tuning.steps.softness)  # in a unit that all share
-    rows = [own, -own] if state.format_1_rules else [own, -own, pace]
+    speed = np.abs(own) * np.sqrt(state.tuning.steps.softness)  # in a unit that all share
+    rows = [own, -own] if state.format_1_rules else [own, -own, speed]
     growth = np.full((len(rows), layout.constraints), ABSENT)
     growth[:, layout.held_at] = rows
     agreed = yield from largest(growth, len(layout.edges), layout.diameter)
@@ -71,4 +71,5 @@ def _directions(state: FirstOrderProgress) -> Rounds[list[Array]]:
     direction = np.where(layout.equality > 0, direction, np.maximum(direction, 0.0))
     if state.format_1_rules:
         return [direction]
-    return [direction * (agreed[2, layout.held_at] >= cut * agreed[2].max()) for cut in _CUTS]
+    speeds, fastest = agreed[2, layout.held_at], agreed[2].max()
+    return [np.where(speeds >= cut * fastest, direction, 0.0) for cut in _CUTS]

@@ -1,7 +1,7 @@
 """The Jacobian of a user's gradient, by differences between points within the bounds.
 
 A sample's gradient may jump, as a penalty for a shortfall does, although its expectation is smooth.
-A tiny difference then sees either nothing or a cliff, and only a wide one sees the slope.
+A tiny difference then sees either no change or one jump, and only a wide one sees the slope.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from nashmesh.game.player import Player
 Function = Callable[[Array], Array]
 
 TINY, _WIDE = 1e-6, 0.03
-_WIDER_AND_WIDER = 4.0 ** np.arange(-5, 1)
+_WIDENING_STEPS = 4.0 ** np.arange(-5, 1)
 
 
 def probe_steps(player: Player, x: Array, relative: float = TINY) -> Array:
@@ -38,14 +38,14 @@ def differences(function: Function, at: Array, steps: Array) -> Array:
     return jacobian
 
 
-def offer(player: Player, x: Array) -> Array:
+def probe_point(player: Player, x: Array) -> Array:
     """Three rows for those who differentiate by x: x itself, a tiny step and a wide one."""
     return np.array([x, probe_steps(player, x), probe_steps(player, x, _WIDE)])
 
 
-def jacobian(player: Player, oracle: CodeOracle, offers: Array) -> Array:
-    """`offers` has a column for each of the player's variables, and then for its `others`."""
-    point, steps, wide_steps = offers
+def jacobian(player: Player, oracle: CodeOracle, points: Array) -> Array:
+    """`points` has a column for each of the player's variables, and then for its `others`."""
+    point, steps, wide_steps = points
     size, others = player.size, point[player.size :]
 
     def probe(joined: Array) -> Array:
@@ -59,8 +59,8 @@ def jacobian(player: Player, oracle: CodeOracle, offers: Array) -> Array:
     diagonal = [
         _over_jumps(player, own, x, k, here[k], slopes[k, k], jump_size[k]) for k in range(size)
     ]
-    if (jumpy := slopes.diagonal() != diagonal).any():
-        slopes[jumpy] = differences(probe, point, wide_steps)[jumpy]
+    if (has_jumps := slopes.diagonal() != diagonal).any():
+        slopes[has_jumps] = differences(probe, point, wide_steps)[has_jumps]
         np.fill_diagonal(slopes, diagonal)
     return slopes
 
@@ -81,9 +81,9 @@ def _over_jumps(
     slope: float,
     jump_size: float,
 ) -> float:
-    """Variable k's slope over a move that spans many jumps, if those are most of it."""
+    """Variable k's slope over a move that spans many jumps, if that is over twice `slope`."""
     try:
-        for relative in _WIDER_AND_WIDER:
+        for relative in _WIDENING_STEPS:
             far = player.local.project(_moved(x, k, probe_steps(player, x, relative)[k]))
             if abs(change := gradient(far)[k] - here) > 2 * jump_size:
                 break

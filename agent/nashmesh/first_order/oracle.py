@@ -76,7 +76,7 @@ class _SampleBlock(NamedTuple):
 
 
 class AffineOracle(Oracle):
-    """With `pool`, every sample so far counts, which is the statistical limit."""
+    """For a gradient Qx + C·others + noise. With `pool`, the noise is the mean of all samples."""
 
     def __init__(self, player: Player, settings: Settings, *, pool: bool, evaluations: int) -> None:
         super().__init__(player, settings)
@@ -130,7 +130,6 @@ class AffineOracle(Oracle):
         running = pooled + np.cumsum(weights * (means - pooled), axis=0) / divisors
         scatter = scatter + float(samples) * (pooled - running[-1]) ** 2
         scatter = scatter + (weights * (means - running[-1]) ** 2).sum(axis=0)
-        after = SampleStatistics(
-            totals[-1], running[-1], scatter, freedom + len(counts) - (not samples), number + 1
-        )
+        freedom += len(counts) if samples else len(counts) - 1  # the overall mean takes one
+        after = SampleStatistics(totals[-1], running[-1], scatter, freedom, number + 1)
         return _SampleBlock(list(running if self._pool else means), totals, after)

@@ -26,14 +26,17 @@ class PayloadLayout:
 
     def __init__(self, layout: Layout, say: Say, measured_size: int) -> None:
         held, full = len(layout.held), say.x is not None
-        measured_size *= full
+        measured_size = measured_size if full else 0
         self._head = measured_size + (0 if say.x is None else len(say.x))
         self._slots = len(say.duals) * held
         self._parts = [slice(k * held, (k + 1) * held) for k in range(len(say.duals))]
         self._links: list[int] = []
         self._lengths: list[int] = []
-        parts: list[list[Indices]] = [[], [], [], [], []]
-        send, measured, others, duals, targets = parts
+        send: list[Indices] = []  # where each payload's entries are in what we say
+        measured: list[Indices] = []  # where these three kinds are in the joined replies
+        others: list[Indices] = []
+        duals: list[Indices] = []
+        targets: list[Indices] = []  # which of our dual entries each of `duals` belongs to
         weights: list[float] = []
         read = 0
         for link, edge in enumerate(layout.edges):
@@ -65,7 +68,7 @@ class PayloadLayout:
         return Round.exchange(self._links, [data[cut] for cut in self._cuts], self._read)
 
     def stamped_round(self, say: Say, measured: Array, stamp: bytes) -> Round:
-        """For a user's algorithm. It reads as None if a neighbour is in another exchange."""
+        """For a user's algorithm. Its result is None if a neighbour is in another exchange."""
         links, payloads, *_ = self.round(say, measured)
 
         def read(got: Sequence[bytes]) -> Array | None:

@@ -39,10 +39,10 @@ from nashmesh.settings.solver import OwnAlgorithm
 from nashmesh.solver.base import HistoryPoint, Solver, SolverView
 from nashmesh.solver.exchange import largest
 
-_OVERFLOW = 1e60
-_SOFTENING = 100
-_SNAPSHOT_SPACING = 1.03
-_FIRST_RETUNING, _FIRST_PROBING = 16, 6
+_OVERFLOW = 1e60  # iterates beyond this have diverged, and their squares are still finite
+_SOFTENING = 100  # a constraint that becomes this much softer has its multiplier reset
+_SNAPSHOT_SPACING = 1.03  # the history gets a point whenever the run has grown by 3%
+_FIRST_RETUNING, _FIRST_PROBING = 16, 6  # iterations until the steps are first estimated again
 
 
 class FirstOrder(Solver[Player, FirstOrderProgress]):
@@ -50,9 +50,9 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         self, player: Player, settings: Settings, progress: FirstOrderProgress | None = None
     ) -> None:
         super().__init__(player, settings, progress)
-        self._probed = self.may_take_long = player.cost.slopes is None
+        self._cost_is_code = self.may_take_long = player.cost.slopes is None
         self._algorithm = chosen(settings)
-        self._own = isinstance(settings.algorithm, OwnAlgorithm)
+        self._users_algorithm = isinstance(settings.algorithm, OwnAlgorithm)
         self._payloads: dict[tuple[bool, int], PayloadLayout] = {}
         self._backtracking: Backtracking | None = None
         self._confirming: FirstOrder | None = None
@@ -111,12 +111,8 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
 
     def _resume(self, state: FirstOrderProgress) -> None:
         self._prepare(state.layout)
-        oracle = self._oracle
-        oracle.statistics, oracle.samples, oracle.previous = (
-            state.statistics,
-            state.samples,
-            state.previous,
-        )
+        self._oracle.statistics = state.statistics
+        self._oracle.samples, self._oracle.previous = state.samples, state.previous
         self._build_agent(state)
 
     def _advance(self, state: FirstOrderProgress) -> Rounds[FirstOrderProgress]:
@@ -127,7 +123,11 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
             return state
         if state.iteration >= state.next_tuning:
             yield from self._retune(state)
-        if state.costless and not self._own and (yield from average(state, self.player.local)):
+        if (
+            state.costless
+            and not self._users_algorithm
+            and (yield from average(state, self.player.local))
+        ):
             self._oracle.previous = None
         self._accept(state, (yield from self._iterate(state)))
         yield from self._check(state)
@@ -140,7 +140,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
             if constraint := player.constraints.get(name):
                 row[:] = constraint.sign * constraint.row
         self._oracle: Oracle
-        if not self._probed:
+        if not self._cost_is_code:
             self._oracle = AffineOracle(
                 player,
                 self.settings,
@@ -162,7 +162,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         start = Iterate(player.start(), zeros, zeros)
         bounds = yield from tuning.measure_curvature(player, layout, self._oracle, start.x)
         tuned = yield from tuning.choose_steps(
-            player, settings, layout, self._A, bounds, zeros + 1, costless
+            player, settings, layout, self._A, bounds, np.ones_like(zeros), costless
         )
         return FirstOrderProgress(
             layout=layout,
@@ -180,9 +180,9 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         )
 
     def _first_retuning(self, layout: Layout) -> int:
-        if not (self._probed or (self._algorithm.on_edges and layout.constraints)):
+        if not (self._cost_is_code or (self._algorithm.on_edges and layout.constraints)):
             return self.settings.max_iterations
-        return (_FIRST_PROBING if self._probed else _FIRST_RETUNING) + 2 * layout.widest
+        return (_FIRST_PROBING if self._cost_is_code else _FIRST_RETUNING) + 2 * layout.widest
 
     def _build_agent(self, state: FirstOrderProgress) -> None:
         """Build what the algorithm works with from the present step sizes."""
@@ -216,7 +216,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         """Estimate the steps again. This happens ever more rarely, at the same time everywhere."""
         player, layout, old = self.player, state.layout, state.tuning
         bounds, adaptation = old.curvature, old.adaptation
-        if self._probed or not state.iteration:
+        if self._cost_is_code or not state.iteration:
             bounds = yield from tuning.measure_curvature(player, layout, self._oracle, state.now.x)
         if self._algorithm.on_edges and state.iteration:
             window = stopping.later_half(state.history)
@@ -239,7 +239,9 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         self._oracle.begin(state.iteration)
         points = self._agent, state.now, state.before
         algorithm = self._algorithm
-        iteration = supervised(algorithm, *points) if self._own else algorithm.iterate(*points)
+        iteration = (
+            supervised(algorithm, *points) if self._users_algorithm else algorithm.iterate(*points)
+        )
         say, exchanges = next(iteration), count()
         while True:
             shape = say.x is None, len(say.duals)
@@ -247,7 +249,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
                 payloads = self._payloads[shape] = PayloadLayout(
                     state.layout, say, len(state.measured)
                 )
-            if self._own:
+            if self._users_algorithm:
                 stamp = struct.pack("<II?I", state.iteration, next(exchanges), *shape)
                 if (values := (yield payloads.stamped_round(say, state.measured, stamp))) is None:
                     raise UserCodeError(
@@ -274,7 +276,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         oracle = self._oracle
         state.statistics, state.samples = oracle.statistics, oracle.samples
         state.previous, state.others = oracle.previous, oracle.others
-        if self._own:
+        if self._users_algorithm:
             state.memory = {key: value.copy() for key, value in self._agent.memory.items()}
         if self._backtracking:
             state.backtracking = self._backtracking.backtracking
@@ -331,12 +333,12 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
             return None if names is None else "infeasible"
         if ending != "converged":
             return ending
-        if self._probed and iteration <= self._first_retuning(state.layout):
+        if self._cost_is_code and iteration <= self._first_retuning(state.layout):
             return None  # the only curvature that we know is that of the starting point
         if iteration < state.next_confirmation:
             return None
         yield from self._require_convex(state)
-        if state.format_1_rules or not (measured.sampling or self._own):
+        if state.format_1_rules or not (measured.sampling or self._users_algorithm):
             return ending
         state.confirmation = yield from confirmation.begin(self.player, state, self._oracle)
         return None

@@ -21,7 +21,7 @@ class AveragingWindow(NamedTuple):
 
     start: Iterate
     total: Iterate
-    """Of their differences from `start`."""
+    """The sum of their differences from `start`."""
     length: int
     next_test: int
 
@@ -55,7 +55,7 @@ class FirstOrderProgress:
     overflowed: bool = False
     ending: Ending | None = None
     memory: dict[str, Array] = field(default_factory=dict)
-    """That of a user's algorithm."""
+    """What a user's algorithm keeps between iterations."""
     format_1_rules: bool = False
     """Whether it began in checkpoint format 1, whose stopping rules it keeps for its replays."""
     costless: bool = False
@@ -70,6 +70,7 @@ class FirstOrderProgress:
         return self.verdicts[-1].measured.residual if self.verdicts else None
 
     def copy(self) -> "FirstOrderProgress":
+        """A shallow copy. Each iteration makes one, and `copy.copy` takes ten times as long."""
         duplicate = FirstOrderProgress.__new__(FirstOrderProgress)
         duplicate.__dict__ = self.__dict__.copy()
         return duplicate

@@ -19,18 +19,24 @@ class Steps:
     metric: Array
     """α⁻¹, as its diagonal or as a matrix."""
     nu: Array
+    """The step of z."""
     sigma: Array
+    """The step of λ."""
     gain: Array
+    """What the Laplacian is multiplied by."""
     stiffness: Array
+    """For each variable, the price change that moves it by one unit."""
     softness: Array
-    """The largest A²/stiffness among a constraint's users: how its use answers to its price."""
+    """The largest A²/stiffness among a constraint's users: how far its use moves with its price."""
 
 
 def own_softness(A: Array, stiffness: Array) -> Array:
+    """For each constraint, the largest A²/stiffness among this player's variables."""
     return np.asarray(ratio(A**2, stiffness).max(axis=1, initial=0.0))
 
 
 def borrowed_stiffness(A: Array, softness: Array) -> Array:
+    """For each variable, the least stiffness that makes none of its constraints softer."""
     return np.asarray(ratio(A**2, softness[:, None]).max(axis=0, initial=0.0))
 
 
@@ -100,10 +106,10 @@ def edge_steps(
 ) -> Steps:
     """Any positive h and ρ are safe. `typical` is about Σh / Σ(degree + 1) in each graph."""
     # An h far below the others' would slow this player and hardly lengthen its dual step.
-    response = np.maximum(response, 0.2 * typical * (degree + 1)) * A.any(axis=1)
+    response = np.where(A.any(axis=1), np.maximum(response, 0.2 * typical * (degree + 1)), 0.0)
     metric = curvature.bound / algorithm.reach + A.T @ ratio(A, response[:, None])
-    tilt = stiffness - curvature.diagonal_bound
-    metric = metric + np.diag(1e-6 * tilt + 1e-8 * stiffness)
+    linear = stiffness - curvature.diagonal_bound
+    metric = metric + np.diag(1e-6 * linear + 1e-8 * stiffness)
     if len(metric) > _LARGEST_BLOCK or is_diagonal(metric):
         root = np.sqrt(stiffness)
         metric = root * (np.abs(metric) @ (1 / root))

@@ -66,6 +66,7 @@ class CommonScale:
         verdicts: Sequence[Verdict],
         counted: Mask | bool = True,
     ) -> None:
+        """Sets `x` and `lam`, which errors are divided by. Only `counted` variables give a size."""
         self.steps, now = steps, history[-1]
         root, soft = np.sqrt(steps.stiffness), np.sqrt(steps.softness)
         self.weighted = root * np.abs(now.x) * counted
@@ -78,13 +79,13 @@ class CommonScale:
         size = max(self.size, agreed.size, 1e-150)
         self._typical = size / root
         raw = np.maximum(max(self.raw_size, agreed.raw_size), 1e-4 * self._typical)
-        self.x = self.usual = np.maximum(np.abs(now.x), np.minimum(self._typical, raw))
+        self.x = self.typical_x = np.maximum(np.abs(now.x), np.minimum(self._typical, raw))
         self.lam = np.maximum(np.abs(now.lam), 0.05 * size / soft)
         self._use = size * soft
 
     def residual(self, now: Iterate, trial: Iterate, degree: Array, shortened: float) -> float:
         """Stationarity, the agent's share of each constraint, and disagreement about λ."""
-        steps, move = self.steps, _beyond_rounding(trial.x - now.x, self.usual)
+        steps, move = self.steps, _beyond_rounding(trial.x - now.x, self.typical_x)
         force = steps.metric @ move if steps.metric.ndim == 2 else steps.metric * move
         return _largest(
             force / (shortened * steps.stiffness * self.x),
@@ -121,19 +122,20 @@ class PerVariableScale(CommonScale):
         super().__init__(steps, history, verdicts, counted=widths > 0)
         x, lam = np.abs(history[-1].x), np.abs(history[-1].lam)
         sampled = bool(verdicts and verdicts[-1].measured.sampling)
-        part = 0.4 if sampled else 1.0  # exact runs end far below the tolerance anyway
-        pushed = (part * lam @ np.abs(A) + 0.1 * spread) / _resistance(curvature, steps)
+        fraction = 0.4 if sampled else 1.0  # exact runs end far below the tolerance anyway
+        # A variable's own scale is its peak so far, or how far prices and noise could push it.
+        pushed = (fraction * lam @ np.abs(A) + 0.1 * spread) / _own_stiffness(curvature, steps)
         peak = 0.1 * self._peak if sampled else self._peak  # early overshoots are large
-        own = np.minimum(np.maximum(peak, pushed), part * widths)
+        own = np.minimum(np.maximum(peak, pushed), fraction * widths)
         finest = min(1.0, 1e-13 / _small_residual(tolerance))  # below it, rounding is all there is
-        self.raw_size, self.usual = 0.0, np.maximum(x, self._typical)
+        self.raw_size, self.typical_x = 0.0, np.maximum(x, self._typical)
         self.x = np.maximum(x, np.clip(own, finest * self._typical, self._typical))
         if not sampled:  # with samples, larger players' noise sets a floor on each constraint
             use = 10 * (np.abs(A) @ self.x + np.abs(share))
             self._use = np.where(use > 0, np.clip(use, finest * self._use, self._use), self._use)
 
 
-def _resistance(curvature: Array, steps: Steps) -> Array:
+def _own_stiffness(curvature: Array, steps: Steps) -> Array:
     """The force that moves a variable by one unit while the others stand still."""
     return np.where(curvature > 0.01 * steps.stiffness, curvature, steps.stiffness)
 
@@ -167,19 +169,19 @@ def sampling_error(
         return noise
     path = _path(later_half(history))
     free = np.ptp(path, axis=0) > 1e-11 * scale.x
-    error, metric = noise / _resistance(own, scale.steps), scale.steps.metric
+    error, metric = noise / _own_stiffness(own, scale.steps), scale.steps.metric
     if metric.ndim == 2:  # a flat direction of the player's own cost magnifies it
-        reply = np.linalg.inv(metric[np.ix_(free, free)]) * noise[free]
-        error[free] = np.maximum(error[free], np.linalg.norm(reply, axis=1))
+        response = np.linalg.inv(metric[np.ix_(free, free)]) * noise[free]
+        error[free] = np.maximum(error[free], np.linalg.norm(response, axis=1))
     # Never quite zero, so that everybody knows that samples are in use.
     return np.where(free, error, 1e-200 * error)
 
 
 def remaining_error(history: Sequence[Snapshot], direct: Array) -> Array:
-    """`sampling_error`, or more if x has wandered more: rivals' replies can magnify the noise."""
+    """`sampling_error`, or more if x has varied more: rivals' responses can magnify the noise."""
     path = _path(later_half(history))
-    wander = np.sqrt(((path - path[-1]) ** 2).mean(axis=0))
-    return np.where(wander > 0, np.maximum(direct, wander), 0.0)
+    deviation = np.sqrt(((path - path[-1]) ** 2).mean(axis=0))
+    return np.where(deviation > 0, np.maximum(direct, deviation), 0.0)
 
 
 def measure(
@@ -237,13 +239,14 @@ def _settled(measured: Measurements, tolerance: float) -> bool:
 
 
 def _small_residual(tolerance: float) -> float:
+    """10⁻⁵ of the tolerance; up to 10⁻³ of a tight one; and never less than rounding."""
     return max(1e-5 * tolerance, min(1e-3 * tolerance, 1e-11), _ROUNDING)
 
 
 def _only_noise_is_left(iteration: int, measured: Measurements, tolerance: float) -> bool:
     """With samples the residual stays large, so the motion must show that all else is gone.
 
-    Players' replies to each other can magnify the noise, but only over many iterations. Motion
+    Players' responses to each other can magnify the noise, but only over many iterations. Motion
     beyond that is a drift, however small.
     """
     motion = max(measured.recent, measured.earlier)

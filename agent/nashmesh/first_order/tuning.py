@@ -1,4 +1,4 @@
-"""Set-up, part two: neighbours trade scales, and each agent works out its own step sizes."""
+"""Set-up, part two: neighbours exchange scales, and each agent works out its own step sizes."""
 
 import math
 from collections.abc import Callable
@@ -35,15 +35,15 @@ def measure_curvature(
     player: Player, layout: Layout, oracle: Oracle, x: Array
 ) -> Rounds[Curvature]:
     slopes = yield from _slopes(player, layout, oracle, x)
-    tilt = slopes.tilt(player)
-    scale = curvature.first_scale(slopes, tilt)
+    linear = slopes.linear_stiffness(player)
+    scale = curvature.first_scale(slopes, linear)
     for _ in range(_BALANCING_ROUNDS):
-        theirs, column, _ = yield from _trade_scales(layout, slopes, scale)
-        scale = curvature.better_scale(slopes, tilt, scale, theirs, column)
+        theirs, column, _ = yield from _exchange_scales(layout, slopes, scale)
+        scale = curvature.better_scale(slopes, linear, scale, theirs, column)
     widths = np.where(np.isfinite(player.widths) & (player.widths > 0), player.widths, 1.0)
     scale = np.where(scale > 0, scale, widths)
-    theirs, column, flat = yield from _trade_scales(layout, slopes, scale)
-    return curvature.curvature(slopes, tilt, scale, theirs, column, flat)
+    theirs, column, given = yield from _exchange_scales(layout, slopes, scale)
+    return curvature.curvature(slopes, linear, scale, theirs, column, given)
 
 
 def _slopes(player: Player, layout: Layout, oracle: Oracle, x: Array) -> Rounds[Slopes]:
@@ -53,12 +53,12 @@ def _slopes(player: Player, layout: Layout, oracle: Oracle, x: Array) -> Rounds[
         Q, C = cost.slopes
         return Slopes(Q @ x + cost.law.mean, Q, C)
     assert isinstance(oracle, CodeOracle)
-    offers = yield from _offers(player, layout, x)
+    points = yield from _probe_points(player, layout, x)
     if cost.lipschitz is None:
-        rows = jacobian.jacobian(player, oracle, offers)
+        rows = jacobian.jacobian(player, oracle, points)
     else:
-        rows = np.zeros((len(x), offers.shape[1]))
-    gradient = oracle.probe(x, offers[0, len(x) :])
+        rows = np.zeros((len(x), points.shape[1]))
+    gradient = oracle.probe(x, points[0, len(x) :])
     return Slopes(gradient, rows[:, : len(x)], rows[:, len(x) :], cost.lipschitz or 0.0)
 
 
@@ -66,13 +66,13 @@ def user_jacobian(
     player: Player, layout: Layout, oracle: CodeOracle, x: Array
 ) -> Rounds[tuple[Array, Array]]:
     """Of a user's gradient, by its own variables and by the others'."""
-    rows = jacobian.jacobian(player, oracle, (yield from _offers(player, layout, x)))
+    rows = jacobian.jacobian(player, oracle, (yield from _probe_points(player, layout, x)))
     return rows[:, : len(x)].copy(), rows[:, len(x) :].copy()
 
 
-def _offers(player: Player, layout: Layout, x: Array) -> Rounds[Array]:
+def _probe_points(player: Player, layout: Layout, x: Array) -> Rounds[Array]:
     """The point and the steps for finite differences, in our variables and then in the others'."""
-    own = jacobian.offer(player, x)
+    own = jacobian.probe_point(player, x)
     heard = yield from swap(
         [own[:, edge.gives] for edge in layout.edges],
         [len(own) * edge.takes for edge in layout.edges],
@@ -80,26 +80,30 @@ def _offers(player: Player, layout: Layout, x: Array) -> Rounds[Array]:
     return np.hstack([own, *(values.reshape(len(own), -1) for values in heard)])
 
 
-def _trade_scales(
+def _exchange_scales(
     layout: Layout, slopes: Slopes, scale: Array
 ) -> Rounds[tuple[Array, Array, Array]]:
-    """Tell readers our scales, and those we read how strongly their variables act on us."""
+    """Send our scales to those who read our x, and our column sums of |M| to those whose x we read.
+
+    Returns the neighbours' scales, their sums for our columns, and the Lipschitz bounds that users
+    gave for the gradients that read each of our variables.
+    """
     edges = layout.edges
-    pulls = np.split(scale @ np.abs(slopes.others), np.cumsum([edge.takes for edge in edges]))
+    column_sums = np.split(scale @ np.abs(slopes.others), np.cumsum([edge.takes for edge in edges]))
     heard = yield from swap(
         [
-            np.concatenate([scale[edge.gives], pull, [slopes.lipschitz * (edge.takes > 0)]])
-            for edge, pull in zip(edges, pulls, strict=False)
+            np.concatenate([scale[edge.gives], sums, [slopes.lipschitz if edge.takes else 0.0]])
+            for edge, sums in zip(edges, column_sums, strict=False)
         ],
         [edge.takes + len(edge.gives) + 1 for edge in edges],
     )
     theirs, column = [np.zeros(0)], np.zeros(len(scale))
-    flat = np.full(len(scale), slopes.lipschitz)
+    given = np.full(len(scale), slopes.lipschitz)
     for edge, values in zip(edges, heard, strict=True):
         theirs.append(values[: edge.takes])
         column[edge.gives] += values[edge.takes : -1]
-        flat[edge.gives] += values[-1]
-    return np.concatenate(theirs), column, flat
+        given[edge.gives] += values[-1]
+    return np.concatenate(theirs), column, given
 
 
 def choose_steps(

@@ -50,7 +50,8 @@ async def connect(broker: Broker, session: Session, seconds: float = CONNECT_SEC
         try:
             async with asyncio.timeout(seconds):
                 await client.open()
-            if len(client.refused) > (len(session.filters) - 1) * session.any_filter:
+            may_be_refused = len(session.filters) - 1 if session.any_filter else 0
+            if len(client.refused) > may_be_refused:
                 raise RefusedError(
                     f"the broker at {broker.url} does not let us read {client.refused[0]}; "
                     "if it allows only some topics, give --topic-prefix"
@@ -59,14 +60,14 @@ async def connect(broker: Broker, session: Session, seconds: float = CONNECT_SEC
             await client.close()
             raise
     except ssl.SSLCertVerificationError as error:
-        raise _distrust(broker, error) from error
+        raise _certificate_error(broker, error) from error
     except OSError as error:
         if isinstance(error, ssl.SSLError) and "ALERT" in (error.reason or ""):
             raise RefusedError(
                 f"the broker at {broker.url} refused our TLS client certificate, or wants one "
                 f"({_words(error.reason)})"
             ) from error
-        raise _kind(error)(
+        raise _error_class(error)(
             f"cannot reach the broker at {broker.url}: {_cause(broker, error)}"
         ) from error
     return client
@@ -87,7 +88,7 @@ async def leave(client: Client) -> None:
         await client.close()
 
 
-def _distrust(broker: Broker, error: ssl.SSLCertVerificationError) -> UnreachableError:
+def _certificate_error(broker: Broker, error: ssl.SSLCertVerificationError) -> UnreachableError:
     problem = (
         f"the certificate of the broker at {broker.url} is not trusted: {error.verify_message}"
     )
@@ -100,7 +101,7 @@ def _words(reason: str | None) -> str:
     return (reason or "unknown").lower().replace("_", " ")
 
 
-def _kind(error: OSError) -> type[UnreachableError]:
+def _error_class(error: OSError) -> type[UnreachableError]:
     if isinstance(error, TimeoutError):
         return SilenceError
     hung_up = isinstance(error, ConnectionError) and not isinstance(error, ConnectionRefusedError)

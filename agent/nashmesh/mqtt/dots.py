@@ -33,10 +33,10 @@ async def spelling(
     else:
         return topics
     plain, escaped = (one.status(player) for one in trial.spellings())
-    call, echoes = os.urandom(8), asyncio.Queue[str]()
+    token, echoes = os.urandom(8), asyncio.Queue[str]()
 
     def hear(topic: str, payload: bytes, _retained: bool) -> None:
-        if payload == call:
+        if payload == token:
             echoes.put_nowait(topic)
 
     with suppress(RefusedError, TimeoutError):  # then the run's own connection will say why
@@ -44,7 +44,7 @@ async def spelling(
         try:
             if plain in client.refused:
                 return replace(topics, escape_dots=True)
-            client.publish([(plain, call)])
+            client.publish([(plain, token)])
             echo = await asyncio.wait_for(echoes.get(), _ECHO_SECONDS)
             return replace(topics, escape_dots=echo != plain)
         finally:

@@ -24,7 +24,7 @@ def packet(kind: int, body: bytes) -> bytes:
 def publish_head(topic: str, size: int, retain: bool) -> bytes:
     """A PUBLISH packet at QoS 0, up to its payload."""
     name = text(topic)
-    return _head(PUBLISH | RETAIN * retain, len(name) + size) + name
+    return _head(PUBLISH | RETAIN if retain else PUBLISH, len(name) + size) + name
 
 
 def extent(data: bytes, at: int = 0) -> tuple[int, int] | None:

@@ -20,11 +20,12 @@ log = logging.getLogger(__name__)
 
 BEAT_SECONDS = 1.0
 """How often we look whether the broker has said anything."""
-_BEATS_TO_DOUBT, _BEATS_TO_MOVE_ON, _BEATS_TO_HANG_UP = 2, 4, 15
+# After so many silent beats we report it, try the next address, or reconnect to the only one.
+_BEATS_TO_REPORT, _BEATS_TO_FAIL_OVER, _BEATS_TO_RECONNECT = 2, 4, 15
 _FIRST_TRY_SECONDS = 3.0  # for each of several addresses
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
 _STEADY_SECONDS = 8.0  # more than the longest pause, or two who evict each other would seem steady
-_AT_ONCE = 2.0
+_AT_ONCE = 2.0  # seconds; a connection that ends sooner may have been refused something
 _MANY_DROPS = 3
 
 
@@ -62,7 +63,7 @@ class Connection:
         url, age = self.broker.url, monotonic() - self._since
         if self._failures:
             return "; ".join(map(str, self._failures.values()))
-        if self._quiet >= _BEATS_TO_DOUBT:
+        if self._quiet >= _BEATS_TO_REPORT:
             return f"the broker at {url} has stopped answering"
         if self._drops >= _MANY_DROPS and not (self.connected and age > _STEADY_SECONDS):
             return (
@@ -94,20 +95,21 @@ class Connection:
                 await self._keep_alive(client, min(BEAT_SECONDS, timeout / 5))
             except BaseException:
                 self._client = None
-                await (client.close() if self._quiet >= _BEATS_TO_DOUBT else leave(client))
+                await (client.close() if self._quiet >= _BEATS_TO_REPORT else leave(client))
                 raise
             self._client = None
             pause = self._note_loss()
             await client.close()
-            await _about(pause)
+            await _sleep_with_jitter(pause)
 
     async def _keep_alive(self, client: Client, beat: float) -> None:
         """Return once it is lost or silent. A stall of our own counts as only one check."""
-        most = _BEATS_TO_MOVE_ON if len(self._addresses) > 1 else _BEATS_TO_HANG_UP
+        most = _BEATS_TO_FAIL_OVER if len(self._addresses) > 1 else _BEATS_TO_RECONNECT
         lost, pinged_at = asyncio.create_task(client.lost()), monotonic()
         try:
             while self._quiet < most and not (await asyncio.wait([lost], timeout=beat))[0]:
-                self._quiet, client.heard = 0 if client.heard else self._quiet + 1, False
+                self._quiet = 0 if client.heard else self._quiet + 1
+                client.heard = False
                 if self._quiet == 1 or monotonic() > pinged_at + KEEPALIVE / 2:
                     pinged_at = monotonic()
                     client.ping()
@@ -117,7 +119,7 @@ class Connection:
     def _note_loss(self) -> float:
         """Returns how long to stay away."""
         url, lasted = self.broker.url, monotonic() - self._since
-        silent = self._quiet >= _BEATS_TO_DOUBT
+        silent = self._quiet >= _BEATS_TO_REPORT
         self._drops = 0 if silent or lasted > _STEADY_SECONDS else self._drops + 1
         if silent:
             self._failures[url] = SilenceError(self.problem or "")
@@ -127,6 +129,7 @@ class Connection:
         if silent or self._drops > 1:
             self._addresses.rotate(-1)
         # Some brokers take a retained will, and hang up on the first retained message.
+        # So after every third quick drop we try without retaining.
         self._retaining = self._may_retain and not (lasted < _AT_ONCE and self._drops % 3 == 2)
         self._quiet, self._since, self.losses = 0, monotonic(), self.losses + 1
         return min(_SHORTEST_PAUSE * 2.0 ** min(self._drops - 1, 10), _LONGEST_PAUSE)
@@ -134,12 +137,12 @@ class Connection:
     async def open(self, session: Session, timeout: float) -> Client:
         """A client at the first address that takes it. Each is tried at least once."""
         started, several = monotonic(), len(self._addresses) > 1
-        for lap in count(1):
-            patience = (
-                min(lap * _FIRST_TRY_SECONDS, CONNECT_SECONDS) if several else CONNECT_SECONDS
+        for attempt in count(1):
+            per_address = (
+                min(attempt * _FIRST_TRY_SECONDS, CONNECT_SECONDS) if several else CONNECT_SECONDS
             )
             for _ in range(len(self._addresses)):
-                seconds = min(patience, max(started + timeout - monotonic(), 1.0))
+                seconds = min(per_address, max(started + timeout - monotonic(), 1.0))
                 try:
                     client = await self._connect(session, seconds)
                 except UnreachableError as error:
@@ -151,12 +154,15 @@ class Connection:
                 raise RefusedError(self.problem or "")
             if (waited := monotonic() - started) >= timeout:
                 break
-            await _about(min(max(waited / 4, _SHORTEST_PAUSE), _LONGEST_PAUSE, timeout - waited))
+            await _sleep_with_jitter(
+                min(max(waited / 4, _SHORTEST_PAUSE), _LONGEST_PAUSE, timeout - waited)
+            )
         raise UnreachableError(f"{self.problem} (tried for {timeout:g} s)")
 
     def _note_failure(self, error: UnreachableError) -> None:
         url = self.broker.url
-        if not (type(error) is type(self._failures.get(url)) is SilenceError):
+        earlier = self._failures.get(url)  # "has stopped answering" says more than "no answer"
+        if not (isinstance(error, SilenceError) and isinstance(earlier, SilenceError)):
             self._failures[url] = error
         if len(self._failures) == len(self._addresses):  # it is down, and is not refusing us
             self._drops, self._retaining = 0, self._may_retain
@@ -164,19 +170,19 @@ class Connection:
 
     async def _connect(self, session: Session, seconds: float) -> Client:
         """A broker that retains nothing just hangs up on a retained will."""
-        broker, modest = self.broker, replace(session, retain_will=False)
+        broker, unretained = self.broker, replace(session, retain_will=False)
         if not (session.will and self._retaining):
-            return await connect(broker, modest, seconds)
+            return await connect(broker, unretained, seconds)
         with suppress(HungUpError):
             return await connect(broker, session, seconds)
-        await leave(await connect(broker, replace(modest, on_message=lambda *_: None), seconds))
+        await leave(await connect(broker, replace(unretained, on_message=lambda *_: None), seconds))
         with suppress(HungUpError):  # it may only have been starting
             return await connect(broker, session, seconds)
         log.info("the broker at %s retains nothing, so observers must join in time", broker.url)
         self._may_retain = self._retaining = False
-        return await connect(broker, modest, seconds)
+        return await connect(broker, unretained, seconds)
 
 
-async def _about(seconds: float) -> None:
+async def _sleep_with_jitter(seconds: float) -> None:
     """Sleep a little less, by chance, so that all clients do not come back at once."""
     await asyncio.sleep(seconds * random.SystemRandom().uniform(0.7, 1.0))

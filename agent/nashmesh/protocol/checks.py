@@ -13,8 +13,6 @@ def pongs(hello: bytes, sender: int, receiver: int) -> list[bytes]:
 
 def hello_in(pong: Frame, reassembler: pieces.Reassembler) -> bytes | None:
     """None while pieces are missing."""
-    return (
-        reassembler.add(pieces.Piece.decode(pong.body, LARGEST_PAYLOAD))
-        if pong.number
-        else pong.body
-    )
+    if not pong.number:  # it is no piece, but the whole hello
+        return pong.body
+    return reassembler.add(pieces.Piece.decode(pong.body, LARGEST_PAYLOAD))

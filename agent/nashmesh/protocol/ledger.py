@@ -39,7 +39,7 @@ class _Boundary(NamedTuple):
 
     progress: Progress
     traffic: tuple[int, int]
-    positions: list[tuple[int, int, int, int]]
+    positions: list[StreamPosition]
 
 
 class Ledger:
@@ -85,7 +85,8 @@ class Ledger:
         few = (
             self._saved is not None and progress.iteration < self._saved.iteration + _FEW_ITERATIONS
         )
-        old = now >= self._saved_at + CHECKPOINT_SECONDS[few]
+        shorter, longer = CHECKPOINT_SECONDS
+        old = now >= self._saved_at + (longer if few else shorter)
         urgent = self._unsaved_bytes > REPLAY_BYTES or progress.ending is not None
         return (old or urgent) and self.unsaved
 
@@ -94,9 +95,7 @@ class Ledger:
         assert self._boundary is not None
         progress, traffic, positions = self._boundary
         self._offered_bytes = self._unsaved_bytes
-        links = (
-            link.saved(StreamPosition(*at)) for link, at in zip(self._links, positions, strict=True)
-        )
+        links = (link.saved(at) for link, at in zip(self._links, positions, strict=True))
         return Checkpoint(progress, Traffic(*traffic), tuple(links), int(self._stage_reached()))
 
     def saved(self, checkpoint: Checkpoint, now: float) -> None:

@@ -47,11 +47,14 @@ class Link:
         self.peer = saved.peer
         """The neighbour's epoch, or 0 until it has answered."""
         self.used, self._used_sum, self.sent, self._sent_sum = saved.position
+        """How many entries the program has read and written, each with its running sum."""
         self.have, self._have_sum = self.used, self._used_sum
+        """How many have arrived without a gap."""
         self.durable = self.used
+        """How many our checkpoint has passed. The neighbour may forget those."""
         self.inbox: deque[bytes] = deque()
         """Entries `used` to `have`."""
-        self._early: dict[int, bytes] = {}
+        self._early: dict[int, bytes] = {}  # entries that arrived after a gap
         self.transfers: dict[int, Transfer] = {}
         """Large entries of which some pieces are in, by number."""
         self._waiting_bytes = 0
@@ -59,8 +62,9 @@ class Link:
         self.rejections = 0
         """How often the next entry has failed its checks."""
         self.asked_for = -1
+        """The entry that we last asked to have sent again."""
         self.asked_at = -math.inf
-        """When we first asked after it was last heard."""
+        """When we sent the oldest question that is still unanswered."""
 
         # What the neighbour last said of itself.
         self.their_have = self.their_sent = self.their_stage = 0
@@ -70,6 +74,7 @@ class Link:
 
     @property
     def oldest(self) -> int:
+        """The number of the first entry that we can still send again."""
         return self.sent - len(self._outbox)
 
     def push(self, payload: bytes) -> bytes:
@@ -169,8 +174,8 @@ class Link:
         self.have, self._have_sum, self._waiting_bytes = self.used, self._used_sum, 0
         self.rejections += 1
 
-    def position(self) -> tuple[int, int, int, int]:
-        return self.used, self._used_sum, self.sent, self._sent_sum
+    def position(self) -> StreamPosition:
+        return StreamPosition(self.used, self._used_sum, self.sent, self._sent_sum)
 
     def saved(self, position: StreamPosition) -> SavedLink:
         kept = max(0, position.sent - self.oldest)

@@ -30,8 +30,7 @@ _ENTRY_OVERHEAD = 100  # bytes that Python spends on keeping an entry
 _CLOSING_SECONDS, _ABORT_SECONDS = 10.0, 2.5
 _MOST_REJECTIONS = 8
 _UNASKED = -1e9  # a stamp that no round trip can have
-_DATA = int(Kind.DATA)
-_ENTRIES, _CHECKS = {_DATA, int(Kind.PIECE)}, {int(Kind.PING), int(Kind.PONG)}
+_ENTRIES, _CHECKS = {Kind.DATA, Kind.PIECE}, {Kind.PING, Kind.PONG}
 
 
 class Node:
@@ -123,7 +122,7 @@ class Node:
             return
         self._round = outcome
         if outcome and bool(outcome.receivers) != bool(outcome.senders):
-            self._timer.sweeping = True
+            self._timer.sweeping = True  # it only sends or only receives, as in a sum along a tree
         self._timer.start_round(now)
         if outcome is None:
             return
@@ -135,7 +134,7 @@ class Node:
             if len(entry) > pieces.SIZE:
                 self._start_transfer(index, number, len(payload), now)
             elif link.peer and number >= link.their_have:
-                frame = frames.encode(_DATA, self.epoch, link.peer, number, link.durable, entry)
+                frame = frames.encode(Kind.DATA, self.epoch, link.peer, number, link.durable, entry)
                 self.outgoing.append((index, frame))
         for index in outcome.senders:
             link = self.links[index]
@@ -173,7 +172,7 @@ class Node:
                 return
             link.heard_at, link.heard = now, True
             if kind in _ENTRIES:
-                if kind == _DATA:
+                if kind == Kind.DATA:
                     link.accept(number, body)
                 else:
                     link.accept_piece(number, body)
@@ -254,7 +253,7 @@ class Node:
         for number, entry in enumerate(note.entries, frame.number):
             if number >= link.have:
                 link.accept(number, entry)
-        if link.have > had > 0:
+        if had and link.have > had:
             self._timer.saw_loss()
         if note.sent > link.have and not link.inbox:
             self._fetch_overtaken(
@@ -263,7 +262,7 @@ class Node:
         self._consider_leaving(now)
 
     def _fetch_overtaken(self, index: int, asked_at: float, now: float) -> None:
-        """A note has come, which was sent after an entry that has not."""
+        """A note has overtaken an entry that was sent before it, so that entry is lost."""
         link = self.links[index]
         if (transfer := link.transfers.get(link.have)) and asked_at > transfer.pulled_at:
             transfer.give_up_waiting()
@@ -275,7 +274,7 @@ class Node:
             self.outgoing += [(index, pong) for pong in pongs(hello, self.epoch, frame.sender)]
 
     def _check_hello(self, link: Link, now: float) -> None:
-        """At once, since the round may never be complete."""
+        """Check a neighbour's settings as they arrive, since another's hello may never come."""
         try:
             self.program.greet(link.name, link.peek())
         except MismatchError as error:
@@ -284,6 +283,7 @@ class Node:
             pass  # the round's own reading drops it
 
     def _ask_once(self, index: int, now: float) -> None:
+        """Ask for the next entry or its next pieces, unless we have done so already."""
         link = self.links[index]
         if link.have in link.transfers:
             if body := link.pull(now):
@@ -309,13 +309,13 @@ class Node:
         if frame.number != ONLY_TELL:
             entries = link.entries_from(ask.have)
             # One piece tells the size of a large entry, and the asker pulls the rest.
-            large = frame.receiver and self._send_pieces(index, ask.have, [0])
-            self.counters["resent"] += (len(entries) + large) * bool(ask.have)
+            large = self._send_pieces(index, ask.have, [0]) if frame.receiver else 0
+            self.counters["resent"] += len(entries) + large if ask.have else 0
         body = self._note(link, ask.stamp, entries, now)
         self._send(index, Kind.ANSWER, body, number=ask.have, to=frame.sender)
 
     def _send_pieces(self, index: int, number: int, places: Iterable[int]) -> int:
-        """Returns how many of them there are."""
+        """Send those of these pieces that exist, and return their number."""
         bodies = self.links[index].pieces(number, places)
         for body in bodies:
             self._send(index, Kind.PIECE, body, number)
@@ -403,8 +403,9 @@ class Node:
             if self.failure:
                 return
             # Nobody can confirm the last message, so say it more than once.
-            for index, link in 2 * list(enumerate(self.links)):
-                self._send(index, Kind.ANSWER, self._note(link, _UNASKED, [], now), link.sent)
+            for _ in range(2):
+                for index, link in enumerate(self.links):
+                    self._send(index, Kind.ANSWER, self._note(link, _UNASKED, [], now), link.sent)
 
     def _quit(self, error: NashmeshError) -> None:
         """Leave alone. The others wait, since the run can go on once the cause is mended."""

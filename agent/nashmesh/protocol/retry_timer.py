@@ -24,7 +24,7 @@ class RetryTimer:
 
     @property
     def usual(self) -> float:
-        """A wait that is still no sign of trouble."""
+        """How long a wait may be without being a sign of trouble."""
         return min(2 * self._longest_round, _LONGEST_IN_SWEEPS) if self.sweeping else 0.0
 
     def start_round(self, now: float) -> None:
@@ -49,7 +49,7 @@ class RetryTimer:
             self._longest_round = max(now - self.since, 0.97 * self._longest_round)
 
     def back_off(self, now: float) -> None:
-        """Pauses grow with the wait. They add at most a sixth to it, or in sweeps double it."""
+        """Ask again after a sixth of the wait so far; while `sweeping`, after all of it."""
         waited = now - self.since
         if self.sweeping and not self.lossy_rounds:
             pause = min(max(self._pause, waited), _LONGEST_IN_SWEEPS, self._timeout / 8)

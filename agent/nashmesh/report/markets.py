@@ -28,22 +28,20 @@ def limits(market: MarketState) -> list[Array]:
 
 def at_limit(market: MarketState) -> list[int]:
     """The periods in which the total is at a limit, or as near as `risk` lets it be."""
-    return _beyond(market, -1.0)
+    return _outside(market, -_NEAR, market.margin or 0.0)
 
 
 def over_limit(market: MarketState) -> list[int]:
-    return _beyond(market, 1.0)
+    return _outside(market, _NEAR, 0.0)
 
 
-def _beyond(market: MarketState, side: float) -> list[int]:
+def _outside(market: MarketState, widening: float, margin: list[float] | float) -> list[int]:
+    """The periods outside the limits, once they are widened by a share and narrowed by a margin."""
     if market.total is None or is_balance(market):
         return []
     total = np.array(market.total)
-    leeway = side * _NEAR * np.abs([total, *limits(market)]).max()
-    leeway -= np.array(market.margin or 0.0) if side < 0 else 0.0
+    leeway = widening * np.abs([total, *limits(market)]).max() - np.array(margin)
     lower = -np.inf if market.at_least is None else np.array(market.at_least)
     upper = np.inf if market.at_most is None else np.array(market.at_most)
-    periods: list[int] = np.flatnonzero(
-        (total < lower - leeway) | (total > upper + leeway)
-    ).tolist()
-    return periods
+    is_outside = (total < lower - leeway) | (total > upper + leeway)
+    return [int(period) for period in np.flatnonzero(is_outside)]

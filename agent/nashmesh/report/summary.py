@@ -29,7 +29,7 @@ _MONEY = {
 
 
 class Finding(Record):
-    """The answer to one of those questions."""
+    """One answer for the operator, such as "The limit holds"."""
 
     tone: Literal["good", "doubtful", "bad", "neutral"]
     title: str
@@ -150,7 +150,7 @@ class Site:
     def _markets(self) -> TextTable:
         dearest = max((np.abs(one.price).max() for one in self.markets.values()), default=0.0)
         over_time = any(
-            one.price[1:] and not markets.is_balance(one) for one in self.markets.values()
+            len(one.price) > 1 and not markets.is_balance(one) for one in self.markets.values()
         )
 
         def row(name: str, market: MarketState) -> list[str]:
@@ -207,7 +207,9 @@ class Site:
         energy = sum(stay.energy for car in cars for stay in car.stays)
         return Finding(
             tone="good",
-            title=f"All {len(cars):,} cars will be full" if cars[1:] else "The car will be full",
+            title=f"All {len(cars):,} cars will be full"
+            if len(cars) > 1
+            else "The car will be full",
             detail=f"Charging takes {figure(energy, self.units.energy)}. {self._hidden()}".strip(),
         )
 
@@ -215,7 +217,9 @@ class Site:
         def row(car: _Car) -> list[str]:
             first, clock = car.stays[0], car.status.clock or self.clock
             stay = f"{when(clock, first.arrives)} to {when(clock, first.leaves)}"
-            stay += f", and {counted(len(car.stays) - 1, 'more stay')}" if car.stays[1:] else ""
+            stay += (
+                f", and {counted(len(car.stays) - 1, 'more stay')}" if len(car.stays) > 1 else ""
+            )
             name = car.status.player + ("" if first.device == "ev" else f" ({first.device})")
             needs = sum(one.energy for one in car.stays)
             outcome = "on track" if first.leaves > self._periods > 0 else "full"
@@ -250,7 +254,7 @@ class Site:
         }
         ordered = sorted(bills, key=bills.__getitem__)
         low, high = (f"{amount(bills[name], money)} ({name})" for name in (ordered[0], ordered[-1]))
-        spread = f"From {low} to {high}." if ordered[1:] else ""
+        spread = f"From {low} to {high}." if len(ordered) > 1 else ""
         return Finding(
             tone="neutral",
             title=f"The bills come to {amount(sum(bills.values()), money)}",

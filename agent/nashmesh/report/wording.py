@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
-from itertools import groupby
 from zoneinfo import ZoneInfo
 
 from nashmesh.records.base import Record
 from nashmesh.records.status import MarketClock
 
-_NONSENSE = ValueError, KeyError, OSError, OverflowError
+_BAD_CLOCK = ValueError, KeyError, OSError, OverflowError
 """A status may come from anybody, so its clock may be no clock."""
 
 
@@ -59,7 +58,7 @@ def beginning(clock: MarketClock, period: int) -> datetime | None:
         zone = ZoneInfo(clock.timezone) if clock.timezone else first.tzinfo
         later = timedelta(seconds=round(3600 * clock.hours * period))
         return (first.astimezone(UTC) + later).astimezone(zone) if zone else first + later
-    except _NONSENSE:
+    except _BAD_CLOCK:
         return None
 
 
@@ -67,7 +66,7 @@ def time_of_day(unix: float, timezone: str | None, with_seconds: bool) -> str:
     """In the game's zone, or else in this machine's."""
     try:
         time = datetime.fromtimestamp(unix, ZoneInfo(timezone) if timezone else None)
-    except _NONSENSE:
+    except _BAD_CLOCK:
         return "?"
     return f"{time:%H:%M:%S}" if with_seconds else f"{time:%H:%M}"
 
@@ -82,13 +81,19 @@ def when(clock: MarketClock, period: int) -> str:
 
 def during(clock: MarketClock, periods: Sequence[int], most: int = 4) -> str:
     """As in "Wed 00:00 to 06:00", or "periods 3, 7-9" without a clock."""
-    runs = [[k for _, k in run] for _, run in groupby(enumerate(periods), lambda p: p[1] - p[0])]
+    runs: list[list[int]] = []
+    for period in periods:
+        if runs and period == runs[-1][-1] + 1:
+            runs[-1].append(period)
+        else:
+            runs.append([period])
     more = f", and {len(runs) - most} more" if len(runs) > most else ""
     if beginning(clock, 0) is None:
-        parts = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:most]]
+        parts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:most]]
         return f"{'period' if len(periods) == 1 else 'periods'} {', '.join(parts)}{more}"
     parts = []
     for run in runs[:most]:
         begins, ends = when(clock, run[0]), when(clock, run[-1] + 1)
-        parts.append(f"{begins} to {ends.removeprefix(begins[:-5])}")
+        day = begins[: -len("18:00")]  # the same day is named once
+        parts.append(f"{begins} to {ends.removeprefix(day)}")
     return ", ".join(parts) + more

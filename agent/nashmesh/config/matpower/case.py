@@ -9,7 +9,7 @@ from pathlib import Path
 from nashmesh.config.documents import MAX_FILE_MB
 from nashmesh.config.game import Game
 from nashmesh.config.matpower.syntax import Entry, read_entries
-from nashmesh.data.files import decodings, read_bytes
+from nashmesh.data.files import decodings, naming, read_bytes
 from nashmesh.errors import InputError
 from nashmesh.words import quoted
 
@@ -42,11 +42,9 @@ class _CaseRow(dict[str, float]):
 
 def game_text(path: Path) -> str:
     _, source = next(decodings(read_bytes(path, MAX_FILE_MB)), (None, ""))
-    try:
+    with naming(path):
         text = "\n".join(_game(read_entries(source), path.name)) + "\n"
         Game(**tomllib.loads(text))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     return text
 
 
