@@ -87,7 +87,8 @@ class Fleet(ExitStack):
 
     def __init__(self, game: Path) -> None:
         super().__init__()
-        self.game, self.players = game, nashmesh.load(game).players
+        loaded = nashmesh.load(game)
+        self.game, self.players = game, loaded.members(loaded.settings)
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self.status: dict[str, Any] = {}
         """The first player's latest. Nobody listens to the others'."""

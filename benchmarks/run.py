@@ -10,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import argparse
 import compileall
 
+import batch
 import convergence
 import large
 import live
@@ -37,8 +38,9 @@ BENCHMARKS = {
     "newton": sums.iterations,
     "race": sums.race,
     "fleet": sums.fleet,
-    "sellers": sums.sellers,
-    "garage": markets.garage,
+    "speed": batch.side_by_side,
+    "crowd": batch.crowd,
+    "cluster": batch.cluster,
     "household": markets.household,
     "on-off": on_off.streets,
     "small-sites": on_off.small_sites,

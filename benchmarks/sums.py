@@ -1,8 +1,6 @@
-"""`newton`: its iterations, its time beside `spprg-edge`'s, and markets of thousands."""
+"""`newton`: its iterations, its time beside `spprg-edge`'s, and one large market."""
 
-import json
 import os
-import time
 from pathlib import Path
 from statistics import median
 
@@ -11,7 +9,6 @@ import numpy as np
 import nashmesh
 from convergence import needed
 from harness import HERE, MARKET, measured, scratch, table, timed
-from nashmesh.checking.potential import PotentialGame
 
 MORE = [Path(name) for name in os.environ.get("SUM_GAMES", "").split(os.pathsep) if name]
 TESTED = HERE.parent / "tests" / "games"
@@ -77,22 +74,3 @@ def fleet() -> None:
             live, _ = measured("run", path, "--algorithm", "newton", "--workers", 2)
             rows.append([label(path), f"{seconds:.1f} s", f"{megabytes:.0f} MB", f"{live:.0f} s"])
     table("One large market", ["game", "`simulate`", "its memory", "`run --workers 2`"], rows)
-
-
-def sellers() -> None:
-    """The target for ten times the sellers is 12 times the time and the memory."""
-    rows = []
-    with scratch() as folder:
-        for count in (1_000, 10_000):
-            game, out = one_market(folder, count), folder / "out"
-            seconds, megabytes = measured("simulate", game, "--algorithm", "newton", "--out", out)
-            taken = json.loads((out / "result.json").read_text())["iterations"]
-            whole = PotentialGame(nashmesh.load(game).traders)
-            region, unit, start = whole.region, whole.unit, time.monotonic()
-            whole.solve_in(region, np.zeros(whole.size), unit)
-            row = [f"{count:,}", taken, f"{seconds:.0f} s", f"{megabytes:.0f} MB"]
-            row.append(f"{time.monotonic() - start:.2f} s")
-            checks = measured("check", game), measured("verify", game, out)
-            rows.append(row + [f"{took:.1f} s" for took, _ in checks])
-    header = ["sellers", "iterations", "`simulate`", "memory", "Clarabel", "`check`", "`verify`"]
-    table("Sellers in one market", header, rows)

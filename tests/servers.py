@@ -8,7 +8,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 
 from click.testing import CliRunner
@@ -91,6 +91,18 @@ def nats(name="alone", more=""):
     return Server(
         program, config + 'jetstream { store_dir: "{folder}" }\nmqtt { listen: 127.0.0.1:{port} }'
     )
+
+
+@contextmanager
+def nats_cluster():
+    ports = [free_port() for _ in range(3)]
+    routes = ", ".join(f"nats://127.0.0.1:{port}" for port in ports)
+    cluster = "cluster {{ name: c, listen: 127.0.0.1:{}, routes: [{}] }}"
+    with ExitStack() as stack:
+        yield [
+            stack.enter_context(nats(f"n{k}", cluster.format(port, routes)))
+            for k, port in enumerate(ports)
+        ]
 
 
 @asynccontextmanager

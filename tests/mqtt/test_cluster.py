@@ -1,12 +1,10 @@
 """Agents spread over three NATS nodes:  pytest -m cluster"""
 
 import asyncio
-from contextlib import ExitStack
 
 import pytest
 
-from nashmesh.mqtt.local_broker import free_port
-from servers import nats
+from servers import nats_cluster
 from support import SMALL_MARKET, listening, simulated, until
 
 pytestmark = pytest.mark.cluster
@@ -15,17 +13,8 @@ LONG = ("--tolerance", 0, "--max-iterations", 12_000)
 
 @pytest.fixture
 def nodes():
-    ports = [free_port() for _ in range(3)]
-    routes = ", ".join(f"nats://127.0.0.1:{port}" for port in ports)
-    with ExitStack() as stack:
-        yield [
-            stack.enter_context(
-                nats(
-                    f"n{k}", f"cluster {{ name: c, listen: 127.0.0.1:{port}, routes: [{routes}] }}"
-                )
-            )
-            for k, port in enumerate(ports)
-        ]
+    with nats_cluster() as servers:
+        yield servers
 
 
 async def test_a_killed_node_and_a_frozen_one_change_nothing(client, agents, nodes):
