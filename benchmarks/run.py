@@ -11,6 +11,7 @@ import argparse
 import compileall
 
 import batch
+import chargers
 import convergence
 import large
 import live
@@ -51,6 +52,7 @@ BENCHMARKS = {
     "week": live.week,
     "heartbeats": live.heartbeats,
     "street": street.month,
+    "chargers": chargers.garage,
 }
 
 if __name__ == "__main__":

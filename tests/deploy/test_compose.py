@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import time
@@ -126,10 +127,13 @@ def test_a_live_community_takes_its_meters_inputs_and_outlasts_its_containers(tm
         compose("up", "-d")
         eventually(lambda: "agreed among 5" in compose("logs", "alder"))
         eventually(lambda: "battery" in journal()["known"]["news"])
-        promised = journal()["settled"]
+        eventually(lambda: re.search(r"ev has had [1-9]", compose("logs", "chargers.beech")))
+        assert "ev is plugged in" in compose("logs", "beech")
+        assert "against OCPP" not in compose("logs", "chargers.beech", "chargers.hazel")
+        promised = max(journal()["voted"])
         compose("down", "-t", 2)
         compose("create", "alder")
-        assert journal()["settled"] >= promised
+        assert max(journal()["voted"]) >= promised
 
 
 def test_each_host_can_have_its_own_compose_file(tmp_path):

@@ -14,6 +14,7 @@ from homeassistant.helpers import device_registry
 
 async def main(folder):
     bootstrap.DEFAULT_INTEGRATIONS.clear()  # they need packages that have no part in this
+    bootstrap.CRITICAL_INTEGRATIONS.clear()  # the frontend
     hass = await bootstrap.async_setup_hass(runner.RuntimeConfig(folder, skip_pip=True))
     assert not hass.config.recovery_mode
     await hass.async_start()

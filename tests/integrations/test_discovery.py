@@ -21,7 +21,8 @@ at_most = 9
 """
 
 
-async def test_a_node_announces_its_entities_takes_their_commands_and_leaves_a_will(agents, broker):
+@pytest.mark.parametrize("end", ["kill", "terminate"])
+async def test_a_node_announces_its_entities_takes_commands_and_goes_offline(agents, broker, end):
     await agents.split(broker.url, game=GAME).start(
         flags=["--serve", "--slot-seconds", 2, "--discovery"]
     )
@@ -60,5 +61,5 @@ async def test_a_node_announces_its_entities_takes_their_commands_and_leaves_a_w
         heard.clear()
         connection.publish([("homeassistant/status", b"online")])
         await until(lambda: documents(heard, "device") == [config])
-        await agents.kill(ODD)
+        getattr(agents.processes[ODD], end)()
         await until(lambda: dict(heard)[config["availability_topic"]] == b"offline")

@@ -76,16 +76,22 @@ class Discovery:
         service.input_listeners.append(self._hear_input)
 
     async def run(self) -> None:
+        staying = asyncio.create_task(self._stay_connected())
         try:
-            while True:
-                try:
-                    await self._connection.maintain(math.inf)
-                except RefusedError as error:
-                    self._service.complain(f"--discovery: {error}")
-                    await asyncio.sleep(_REFUSED_SECONDS)
+            await asyncio.shield(staying)
         finally:
             # A connection that is closed in good order leaves no will.
-            self._service.home_connection.publish([(self._availability, b"offline")], retain=True)
+            self._connection.publish([(self._availability, b"offline")], retain=True)
+            staying.cancel()
+            await asyncio.gather(staying, return_exceptions=True)
+
+    async def _stay_connected(self) -> None:
+        while True:
+            try:
+                await self._connection.maintain(math.inf)
+            except RefusedError as error:
+                self._service.complain(f"--discovery: {error}")
+                await asyncio.sleep(_REFUSED_SECONDS)
 
     def _hear_birth(self, _topic: str, payload: bytes, _retained: bool) -> None:
         if payload == b"online":
