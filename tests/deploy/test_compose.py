@@ -16,6 +16,13 @@ from nashmesh.results import Result
 from support import MARKET, ROOT, SMALL_MARKET, cli, simulated, write
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
+BROKER_IMAGE = os.environ.get("NASHMESH_BROKER_IMAGE")
+
+
+@pytest.fixture(autouse=True)
+def chosen_broker_image(monkeypatch, own_environment):
+    if BROKER_IMAGE:
+        monkeypatch.setenv("NASHMESH_BROKER_IMAGE", BROKER_IMAGE)
 
 
 def docker(*arguments, **options):
