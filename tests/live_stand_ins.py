@@ -57,7 +57,8 @@ class StandInPlan(NamedTuple):
 class StandInHome:
     """Its car takes all that the allowance has room for, so every plan is at the limit."""
 
-    fit, root, trouble, knowledge = True, None, None, SimpleNamespace(known=None)
+    fit, knowledge = True, SimpleNamespace(known=None)
+    root = batch = trouble = None
 
     def __init__(self, name, house, limits, portions, roster, timetable, rng, journal):
         self.name, self.roster, self.digests = name, roster, {}

@@ -133,6 +133,7 @@ async def _solve(plan: LaunchPlan, numbers: list[int], channel: Connection) -> N
 
 
 async def _serve(plan: LaunchPlan, term: Term, numbers: list[int], channel: Connection) -> None:
+    from nashmesh.live.batch import HomeBatch
     from nashmesh.live.folder import LiveFolder
     from nashmesh.live.home import require_market
     from nashmesh.live.service import LiveService
@@ -142,6 +143,8 @@ async def _serve(plan: LaunchPlan, term: Term, numbers: list[int], channel: Conn
         Broker.from_settings(plan.broker),
         plan.broker.run_id,
     )
+
+    batch = HomeBatch(str(numbers[0])) if plan.batches else None
 
     async def serve(number: int, service: LiveService) -> None:
         try:
@@ -166,6 +169,7 @@ async def _serve(plan: LaunchPlan, term: Term, numbers: list[int], channel: Conn
                     state,
                     run_id=run_id,
                     term=term,
+                    batch=batch,
                     injection=_injection(plan, file.name, channel),
                 )
             )

@@ -30,6 +30,8 @@ class Presence(Record):
     """Its part of the limits of each market that it uses."""
     data: dict[str, Annotated[str, Field(max_length=64)]] = Field(default_factory=dict)
     """For each of those markets, a digest of the prices and limits that it plans with."""
+    batch: str | None = Field(default=None, max_length=64)
+    """The same for all players of a process that solves for them together."""
 
 
 class Call(Presence):
@@ -56,11 +58,19 @@ class Group(NamedTuple):
     children: tuple[str, ...]
     portions: Mapping[str, float]
     """Those of all members together."""
+    batch: tuple[str, ...] = ()
+    """Those who are solved together with us, if any. The first does so, as the others' parent."""
 
     @classmethod
     def of(cls, name: str, members: Mapping[str, Presence], root: str | None = None) -> "Group":
-        stakes = {key: list(one.portions) for key, one in members.items()}
-        parents = free_tree(stakes, root if root in members else None)
+        batches = _batches(members, root)
+        stakes = {
+            first: sorted({market for key in batch for market in members[key].portions})
+            for first, batch in batches.items()
+        }
+        parents = free_tree(stakes, root)
+        parents |= {key: first for first, batch in batches.items() for key in batch[1:]}
+        ours = next(batch for batch in batches.values() if name in batch)
         nonces = repr(sorted((key, one.nonce) for key, one in members.items()))
         return cls(
             key=hashlib.sha256(nonces.encode()).digest()[:12],
@@ -69,6 +79,7 @@ class Group(NamedTuple):
             parent=parents[name],
             children=tuple(sorted(key for key, parent in parents.items() if parent == name)),
             portions=_pooled(members),
+            batch=tuple(ours) if len(ours) > 1 else (),
         )
 
     @property
@@ -90,7 +101,7 @@ class GroupFormation:
     def hear(self, sender: str, call: Call) -> None:
         if len(self._present) < MAX_MEMBERS:
             self._present[sender] = Presence(
-                nonce=call.nonce, portions=call.portions, data=call.data
+                nonce=call.nonce, portions=call.portions, data=call.data, batch=call.batch
             )
         if self.members is not None or not call.group:
             return
@@ -128,6 +139,14 @@ class GroupFormation:
                     "announce them again, or give all the same files"
                 )
         return None
+
+
+def _batches(members: Mapping[str, Presence], root: str | None) -> dict[str, list[str]]:
+    """By the name of its first player, who is the root if that is in it. Most are one player."""
+    batches: dict[object, list[str]] = {}
+    for name in sorted(members, key=lambda name: (name != root, name)):
+        batches.setdefault(members[name].batch or (name,), []).append(name)
+    return {batch[0]: batch for batch in batches.values()}
 
 
 def _connected(first: str, present: Mapping[str, Presence]) -> dict[str, Presence]:

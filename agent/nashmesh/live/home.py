@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
 from nashmesh.game.trader import Place, Trader
 from nashmesh.live import inputs
+from nashmesh.live.batch import BatchPooling, HomeBatch
 from nashmesh.live.dispatch import HOME, NO_TARGET, Target
 from nashmesh.live.group_formation import Group
 from nashmesh.live.inputs import Values
@@ -73,6 +75,7 @@ class Home:
         settings: Settings,
         table: Timetable,
         journal: Journal,
+        batch: HomeBatch | None = None,
     ) -> None:
         if not settings.by_sums:
             raise InputError(f"live operation plans with newton, not with {settings.algorithm}")
@@ -82,7 +85,7 @@ class Home:
             tolerance=settings.tolerance or 1e-6, max_iterations=most
         )
         self.horizon = table.seconds, file.periods, file.hours
-        self.root, self.roster = settings.root, file.members
+        self.root, self.roster, self.batch = settings.root, file.members, batch
         self.knowledge = Knowledge(file, sources, table, journal.known)
         self.news = MarketNews(journal.announced)
         self.markets = MarketData(file, sources, table, self.news)
@@ -211,16 +214,19 @@ class Home:
         self._load = forecast_load(knowledge.devices(slot, knowledge.known.values)[1], self._usual)
         self._last_readable = slot
 
-    def program(self, group: Group, secret: bytes) -> Pooling:
+    def program(self, group: Group, secret: bytes) -> Pooling | BatchPooling:
         links = sorted([*group.children, *filter(None, [group.parent])])
         trader = self._within(self._part(group.portions))
         trader = replace(trader, neighbours=tuple(links), place=Place(group.parent), secret=secret)
-        return Pooling(trader, self._settings, None, secret)
+        pooling = partial(Pooling, settings=self._settings, secret=secret)
+        if self.batch and group.batch:
+            return BatchPooling(trader, group, self.batch, pooling)
+        return pooling(trader)
 
     def alone(self) -> Draft:
         return self._solved_alone(self._part(self.portions), "alone", 1, self._shares())
 
-    def proposal(self, program: Pooling, group: Group) -> tuple[Draft, Draft] | None:
+    def proposal(self, program: Pooling | BatchPooling, group: Group) -> tuple[Draft, Draft] | None:
         """The pending plan and the agreed one; None if the group has found no equilibrium."""
         if program.progress is None or program.progress.ending != "converged":
             return None

@@ -20,6 +20,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from nashmesh import __version__
+from nashmesh.live.batch import BatchPooling
 from nashmesh.live.eligibility import Eligibility
 from nashmesh.live.group_formation import (
     CALL_FORMAT,
@@ -58,7 +59,7 @@ class PublishedPlan(NamedTuple):
 
 class _GroupSolve(NamedTuple):
     group: Group
-    program: Pooling
+    program: Pooling | BatchPooling
     node: Node
 
 
@@ -237,7 +238,12 @@ class Planner:
             self._plan_alone(reason)
             return
         home = self._home
-        own = Presence(nonce=self._random(8).hex(), portions=home.portions, data=home.digests)
+        own = Presence(
+            nonce=self._random(8).hex(),
+            portions=home.portions,
+            data=home.digests,
+            batch=home.batch.name if home.batch else None,
+        )
         self._formation = GroupFormation(home.name, own, home.root)
         for sender, call in early:
             if call.slot == slot:
@@ -284,6 +290,9 @@ class Planner:
             if node.ready:
                 self.rounds += 1
                 node.advance(now)
+            if group.batch and node.ready:  # its rounds are long, and heartbeats must not wait
+                self._advance_again = True
+                break
         self.posts += [(program.neighbours[k], group.key + _FRAME + f) for k, f in node.outgoing]
         node.outgoing.clear()
         if self.state is not PlannerState.SOLVING or not (node.failure or node.stage):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError, RefusedError, StateError
+from nashmesh.live.batch import HomeBatch
 from nashmesh.live.dispatch import Variable
 from nashmesh.live.folder import LiveFolder
 from nashmesh.live.heartbeats import DEVICE_TIMEOUT
@@ -72,6 +73,7 @@ class LiveService:
         term: Term,
         injection: "Injection | None" = None,
         home_broker: Broker | None = None,
+        batch: HomeBatch | None = None,
     ) -> None:
         self.name, self._folder, self._injection = file.name, folder, injection
         self.listeners: list[Callable[[HomeState], None]] = []
@@ -85,7 +87,7 @@ class LiveService:
         self._loop = asyncio.get_running_loop()
         self.timetable = table = Timetable.of(file, term)
         journal = Journal.resumed(folder.journal, file.name, run_id, table, term, time())
-        home = Home(file, sources, settings, table, journal)
+        home = Home(file, sources, settings, table, journal, batch)
         upcoming = table.being_planned(time())
         self._device_warnings = home.check(upcoming)
         self._node = LiveNode(home, table, journal, os.urandom, _now())

@@ -28,7 +28,8 @@ class NewtonHello(Hello):
             include={"algorithm", "tolerance", "max_iterations", "seed", "exact", "root"}
         )
         common |= {"price_takers": not trader.strategic, "[tree] being given": bool(trader.place)}
-        common |= trader.accounts.clock if trader.accounts else {}
+        if accounts := trader.players[0].accounts:
+            common |= accounts.clock
         return cls(
             version=__version__,
             needs_version=_OLDEST_PARTNER,
