@@ -48,6 +48,7 @@ MOVED = {
     "algorithms.oracle": "first_order.oracle",
     "algorithms.oracle:Tally": "first_order.oracle:SampleStatistics",
     "algorithms.probing": "first_order.jacobian",
+    "algorithms.probing:offer": "first_order.jacobian:probe_point",
     "algorithms.spfb": "first_order.algorithms.spfb",
     "algorithms.spprg": "first_order.algorithms.spprg",
     "algorithms.spprg_edge": "first_order.algorithms.spprg_edge",

@@ -163,3 +163,9 @@ def test_a_lost_row_is_a_gap_on_both_sides_of_a_change_of_resolution(
     assert load_of(tmp_path, series, **clock) == [power]
     with pytest.raises(nashmesh.InputError, match="rows are missing"):
         load_of(tmp_path, series, periods=5, **clock)
+
+
+def test_a_row_of_dashes_for_units_hides_no_times(tmp_path, caplog):
+    write(tmp_path / "a.csv", "t,x\n,-\n2027-01-15 11:00,1\n2027-01-15 12:00,2")
+    series = {"series": "a.csv", "column": "x"}
+    assert (load_of(tmp_path, series, start="2027-01-15T12:00"), caplog.text) == ([2], "")

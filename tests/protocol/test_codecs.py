@@ -106,5 +106,5 @@ def test_nonsense_with_a_good_checksum_is_rejected(body):
 
 
 def test_a_checkpoint_of_a_later_format_is_named():
-    with pytest.raises(StateError, match="has format 3"):
-        checkpoints.decode(sealed(b"", version=3))
+    with pytest.raises(StateError, match="has format 99"):
+        checkpoints.decode(sealed(b"", version=99))

@@ -33,7 +33,7 @@ _NARROW = 4  # wider files repeat most of their cells, and sharing those saves m
 _JSON = re.compile(r'\s*(\[\s*)*\{\s*"')
 
 
-class _Grid(NamedTuple):
+class _CellGrid(NamedTuple):
     """One way to cut a file into cells."""
 
     lines: Callable[[], Iterable[tuple[int, list[str]]]]
@@ -72,7 +72,7 @@ class Spreadsheet:
                 self._picked[key] = whole.picked(selection.where or {})
         return self._picked[key]
 
-    def _find_header(self, column: str | None) -> tuple[_Grid, int, Row]:
+    def _find_header(self, column: str | None) -> tuple[_CellGrid, int, Row]:
         """The widest header with this column and its line, in the first encoding that has one."""
         data = read_bytes(self.path, MAX_CSV_MB)
         titles: list[str] = []
@@ -102,23 +102,23 @@ class Spreadsheet:
         raise InputError(f"no column named {quoted(column)}{suggestion(column, titles)}")
 
 
-def _grids(path: Path, data: bytes, sheet: str | None) -> Iterator[list[_Grid]]:
+def _grids(path: Path, data: bytes, sheet: str | None) -> Iterator[list[_CellGrid]]:
     """For each encoding that the bytes could be in, a grid for each sheet, list or delimiter."""
     if is_workbook(data):
         sheets = read_sheets(path, data, sheet)
-        yield [_Grid(partial(enumerate, cells, 1), name) for name, cells in sheets.items()]
+        yield [_CellGrid(partial(enumerate, cells, 1), name) for name, cells in sheets.items()]
         return
     for encoding, text in decodings(data):
         if _JSON.match(text):
             yield [
-                _Grid(partial(enumerate, table.cells), table.name, json_values=table.beside)
+                _CellGrid(partial(enumerate, table.cells), table.name, json_values=table.beside)
                 for table in read_json(text, sheet)
             ]
         elif sheet:
             raise InputError("only an xlsx file has sheets")
         else:
             lines = io.StringIO(text).readlines()
-            yield [_Grid(partial(_cut, lines, one), "", one, encoding) for one in _DELIMITERS]
+            yield [_CellGrid(partial(_cut, lines, one), "", one, encoding) for one in _DELIMITERS]
 
 
 def _cut(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -130,7 +130,7 @@ def _cut(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
         raise InputError(f"not a CSV file: {error}") from error
 
 
-def _rows(grid: _Grid) -> Iterator[tuple[int, Row]]:
+def _rows(grid: _CellGrid) -> Iterator[tuple[int, Row]]:
     """Each line that is not blank: its number, and its cells without the empty ones at the end."""
     for line, raw in grid.lines():
         cells = list(map(str.strip, raw))
@@ -157,7 +157,7 @@ def _header_line(head: dict[int, Row], column: str | None) -> int | None:
     return found
 
 
-def _read_table(path: Path, grid: _Grid, top: int, header: Row) -> Sheet:
+def _read_table(path: Path, grid: _CellGrid, top: int, header: Row) -> Sheet:
     blank = ("",) * len(header)
     remarks = list(grid.json_values or [])
     lines, rows = [], []
@@ -190,8 +190,11 @@ def _read_table(path: Path, grid: _Grid, top: int, header: Row) -> Sheet:
 
 
 def _holds_units(row: Row, below: Row) -> bool:
-    """Whether it has only words, among them a unit above a number."""
-    return set(map(kind_of, row)) <= {"text", "gap"} and any(
+    """Whether it has only words, among them a unit above a number; or only dashes above a time."""
+    kinds = set(map(kind_of, row))
+    if kinds == {"gap"}:
+        return "time" in map(kind_of, below)
+    return kinds <= {"text", "gap"} and any(
         headers.is_unit(cell) and kind_of(under) != "text"
         for cell, under in zip(row, below, strict=False)
     )

@@ -12,13 +12,13 @@ from nashmesh.game.player import Player, Sense
 from nashmesh.game.streams import streams
 from nashmesh.settings import Settings
 from nashmesh.solver.base import require_same
-from nashmesh.solver.hello import Hello, require_compatible_versions, version_mismatch
+from nashmesh.solver.hello import CommonHello, require_compatible_versions, version_mismatch
 
 # Two releases call themselves 0.1.0. Only the later one, which we can work with, sends this key.
 _STOPPING_RULES = "the version of nashmesh's stopping rules (upgrade the one with None)"
 
 
-class FirstOrderHello(Hello):
+class FirstOrderHello(CommonHello):
     size: int = Field(ge=1, le=10**6)
     weight: float | None
     """Of the edge, if it is in the dual graph."""

@@ -7,14 +7,14 @@ from nashmesh.errors import MismatchError
 from nashmesh.game.trader import Trader
 from nashmesh.settings import Settings
 from nashmesh.solver.base import require_same
-from nashmesh.solver.hello import Hello, require_compatible_versions
+from nashmesh.solver.hello import CommonHello, require_compatible_versions
 
 _OLDEST_PARTNER = "0.2.0"
 _FOR_OLDER_AGENTS = {"the version of nashmesh's newton (None stands for 0.1.0)": _OLDEST_PARTNER}
 """They know nothing of versions, but name any setting that they do not share."""
 
 
-class NewtonHello(Hello):
+class NewtonHello(CommonHello):
     child: bool | None
     """Whether the receiver is the sender's parent; None if they are to find a tree."""
     key: str = Field(default="", pattern="^([0-9a-f]{64})?$")

@@ -28,8 +28,8 @@ _MONEY = {
 """For each field of a schedule, the title of its column and what that means."""
 
 
-class Finding(Record):
-    """One answer for the operator, such as "The limit holds"."""
+class Statement(Record):
+    """One finding for the operator, such as "The limit holds"."""
 
     tone: Literal["good", "doubtful", "bad", "neutral"]
     title: str
@@ -47,14 +47,14 @@ class TextTable(Record):
 
 
 class Summary(Record):
-    findings: list[Finding] = Field(default_factory=list)
+    findings: list[Statement] = Field(default_factory=list)
     cars: TextTable | None = None
     bills: TextTable | None = None
     markets: TextTable | None = None
     price_note: str = ""
 
 
-class _Car(NamedTuple):
+class _CarStays(NamedTuple):
     status: Status
     stays: list[StayRecord]
     missing: float
@@ -90,7 +90,7 @@ class Site:
 
     # The limit
 
-    def _limit(self) -> Finding | None:
+    def _limit(self) -> Statement | None:
         if self.community:
             return self._limit_now(self.community.loads)
         limited = {
@@ -102,11 +102,13 @@ class Site:
             return None
         if over := [name for name, one in limited.items() if markets.over_limit(one)]:
             periods = during(self.clock, markets.over_limit(limited[over[0]]))
-            return Finding(tone="bad", title="A limit is exceeded", detail=f"{over[0]}: {periods}.")
+            return Statement(
+                tone="bad", title="A limit is exceeded", detail=f"{over[0]}: {periods}."
+            )
         tightest = sorted(limited, key=lambda name: -len(markets.at_limit(limited[name])))
         details = [self._peak(name, limited[name]) for name in tightest[:_MOST_MARKETS]]
         title = "The limit holds" if len(limited) == 1 else f"All {len(limited):,} limits hold"
-        return Finding(tone="good", title=title, detail=" ".join(details))
+        return Statement(tone="good", title=title, detail=" ".join(details))
 
     def _peak(self, name: str, market: MarketState) -> str:
         if market.total is None:
@@ -117,19 +119,19 @@ class Site:
         reached = figure(total[at], scale=scale)
         return f"{name} reaches {reached} against a limit of {figure(limit[at], self.units.power)}."
 
-    def _limit_now(self, loads: Mapping[str, MarketLoad]) -> Finding | None:
+    def _limit_now(self, loads: Mapping[str, MarketLoad]) -> Statement | None:
         if not loads:
             return None
         over = [name for name, one in loads.items() if one.is_over]
         first = sorted(loads, key=lambda name: name not in over)[:_MOST_MARKETS]
         detail = " ".join(self._load_now(name, loads[name]) for name in first)
         if over:
-            return Finding(tone="bad", title="A limit is exceeded", detail=detail)
+            return Statement(tone="bad", title="A limit is exceeded", detail=detail)
         if any(one.measured is None and one.excess for one in loads.values()):
-            return Finding(tone="doubtful", title="The limit may be exceeded", detail=detail)
+            return Statement(tone="doubtful", title="The limit may be exceeded", detail=detail)
         if any(one.measured is None for one in loads.values()):
-            return Finding(tone="neutral", title="The plans keep the limit", detail=detail)
-        return Finding(tone="good", title="The limit holds", detail=detail)
+            return Statement(tone="neutral", title="The plans keep the limit", detail=detail)
+        return Statement(tone="good", title="The limit holds", detail=detail)
 
     def _load_now(self, name: str, load: MarketLoad) -> str:
         limit = figure(load.limit, self.units.power) + (" (dimmed)" if load.dimmed else "")
@@ -181,7 +183,7 @@ class Site:
 
     # Cars
 
-    def _cars(self) -> list[_Car]:
+    def _cars(self) -> list[_CarStays]:
         """Those that go short come first."""
         cars = []
         for status in self._by_name():
@@ -190,22 +192,24 @@ class Site:
             for stay in (own and own.stays) or ():
                 stays.setdefault(stay.device, []).append(stay)
             missing = own.shortfalls if own else {}
-            cars += [_Car(status, some, missing.get(name, 0.0)) for name, some in stays.items()]
+            cars += [
+                _CarStays(status, some, missing.get(name, 0.0)) for name, some in stays.items()
+            ]
         return sorted(cars, key=lambda car: not _is_short(car))
 
-    def _about_cars(self, cars: Sequence[_Car]) -> Finding | None:
+    def _about_cars(self, cars: Sequence[_CarStays]) -> Statement | None:
         if not cars:
             return None
         if short := [car for car in cars if _is_short(car)]:
             owners = listed(list(dict.fromkeys(car.status.player for car in short)))
             missing = figure(sum(car.missing for car in short), self.units.energy)
-            return Finding(
+            return Statement(
                 tone="doubtful",
                 title=f"{len(short):,} of {counted(len(cars), 'car')} will not be full",
                 detail=f"{missing} will be missing, for {owners}. {self._hidden()}".strip(),
             )
         energy = sum(stay.energy for car in cars for stay in car.stays)
-        return Finding(
+        return Statement(
             tone="good",
             title=f"All {len(cars):,} cars will be full"
             if len(cars) > 1
@@ -213,8 +217,8 @@ class Site:
             detail=f"Charging takes {figure(energy, self.units.energy)}. {self._hidden()}".strip(),
         )
 
-    def _car_table(self, cars: Sequence[_Car]) -> TextTable:
-        def row(car: _Car) -> list[str]:
+    def _car_table(self, cars: Sequence[_CarStays]) -> TextTable:
+        def row(car: _CarStays) -> list[str]:
             first, clock = car.stays[0], car.status.clock or self.clock
             stay = f"{when(clock, first.arrives)} to {when(clock, first.leaves)}"
             stay += (
@@ -239,12 +243,12 @@ class Site:
             return False
         return any(one.decisions and one.decisions.bill is not None for one in self.statuses)
 
-    def _about_bills(self) -> Finding | None:
+    def _about_bills(self) -> Statement | None:
         money = self.units.money
         if not self._has_bills:
             if self.community or (cost := cost_of(self.statuses)) is None:
                 return None
-            return Finding(
+            return Statement(
                 tone="neutral", title=f"Devices and fees cost {amount(cost, money)} in all"
             )
         bills = {
@@ -255,7 +259,7 @@ class Site:
         ordered = sorted(bills, key=bills.__getitem__)
         low, high = (f"{amount(bills[name], money)} ({name})" for name in (ordered[0], ordered[-1]))
         spread = f"From {low} to {high}." if len(ordered) > 1 else ""
-        return Finding(
+        return Statement(
             tone="neutral",
             title=f"The bills come to {amount(sum(bills.values()), money)}",
             detail=" ".join(filter(None, [spread, self._horizon(), self._hidden()])),
@@ -303,7 +307,7 @@ class Site:
         return f"That is the plan for the next {hours}." if self.community and self._periods else ""
 
 
-def _is_short(car: _Car) -> bool:
+def _is_short(car: _CarStays) -> bool:
     return car.missing > 1e-4 * sum(stay.energy for stay in car.stays)
 
 

@@ -11,7 +11,7 @@ UNNUMBERED = "0.1.0"
 """The version of an agent whose hello names none."""
 
 
-class Hello(Record):
+class CommonHello(Record):
     version: str = UNNUMBERED
     """The sender's version of nashmesh."""
     needs_version: str = UNNUMBERED
@@ -20,14 +20,14 @@ class Hello(Record):
     """What both ends must agree on."""
 
 
-def require_compatible_versions(hellos: Mapping[str, Hello]) -> None:
+def require_compatible_versions(hellos: Mapping[str, CommonHello]) -> None:
     """Both ends of a link call this on the same two hellos, and so raise the same error."""
     older, newer = sorted(hellos, key=lambda name: _numbers(hellos[name].version))
     if _numbers(hellos[older].version) < _numbers(hellos[newer].needs_version):
         raise version_mismatch(hellos, older)
 
 
-def version_mismatch(hellos: Mapping[str, Hello], older: str) -> MismatchError:
+def version_mismatch(hellos: Mapping[str, CommonHello], older: str) -> MismatchError:
     (newer,) = hellos.keys() - {older}
     return MismatchError(
         f"{older} runs nashmesh {hellos[older].version} and {newer} runs "
