@@ -171,6 +171,24 @@ async def test_the_ocpp_librarys_own_charger_is_served_on_both_its_connectors():
     assert [one.state.delivered for one in node.sessions] == [0, 3.0]
 
 
+async def test_a_refused_default_is_asked_for_again_and_meanwhile_no_offer_lapses_into_full_power():
+    async with central() as node, client(node) as socket:
+        node.power, requests = 5.0, []
+        start = {"connectorId": 1, "idTag": "card", "meterStart": 0, "timestamp": NOW}
+        await socket.send(json.dumps([2, "7", "StartTransaction", start]))
+        while not requests or node.point.refuses_default or not node.session.accepted.power:
+            match json.loads(await socket.recv()):
+                case [2, number, "SetChargingProfile", {"csChargingProfiles": profile}]:
+                    if profile["chargingProfilePurpose"] == "TxProfile":
+                        requests.append(profile)
+                    status = "Accepted" if requests else "Rejected"
+                    await socket.send(json.dumps([3, number, {"status": status}]))
+                case [2, number, *_]:
+                    await socket.send(json.dumps([4, number, "NotSupported", "", {}]))
+    assert "validTo" not in requests[0]
+    assert requests[0]["chargingSchedule"]["chargingSchedulePeriod"][-1]["limit"] == 0
+
+
 async def test_a_start_that_is_sent_again_gets_the_same_transaction():
     start = {"connectorId": 1, "idTag": "card", "meterStart": 0, "timestamp": NOW}
     async with central() as node, client(node) as socket:

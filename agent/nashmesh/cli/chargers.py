@@ -92,7 +92,7 @@ async def _move_cars(
                 log.info("%s leaves with %.1f of %g kWh", name, had, car.energy)
             elif is_here:
                 log.info("%s has had %.1f of %g kWh", name, had, car.energy)
-        await asyncio.sleep(table.begins(slot + 1) - time())
+        await asyncio.sleep(max(table.begins(slot + 1) - time(), 0.0) + 0.01)
         for name, charger in chargers.items():
             while charger.violations:
                 log.warning("%s: against OCPP: %s", name, charger.violations.pop(0))

@@ -8,7 +8,7 @@ from typing import Protocol, TextIO
 
 from nashmesh.cli.options import Overrides, overridden
 from nashmesh.cli.plan_summary import summary
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.config.player_file import open_player
 from nashmesh.errors import InputError, NashmeshError
@@ -84,7 +84,7 @@ def serve(
 
 
 def _integrations(
-    flags: Overrides, service: LiveService, file: OwnerFile, path: Path, state: Path
+    flags: Overrides, service: LiveService, file: MarketPlayerFile, path: Path, state: Path
 ) -> list[Integration]:
     """Each is imported only if it is asked for."""
     parts: list[Integration] = []

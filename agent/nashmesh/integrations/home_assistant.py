@@ -15,7 +15,7 @@ from time import time
 from typing import Any, NamedTuple
 
 from nashmesh import __version__
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.errors import InputError, RefusedError
 from nashmesh.integrations.cars import ExpectedStay, expected_stays, time_of_leaving
 from nashmesh.live.inputs import Values
@@ -54,7 +54,7 @@ class Discovery:
     def __init__(
         self,
         service: LiveService,
-        file: OwnerFile,
+        file: MarketPlayerFile,
         stays_at_chargers: Callable[[float], dict[str, ExpectedStay]] | None = None,
     ) -> None:
         self._stays_at_chargers = stays_at_chargers

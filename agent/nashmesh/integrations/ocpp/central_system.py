@@ -10,7 +10,7 @@ from time import time
 from typing import NoReturn
 
 from nashmesh.atomic import write_atomically
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.errors import InputError
 from nashmesh.integrations.cars import ExpectedStay, expected_stays, time_of_leaving
 from nashmesh.integrations.ocpp.charge_point import ChargePoint
@@ -31,7 +31,7 @@ _NEED_NO_SETPOINTS = ("load", "solar", "meter")
 
 class CentralSystem:
     def __init__(
-        self, service: LiveService, file: OwnerFile, setup: Configuration, folder: Path
+        self, service: LiveService, file: MarketPlayerFile, setup: Configuration, folder: Path
     ) -> None:
         self._service, self._table, self._endpoint = service, service.timetable, setup.endpoint
         self._path = folder / "chargers.json"

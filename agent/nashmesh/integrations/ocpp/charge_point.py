@@ -43,6 +43,7 @@ class ChargePoint:
     ) -> None:
         self._sessions = {one.wiring.connector: one for one in sessions}
         self._name, self._heartbeat, self._say = name, heartbeat, say
+        self._retry_seconds, self._defaults_asked_at = _RETRY_AFTER * heartbeat, -math.inf
         self.socket: Connection | None = None
         self.refuses_default = self.refuses_profiles = False
         self._form: ProfileForm | None = None
@@ -165,6 +166,8 @@ class ChargePoint:
             self._wake.clear()
             if not self._is_set_up:
                 await self._set_up(rpc)
+            elif self.refuses_default and time() >= self._defaults_asked_at + self._retry_seconds:
+                await self._set_defaults(rpc)  # it may only have been busy
             for session in self._sessions.values():
                 await self._keep_profile(rpc, session)
                 await self._start_if_needed(rpc, session)
@@ -187,7 +190,7 @@ class ChargePoint:
             others = {"chargingProfilePurpose": "TxDefaultProfile", "stackLevel": level}
             if not await _ask(rpc, "ClearChargingProfile", others):
                 break
-        await self._set_defaults(rpc, self._form.unit)
+        await self._set_defaults(rpc)
 
         interval = str(max(math.floor(self._heartbeat), 1))
         await _configure(rpc, "MeterValueSampleInterval", interval)
@@ -201,13 +204,15 @@ class ChargePoint:
                 wish = {"requestedMessage": message, "connectorId": connector}
                 await _ask(rpc, "TriggerMessage", wish)
 
-    async def _set_defaults(self, rpc: RpcEndpoint, unit: str) -> None:
+    async def _set_defaults(self, rpc: RpcEndpoint) -> None:
         """On each connector, also on those that no car names."""
-        forms = profiles.forms_from(ProfileForm(Anchor.RECEIPT, unit))
-        self.refuses_default = False
+        assert self._form is not None
+        forms = profiles.forms_from(self._form._replace(anchor=Anchor.RECEIPT))
+        self._defaults_asked_at, is_refused = time(), False
         for connector in range(1, self._connectors + 1):
             requests = [profiles.default_profile(connector, form) for form in forms]
-            self.refuses_default |= await _first_accepted(rpc, requests) is None
+            is_refused |= await _first_accepted(rpc, requests) is None
+        self.refuses_default = is_refused
 
     async def _keep_profile(self, rpc: RpcEndpoint, session: ChargingSession) -> None:
         state, now, connector = session.state, time(), session.wiring.connector
@@ -249,7 +254,7 @@ class ChargePoint:
         connector, now = session.wiring.connector, time()
         if not session.needs_remote_start:
             self._start_asked_at.pop(connector, None)
-        elif now >= self._start_asked_at.get(connector, -math.inf) + _RETRY_AFTER * self._heartbeat:
+        elif now >= self._start_asked_at.get(connector, -math.inf) + self._retry_seconds:
             self._start_asked_at[connector] = now
             wish = {"connectorId": connector, "idTag": "nashmesh"}
             await _ask(rpc, "RemoteStartTransaction", wish)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nashmesh.config.documents import validated
-from nashmesh.config.kinds.market import OwnerFile
+from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.devices.ev import Wiring
 from nashmesh.errors import InputError, import_extra
 from nashmesh.words import quoted
@@ -50,7 +50,7 @@ class Configuration(NamedTuple):
 
     @classmethod
     def read(
-        cls, file: OwnerFile, path: Path, address: str, password_file: Path | None
+        cls, file: MarketPlayerFile, path: Path, address: str, password_file: Path | None
     ) -> "Configuration":
         """`path` is that of the player's file. Raises InputError for all that is missing."""
         for library in ("ocpp", "websockets"):
@@ -67,7 +67,7 @@ class Configuration(NamedTuple):
         return cls(endpoint, chargers, passwords)
 
 
-def chargers_of(file: OwnerFile) -> dict[str, dict[str, Wiring]]:
+def chargers_of(file: MarketPlayerFile) -> dict[str, dict[str, Wiring]]:
     """By the charger's id, and then by the name of each of its cars."""
     chargers: dict[str, dict[str, Wiring]] = {}
     for name, table in file.player.devices.items():

@@ -49,7 +49,7 @@ class Deviations:
 
 
 @dataclass
-class _Transaction:
+class _OpenTransaction:
     began: float
     number: int | None = None
 
@@ -76,10 +76,12 @@ class SimulatedCharger:
         self.problem: str | None = "it has yet to connect"
         self._room: float | None = None
         """What the car's battery still takes, if a car is there."""
-        self._transaction: _Transaction | None = None
+        self._transaction: _OpenTransaction | None = None
         self._status, self._has_booted = "Available", False
         self._sample_seconds, self._sampled_at, self._stepped_at = 60, -math.inf, time()
-        self._outbox: deque[tuple[str, Payload, _Transaction | None]] = deque(maxlen=_LONGEST_QUEUE)
+        self._outbox: deque[tuple[str, Payload, _OpenTransaction | None]] = deque(
+            maxlen=_LONGEST_QUEUE
+        )
         self._has_mail = asyncio.Event()
 
     def plug_in(self, room: float) -> None:
@@ -146,7 +148,7 @@ class SimulatedCharger:
         return limit if limit >= LEAST_AMPS * self._wiring.kilowatts_per_amp - 1e-9 else 0.0
 
     def _limit_of(
-        self, received: float, profile: Payload, transaction: _Transaction
+        self, received: float, profile: Payload, transaction: _OpenTransaction
     ) -> float | None:
         """None if the profile does not apply now."""
         now, schedule, deviations = self._clock, profile["chargingSchedule"], self._deviations
@@ -168,7 +170,7 @@ class SimulatedCharger:
         return float(begun[-1]["limit"]) * self._wiring.kilowatts_per_amp
 
     def _start(self) -> None:
-        self._transaction = _Transaction(math.floor(self._clock))
+        self._transaction = _OpenTransaction(math.floor(self._clock))
         self._post(
             "StartTransaction",
             connectorId=1,
