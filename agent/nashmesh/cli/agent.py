@@ -150,7 +150,9 @@ def _with_secret(player: Member, key_file: str | None, password: str | None) -> 
 
 def _summary(player: Member, solution: Solution) -> str:
     own = solution.result.players[player.name]
-    x = ", ".join(f"{value:.6g}" for value in own.x[:12]) + ", ..." * (len(own.x) > 12)
+    x = ", ".join(f"{value:.6g}" for value in own.x[:12])
+    if len(own.x) > 12:
+        x += ", ..."
     ending = solution.status if solution.converged else f"NOT converged ({solution.status})"
     return printable(f"{player.name}: {ending} after {solution.iterations} iterations, x = [{x}]")
 

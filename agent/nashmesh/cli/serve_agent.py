@@ -11,6 +11,7 @@ from nashmesh.cli.plan_summary import summary
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.config.player_file import open_player
+from nashmesh.data.files import naming
 from nashmesh.errors import InputError, NashmeshError
 from nashmesh.live.folder import LiveFolder
 from nashmesh.live.home import require_market
@@ -55,7 +56,7 @@ def serve(
     async def play(folder: LiveFolder) -> None:
         target, how_long = Broker.from_settings(where), overridden(Term(), term)
         at_home = _home_broker(home_broker or {}, where)
-        try:
+        with naming(path):
             file = require_market(any_file)
             service = LiveService(
                 file,
@@ -68,8 +69,6 @@ def serve(
                 home_broker=at_home,
             )
             parts = _integrations(integrations or {}, service, file, path, state)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
         loop.on_termination(service.stop)
         if hasattr(signal, "SIGHUP"):
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, service.reread)

@@ -61,9 +61,8 @@ class ChargerServer:
                 logger=_library_log,
             )
         except OSError as error:
-            raise InputError(
-                f"--ocpp: cannot listen on {endpoint.url}: {error.strerror}"
-            ) from error
+            cause = str(error.strerror or error).rpartition(": ")[2]  # asyncio repeats the address
+            raise InputError(f"--ocpp: cannot listen on {endpoint.url}: {cause}") from error
 
     def _check_login(self, socket: ServerConnection, request: Request) -> Response | None:
         charger = _charger_in(request)
