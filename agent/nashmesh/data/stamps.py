@@ -7,9 +7,8 @@ minutes has half a million cells, but only 365 dates and 1,440 times.
 import math
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
-from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
@@ -87,9 +86,7 @@ def read_stamps(cells: Sequence[str], *, numeric: bool = False) -> Stamps:
     dates: dict[str, int] = defaultdict(count().__next__)
     times: dict[str, int] = defaultdict(count().__next__)
     date_of, time_of = [], []
-    cut = lru_cache(maxsize=2048)(_cut)  # a column of only dates or only times repeats its cells
-    for cell in cells:
-        day, time = cut(cell, numeric)
+    for day, time in _cut_all(cells, numeric):
         date_of.append(dates[day])
         time_of.append(times[time])
     days, clocks = np.array(list(map(_read_date, dates))), np.array(list(map(_read_time, times)))
@@ -99,6 +96,18 @@ def read_stamps(cells: Sequence[str], *, numeric: bool = False) -> Stamps:
     if len(np.unique(stamps.offset[np.isfinite(stamps.offset)])) > _MOST_OFFSETS:
         stamps.offset[:] = np.nan  # the -01:00 of "2027-01-05 00:00-01:00" was an interval's end
     return stamps
+
+
+def _cut_all(cells: Sequence[str], numeric: bool) -> Iterator[tuple[str, str]]:
+    """Most cells have the date of the one above, and the time of an earlier day. That is quick."""
+    day = ""
+    known: dict[str, str] = {}
+    for cell in cells:
+        if not cell.startswith(day) or (time := known.get(cell[len(day) :])) is None:
+            day, time = _cut(cell, numeric)
+            if cell.startswith(day):
+                known[cell[len(day) :]] = time
+        yield day, time
 
 
 def _cut(cell: str, numeric: bool) -> tuple[str, str]:
