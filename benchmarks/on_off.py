@@ -55,19 +55,23 @@ def _timed(function, *arguments):
     return function(*arguments), time.process_time() - start
 
 
-def streets() -> None:
+def streets(sizes: tuple[int, ...] = (5, 20, 100)) -> None:
     """The target is four times the CPU time without the rules, and 1% above the optimum."""
     from random_sites import judge, optimum
 
     rows = []
-    for homes in (5, 20, 100):
+    for homes in sizes:
         game = nashmesh.Game(**(site := street(homes)))
         relaxed = [replace(one, accounts=replace(one.accounts, rules=())) for one in game.traders]
         _, without = _timed(Lockstep(relaxed, game.settings).run)
         solution, seconds = _timed(nashmesh.solve, game)
-        best, highs = _timed(optimum, site, _HIGHS_SECONDS)
+        try:
+            best, highs = _timed(optimum, site, _HIGHS_SECONDS)
+            central = [f"{highs:.1f} s", f"{best:.2f}"]
+        except TimeoutError:
+            central = [f"{_HIGHS_SECONDS} s", "none found"]
         row = [homes, solution.result.on_off.trials, f"{without:.1f} s", f"{seconds:.1f} s"]
-        rows.append([*row, f"{judge(site, solution.result):.2f}", f"{highs:.1f} s", f"{best:.2f}"])
+        rows.append([*row, f"{judge(site, solution.result):.2f}", *central])
     header = ["homes", "trials", "without rules", "with them", "cost", "HiGHS", "its cost"]
     table("Streets at 96 periods", header, rows)
 

@@ -234,5 +234,6 @@ class _Model:
             constraints=(matrix, *sides),
             options={"time_limit": seconds, "mip_rel_gap": 1e-4},
         )
-        assert found.fun is not None or found.status == 2, found.message
+        if found.fun is None and found.status != 2:
+            raise TimeoutError(found.message)
         return found.fun

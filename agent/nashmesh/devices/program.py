@@ -39,6 +39,7 @@ class ProgramBuilder:
         self.schedules: dict[str, dict[str, Linear | PositivePart]] = {}
         self.shortfalls: dict[str, Linear] = {}
         self.rules: list[Rule] = []
+        self.deficits: list[Linear] = []
         self.stays: list[CarStay] = []
         self.tariff: Tariff | None = None
         self.fees: list[Linear] = []
@@ -93,6 +94,7 @@ class ProgramBuilder:
         """Penalise each period in which a store has less energy than it should."""
         deficit = self.helper("deficit", 0.0, most, len(most))
         self.require(missing - deficit, upper=0.0)
+        self.deficits.append(deficit)
         weight = _CATCH_UP_WEIGHT if is_behind else _TARGET_WEIGHT
         self._penalise(deficit * (self._penalty() * weight / self.periods))
 

@@ -53,9 +53,13 @@ class Accounts:
     """The part of that which its meter charges."""
     penalties: Sequence[Linear] = ()
     """The part that only steers the plan, and that nobody pays."""
+    deficits: Sequence[Linear] = ()
+    """The energy by which houses and batteries are below their targets, in each period."""
     stays: Sequence[CarStay] = ()
     rules: Sequence[Rule] = ()
     tariff: Tariff | None = None
+    last_plan: Mapping[str, Mapping[str, Sequence[float]]] | None = None
+    """Live, the devices' schedules from one period earlier. The search can fall back on them."""
     units: Mapping[str, str] | None = None
 
     @property

@@ -4,6 +4,7 @@ Each can draw schedules at random from a solution, and can find its cheapest sch
 costs. A schedule is a power for each period, and there is a row of them for each candidate.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -65,6 +66,14 @@ class CarLoad:
         spare = on * (self._most - self._least)
         used = ratio(energy - self._least * counts, spare.sum(axis=-1))
         return self._in_horizon(on * self._least + spare * np.clip(used, 0.0, 1.0)[:, None])
+
+    def carried_on(self, last_plan: Mapping[str, Sequence[float]]) -> Array | None:
+        """The rest of its last plan, if its periods can still hold the energy."""
+        power = _one_period_later(last_plan.get("charge", ()), self._periods)[self.rule.periods]
+        on = power > 0
+        if self._most[on].sum() < self._need * (1 - NEGLIGIBLE):
+            return None
+        return self._in_horizon(power) if (on.sum() - 1) * self._least < self._need else None
 
     def best_reply(self, costs: PowerCosts, now: Array, scale: float, rng: Generator) -> Array:
         """It ranks the periods by their lowest cost per unit, and tries a few counts of them."""
@@ -162,6 +171,12 @@ class ApplianceLoad:
         runs: Array = self._runs[weights.searchsorted(rng.random(count) * weights[-1])]
         return runs
 
+    def carried_on(self, last_plan: Mapping[str, Sequence[float]]) -> Array | None:
+        """The run of its last plan, if that is still to come."""
+        power = _one_period_later(last_plan.get("power", ()), self._runs.shape[1])
+        fits = (np.isclose(self._runs, power) | (self._runs == 0)).all(axis=1)
+        return next(iter(self._runs[fits]), None)
+
     def best_reply(self, costs: PowerCosts, now: Array, scale: float, rng: Generator) -> Array:
         window = np.flatnonzero(self._runs.any(axis=0))
         total = costs.during(window).total(self._runs[None, :, window]) + self.own_cost(self._runs)
@@ -177,6 +192,10 @@ def systematic_sample(chances: Array, count: int, rng: Generator) -> Mask:
     passed = np.floor(np.append(0.0, chances.cumsum()) + rng.random((count, 1)))
     picked: Mask = np.diff(passed, axis=-1) > 0
     return picked
+
+
+def _one_period_later(planned: Sequence[float], periods: int) -> Array:
+    return np.pad(np.array(planned[1:], float), (0, periods))[:periods]
 
 
 def _periods_needed(powers: Array, energy: float) -> Indices:

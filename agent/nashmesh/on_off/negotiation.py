@@ -49,6 +49,8 @@ class Terms(NamedTuple):
     candidates: int
     kept: int
     """So many of them start as in the reference, and the rest are drawn from the relaxation."""
+    carries_on: bool
+    """Whether loads keep to their last live plan instead, where they can."""
     bundles: int
     sweeps: int
     optimism: float
@@ -77,7 +79,7 @@ def negotiate(
 
     proposals = Proposals.empty(terms.candidates, 1, len(terms.totals))
     for player in players:
-        player.draw(terms.kept, terms.optimism, terms.scale, proposals)
+        player.draw(terms.kept, terms.carries_on, terms.optimism, terms.scale, proposals)
     first = _FIRST_WEIGHT * terms.scale
     least_weights = first * (terms.penalty / first) ** np.linspace(0, 1, terms.sweeps) ** 3
     for sweep, least_weight in enumerate(least_weights, 1):

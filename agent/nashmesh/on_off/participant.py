@@ -91,6 +91,8 @@ class Participant:
         self._bundles: Indices | None = None
         """For each candidate, the bundle of its proposal, until the root has answered."""
         self._marks = fingerprint_rng.integers(2**20, size=(len(self.loads), periods))
+        self._held: set[OnOffLoad] = set()
+        """The loads that keep to their last plan."""
         self._meter: Limits | None = None
         self._buys = accounts.buys(reference)
         self._net = accounts.tariff.net.at(reference) if accounts.tariff else np.zeros(periods)
@@ -114,7 +116,9 @@ class Participant:
                 if with_cars:
                     (fall if gain > 0 else rise)[at] += abs(gain) * load.leeway(power)
 
-    def draw(self, kept: int, optimism: float, scale: float, proposals: Proposals) -> None:
+    def draw(
+        self, kept: int, carries_on: bool, optimism: float, scale: float, proposals: Proposals
+    ) -> None:
         """Its first proposals: `kept` candidates as in the reference, and the rest drawn afresh."""
         if not self.loads:
             return
@@ -130,6 +134,11 @@ class Participant:
             np.vstack([power[:kept], load.draw(self._relaxed, count - kept, self._rng)])
             for load, power in zip(self.loads, self._powers, strict=True)
         ]
+        if carries_on and (last_plan := self._accounts.last_plan):
+            for load, power in zip(self.loads, self._proposed, strict=True):
+                if (rest := load.carried_on(last_plan.get(load.rule.device, {}))) is not None:
+                    power[:] = rest
+                    self._held.add(load)
         self._submit(proposals, np.zeros((4, count)))
 
     def propose(self, situation: Situation, proposals: Proposals) -> None:
@@ -138,6 +147,8 @@ class Participant:
             return
         meter_urges, copied = self._press_on_meter(situation.least_weight), False
         for number, load in enumerate(self.loads):
+            if load in self._held:
+                continue
             urges = meter_urges
             for name in load.rule.markets:
                 urges = np.maximum(urges, situation.urges[:, self._rows[name]])

@@ -17,7 +17,7 @@ from nashmesh.on_off.negotiation import SharedRows, negotiate
 from nashmesh.on_off.participant import Participant
 from nashmesh.on_off.patterns import Pattern, accounts_of, broken_rules, potential
 from nashmesh.on_off.state import Schedules, SearchState, TrialVerdict
-from nashmesh.on_off.strategies import STRATEGIES, terms_for
+from nashmesh.on_off.strategies import next_strategy, terms_for
 from nashmesh.protocol.rounds import Rounds
 
 _LEAST_SIZE = 0.05
@@ -75,7 +75,7 @@ class Search:
     def next_patterns(
         self, state: SearchState, sums: Sums
     ) -> Rounds[tuple[SearchState, list[Pattern]]]:
-        strategy = STRATEGIES[state.trials % len(STRATEGIES)]
+        strategy = next_strategy(state)
         relaxed = state.relaxed
         reference = relaxed if strategy.afresh or not state.reference else state.reference
         generators = self._random(1 + state.trials), self._random(0)
@@ -146,7 +146,10 @@ def _facts(trader: Trader, x: Array) -> tuple[float, ...]:
 
 
 def _shortfall(trader: Trader, x: Array) -> float:
-    return sum(accounts_of(trader).shortfall(x).values(), 0.0)
+    """The energy that its devices go without, or that its stores are below their targets."""
+    accounts = accounts_of(trader)
+    below = sum(float(one.at(x).sum()) for one in accounts.deficits)
+    return sum(accounts.shortfall(x).values(), below)
 
 
 def _to_watch(trader: Trader, x: Array) -> Array:

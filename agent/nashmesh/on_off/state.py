@@ -91,8 +91,9 @@ class SearchState:
         if self.is_live and self.players == 1:  # nobody is in its way, and the slot draws near
             return self.idle >= 1 or self.lowest - self.bound <= _NEAR_ENOUGH * self.size
         distance = (self.lowest - self.bound) / self.size
-        patience = (1 if distance < _FAIRLY_NEAR else _PATIENCE_OF_FEW) if few else _PATIENCE
-        if self.lacks_more:  # even a little matters to the driver, so it is worth further trials
+        is_fair = distance < _FAIRLY_NEAR and not self.lacks_more
+        patience = (1 if is_fair else _PATIENCE_OF_FEW) if few else _PATIENCE
+        if self.lacks_more:  # even a little matters to somebody, so it is worth further trials
             return self.idle >= 2 and (distance <= _NEAR_ENOUGH or self.idle >= patience)
         return distance <= _NEAR_ENOUGH or self.idle >= patience
 

@@ -21,9 +21,10 @@ class Strategy(NamedTuple):
     """Loads cannot see how their own batteries would follow them, but the relaxed plans did."""
     takes_turns: bool = False
     """Whether a battery or meter that went both ways at once alternates between them."""
+    carries_on: bool = False
 
 
-STRATEGIES = (
+_STRATEGIES = (
     Strategy(afresh=True, optimism=0.5),
     Strategy(afresh=False, optimism=0.0),
     Strategy(afresh=True, optimism=1.0, only_draws=True, takes_turns=True),
@@ -34,6 +35,19 @@ STRATEGIES = (
     Strategy(afresh=False, optimism=0.0),
 )
 """Trials take these in turn. Optimism finds cheap patterns, and its lack finds ones that fit."""
+
+
+_LAST_PLAN = Strategy(afresh=True, optimism=0.0, carries_on=True)
+"""A live group's second trial. So a night that had a good plan keeps one, however tight it gets."""
+
+
+def next_strategy(state: SearchState) -> Strategy:
+    number = state.trials
+    if state.is_live and state.players > 1 and number >= 1:
+        if number == 1:
+            return _LAST_PLAN
+        number -= 1
+    return _STRATEGIES[number % len(_STRATEGIES)]
 
 
 def terms_for(state: SearchState, strategy: Strategy, reference: Schedules) -> Terms:
@@ -54,6 +68,7 @@ def terms_for(state: SearchState, strategy: Strategy, reference: Schedules) -> T
         multipliers=(state.relaxed.multipliers + congestion) * (strategy.optimism > 0),
         candidates=candidates,
         kept=0 if reference is state.relaxed else (candidates + 1) // 2,
+        carries_on=strategy.carries_on,
         bundles=bundles,
         sweeps=1 if only_draws else effort * _SWEEPS,
         optimism=strategy.optimism,

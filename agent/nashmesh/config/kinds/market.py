@@ -112,6 +112,7 @@ class MarketPlayerFile(Clock, PlayerFile):
                 fixed=fixed,
                 fees=program.fees or (),
                 penalties=program.penalties or (),
+                deficits=program.deficits or (),
                 stays=program.stays or (),
                 rules=program.rules or (),
                 tariff=program.tariff,
