@@ -340,12 +340,12 @@ def _unmanaged(house: TrueHouse, hours: float) -> dict:
 
 
 def month(path: Path | None = None, days: int = 30) -> None:
-    """Prints the figures so far after every five days."""
+    """Prints the figures so far after each day."""
     with scratch() as folder:
         market, players = hourly(nashmesh.load(path or households(folder, 10, 24)))
     community = Community(market, players, days)
     header = ["", "longest overload", "largest", "missing in cars", "starts a car and day"]
-    for done in [*range(5, days, 5), days]:
+    for done in range(1, days + 1):
         community.world.run_until(FIRST + 24 * done)
         central = first_come_first_served(market, players, done)
         rows = [community.street.row("nashmesh"), central.row("first come, first served")]

@@ -28,7 +28,7 @@ class Player(NamedTuple):
 
     promises: tuple = ((), ())
     disk: tuple = ((), ())
-    transaction: object = None
+    proposal: object = None
     slot: int = 1
     group: int | None = None
     most: tuple = (None, None)
@@ -39,7 +39,7 @@ class Player(NamedTuple):
     def commit(self):
         commit = TwoPhaseCommit(Promises(dict(self.disk[0]), self.disk[1]))
         commit.promises = Promises(dict(self.promises[0]), self.promises[1])
-        commit._transaction = self.transaction
+        commit._proposal = self.proposal
         return commit
 
     def after(self, commit, **changes):
@@ -52,7 +52,7 @@ class Player(NamedTuple):
         return player._replace(
             promises=(tuple(commit.promises.plans.items()), commit.promises.voted),
             disk=(tuple(commit._saved.plans.items()), commit._saved.voted),
-            transaction=commit._transaction,
+            proposal=commit._proposal,
             most=tuple(most),
             sent=player.sent | words,
         )
@@ -70,21 +70,19 @@ def own_moves(name, player):
 
     slot = player.slot
     yield moved(lambda commit: commit.saved(commit.promises))
-    yield player._replace(
-        promises=player.disk, transaction=None, group=None
-    )  # a crash and a restart
+    yield player._replace(promises=player.disk, proposal=None, group=None)  # a crash and a restart
     yield moved(lambda commit: commit.plan_alone(Plan(slot, SHARE, "alone")))
     for plan in player.commit().public.values():
         seen = tuple(k == plan.slot or one for k, one in enumerate(player.seen, 1))
         yield moved(lambda commit, plan=plan: commit.echoed(plan), seen=seen)
     for number, group in enumerate(SLOTS[slot]):
-        if name in group and player.transaction is None:
+        if name in group and player.proposal is None:
             parent, new = group[name]
             plans = Plan(slot, min(SHARE, new), "pending"), Plan(slot, new, "agreed")
             children = [other for other in group if group[other][0] == name]
             commit = player.commit()
             commit.propose(*plans, parent, children)
-            if commit._transaction:
+            if commit._proposal:
                 yield player.after(commit, group=number)
     if slot + 1 in SLOTS:
         yield moved(TwoPhaseCommit.abandon, slot=slot + 1, group=None)
@@ -130,7 +128,7 @@ def explore():
         raised.add((max(a[0], b[0], c[0]), max(a[1], b[1], c[1])))
         for place, at in enumerate(state):
             moves, shift = alone(place, at), _SHIFTS[place]
-            if players[at][0].transaction:
+            if players[at][0].proposal:
                 one, other = (place + 1) % 3, (place + 2) % 3
                 moves = (
                     moves

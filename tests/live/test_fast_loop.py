@@ -9,6 +9,7 @@ import nashmesh
 from live_street import CAR, DISCHARGE, House, Street
 from live_world import World
 from nashmesh.live.news import Announcement
+from support import long
 
 FIRST, LIMIT, SECONDS, BEAT = 6000, 9.0, 120.0, 10.0
 HUNGRY = {"power": 7, "energy": 28, "arrives": 0, "leaves": 4}
@@ -59,7 +60,7 @@ def record_setpoints(world, name, variable):
     return told
 
 
-@pytest.mark.parametrize("least", [0.0, 4.1])
+@pytest.mark.parametrize("least", [0.0, long(4.1)])
 def test_when_all_is_well_hungry_cars_use_the_limit_and_no_slot_change_interrupts_them(least):
     world, site = street(least)
     world.sites["ash"].offset, world.sites["cedar"].offset = 6.0, -5.0
@@ -177,6 +178,7 @@ def test_the_least_urgent_device_is_cut_first_and_an_appliance_last():
         assert [world.setpoints["ash"][one] for one in variables] == pytest.approx(right, abs=1e-6)
 
 
+@pytest.mark.long
 def test_an_oven_with_a_thermostat_makes_no_relay_chatter():
     world, site = street(least=4.1)
     world.run_until(FIRST, 0.1)

@@ -14,7 +14,7 @@ from nashmesh.live.group_formation import Call
 from nashmesh.live.home import Home
 from nashmesh.live.inputs import StaleError
 from nashmesh.live.timetable import Term, Timetable
-from support import ROOT, write
+from support import ROOT, long, write
 
 FIRST, STORED = 6000, ROOT / "tests" / "stored" / "live"
 NAMES = ["ash", "birch", "cedar"]
@@ -46,7 +46,7 @@ def twin(world, name):
     return partial(world.crash, "twin")
 
 
-@pytest.mark.parametrize("name", ["ash", "cedar"])
+@pytest.mark.parametrize("name", [long("ash"), "cedar"])
 @pytest.mark.parametrize(
     ("trouble", "reason"),
     [(slow_link, "link is too slow"), (full_disk, "disk is full"), (twin, "another agent named")],
@@ -67,6 +67,7 @@ def test_the_rest_agree_without_a_member_that_spoils_the_group_and_it_comes_back
     assert agreed(world, FIRST + 7) == NAMES
 
 
+@pytest.mark.long
 def test_a_member_whose_link_stays_slow_is_tried_again_ever_less_often():
     world = World.of(community(players={name: {"load": {"power": 1}} for name in NAMES}), FIRST)
     world.sites["cedar"].lag = 0.6

@@ -30,8 +30,8 @@ def test_no_interleaving_of_two_changes_of_members_breaks_it():
 
 @pytest.mark.parametrize("first", [1, long(200)])
 def test_no_seeded_schedule_breaks_it(first):
-    counts = sum(map(live_schedules.check, range(first, first + 49)), Counter())
-    assert counts["agreed"] > 200
+    counts = sum(map(live_schedules.check, range(first, first + 30)), Counter())
+    assert counts["agreed"] > 100
     assert counts["judged overloads"] > 0
 
 

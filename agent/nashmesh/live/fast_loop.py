@@ -39,7 +39,7 @@ _RESOLUTION = 0.02  # of a share; powers are told to others no more exactly
 _PATIENCE = 1.5  # heartbeats in which our own cuts must show at our meter
 
 
-class Limit(NamedTuple):
+class MarketLimit(NamedTuple):
     """A market's `at_most` at one moment."""
 
     in_force: float
@@ -52,7 +52,7 @@ class Conditions(Protocol):
 
     def target(self, slot: int) -> Target: ...
 
-    def limits(self, time: float) -> Mapping[str, Limit]: ...
+    def limits(self, time: float) -> Mapping[str, MarketLimit]: ...
 
 
 class FastLoop:
@@ -84,7 +84,7 @@ class FastLoop:
 
         self._shedding: dict[str, Shedding] = {}
         self._relays = Relays(timetable.heartbeat)
-        self._limits: Mapping[str, Limit] = {}
+        self._limits: Mapping[str, MarketLimit] = {}
         self._planned = self._target = NO_TARGET
         """That of our own slot; and the same, lowered to those of the slots that others are in."""
         self._powers: Powers = {}
@@ -203,7 +203,7 @@ class FastLoop:
         keeping = sum(target.group in beat.holds for beat in others.values())
         return target.group is not None and keeping == target.group_size - 1
 
-    def _take_limits(self, limits: Mapping[str, Limit]) -> None:
+    def _take_limits(self, limits: Mapping[str, MarketLimit]) -> None:
         for market, limit in limits.items():
             if market not in self._shedding:
                 self._shedding[market] = Shedding(market, self._name, self._table)
@@ -346,7 +346,7 @@ class FastLoop:
         )
 
 
-def _rounded_up(power: float, limit: Limit) -> float:
+def _rounded_up(power: float, limit: MarketLimit) -> float:
     if power <= NOISE * (abs(limit.in_file) or 1.0):
         return 0.0
     step = _RESOLUTION * limit.portion * abs(limit.in_file)

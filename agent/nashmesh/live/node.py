@@ -10,7 +10,7 @@ from nashmesh.errors import InputError
 from nashmesh.live import inputs
 from nashmesh.live.dispatch import Target
 from nashmesh.live.eligibility import Eligibility
-from nashmesh.live.fast_loop import FastLoop, Limit
+from nashmesh.live.fast_loop import FastLoop, MarketLimit
 from nashmesh.live.heartbeats import Heartbeat
 from nashmesh.live.home import Home
 from nashmesh.live.inputs import StaleError, Values
@@ -155,11 +155,13 @@ class LiveNode:
             self._targets[slot] = plan, self.home.target(slot, plan)
         return self._targets[slot][1]
 
-    def limits(self, time: float) -> Mapping[str, Limit]:
+    def limits(self, time: float) -> Mapping[str, MarketLimit]:
         slot, home = self._table.slot_at(time), self.home
         portions = home.shares.portions(slot)
         return {
-            market: Limit(home.news.limit_at(market, time, in_file), in_file, portions[market])
+            market: MarketLimit(
+                home.news.limit_at(market, time, in_file), in_file, portions[market]
+            )
             for market, in_file in home.markets.file_limits(slot).items()
         }
 

@@ -31,7 +31,7 @@ class Promises(NamedTuple, Generic[P]):
     """The last slots for which we may have voted. They get no new plan."""
 
 
-class _Transaction(NamedTuple, Generic[P]):
+class _Proposal(NamedTuple, Generic[P]):
     pending: P
     agreed: P
     parent: str | None
@@ -51,7 +51,7 @@ class TwoPhaseCommit(Generic[P]):
 
     def __init__(self, promises: Promises[P]) -> None:
         self.promises = self._saved = promises
-        self._transaction: _Transaction[P] | None = None
+        self._proposal: _Proposal[P] | None = None
 
     @property
     def unsaved(self) -> bool:
@@ -63,11 +63,11 @@ class TwoPhaseCommit(Generic[P]):
 
     @property
     def undecided(self) -> bool:
-        return self._transaction is not None and not self._transaction.committed
+        return self._proposal is not None and not self._proposal.committed
 
     @property
     def awaits_echo(self) -> bool:
-        return self._transaction is not None and not self._transaction.seen
+        return self._proposal is not None and not self._proposal.seen
 
     def saved(self, promises: Promises[P]) -> None:
         self._saved = promises
@@ -89,40 +89,40 @@ class TwoPhaseCommit(Generic[P]):
         if self.may_plan(pending.slot):
             self._hold(pending)
             self.note_vote(pending.slot)
-            self._transaction = _Transaction(
+            self._proposal = _Proposal(
                 pending, agreed, parent, frozenset(children), frozenset(children)
             )
 
     def abandon(self) -> None:
         """What is pending then stands."""
-        self._transaction = None
+        self._proposal = None
 
     def echoed(self, plan: P) -> None:
-        if self._transaction and plan == self._transaction.pending:
-            self._update(self._transaction._replace(seen=True))
+        if self._proposal and plan == self._proposal.pending:
+            self._update(self._proposal._replace(seen=True))
 
     def hear(self, sender: str, message: bytes) -> None:
         """From a member of the group of the last proposal."""
-        if (transaction := self._transaction) and message == VOTE:
-            self._update(transaction._replace(missing=transaction.missing - {sender}))
-        elif transaction and message == COMMIT and sender == transaction.parent:
-            self._commit(transaction)
+        if (proposal := self._proposal) and message == VOTE:
+            self._update(proposal._replace(missing=proposal.missing - {sender}))
+        elif proposal and message == COMMIT and sender == proposal.parent:
+            self._commit(proposal)
 
     def messages(self) -> list[tuple[str, bytes]]:
-        if (transaction := self._transaction) and transaction.committed:
-            return [(child, COMMIT) for child in sorted(transaction.children)]
-        if transaction and transaction.parent and transaction.seen and not transaction.missing:
-            return [(transaction.parent, VOTE)]
+        if (proposal := self._proposal) and proposal.committed:
+            return [(child, COMMIT) for child in sorted(proposal.children)]
+        if proposal and proposal.parent and proposal.seen and not proposal.missing:
+            return [(proposal.parent, VOTE)]
         return []
 
-    def _update(self, transaction: _Transaction[P]) -> None:
-        self._transaction = transaction
-        if transaction.parent is None and transaction.seen and not transaction.missing:
-            self._commit(transaction)
+    def _update(self, proposal: _Proposal[P]) -> None:
+        self._proposal = proposal
+        if proposal.parent is None and proposal.seen and not proposal.missing:
+            self._commit(proposal)
 
-    def _commit(self, transaction: _Transaction[P]) -> None:
-        self._transaction = transaction._replace(committed=True)
-        self._hold(transaction.agreed)
+    def _commit(self, proposal: _Proposal[P]) -> None:
+        self._proposal = proposal._replace(committed=True)
+        self._hold(proposal.agreed)
 
     def _hold(self, plan: P) -> None:
         plans = {**self.promises.plans, plan.slot: plan}
