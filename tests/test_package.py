@@ -186,7 +186,7 @@ def test_the_first_game_among_the_files_is_held_by_its_constraint(tmp_path):
 
 def test_the_device_in_the_docs_heats_when_it_is_cheap(tmp_path):
     write(tmp_path / "boiler.py", *blocks("docs/markets.md", "python"))
-    game = nashmesh.load(write(tmp_path / "game.toml", *blocks("docs/markets.md", "toml")))
+    game = nashmesh.load(write(tmp_path / "game.toml", blocks("docs/markets.md", "toml")[-1]))
     heat = nashmesh.solve(game).devices["ash"]["water"]["heat"]
     assert heat == pytest.approx([3, 0, 0, 0], abs=1e-5)
 
@@ -195,8 +195,17 @@ def test_the_game_in_the_readme_fills_its_cars_within_the_limit(tmp_path):
     solution = nashmesh.solve(
         nashmesh.load(write(tmp_path / "g.toml", *blocks("README.md", "toml")))
     )
-    assert solution.markets["grid"]["total"].max() == pytest.approx(5)
+    # Ben spreads 22 kWh over his five hours. Ada's least power lets her use seven of the other eight.
+    assert sorted(solution.markets["grid"]["total"]) == pytest.approx(
+        [0] * 12 + [30 / 7] * 7 + [22 / 5] * 5, abs=1e-6
+    )
     assert solution.devices["ada"]["ev"]["charge"].sum() == pytest.approx(30)
+
+
+def test_the_first_market_in_the_docs_runs_its_appliance_once(tmp_path):
+    game = nashmesh.load(write(tmp_path / "g.toml", blocks("docs/markets.md", "toml")[0]))
+    power = nashmesh.solve(game).devices["ada"]["appliance"]["power"]
+    assert power[power > 1e-6] == pytest.approx([2, 0.5])
 
 
 def anchors(page):

@@ -192,3 +192,16 @@ def test_an_algorithm_that_samples_only_once_shows_in_the_panel_of_samples(tmp_p
     picture = imread(tmp_path / "comparison.png")[:, :, :3]
     panel = picture[: len(picture) // 2, -picture.shape[1] // 4 :]
     assert (np.abs(panel - to_rgb(METHODS["newton"].colour)).max(axis=2) < 0.01).any()
+
+
+@pytest.mark.parametrize("bound", [0.0, 0.3 - 0.1 - 0.2, 0.1 + 0.2 - 0.3])
+def test_rounding_dust_in_a_bound_hides_no_ray(bound):
+    """The buyer pays 2 for what costs the seller 1, without limit."""
+    players = {
+        "seller": {"Q": [[0]], "c": [1], "lower": [0], "uses": {"balance": [-1]}},
+        "buyer": {"Q": [[0]], "c": [-2], "uses": {"balance": [1]}},
+        "other": {"Q": [[1]], "c": [-1], "lower": [0], "upper": [3], "uses": {"own": [1]}},
+    }
+    constraints = {"balance": {"at_most": bound}, "own": {"at_most": 2}}
+    game = nashmesh.Game(kind="quadratic", players=players, constraints=constraints)
+    assert not nashmesh.check(game).bounded

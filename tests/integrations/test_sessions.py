@@ -135,3 +135,12 @@ def test_a_transaction_is_started_again_unless_somebody_has_stopped_it(reason, r
     one.stop(101.0, reason)
     one.hear_status("Finishing")
     assert one.needs_remote_start == restarts
+
+
+def test_a_car_that_declines_its_offer_is_expected_to_take_nothing():
+    one = charging()
+    one.is_connected = True
+    one.advance(Offer(power=7.0), 0.0)
+    assert one.expected_power() == 7
+    one.hear_status("SuspendedEV")
+    assert one.expected_power() == 0

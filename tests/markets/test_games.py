@@ -186,7 +186,7 @@ players."[bold]@me".ev = { power = 2, energy = 3, arrives = 0, leaves = 3 }
         ({"start": "2027-03-28T02:30", "timezone": "Europe/Berlin"}, "the clocks skip it"),
         ({"timezone": "Europe/Berln"}, 'did you mean "Europe/Berlin"'),
         ({"timezone": "../../etc/passwd"}, "no time zone named"),
-        ({"players": {}}, "give 1 to 50000 players"),
+        ({"players": {}}, "give 1 to 200000 players"),
     ],
 )
 def test_what_is_wrong_with_a_game_is_named(top, message):

@@ -115,13 +115,14 @@ class PotentialGame(WholeGame):
         unit = np.where(
             np.isfinite(width) & (width > 0), width, np.maximum(edge, ratio(forces, curvature))
         )
+        bounds = _without_dust(np.abs(region.bounds), rows, forces, unit)
         for _ in range(_LONGEST_CHAIN):
             known = unit > 0
-            room = ratio(1.0, column_maxima(rows, ratio(1.0, rows @ unit + np.abs(region.bounds))))
+            room = ratio(1.0, column_maxima(rows, ratio(1.0, rows @ unit + bounds)))
             unit = np.where(known, unit, room)
             if (known == (unit > 0)).all():
                 break
-        room = ratio(1.0, column_maxima(rows, ratio(1.0, np.abs(region.bounds))), np.inf)
+        room = ratio(1.0, column_maxima(rows, ratio(1.0, bounds)), np.inf)
         cost_scale = float(np.max(unit * (forces + curvature * unit), initial=0.0)) or 1.0
         by_cost = np.where(
             forces > 0, ratio(cost_scale, forces), np.sqrt(ratio(cost_scale, curvature, 1.0))
@@ -228,6 +229,18 @@ class PotentialGame(WholeGame):
                 return False
         rank = np.linalg.matrix_rank(np.array(images), tolerances.FLAT_SLOPE) if images else 0
         return bool(rank == len(images))
+
+
+def _without_dust(bounds: Array, rows: Matrix, forces: Array, unit: Array) -> Array:
+    """The rows' bounds, with zero for each that would cost next to nothing to fill."""
+    costs = (forces * unit)[forces * unit > 0]
+    if not len(costs):
+        return bounds
+    move_per_row = Matrix(rows.T, copy=True)
+    move_per_row.data = ratio(1.0, move_per_row.data)
+    cost_to_fill = bounds * column_maxima(move_per_row, forces)
+    is_dust = (cost_to_fill > 0) & (cost_to_fill < tolerances.DUST * np.median(costs))
+    return np.where(is_dust, 0.0, bounds)
 
 
 def _joined(parts: Sequence[ArrayLike]) -> Array:

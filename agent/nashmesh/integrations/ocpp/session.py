@@ -191,7 +191,7 @@ class ChargingSession:
         """For the rest of the slot. A reading says more than the offer, once it has followed."""
         if self.ignores_profiles:
             return self.power or 0.0
-        if not (self.state.is_in_transaction and self.is_connected):
+        if not (self.state.is_in_transaction and self.is_connected) or self.status == "SuspendedEV":
             return 0.0
         if self._power_changed_at + self._heartbeat <= self._read_at and self.power is not None:
             return min(self.target.power, self.power)
