@@ -200,7 +200,7 @@ def test_rounding_dust_in_a_bound_hides_no_ray(bound):
     players = {
         "seller": {"Q": [[0]], "c": [1], "lower": [0], "uses": {"balance": [-1]}},
         "buyer": {"Q": [[0]], "c": [-2], "uses": {"balance": [1]}},
-        "other": {"Q": [[1]], "c": [-1], "lower": [0], "upper": [3], "uses": {"own": [1]}},
+        "other": {"Q": [[1]], "c": [-1], "lower": [0], "uses": {"own": [1]}},
     }
     constraints = {"balance": {"at_most": bound}, "own": {"at_most": 2}}
     game = nashmesh.Game(kind="quadratic", players=players, constraints=constraints)

@@ -9,6 +9,7 @@ from pytest import approx
 import nashmesh
 from market_games import game
 from nashmesh.simulation.faults import Event, Faults
+from nashmesh.simulation.lockstep import Lockstep
 from nashmesh.simulation.virtual_network import VirtualNetwork
 from random_sites import judge, optimum, random_site
 from support import ROOT, cli, long, read_result, simulated, write
@@ -177,6 +178,17 @@ def test_loss_and_crashes_change_no_bit(seed, monkeypatch):
     ]
     faults = Faults(loss=0.1, duplicate=0.1, delay=0.02, fault_seed=seed)
     assert VirtualNetwork(site.traders, site.settings, faults, events).run().result == clean
+
+
+def test_a_status_can_be_read_in_every_round():
+    site, sizes = nashmesh.Game(**random_site(3, players=4, periods=12)), set()
+
+    def read(run):
+        sizes.add(tuple(len(one.standing().x) for one in run.solvers if one.progress))
+
+    solution = Lockstep(site.traders, site.settings).run(read)
+    assert solution.result.on_off.trials >= 1
+    assert {one for one in sizes if len(one) == 4} == {tuple(one.size for one in site.traders)}
 
 
 @pytest.mark.long

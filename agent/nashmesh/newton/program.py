@@ -57,6 +57,7 @@ class Newton(Solver[Trader, NewtonProgress]):
         self._samples = round(min((100 / self._accuracy) ** 2, 1e18)) if sampled else 0
         if progress:
             self._open(progress.agreement, progress.sweeps)
+            self._keep(progress)
 
     # What the link and the observers ask
 
@@ -71,9 +72,10 @@ class Newton(Solver[Trader, NewtonProgress]):
         check_agreement({self.name: self._hello(neighbour), neighbour: theirs})
 
     def standing(self) -> SolverView:
-        if (state := self.progress) is None:
+        if self.progress is None:
             return SolverView(limits(self.player))
-        view = self._form.view(state.solve, state.ending == "converged", state.samples)
+        state, form = self._kept
+        view = form.view(state.solve, state.ending == "converged", state.samples)
         return view._replace(session=state.census.session, players=state.census.nodes)
 
     def views(self) -> Iterator[tuple[Trader, slice, SolverView]]:
@@ -100,7 +102,7 @@ class Newton(Solver[Trader, NewtonProgress]):
         yield from encrypted(self._solve(nonce, keys), self._keys, keys)
 
     def _solve(self, nonce: int, link_keys: tuple[bytes, ...]) -> Rounds[None]:
-        state = self.progress = self.progress or (yield from self._set_up(nonce, link_keys))
+        state = self.progress or self._keep((yield from self._set_up(nonce, link_keys)))
         follower = None
         while state.ending is None:
             if not self.neighbours:
@@ -112,7 +114,13 @@ class Newton(Solver[Trader, NewtonProgress]):
             path = yield from follower.iterate(solve.path, solve.trial_accuracy or self._accuracy)
             state = replace(state, solve=solve._replace(path=path), iteration=state.iteration + 1)
             state = yield from self._conclude(state)
-            state = self.progress = self._recorded(replace(state, sweeps=self._channel.sums.count))
+            state = self._keep(self._recorded(replace(state, sweeps=self._channel.sums.count)))
+
+    def _keep(self, state: P) -> P:
+        """Make it the progress. Observers read it with its own form while the next is posed."""
+        self._kept: tuple[NewtonProgress, StandardForm] = state, self._form
+        self.progress = state
+        return state
 
     def _conclude(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
         """After each iteration. The result has an `ending`, and totals, if the solve is over."""

@@ -34,6 +34,7 @@ class OnOffNewton(Newton):
         super().__init__(trader, settings, progress, secret)
         if isinstance(progress, OnOffProgress):
             self._pose_trial(progress)
+            self._keep(progress)
 
     def standing(self) -> SolverView:
         view, state = super().standing(), self.progress
