@@ -38,7 +38,8 @@ def households(folder: Path, count: int, periods: int, min_power: float = 0.0) -
             arrives, leaves = (round(rng.uniform(*span) / hours) for span in ((5, 8), (18, 20)))
             energy = round(rng.uniform(10, 30), 1)
             own["ev"] = {"power": 11, "energy": energy, "arrives": arrives, "leaves": leaves}
-            own["ev"]["min_power"] = min_power
+            if min_power:  # version 0.1.0 reads these games too, and lacks the key
+                own["ev"]["min_power"] = min_power
         if k % 4 == 1:
             own["meter"] = {"import_fee": 0.06}
     price = 0.08 + 0.08 * bump(8, 2) + 0.18 * bump(19, 2.5)
