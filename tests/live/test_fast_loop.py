@@ -283,6 +283,17 @@ def test_energy_that_was_cut_from_a_car_is_planned_again():
     assert energy == pytest.approx(8, abs=0.1)
 
 
+def test_what_a_car_missed_in_one_stay_is_not_owed_in_the_next():
+    car = {"ev": {"power": 2, "energy": 3, "arrives": 0, "leaves": 3}}
+    world, _ = street(birch=car, cedar={}, ash={})
+    for arrival in (FIRST, FIRST + 4):
+        world.run_until(arrival, 0.1)
+        world.sites["birch"].node.home.observations.note_deviation("ev", -2.0, 0.7 * BEAT)
+    world.run_until(FIRST + 7)
+    planned = [world.plans[FIRST + k]["birch"].devices["ev"]["charge"][0] for k in (4, 5, 6)]
+    assert sum(planned) == pytest.approx(3, abs=1e-4)
+
+
 def test_a_lasting_error_corrects_the_near_forecast_and_a_kettle_does_not():
     world, site = street(birch={}, cedar={}, ash={})
     world.run_until(FIRST - 1, 0.5)

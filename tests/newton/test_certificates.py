@@ -102,6 +102,11 @@ def test_no_verdict_on_awkward_random_games_is_false(first):
     assert not given["max_iterations (newton)"]
 
 
+def test_a_size_that_is_borrowed_through_dust_hides_no_error_in_a_row():
+    """In this game, a coefficient of 1e-17 suggests a size of 1e16 for a free variable."""
+    assert false_verdicts.verdicts(103448, only_newton=True) == [("converged (newton)", True)]
+
+
 def test_a_path_that_stops_too_early_is_not_called_converged(monkeypatch):
     monkeypatch.setattr(rules, "verdict", lambda best, *_: "solved" if best.error < 0.1 else None)
     solution = nashmesh.solve(nashmesh.load(GAMES["dispatch"]), algorithm="newton")

@@ -210,6 +210,8 @@ class Home:
         markets = self.markets.with_news(slot)
         file = self._file.model_copy(update={"markets": markets, "player": player})
         trader = knowledge.trader(file, slot, plans, self.observations.take_extra_energy())
+        for name in knowledge.cars_away(slot):  # what it missed in one stay is not owed in the next
+            self.observations.forget(name)
         if trader.accounts and (last := plans.get(slot - 1)):
             trader = replace(trader, accounts=replace(trader.accounts, last_plan=last.devices))
         self._trader = replace(trader, overrun_price=_OVERRUN * file.penalty(window) * file.hours)

@@ -216,6 +216,11 @@ class Knowledge:
         window = self._timetable.window(self.sources, slot)
         return window, self._file.player.equipment(window, (), self._changes(slot, values))
 
+    def cars_away(self, slot: int) -> list[str]:
+        window, devices = self.devices(slot, self.known.values)
+        cars = {name: one for name, one in devices.items() if isinstance(one, Car)}
+        return [name for name, car in cars.items() if not _under_way(car, window)]
+
     def present_values(self) -> Values:
         """For the slots that are planned already: of the news, only powers count at once."""
         powers = {

@@ -44,8 +44,12 @@ class RowEstimate(NamedTuple):
     price: Array
 
     @classmethod
-    def of(cls, evidence: Array) -> "RowEstimate":
+    def of(cls, evidence: Array, at_solution: bool) -> "RowEstimate":
+        """At a solution, a borrowed size must not hide the error of terms that are not zero."""
         known, borrowed, borrowers, log_prices, prices = evidence
+        if at_solution:
+            most = np.where(known > 0, known / tolerances.VANISHING_FLOOR, np.inf)
+            borrowed = np.minimum(borrowed, most)
         return cls(known + borrowed, known + ratio(borrowed, borrowers), _mean(log_prices, prices))
 
     def completed(self, cost_scale: float) -> RowScales:
@@ -66,7 +70,7 @@ class ScaleEstimate:
         self._log_entries = _logarithm(self._rows.values)
         self._constants = _beyond_rounding(np.concatenate([p.h, p.offset]))
         self._shared = RowEstimate(*np.zeros((3, len(p.offset))))
-        self._cost_scale = 0.0
+        self._cost_scale, self._at_solution = 0.0, solution is not None
 
         forced = _beyond_rounding(np.clip(0.0, p.lower, p.upper))
         self._largest = np.maximum(p.upper - p.lower, forced)
@@ -117,7 +121,10 @@ class ScaleEstimate:
         self.changed = self._spread()
         fallback = np.minimum(self._fallback, self._largest)
         unreached = self.unreached & (last_news | (fallback < self._plain))
-        self._own = np.where(unreached, fallback, self._own)
+        if self._at_solution:
+            self._borrowed = np.where(unreached, fallback, self._borrowed)
+        else:
+            self._own = np.where(unreached, fallback, self._own)
         affordable = ratio(
             tolerances.COST_OUTLIER * (cost_scale or np.inf), self._own_force, np.inf
         )
@@ -138,7 +145,7 @@ class ScaleEstimate:
         if not self._size.all():
             self._own = np.where(self._size > 0, self._own, by_cost)
             self._gather_evidence()
-        local = RowEstimate.of(self._evidence[:, : len(p.h)]).completed(cost_scale)
+        local = self._local_rows().completed(cost_scale)
         usual = cost_scale / self._size
         least = (
             tolerances.COSTLESS_FLOOR * usual * (self._own_force == 0) * (self._H @ self._size == 0)
@@ -155,11 +162,14 @@ class ScaleEstimate:
         linear = np.where(self._own_force > 0, self._own_force, self._borrowed_force)
         return np.maximum(linear, self._H @ self._size)
 
+    def _local_rows(self) -> RowEstimate:
+        return RowEstimate.of(self._evidence[:, : len(self._problem.h)], self._at_solution)
+
     def _spread(self) -> bool:
         """Pass sizes and forces along the local rows. True if any variable got a new one."""
         for passes in range(tolerances.LONGEST_CHAIN):
             self._gather_evidence()
-            local = RowEstimate.of(self._evidence[:, : len(self._problem.h)])
+            local = self._local_rows()
             rows = RowEstimate(*map(np.concatenate, zip(local, self._shared, strict=True)))
             if not any([self._borrow_sizes(rows), self._borrow_forces(rows)]):
                 return passes > 0

@@ -25,7 +25,7 @@ def agree_on_scales(
         evidence = estimate.evidence()
         numbers = np.array([estimate.changed, estimate.unreached.any(), *estimate.costs()])
         (changed, unreached, cost_scale), rows = yield from channel.sums.sweep(
-            Addends(numbers, evidence), partial(_averaged, channel)
+            Addends(numbers, evidence), partial(_averaged, channel, solution is not None)
         )
         estimate.hear(RowEstimate(*rows), float(cost_scale), last_news=not changed)
         if not (changed or unreached):
@@ -33,9 +33,9 @@ def agree_on_scales(
     return estimate.completed()
 
 
-def _averaged(channel: SumChannel, totals: Addends) -> Answer:
+def _averaged(channel: SumChannel, at_solution: bool, totals: Addends) -> Answer:
     changed, unreached = totals.numbers[:2]
     return Answer(
         np.array([changed > 0, unreached > 0, channel.coarse(cost_scale_of(totals.numbers[2:]))]),
-        np.array([channel.coarse_rows(one) for one in RowEstimate.of(totals.rows)]),
+        np.array([channel.coarse_rows(one) for one in RowEstimate.of(totals.rows, at_solution)]),
     )
