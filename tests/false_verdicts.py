@@ -3,10 +3,10 @@
     python tests/false_verdicts.py 10000
     python tests/false_verdicts.py 10000 --newton
 
-Half are built round their one equilibrium, with costs that read each other, flat directions and
-uneven noise. Half meet only in sums, are degenerate, and are solved by Clarabel. All are in mixed
-units, and some are infeasible by a hair or have no equilibrium. Half of those that go to
-`newton` have rounding dust, huge limits that nothing reaches, or exactly tight ones.
+Each is built round an equilibrium. Half have costs that read each other, flat directions and
+uneven noise. Half meet only in sums, and are degenerate. All are in mixed units, and some are
+infeasible by a hair or have no equilibrium. Half of those that go to `newton` have rounding dust,
+huge limits that nothing reaches, or exactly tight ones. The truth is that of the game without dust.
 """
 
 import argparse
@@ -105,7 +105,7 @@ def summed(seed, only_newton=False):
         if rng.random() < 0.5:
             written = sum_games.made_awkward(drawn, seed, limits=spoil != "unbounded")
     game, back = sum_games.as_game(written, seed, spread=3.0)
-    status, least = sum_games.by_clarabel(drawn)
+    least = drawn.cost(drawn.x)
 
     def is_right(found):
         x = back(argparse.Namespace(x=found))
@@ -113,7 +113,7 @@ def summed(seed, only_newton=False):
         near = drawn.violation(x) <= slack and abs(drawn.cost(x) - least) <= slack * (
             1 + abs(least)
         )
-        return spoil == "no" and status == "Solved" and near
+        return spoil == "no" and near
 
     return Case(game, algorithm, spoil != "infeasible", spoil == "no", is_right)
 

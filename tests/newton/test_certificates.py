@@ -107,6 +107,19 @@ def test_a_size_that_is_borrowed_through_dust_hides_no_error_in_a_row():
     assert false_verdicts.verdicts(103448, only_newton=True) == [("converged (newton)", True)]
 
 
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_dust_in_a_row_of_fixed_variables_proves_no_conflict(monkeypatch, is_shared):
+    monkeypatch.setattr(conclusion.tolerances, "ITERATIONS_BEFORE_DIAGNOSIS", 1)
+    dust = {"equals": 0.1 + 0.2 - 0.3}
+    player = {"Q": np.eye(2), "c": [0, -3], "lower": [0, 0], "upper": [0, 5]}
+    player |= {"uses": {"k": [1, 0]}} if is_shared else {"local": [{"row": [1, 0]} | dust]}
+    constraints = {"k": dust} if is_shared else {}
+    game = nashmesh.Game(kind="quadratic", constraints=constraints, players={"a": player})
+    solution = nashmesh.solve(game, algorithm="newton")
+    assert solution.converged
+    assert solution.x["a"] == pytest.approx([0, 3])
+
+
 def test_a_path_that_stops_too_early_is_not_called_converged(monkeypatch):
     monkeypatch.setattr(rules, "verdict", lambda best, *_: "solved" if best.error < 0.1 else None)
     solution = nashmesh.solve(nashmesh.load(GAMES["dispatch"]), algorithm="newton")

@@ -69,6 +69,9 @@ def proves_infeasible(
     lowest = np.where(slope > 0, np.maximum(p.lower, -reach), np.minimum(p.upper, reach))
     least = slope @ np.where(slope == 0, 0.0, lowest) - y @ p.h + lam @ p.offset
     rounding = terms @ size + np.abs(y) @ np.abs(p.h) + np.abs(lam) @ np.abs(p.offset)
+    # A row whose variables are all fixed may hold nothing but rounding.
+    rows = np.abs(y) @ scales.local.size + channel.root * (np.abs(lam) @ scales.shared.size)
+    rounding += tolerances.VANISHING_FLOOR * rows
     finite = np.isfinite(least)
     own = Addends(np.array([*_failures(finite), least if finite else 0.0, rounding]))
 
