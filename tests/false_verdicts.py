@@ -21,6 +21,7 @@ import numpy as np
 
 import nashmesh
 import sum_games
+from nashmesh.checking.polyhedron import NoSolutionError
 from nashmesh.settings import ALGORITHM_NAMES
 from random_games import in_other_units, random_units
 
@@ -129,7 +130,7 @@ def with_decisions(solution, x):
 def accepted(game, result):
     try:
         return nashmesh.verify(game, result).accepted
-    except nashmesh.InputError:
+    except (nashmesh.InputError, NoSolutionError):  # no verdict is no false one
         return False
 
 

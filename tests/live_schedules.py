@@ -116,7 +116,9 @@ class Schedule:
             for name in self.world.sites:
                 self.world.reconnect(name)
 
-        self.world.island = set(some)
+        freed, self.world.island = self.world.island - set(some), set(some)
+        for name in sorted(freed):
+            self.world.reconnect(name)
         self.world.at(seconds, heal)
 
     def unplug(self, some, seconds):

@@ -35,6 +35,11 @@ def test_no_seeded_schedule_breaks_it(first):
     assert counts["judged overloads"] > 0
 
 
+def test_an_oven_that_comes_on_while_its_home_sheds_for_others_is_made_up_for_in_time():
+    """In this schedule each cut of the car hides a part of the oven from the next reading."""
+    assert live_schedules.check(105683)["judged overloads"] > 0
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("safeguard", SAFEGUARDS)
 def test_without_a_safeguard_a_schedule_breaks_it(safeguard):

@@ -131,10 +131,11 @@ class FastLoop:
             self.reconsider(now)
 
     def _note_excess(self, reading: float, now: float) -> bool:
-        """Returns whether the reading is above the allowance in any market, or the last one was."""
+        """Returns whether the reading is too high in any market, or the last one was."""
         controls, load, is_over = self._target.controls, self._load(now), False
         unexplained = reading - load[HOME] - drawn(controls, self._powers, HOME)
-        for market, allowed in self.allowance.items():
+        for market, allowance in self.allowance.items():
+            allowed = allowance - self.reports[market].cut  # the others count on that cut
             power = load[market] + drawn(controls, self._powers, market)
             power += self._target.weights.get(market, 0.0) * unexplained
             self._lasting[market].read(power - allowed, now)
