@@ -200,6 +200,11 @@ class World:
         planner.calls, planner.posts, planner.plans, planner.new_plans = [], [], [], []
 
     def _retain(self, site, plan):
+        """After its clock is set back, a plan replaces later ones that the node has dropped."""
+        held = {one.slot for one in site.disk.plans}
+        for slot, plans in self.plans.items():
+            if slot > plan.slot and slot not in held:
+                plans.pop(site.name, None)
         self.plans.setdefault(plan.slot, {})[site.name] = plan
         self.on_plan(site.name, plan)
         for one in self.sites.values():

@@ -157,3 +157,8 @@ def test_a_player_for_each_angle_of_a_meshed_grid_finds_its_power_flow():
     right = [loads.sum(), 0, *np.linalg.solve(B[1:, 1:], -loads[1:])]
     assert solution.converged
     assert np.concatenate(list(solution.x.values())) == pytest.approx(right, rel=1e-2)
+
+
+@pytest.mark.parametrize("seed", [300433, 300681, 301327])
+def test_bounds_of_1e20_hide_no_conflict_from_check(seed):
+    assert false_verdicts.verdicts(seed) == [("infeasible (newton)", True)]

@@ -40,6 +40,11 @@ def test_an_oven_that_comes_on_while_its_home_sheds_for_others_is_made_up_for_in
     assert live_schedules.check(105683)["judged overloads"] > 0
 
 
+def test_a_car_that_has_missed_its_setpoints_makes_no_room_for_itself():
+    """In this schedule the low reading is followed by lost readings and lost set-points."""
+    assert live_schedules.check(204736)["agreed"] > 0
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("safeguard", SAFEGUARDS)
 def test_without_a_safeguard_a_schedule_breaks_it(safeguard):

@@ -109,13 +109,10 @@ class PotentialGame(WholeGame):
         """The width of its bounds or its Newton step; or else what would fill one of its rows."""
         region, rows = self.region, abs(self.region.rows)
         forces, curvature = self.slopes(np.zeros(self.size))
-        edges = np.abs([region.lower, region.upper])
-        edge = np.where(np.isfinite(edges), edges, 0.0).max(axis=0)
-        width = region.upper - region.lower
-        unit = np.where(
-            np.isfinite(width) & (width > 0), width, np.maximum(edge, ratio(forces, curvature))
-        )
-        bounds = _without_dust(np.abs(region.bounds), rows, forces, unit)
+        edge = _unless_huge(np.abs([region.lower, region.upper])).max(axis=0)
+        width = _unless_huge(region.upper - region.lower)
+        unit = np.where(width > 0, width, np.maximum(edge, ratio(forces, curvature)))
+        bounds = _without_dust(_unless_huge(np.abs(region.bounds)), rows, forces, unit)
         for _ in range(_LONGEST_CHAIN):
             known = unit > 0
             room = ratio(1.0, column_maxima(rows, ratio(1.0, rows @ unit + bounds)))
@@ -229,6 +226,10 @@ class PotentialGame(WholeGame):
                 return False
         rank = np.linalg.matrix_rank(np.array(images), tolerances.FLAT_SLOPE) if images else 0
         return bool(rank == len(images))
+
+
+def _unless_huge(limits: Array) -> Array:
+    return np.where(limits < tolerances.AS_GOOD_AS_NO_LIMIT, limits, 0.0)
 
 
 def _without_dust(bounds: Array, rows: Matrix, forces: Array, unit: Array) -> Array:

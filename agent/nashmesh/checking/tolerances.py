@@ -49,6 +49,8 @@ UNITS_PER_ROW = 1e3
 """A unit is at most this many times the move that fills a row, so wide bounds do not set it."""
 SMALLEST_UNIT_CUT = 1e-6
 """A row with a tiny bound, or a tiny move, shrinks a unit by this factor at most."""
+AS_GOOD_AS_NO_LIMIT = 1e15
+"""In the game's own units. A limit such as 1e20 stands for none. It holds, but sets no unit."""
 DUST = 1e-12
 """A row's bound that is worth this part of a typical cost is a rounded zero, and sets no unit."""
 IDLE_ROW = 1e-9

@@ -126,7 +126,7 @@ class FastLoop:
         before = self.meter.estimate(forecast, now.steady)
         load = self.meter.read(power, forecast, now.steady)
         if self._target is not NO_TARGET:
-            self._observations.note_error(max(load, min(forecast, 0.0)) - forecast, now.steady)
+            self._observations.note_error(_forecast_error(load, forecast), now.steady)
         if self._note_excess(power, now.steady) or load != before:
             self.reconsider(now)
 
@@ -238,10 +238,10 @@ class FastLoop:
         return target.setpoints_for(powers)
 
     def _load(self, now: float) -> dict[str, float]:
-        """What nobody controls. A car that takes less than it may must not pass for a generator."""
+        """What nobody controls."""
         forecast, weights = self._target.load, self._target.weights
         expected = forecast.get(HOME, 0.0)
-        error = max(self.meter.estimate(expected, now), min(expected, 0.0)) - expected
+        error = _forecast_error(self.meter.estimate(expected, now), expected)
         return {
             market: forecast.get(market, 0.0) + weights.get(market, 0.0 if weights else 1.0) * error
             for market in (HOME, *self._limits)
@@ -345,6 +345,11 @@ class FastLoop:
             rank=rank,
             markets=self.reports,
         )
+
+
+def _forecast_error(load: float, forecast: float) -> float:
+    """A load that seems to generate shows a device that takes less than it may, and no error."""
+    return 0.0 if load < min(forecast, 0.0) - NOISE * abs(forecast) else load - forecast
 
 
 def _rounded_up(power: float, limit: MarketLimit) -> float:
