@@ -13,7 +13,7 @@ import pytest
 
 from nashmesh.mqtt.local_broker import free_port
 from nashmesh.results import Result
-from support import MARKET, ROOT, SMALL_MARKET, cli, simulated, write
+from support import MARKET, ROOT, SMALL_MARKET, cli, write
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
 BROKER_IMAGE = os.environ.get("NASHMESH_BROKER_IMAGE")
@@ -59,6 +59,14 @@ class Project:
         docker("cp", f"{self.container(service)}:{path}", self.scratch)
         return Result.model_validate_json((self.scratch / "result.json").read_text())
 
+    def simulated(self, game, service="observer"):
+        """In the agents' own image, since this machine's BLAS may round otherwise."""
+        settings = [f"--env={name}" for name in os.environ if name.startswith("NASHMESH_")]
+        command = ["docker", "run", "--rm", "--user=0", f"--volume={game.parent}:/game:ro"]
+        command += [*settings, self.inspect(service, ".Config.Image")]
+        command += ["simulate", f"/game/{game.name}", "--json"]
+        return Result.model_validate_json(subprocess.run(command, stdout=subprocess.PIPE).stdout)
+
 
 @contextmanager
 def project(folder, scratch, name="nashmesh-test"):
@@ -73,13 +81,13 @@ def test_the_market_is_solved_again_and_again(tmp_path, monkeypatch):
     with project(ROOT, tmp_path) as compose:
         for _ in range(2):
             assert "capacity price" in compose("up", "--exit-code-from", "observer")
-            assert compose.result() == simulated(MARKET)
+            assert compose.result() == compose.simulated(MARKET)
         assert "finished before" not in compose("logs", "c01")
         assert compose.inspect("c01", ".Config.User") == "10001"
         for algorithm in ("spprg", "sprg"):  # the second while the first one's broker is still up
             monkeypatch.setenv("NASHMESH_ALGORITHM", algorithm)
             compose("up", "-d")
-            assert compose.result() == simulated(MARKET)
+            assert compose.result() == compose.simulated(MARKET)
 
 
 def test_killed_containers_change_nothing_and_the_page_shows_the_run(tmp_path, monkeypatch):
@@ -106,7 +114,7 @@ def test_killed_containers_change_nothing_and_the_page_shows_the_run(tmp_path, m
             eventually(lambda reached=reached: iteration() > reached + 100)
             docker("kill", compose.container(service))
             docker("start", compose.container(service))
-        assert compose.result(code=1) == simulated(MARKET, code=1)
+        assert compose.result(code=1) == compose.simulated(MARKET)
         assert "resuming from iteration" in compose("logs", "c07")
 
 
@@ -117,7 +125,7 @@ def test_a_game_with_awkward_names_runs_from_its_own_folder(tmp_path, flags):
     cli("split", game, "--out", tmp_path / "out", "--compose", *flags)
     with project(tmp_path / "out", tmp_path) as compose:
         compose("up", "-d")
-        assert compose.result() == simulated(game)
+        assert compose.result() == compose.simulated(game)
 
 
 @pytest.mark.parametrize("flags", [["--secure"], []])
@@ -163,4 +171,4 @@ def test_each_host_can_have_its_own_compose_file(tmp_path):
             named = os.environ | {"COMPOSE_PROJECT_NAME": hosts[node.name].name}
             subprocess.run([node / "up.sh"], env=named, check=True)
         result = hosts["coal"].result(service="coal", path="/state/agent/result.json")
-    assert result.players["coal"] == simulated(game).players["coal"]
+        assert result.players["coal"] == hosts["coal"].simulated(game, "coal").players["coal"]
