@@ -25,11 +25,11 @@ def chosen_broker_image(monkeypatch, own_environment):
         monkeypatch.setenv("NASHMESH_BROKER_IMAGE", BROKER_IMAGE)
 
 
-def docker(*arguments, **options):
+def docker(*arguments, code=0, **options):
     done = subprocess.run(
         ["docker", *map(str, arguments)], capture_output=True, text=True, **options
     )
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+    assert done.returncode == code, done.stdout[-2000:] + done.stderr[-2000:]
     return done.stdout.strip()
 
 
@@ -59,13 +59,13 @@ class Project:
         docker("cp", f"{self.container(service)}:{path}", self.scratch)
         return Result.model_validate_json((self.scratch / "result.json").read_text())
 
-    def simulated(self, game, service="observer"):
+    def simulated(self, game, code=0, service="observer"):
         """In the agents' own image, since this machine's BLAS may round otherwise."""
         settings = [f"--env={name}" for name in os.environ if name.startswith("NASHMESH_")]
-        command = ["docker", "run", "--rm", "--user=0", f"--volume={game.parent}:/game:ro"]
+        command = ["run", "--rm", "--user=0", f"--volume={game.parent}:/game:ro"]
         command += [*settings, self.inspect(service, ".Config.Image")]
         command += ["simulate", f"/game/{game.name}", "--json"]
-        return Result.model_validate_json(subprocess.run(command, stdout=subprocess.PIPE).stdout)
+        return Result.model_validate_json(docker(*command, code=code))
 
 
 @contextmanager
@@ -114,7 +114,7 @@ def test_killed_containers_change_nothing_and_the_page_shows_the_run(tmp_path, m
             eventually(lambda reached=reached: iteration() > reached + 100)
             docker("kill", compose.container(service))
             docker("start", compose.container(service))
-        assert compose.result(code=1) == compose.simulated(MARKET)
+        assert compose.result(code=1) == compose.simulated(MARKET, code=1)
         assert "resuming from iteration" in compose("logs", "c07")
 
 
@@ -171,4 +171,5 @@ def test_each_host_can_have_its_own_compose_file(tmp_path):
             named = os.environ | {"COMPOSE_PROJECT_NAME": hosts[node.name].name}
             subprocess.run([node / "up.sh"], env=named, check=True)
         result = hosts["coal"].result(service="coal", path="/state/agent/result.json")
-        assert result.players["coal"] == hosts["coal"].simulated(game, "coal").players["coal"]
+        simulated = hosts["coal"].simulated(game, service="coal")
+    assert result.players["coal"] == simulated.players["coal"]
