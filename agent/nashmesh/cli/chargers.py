@@ -80,7 +80,7 @@ async def _move_cars(
         for name, charger in chargers.items():
             car = devices[name]
             assert isinstance(car, Car)
-            is_here = any(one.begins <= 0 < one.ends for one in car.visits(window))
+            is_here = car.stay_under_way(window) is not None
             had = charger.register - register_at_arrival.get(name, charger.register)
             if is_here and name not in register_at_arrival:
                 register_at_arrival[name] = charger.register

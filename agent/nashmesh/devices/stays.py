@@ -66,6 +66,10 @@ class Visitor(DeviceModel):
         """Whether it is there in the first period, and still there in the second."""
         return any(begins <= 0 and ends > 1 for begins, ends in self.visits(horizon))
 
+    def stay_under_way(self, horizon: Horizon) -> Stay | None:
+        """Its stay in the horizon's first period."""
+        return next((one for one in self.visits(horizon) if one.begins <= 0 < one.ends), None)
+
     def first_stay(self, horizon: Horizon) -> Stay:
         """Counted from the game's period 0."""
         begins, ends = self._ends()

@@ -13,6 +13,7 @@ from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.window import data_in
+from nashmesh.devices.ev import Car
 from nashmesh.devices.own import NEXT, Own
 from nashmesh.errors import InputError, NashmeshError
 from nashmesh.game.accounts import Accounts
@@ -210,12 +211,14 @@ class Home:
         markets = self.markets.with_news(slot)
         file = self._file.model_copy(update={"markets": markets, "player": player})
         trader = knowledge.trader(file, slot, plans, self.observations.take_extra_energy())
-        for name in knowledge.cars_away(slot):  # what it missed in one stay is not owed in the next
-            self.observations.forget(name)
+        _, devices = knowledge.devices(slot, knowledge.known.values)
+        for name, device in devices.items():
+            if isinstance(device, Car) and not device.stay_under_way(window):
+                self.observations.forget(name)  # what it missed in one stay is not owed in the next
         if trader.accounts and (last := plans.get(slot - 1)):
             trader = replace(trader, accounts=replace(trader.accounts, last_plan=last.devices))
         self._trader = replace(trader, overrun_price=_OVERRUN * file.penalty(window) * file.hours)
-        self._load = forecast_load(knowledge.devices(slot, knowledge.known.values)[1], self._usual)
+        self._load = forecast_load(devices, self._usual)
         self._last_readable = slot
 
     def program(self, group: Group, secret: bytes) -> Pooling | BatchPooling:

@@ -16,7 +16,7 @@ from nashmesh.devices.ev import Car
 from nashmesh.devices.heat_pump import HeatPump
 from nashmesh.devices.own import Own
 from nashmesh.devices.solar import Solar
-from nashmesh.devices.stays import Stay, Visitor
+from nashmesh.devices.stays import Visitor
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Trader
 from nashmesh.live import inputs
@@ -145,7 +145,7 @@ class Knowledge:
         is_about_the_stay = bool(news.keys() & {first, last})
         if news.get("energy") and not is_about_the_stay and so_far.get(last, np.inf) <= upcoming:
             known = _forgetting(known, name, STAY)  # it is back, and leaves as its file says
-        is_away = last not in so_far and _under_way(device, window) is None
+        is_away = last not in so_far and device.stay_under_way(window) is None
         if news.get("energy") == 0 and not is_about_the_stay and is_away:
             del news["energy"]  # that says nothing of its next stay
         if isinstance(device, Car):
@@ -175,7 +175,7 @@ class Knowledge:
         elif "leaves" in values.get(name, {}):
             leaves = table.begins(values[name]["leaves"])
         else:
-            stay = _under_way(car, window)
+            stay = car.stay_under_way(window)
             leaves = table.begins(slot + stay.ends) if stay else now
         if "arrives" in said:
             is_here = time_of("arrives") <= now + table.heartbeat
@@ -216,11 +216,6 @@ class Knowledge:
         window = self._timetable.window(self.sources, slot)
         return window, self._file.player.equipment(window, (), self._changes(slot, values))
 
-    def cars_away(self, slot: int) -> list[str]:
-        window, devices = self.devices(slot, self.known.values)
-        cars = {name: one for name, one in devices.items() if isinstance(one, Car)}
-        return [name for name, car in cars.items() if not _under_way(car, window)]
-
     def present_values(self) -> Values:
         """For the slots that are planned already: of the news, only powers count at once."""
         powers = {
@@ -252,12 +247,12 @@ class Knowledge:
         for name, keys in values.items():
             if not isinstance(device := in_file.get(name), Visitor):
                 continue
-            stay, last = _under_way(device, window), device.stay_keys[1]
+            stay, last = device.stay_under_way(window), device.stay_keys[1]
             if last in keys:
                 # A car that has left early must not be taken to be back for the rest of the night.
                 is_over = keys[last] <= slot and not (stay and slot + stay.begins <= keys[last])
             else:
-                was_there = name in before and _under_way(device, earlier)
+                was_there = name in before and device.stay_under_way(earlier)
                 is_same = stay and slot + stay.begins <= self.known.slot < slot
                 is_over = bool(was_there and not is_same)
             if is_over:
@@ -274,7 +269,7 @@ class Knowledge:
         changes: Values = {}
         for name in extra_energy.keys() & devices.keys():
             device, energy = devices[name], extra_energy[name]
-            if isinstance(device, Car) and window and _under_way(device, window):
+            if isinstance(device, Car) and window and device.stay_under_way(window):
                 changes[name] = {"charged": max(device.charged + energy, 0.0)}
             elif isinstance(device, Battery) and device.stored is not None:
                 stored = device.stored + energy * device.efficiency
@@ -320,11 +315,6 @@ class Knowledge:
             has_limit = any(np.isfinite(one).any() for one in limits)
             self._scales = most, _largest(limits + powers) if has_limit else most
         return self._scales
-
-
-def _under_way(device: Visitor, window: Window) -> Stay | None:
-    """Its stay in the window's first period."""
-    return next((one for one in device.visits(window) if one.begins <= 0 < one.ends), None)
 
 
 def _clamped(value: float, most: float, margin: float) -> float:

@@ -111,7 +111,7 @@ class TargetBuilder:
             if self._cannot_wait(control, news, most, plan):
                 urgency = Urgency.CAR_THAT_CANNOT_WAIT
                 return control._replace(urgency=urgency, most=most, extra_energy=news.energy)
-        stay = next((one for one in car.visits(window) if one.begins <= 0 < one.ends), None)
+        stay = car.stay_under_way(window)
         if stay is None or not most:
             return control
         if stay.ends <= _LAST_SLOTS:
