@@ -251,6 +251,41 @@ def test_a_car_that_repeats_what_its_plan_knows_still_waits_for_the_cheap_hours(
     assert world.setpoints["birch"][CAR] == pytest.approx(0, abs=1e-6)
 
 
+def evenly_charging_car():
+    """Its plans give it 1 kWh in each of three slots, of its home's share of 3 kW less 0.5."""
+    car = {"ev": {"power": 7, "energy": 3, "arrives": 0, "leaves": 3}}
+    game = nashmesh.Game(
+        kind="market",
+        periods=4,
+        markets={"grid": {"price": 0.2, "slope": 0.01, "at_most": 3.0}},
+        players={"birch": {"load": {"power": 0.5}} | car},
+    )
+    return World.of(game, FIRST, SECONDS)
+
+
+@pytest.mark.parametrize(("needs", "power"), [(0.5, 1.0), (0.9, 2.5)])
+def test_what_a_plan_gave_earlier_in_the_slot_does_not_fill_a_car_now(needs, power):
+    world = evenly_charging_car()
+    world.run_until(FIRST + 2, 0.5)
+    world.give("birch", {"ev": {"energy": needs}})
+    wait(world, 0.2)
+    assert world.setpoints["birch"][CAR] == pytest.approx(power, abs=1e-4)
+
+
+@pytest.mark.parametrize("when", [0.001, 0.5, 0.9])
+def test_a_car_that_its_charger_finds_behind_gets_what_is_spare_however_little_it_lacks(when):
+    world = evenly_charging_car()
+    world.run_until(FIRST + 2, when)
+    assert world.setpoints["birch"][CAR] == pytest.approx(1, abs=1e-4)
+    site = world.sites["birch"]
+    site.node.note_behind("ev", 1.01 * (1 - when), (FIRST + 3) * SECONDS, world.clock(site))
+    wait(world, 1)
+    assert world.setpoints["birch"][CAR] == pytest.approx(2.5)
+    world.run_until(FIRST + 3, 0.01)
+    assert world.setpoints["birch"][CAR] == 0
+    assert world.plans[FIRST + 3]["birch"].shortfall == 0
+
+
 @pytest.mark.parametrize("said", [{"leaves": 0.0}, {"energy": 0.0}])
 def test_a_car_that_leaves_frees_its_power_at_once_and_comes_back_tomorrow(said):
     car = {"ev": {"power": 2, "energy": 6, "arrives": 0, "leaves": 3}}

@@ -57,9 +57,12 @@ class CarNews(NamedTuple):
     first_plan: int
     """The first slot whose plan knows of it."""
     energy: float
-    """What it needs from now on. It is 0 if the car is not here."""
+    """What it needs from `since` on. It is 0 if the car is not here."""
+    since: float
     leaves: float
-    """As a Unix time."""
+    """Both are Unix times."""
+    is_behind: bool = False
+    """Its charger has measured that its plan will not fill it."""
 
 
 class Knowledge:
@@ -96,6 +99,11 @@ class Knowledge:
             if isinstance(in_file[name], Car) and keys.keys() & {"energy", "arrives", "leaves"}:
                 self.cars[name] = self._car_news(name, keys, upcoming, now)
         return has_changed
+
+    def note_behind(self, car: str, energy: float, leaves: float, now: float) -> None:
+        """Unlike an input, this changes no later plan."""
+        upcoming = self._timetable.being_planned(now) + 1
+        self.cars[car] = CarNews(upcoming, energy, now, leaves, is_behind=True)
 
     def power_scale(self, slot: int) -> float:
         """The largest limit or power in the file."""
@@ -182,7 +190,7 @@ class Knowledge:
         else:
             is_here = values.get(name, {}).get("arrives", upcoming) <= upcoming
         energy = said.get("energy", max(car.energy - car.charged, 0.0))
-        return CarNews(upcoming, energy if is_here and leaves > now else 0.0, leaves)
+        return CarNews(upcoming, energy if is_here and leaves > now else 0.0, now, leaves)
 
     # Planning
 

@@ -99,6 +99,11 @@ class LiveNode:
             self.fast_loop.read_meter(power, now)
         self._had_values |= {(device, key) for device, keys in values.items() for key in keys}
 
+    def note_behind(self, car: str, energy: float, leaves: float, now: Instant) -> None:
+        self.home.knowledge.note_behind(car, energy, leaves, now.wall)
+        self._targets.clear()
+        self.fast_loop.reconsider(now)
+
     def take_news(self, market: str, key: str, news: Announcement | None, now: Instant) -> None:
         self.home.markets.require_sound(market, key, news, self._slot)
         if self.home.news.take(market, key, news, now.wall):

@@ -172,6 +172,11 @@ class LiveService:
         """Devices are measured to draw this much more than their set-points."""
         self._node.fast_loop.read_excess(power, _now())
 
+    def report_behind(self, car: str, energy: float, leaves: float) -> None:
+        """A car is measured to need more than its plan gives. It gets what its home has spare."""
+        self._node.note_behind(car, energy, leaves, _now())
+        self._wake.set()
+
     def count(self, event: str) -> None:
         """In the status."""
         self._node.planner.counters[event] += 1

@@ -108,7 +108,7 @@ class TargetBuilder:
         if news and slot < news.first_plan:
             if not news.energy or news.leaves <= self._table.begins(slot):
                 return control._replace(planned=0.0)
-            if self._cannot_wait(control, news, most, plan):
+            if news.is_behind or self._cannot_wait(control, news, most, plan):
                 urgency = Urgency.CAR_THAT_CANNOT_WAIT
                 return control._replace(urgency=urgency, most=most, extra_energy=news.energy)
         stay = car.stay_under_way(window)
@@ -121,7 +121,7 @@ class TargetBuilder:
         return control._replace(urgency=kind + 1 / (2 + max(slack, 0.0)))
 
     def _cannot_wait(self, control: Control, news: CarNews, most: float, plan: Plan | None) -> bool:
-        """Neither the present plan would fill it, nor its home's share from the next one on."""
+        """Neither the rest of this plan would fill it, nor its home's share from the next on."""
         table, rates, planned = self._table, [most], 0.0
         leaves = math.floor(news.leaves / table.seconds + 1e-6)
         if plan:
@@ -130,9 +130,9 @@ class TargetBuilder:
                 plan.share[market] / weights[market] for market in plan.share.keys() & weights
             ]
             device, variable = control.variable
-            planned = sum(
-                plan.devices.get(device, {}).get(variable, [])[: max(leaves - plan.slot, 0)]
-            )
+            powers = plan.devices.get(device, {}).get(variable, [])[: max(leaves - plan.slot, 0)]
+            elapsed = min(max((news.since - plan.begins) / table.seconds, 0.0), 1.0)
+            planned = sum(powers) - elapsed * sum(powers[:1])
         on_its_share = max(leaves - news.first_plan, 0) * max(min(rates), 0.0)
         return news.energy > table.clock.hours * max(on_its_share, planned * (1 + _LOSSES))
 

@@ -52,7 +52,6 @@ class CentralSystem:
         self._server = ChargerServer(self._chargers, setup.passwords, self._refuse, self._say)
         self._delivered_when_told: dict[str, float] = {}
         """The planner's `charged` counts from the last `energy` that it was given."""
-        self._caught_up_in: dict[str, int] = {}
         self._has_seen_excess = self._is_telling = False
 
         service.listeners.append(self._take_setpoints)
@@ -101,21 +100,16 @@ class CentralSystem:
             self._service.report_excess(excess)
 
     def _catch_up(self, session: ChargingSession, now: float) -> None:
-        """No plan can make up for what a car lacks in its last slot, as by rounding or a low
-        voltage. Told of as if it had just come, it gets what its home has spare.
-        """
-        table, slot = self._table, self._table.slot_at(now)
-        is_last = (session.state.leaves or math.inf) < table.begins(slot + 2)
+        """No plan can make up for what a car lacks in its last slot, as by a low voltage."""
+        table, slot, leaves = self._table, self._table.slot_at(now), session.state.leaves
+        if not (session.state.is_plugged and session.knows_its_energy and leaves):
+            return
+        is_last = now < leaves < table.begins(slot + 2)
         is_behind = session.remaining > session.expected_power() * self._hours_until(slot + 1, now)
-        is_told = self._caught_up_in.get(session.car) == slot
-        if (
-            session.state.is_plugged
-            and session.knows_its_energy
-            and is_last
-            and is_behind
-            and not is_told
-        ):
-            self._caught_up_in[session.car], session.is_news = slot, True
+        news = self._service.knowledge.cars.get(session.car)
+        is_told = news is not None and news.is_behind and slot < news.first_plan
+        if is_last and is_behind and not is_told:
+            self._service.report_behind(session.car, session.remaining, leaves)
 
     def _hours_until(self, slot: int, now: float) -> float:
         """In the game's time, which a trial speeds up."""
