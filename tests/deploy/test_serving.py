@@ -60,7 +60,7 @@ async def test_serve_keeps_the_limit_through_a_crash_and_takes_the_meters_inputs
         assert sum(slots[plan["slot"]].get(name, 3) for name in "ab") <= 6 + 1e-9
     assert log.count("\nfrom ") == len(slots) >= 5
     assert "b: ev arrives" in agents.log("meters")
-    statuses = [json.loads(payload) for _, payload in heard if payload.startswith(b"{")]
+    statuses = [json.loads(payload) for _, payload in heard]
     assert {one["player"] for one in statuses if one.get("counters", {}).get("inputs_taken")} == {
         "a",
         "b",

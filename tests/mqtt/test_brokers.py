@@ -219,6 +219,14 @@ async def test_dots_stay_dots_for_an_access_list_that_spells_them_so(client, tmp
         await solves_and_is_seen(game, {"url": server.url}, **SHORT)
 
 
+async def test_the_test_for_dots_leaves_a_reader_of_statuses_only_json(client, broker, tmp_path):
+    game = nashmesh.load(write(tmp_path / "game.toml", DOTTED))
+    async with listening(broker.url, ["nashmesh/+/status/+"]) as (_, heard):
+        await solves_and_is_seen(game, {"url": broker.url}, **SHORT)
+    others = [one for _, payload in heard if "state" not in (one := json.loads(payload))]
+    assert {tuple(one) for one in others} == {("dot_test",)}
+
+
 # What a broker allows
 
 

@@ -5,6 +5,7 @@ Every agent of a run asks the same broker, and so comes to the same spelling.
 """
 
 import asyncio
+import json
 import os
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
@@ -33,7 +34,8 @@ async def spelling(
     else:
         return topics
     plain, escaped = (one.status(player) for one in trial.spellings())
-    token, echoes = os.urandom(8), asyncio.Queue[str]()
+    # It is JSON, since a program that subscribes to all statuses hears it too.
+    token, echoes = json.dumps({"dot_test": os.urandom(8).hex()}).encode(), asyncio.Queue[str]()
 
     def hear(topic: str, payload: bytes, _retained: bool) -> None:
         if payload == token:
