@@ -91,8 +91,7 @@ class LiveNode:
         if others and self.home.take(others, now.wall):
             self._note_news(now)
         if others:  # a car's stay may have changed within the slot
-            self._targets.clear()
-            self.fast_loop.reconsider(now)
+            self._renew_targets(now)
             for listener in self.input_listeners:
                 listener(others)
         if power is not None:
@@ -101,8 +100,7 @@ class LiveNode:
 
     def note_behind(self, car: str, energy: float, leaves: float, now: Instant) -> None:
         self.home.knowledge.note_behind(car, energy, leaves, now.wall)
-        self._targets.clear()
-        self.fast_loop.reconsider(now)
+        self._renew_targets(now)
 
     def take_news(self, market: str, key: str, news: Announcement | None, now: Instant) -> None:
         self.home.markets.require_sound(market, key, news, self._slot)
@@ -125,8 +123,7 @@ class LiveNode:
     def reread(self, sources: Sources, now: Instant) -> None:
         """Use these series from now on, if they can be read."""
         self.home.reread(sources, self._table.being_planned(now.wall) + 1)
-        self._targets.clear()
-        self.fast_loop.reconsider(now)
+        self._renew_targets(now)
 
     # Time
 
@@ -159,6 +156,11 @@ class LiveNode:
         if slot not in self._targets or self._targets[slot][0] is not plan:
             self._targets[slot] = plan, self.home.target(slot, plan)
         return self._targets[slot][1]
+
+    def _renew_targets(self, now: Instant) -> None:
+        """What is known of the devices has changed, though the plans have not."""
+        self._targets.clear()
+        self.fast_loop.reconsider(now)
 
     def limits(self, time: float) -> Mapping[str, MarketLimit]:
         slot, home = self._table.slot_at(time), self.home
