@@ -105,9 +105,9 @@ def test_killed_containers_change_nothing_and_the_page_shows_the_run(tmp_path, m
     with project(ROOT, tmp_path) as compose:
         compose("--profile", "web", "up", "-d")
         eventually(lambda: iteration() > 100)
-        os.kill(
-            int(compose.inspect("c03", ".State.Pid")), signal.SIGKILL
-        )  # a crash: Docker restarts it
+        pid = int(compose.inspect("c03", ".State.Pid"))
+        assert pid > 0, "c03 is not running"  # a signal to 0 would go to our own process group
+        os.kill(pid, signal.SIGKILL)  # a crash: Docker restarts it
         eventually(lambda: compose.inspect("c03", ".RestartCount") == "1")
         for service in ("c07", "broker"):  # `docker kill` counts as a stop by hand, so we start it
             reached = iteration()
