@@ -279,7 +279,7 @@ class Community:
         values = {}
         if house.name in self._unsaid:
             self._unsaid.remove(house.name)
-            planned = self.world.timetable.being_planned(self.world.now) + 1 - FIRST
+            planned = self.world.timetable.first_unplanned(self.world.now) - FIRST
             leaves = hours // 24 * 24 + house.file["ev"]["leaves"] - planned
             values["ev"] = {"energy": house.needs, "leaves": float(leaves)}
         if self._samples % 72 == 16:

@@ -73,7 +73,7 @@ class StandInHome:
         return None, values
 
     def take(self, values, now):
-        self._car_news = self._table.being_planned(now) + 1, values["ev"].get("energy", 0.0)
+        self._car_news = self._table.first_unplanned(now), values["ev"].get("energy", 0.0)
         return True
 
     def target(self, slot, plan):

@@ -41,4 +41,4 @@ def time_of_leaving(written: object, table: Timetable, now: float) -> float:
     """For the `leaves` of an input that has been taken, where 0 stands for now."""
     if written == 0:
         return now
-    return inputs.stay_time("leaves", written, table.being_planned(now) + 1, table)
+    return inputs.stay_time("leaves", written, table.first_unplanned(now), table)

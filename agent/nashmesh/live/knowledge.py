@@ -79,7 +79,7 @@ class Knowledge:
     def take(self, news: Values, now: float) -> bool:
         """All or nothing; raises InputError. Returns whether anything has changed."""
         table, known = self._timetable, self.known
-        upcoming = table.being_planned(now) + 1
+        upcoming = table.first_unplanned(now)
         window = table.window(self.sources, upcoming)
         in_file = self._file.player.equipment(window)
         require_known((), "device", [name[:100] for name in news], in_file)
@@ -102,7 +102,7 @@ class Knowledge:
 
     def note_behind(self, car: str, energy: float, leaves: float, now: float) -> None:
         """Unlike an input, this changes no later plan."""
-        upcoming = self._timetable.being_planned(now) + 1
+        upcoming = self._timetable.first_unplanned(now)
         self.cars[car] = CarNews(upcoming, energy, now, leaves, is_behind=True)
 
     def power_scale(self, slot: int) -> float:

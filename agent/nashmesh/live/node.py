@@ -122,7 +122,7 @@ class LiveNode:
 
     def reread(self, sources: Sources, now: Instant) -> None:
         """Use these series from now on, if they can be read."""
-        self.home.reread(sources, self._table.being_planned(now.wall) + 1)
+        self.home.reread(sources, self._table.first_unplanned(now.wall))
         self._renew_targets(now)
 
     # Time
@@ -241,7 +241,7 @@ class LiveNode:
 
     def _mend_statement(self, now: Instant) -> None:
         """Only once others confirm our clock, since it may just as well be wrong now."""
-        own, unplanned = self.home.shares.own_statement, self._table.being_planned(now.wall) + 1
+        own, unplanned = self.home.shares.own_statement, self._table.first_unplanned(now.wall)
         if own and own.slot > unplanned + 2 and self.fast_loop.peers.reliable(now):
             self.home.shares.restate(self._slot, unplanned + 2)
 

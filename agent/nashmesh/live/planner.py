@@ -178,7 +178,7 @@ class Planner:
         if self._advance_again:
             return now
         table = self._table
-        times = [table.begins(table.slot_at(now) + 1), table.opens(table.being_planned(now) + 1)]
+        times = [table.begins(table.slot_at(now) + 1), table.opens(table.first_unplanned(now))]
         if self.slot is not None and self.state is not PlannerState.IDLE:
             ends = table.closes, table.too_late_to_join, table.too_late_to_solve
             times += [self._repeat_at, *(end(self.slot) for end in ends if end(self.slot) > now)]

@@ -133,7 +133,7 @@ class LiveService:
         self._on_plan = on_plan
         for warning in self._device_warnings:
             self._log.warning("%s", warning)
-        first = self.timetable.being_planned(time()) + 1
+        first = self.timetable.first_unplanned(time())
         if not self._node.planner.commit.may_plan(first - 1):
             self._log.info("the next plan is due in %.0f s", self.timetable.opens(first) - time())
         jobs = [*map(self._stay_connected, self._connections), self._repeat_status(), *integrations]

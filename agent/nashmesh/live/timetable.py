@@ -85,6 +85,10 @@ class Timetable:
         """The last slot whose planning has begun."""
         return self.slot_at(time + self.lead)
 
+    def first_unplanned(self, time: float) -> int:
+        """The first slot whose planning has not begun, and so can still use what is learnt now."""
+        return self.being_planned(time) + 1
+
     def opens(self, slot: int) -> float:
         return self.begins(slot) - self.lead
 
