@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from nashmesh.errors import InputError, NashmeshError, UnreachableError
 from nashmesh.moved import Forwarder
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 sys.meta_path.insert(0, Forwarder())
 

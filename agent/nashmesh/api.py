@@ -17,7 +17,7 @@ from nashmesh.first_order.algorithms import Algorithm
 from nashmesh.game.trader import Member
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import LocalBroker
-from nashmesh.results import Solution
+from nashmesh.results import Result, Solution, warm_starts
 from nashmesh.runtime import loop
 from nashmesh.runtime.in_process import solve_over
 from nashmesh.settings import BrokerSettings, Settings, new_run_id
@@ -47,13 +47,16 @@ def solve(
     *,
     broker: str | BrokerSettings | bool | None = None,
     timeout: float = 60.0,
+    start: Solution | Result | str | Path | None = None,
     **options: Unpack[SolverOptions],
 ) -> Solution:
     """Find the game's equilibrium. Look at the solution's `status`: it may not have converged.
 
     `broker` is a URL, or True for a private broker on loopback; without one, the agents talk in
     memory. The numbers are the same either way. It may be called while an event loop runs.
+    `start` is an earlier solution to begin from, or its folder.
     """
+    game = game if start is None else game.starting_from(warm_starts(start))
     if not broker:
         return Lockstep(*_prepared(game, options)).run()
     interrupted = threading.Event()
@@ -79,9 +82,11 @@ async def solve_async(
     *,
     broker: str | BrokerSettings | bool | None = None,
     timeout: float = 60.0,
+    start: Solution | Result | str | Path | None = None,
     **options: Unpack[SolverOptions],
 ) -> Solution:
     """As `solve`, without holding up the event loop. It can be cancelled."""
+    game = game if start is None else game.starting_from(warm_starts(start))
     nodes, settings = _prepared(game, options)
     if not broker:
         return await _in_thread(Lockstep(nodes, settings))

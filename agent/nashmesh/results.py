@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from pydantic import ValidationError
@@ -15,6 +15,8 @@ from nashmesh.records.result import History, Outcome, PlayerHistory, PlayerResul
 from nashmesh.records.status import Ending, Record, Status
 
 __all__ = ["History", "PlayerHistory", "PlayerResult", "Result", "Solution", "read_record"]
+
+_BESIDE = "history.json", "status.json"
 
 
 class _Statuses(Record):
@@ -75,6 +77,18 @@ class Solution(Outcome):
         """A player's x, one row for each of `history.iterations`."""
         return np.array(self.history.players[player].x)
 
+    def warm_starts(self) -> dict[str, dict[str, Any]]:
+        """For each player whose decisions it has, the table with which a later run begins here."""
+        starts = warm_starts(self.result)
+        for status in self.statuses:
+            if status.player in starts and status.decisions:
+                start, labels = starts[status.player], status.decisions.labels
+                if len(set(labels)) == len(start["x"]):
+                    start["x"] = dict(zip(labels, start["x"], strict=True))
+        for name in starts.keys() & self.history.players.keys():
+            starts[name]["auxiliary"] = self.history.players[name].auxiliary
+        return starts
+
     def __repr__(self) -> str:
         players = len(self.result.players)
         return f"<Solution {self.status} after {self.iterations} iterations, {players} players>"
@@ -96,6 +110,21 @@ class Solution(Outcome):
             read_record(History, folder / "history.json"),
             read_record(_Statuses, folder / "status.json").players,
         )
+
+
+def warm_starts(earlier: Solution | Result | str | Path) -> dict[str, dict[str, Any]]:
+    """As `Solution.warm_starts`. A path is a result's folder or its result.json."""
+    if isinstance(earlier, str | Path):
+        path = Path(earlier)
+        folder, file = (path, path / "result.json") if path.is_dir() else (path.parent, path)
+        whole = file.name == "result.json" and all((folder / one).exists() for one in _BESIDE)
+        earlier = Solution.load(folder) if whole else read_record(Result, file)
+    if isinstance(earlier, Solution):
+        return earlier.warm_starts()
+    if not isinstance(earlier, Result):
+        raise InputError(f"start must be a Solution or its folder, not {earlier!r:.40}")
+    players = earlier.players.items()
+    return {name: {"x": one.x, "multipliers": one.multipliers} for name, one in players if one.x}
 
 
 R = TypeVar("R", bound=Record)

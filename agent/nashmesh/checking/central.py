@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +34,7 @@ class CentralGame(WholeGame):
         self.accuracy = tolerances.SAMPLED_ACCURACY if self.sampled else tolerances.ACCURACY
         self.start = self.join({player.name: player.start() for player in players})
 
-    def starting_at(self, x: Array) -> "CentralGame":
+    def starting_at(self, x: Array) -> Self:
         """The same game, with its solver's start and units taken from another point."""
         moved = copy(self)
         moved.start = x
@@ -47,18 +48,27 @@ class CentralGame(WholeGame):
         for name, player in self.players.items():
             own = list(range(self.at[name].start, self.at[name].stop))
             for other, reading in player.reads.items():
+                if not reading.in_cost:
+                    continue
                 owner = self.players[other]
                 read = map(owner.index, reading.labels) if reading.labels else range(owner.size)
                 own += [self.at[other].start + k for k in read]
             columns[name] = np.array(own)
         return columns
 
-    def own_gradient(self, name: str, x: Array) -> Array:
+    def few_batches(self, name: str) -> list[Array | None]:
+        """Small ones with different samples, if the player's gradient is sampled."""
+        batch = self._batches[name]
+        return [batch] if batch is None or len(batch) == 1 else [*np.array_split(batch[:64], 8)]
+
+    def own_gradient(self, name: str, x: Array, batch: Array | None = None) -> Array:
         player = self.players[name]
         if (cost := player.cost).slopes and cost.law:
             return np.hstack(cost.slopes) @ x[self.columns[name]] + cost.law.mean
         others = {other: x[self.at[other]] for other in player.reads}
-        return cost.gradient(x[self.at[name]], others, self._batches[name])
+        return cost.gradient(
+            x[self.at[name]], others, self._batches[name] if batch is None else batch
+        )
 
     def gradient(self, x: Array) -> Array:
         return np.concatenate([self.own_gradient(name, x) for name in self.players])

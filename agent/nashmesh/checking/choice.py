@@ -1,6 +1,7 @@
 """Which central form a game is checked in."""
 
 from nashmesh.checking.central import CentralGame
+from nashmesh.checking.curved import CurvedGame
 from nashmesh.checking.potential import PotentialGame
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
@@ -16,4 +17,5 @@ def whole_game(
         except InputError:
             if game.file.kind != "quadratic":  # the one kind whose costs may fail to be convex
                 raise
-    return CentralGame(game.players, exact=exact, samples=samples)
+    plain = all(one.local.is_polyhedron and one.has_plain_constraints for one in game.players)
+    return (CentralGame if plain else CurvedGame)(game.players, exact=exact, samples=samples)

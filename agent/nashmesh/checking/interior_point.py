@@ -11,11 +11,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nashmesh.checking import tolerances
-from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
+from nashmesh.checking.polyhedron import NOT_FOUND, Matrix, NoSolutionError, Polyhedron
 from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.costs import InfiniteError
 
-_MOST_ATTEMPTS, _MOST_ITERATIONS = 30, 300
+_MOST_ATTEMPTS, _MOST_ITERATIONS, _MOST_STALLS = 30, 300, 5
 
 
 def solve(
@@ -60,9 +60,7 @@ def solve(
         if 1 / drift < assumed / cost < drift or not math.isfinite(error):
             break
     if not error <= accuracy:
-        raise NoSolutionError(
-            "the central solver found no equilibrium; the game may have none, or not be monotone"
-        )
+        raise NoSolutionError(NOT_FOUND)
     return x, multipliers
 
 
@@ -116,7 +114,7 @@ def _follow_path(
             return math.inf
 
     sizes = np.concatenate([np.ones(size), np.maximum(1.0, np.abs(h))])
-    best, length = (np.inf, x, y), 1.0
+    best, length, stalls = (np.inf, x, y), 1.0, 0
     for _ in range(_MOST_ITERATIONS):
         now = residual(x, s, y)
         error = max(np.abs(now / sizes).max(), np.minimum(s, np.abs(y)).max(initial=0.0))
@@ -143,6 +141,9 @@ def _follow_path(
             length /= 2
         if length < tolerances.STALLED_STEP and best[0] < accuracy:
             break  # only rounding or a sample's jump is left
+        stalls = stalls + 1 if length <= tolerances.SHORTEST_STEP else 0
+        if stalls >= _MOST_STALLS:
+            break  # as at a kink of a cost
         x, s, y = x + length * dx, s + length * ds, y + length * dy
     error, x, y = best
     error = error if np.abs(x).max() <= tolerances.FARTHEST_SOLUTION else math.inf

@@ -12,7 +12,7 @@ from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.checking.potential import PotentialGame
 from nashmesh.checking.whole_game import WholeGame
 from nashmesh.errors import InputError
-from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.arrays import Array, Indices, ratio
 from nashmesh.records.result import Result
 from nashmesh.words import quoted
 
@@ -44,6 +44,21 @@ def multiplier_error(
         return min(error(right), error(_nearest(whole, x, right, claimed, weights)))
     except NoSolutionError:
         return error(right)
+
+
+def claims_by_row(whole: WholeGame, result: Result) -> Array:
+    """The mean of the result's copies of each multiplier; NaN where it has none."""
+    rows, claims = _claims(whole, result)
+    size = len(whole.rows)
+    return ratio(np.bincount(rows, claims, size), np.bincount(rows, None, size) * 1.0, np.nan)
+
+
+def relative_error(whole: WholeGame, x: Array, right: Array, result: Result) -> float:
+    """The largest error of any of the result's copies, from these very multipliers."""
+    rows, claims = _claims(whole, result)
+    floors = tolerances.MULTIPLIER_FLOOR * whole.price_sizes(x, right)
+    errors = np.abs(claims - right[rows]) / np.maximum(abs(right), floors)[rows]
+    return float(errors.max(initial=0.0))
 
 
 def _claims(whole: WholeGame, result: Result) -> tuple[Indices, Array]:

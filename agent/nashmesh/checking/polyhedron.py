@@ -11,6 +11,7 @@ from nashmesh.errors import NashmeshError
 from nashmesh.game.arrays import Array, Indices, Mask
 
 Matrix = sparse.csr_array
+NOT_FOUND = "the central solver found no equilibrium; the game may have none, or not be monotone"
 
 
 class NoSolutionError(NashmeshError):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +10,13 @@ from scipy import sparse
 from nashmesh.checking import tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
+from nashmesh.checking.curved import CurvedGame
+from nashmesh.checking.function_check import kinks_among, require_convex_functions
 from nashmesh.checking.gradient_check import require_matching_gradients
 from nashmesh.checking.on_off import schedule_exists
 from nashmesh.checking.polyhedron import Matrix, NoSolutionError, Polyhedron
 from nashmesh.checking.potential import PotentialGame
+from nashmesh.checking.rules import Rule
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.first_order.algorithms import METHODS, methods
@@ -23,7 +27,7 @@ from nashmesh.on_off.patterns import accounts_of
 from nashmesh.settings import Settings
 
 _LARGEST = 6000  # variables; the eigenvalues are dense
-_SAMPLE_POINTS, _SAMPLES = 20, 2**14
+_SAMPLE_POINTS, _SAMPLES, _KINK_POINTS = 20, 2**14, 7
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,12 @@ class Properties:
     """Whether its keys ask for on/off rules. All else here is about the game without them."""
     schedule_exists: bool | None = None
     """With those rules. None if that is not known."""
+    kinks: list[str] = field(default_factory=list)
+    """A sentence for each cost or shared function whose gradient jumps."""
+    one_sided: list[str] = field(default_factory=list)
+    """The constraints that bind only some of those who move them."""
+    curved: list[str] = field(default_factory=list)
+    """The shared constraints with functions, for which the steps are a safeguard and no proof."""
     promises: dict[str, str | None] = field(
         default_factory=lambda: {name: one.guarantee for name, one in METHODS.items()}, repr=False
     )
@@ -62,13 +72,13 @@ class Properties:
         """The algorithms that converge with exact gradients and the steps that agents choose."""
         if not (self.feasible and self.bounded and self.monotone and self.convex):
             return []
-        if self.schedule_exists is False:
+        if self.schedule_exists is False or self.kinks or self.one_sided:
             return []
         classes = {
             "monotone": True,
             "strongly_monotone": self.strongly_monotone,
-            "cocoercive": self.cocoercive,
-            "symmetric": self.symmetric,
+            "cocoercive": self.cocoercive and not self.curved,
+            "symmetric": self.symmetric and not self.curved,
             "sums": self.only_sums,
         }
         return [name for name, promise in self.promises.items() if classes.get(promise or "")]
@@ -97,6 +107,10 @@ def _with_market_facts(found: Properties, whole: PotentialGame) -> Properties:
 
 def require_right_gradients(central: CentralGame) -> None:
     require_matching_gradients(central.players.values(), map(central.split, _points(central)))
+
+
+def kinks_of(central: CentralGame) -> list[str]:
+    return kinks_among(central, list(islice(_scattered(central), _KINK_POINTS)))
 
 
 def not_convex_at(central: CentralGame, x: Array) -> list[str]:
@@ -132,9 +146,13 @@ def _of_jacobian(central: CentralGame) -> Properties:
             f"the file is valid, but only games of up to {_LARGEST} variables are analysed"
         )
     require_right_gradients(central)
+    rules = central.rules if isinstance(central, CurvedGame) else []
+    if isinstance(central, CurvedGame):
+        require_convex_functions(central)
+    kinks = kinks_of(central)
     not_convex: set[str] = set()
     monotone = strong = cocoercive = symmetric = True
-    for x in _points(central):
+    for x in list(_points(central))[bool(kinks) :]:  # the start often lies on a kink
         M = central.jacobian(x).toarray()
         again = central.jacobian(x, stretch=2.0).toarray() if central.sampled else M
         M, precision = _balanced(central, M, again)
@@ -156,11 +174,22 @@ def _of_jacobian(central: CentralGame) -> Properties:
         strongly_monotone=strong,
         cocoercive=monotone and cocoercive,
         symmetric=symmetric,
-        proven=central.affine,
+        proven=central.affine and not any(one.has_functions for one in central.players.values()),
+        kinks=kinks,
+        one_sided=[
+            rule.name for rule in rules if rule.is_one_sided or _is_own_affair(central, rule)
+        ],
+        curved=[rule.name for rule in rules if rule.shared and rule.curves],
         bounded=not (central.feasible and monotone)
+        or bool(kinks)
         or (strong and central.affine)
         or _bounded(central),
     )
+
+
+def _is_own_affair(central: CentralGame, rule: Rule) -> bool:
+    """A function that lists all its players in `binds` need be convex only for each alone."""
+    return rule.joint and central.constraints[rule.name].binds is not None and len(rule.parts) > 1
 
 
 def _bounded(central: CentralGame) -> bool:
@@ -168,7 +197,9 @@ def _bounded(central: CentralGame) -> bool:
     region = central.region
     if np.isfinite(region.upper - region.lower).all():
         return True
-    if not central.affine:
+    if isinstance(central, CurvedGame) and np.isfinite(central.widths).all():
+        return True
+    if isinstance(central, CurvedGame) or not central.affine:
         try:
             central.equilibrium()
         except NoSolutionError:
@@ -216,10 +247,14 @@ def _balancing(M: Array) -> Array:
 
 def _points(central: CentralGame) -> Iterator[Array]:
     yield central.start
+    yield from islice(_scattered(central), 0 if central.affine else _SAMPLE_POINTS)
+
+
+def _scattered(central: CentralGame) -> Iterator[Array]:
     rng, region = np.random.default_rng(0), central.region
     lower = np.where(np.isfinite(region.lower), region.lower, central.start - 2 * central.unit)
     upper = np.where(np.isfinite(region.upper), region.upper, central.start + 2 * central.unit)
-    for _ in range(0 if central.affine else _SAMPLE_POINTS):
+    while True:
         parts = central.split(lower + rng.uniform(0.02, 0.98, central.size) * (upper - lower))
         yield central.join(
             {name: one.local.project(parts[name]) for name, one in central.players.items()}

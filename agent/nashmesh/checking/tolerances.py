@@ -87,6 +87,14 @@ SHORTEST_STEP, STALLED_STEP = 1e-10, 1e-3
 """The line search gives up at the first. Below the second, a good enough point is kept."""
 FARTHEST_SOLUTION, DIVERGED = 1e8, 1e12
 """In units. Beyond the first a small relative error proves nothing, and the second ends the run."""
+LEAST_SMOOTHING = 1e-8
+"""Below it, the bounds of a curved game are no longer smoothed."""
+PROX_STEP = 1e-7
+"""Of the differences of a user's proximal map, which leaves eight digits."""
+NEARLY_ACTIVE = 1e-3
+"""A limit this near to a result may have a multiplier in the first guess."""
+SAME_SCALES = 1e-2
+"""A curved game's solution counts if it is this near to where its scales were taken."""
 COST_DRIFT = 100
 """If the costs' scale has changed by more during a solve, it is repeated on the new scale."""
 

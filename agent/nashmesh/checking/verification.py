@@ -7,10 +7,12 @@ import numpy as np
 from nashmesh.checking import on_off, tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
-from nashmesh.checking.multipliers import multiplier_error
+from nashmesh.checking.curved import CurvedGame
+from nashmesh.checking.function_check import require_convex_functions
+from nashmesh.checking.multipliers import claims_by_row, multiplier_error, relative_error
 from nashmesh.checking.polyhedron import NoSolutionError
 from nashmesh.checking.potential import PotentialGame
-from nashmesh.checking.properties import not_convex_at, require_right_gradients
+from nashmesh.checking.properties import kinks_of, not_convex_at, require_right_gradients
 from nashmesh.checking.whole_game import WholeGame
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
@@ -63,11 +65,19 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
         _require_sound_costs(whole, inside)
         if whole.sampled and any(one.samples for one in result.players.values()):
             limit = max(limit, tolerances.LOOSEST_LIMIT)
-    solution, multipliers, scales = _reference(whole, inside, limit)
+    price_limit = tolerances.MULTIPLIER_LIMIT_FACTOR * limit
+    try:
+        if isinstance(whole, CurvedGame):
+            solution, multipliers, scales, price_error = _curved_reference(whole, inside, result)
+        else:
+            solution, multipliers, scales = _reference(whole, inside, limit)
+            price_error = multiplier_error(whole, solution, multipliers, result, price_limit)
+    except NoSolutionError as error:
+        if isinstance(whole, CentralGame) and (kinks := kinks_of(whole)):
+            raise InputError(f"the central solver found no equilibrium. {kinks[0]}") from error
+        raise
     errors = whole.split(np.abs(x - solution) / scales)
     distances = {name: float(own.max(initial=0.0)) for name, own in errors.items()}
-    price_limit = tolerances.MULTIPLIER_LIMIT_FACTOR * limit
-    price_error = multiplier_error(whole, solution, multipliers, result, price_limit)
     violation, violated = _worst_violation(whole, x)
 
     problems = broken + [
@@ -85,7 +95,9 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
         residual=whole.residual(inside) + float(np.linalg.norm(x - inside)),
         violation=violation,
         violated=violated,
-        gains=whole.gains(inside),
+        gains={
+            name: gain / game.file.weight_of(name) for name, gain in whole.gains(inside).items()
+        },
         x={name: values.tolist() for name, values in whole.split(solution).items()},
         multipliers=whole.by_name(multipliers),
         above_bound=above,
@@ -123,6 +135,8 @@ def _default_limit(tolerance: float | None) -> float:
 
 def _require_sound_costs(central: CentralGame, x: Array) -> None:
     require_right_gradients(central)
+    if isinstance(central, CurvedGame):
+        require_convex_functions(central)
     if names := not_convex_at(central, x):
         raise InputError(
             f"the cost of {listed(names)} is not convex in its own decision at this result, "
@@ -153,6 +167,15 @@ def _reference(whole: WholeGame, x: Array, limit: float) -> tuple[Array, Array, 
     return *(nearer or near), own
 
 
+def _curved_reference(
+    whole: CurvedGame, x: Array, result: Result
+) -> tuple[Array, Array, Array, float]:
+    """The equilibrium nearest to the result, its multipliers, the scales of x, and their error."""
+    found = whole.solved_from(x, claims_by_row(whole, result))
+    near = whole.around(found)
+    return *found, near.scales(*found), relative_error(near, *found, result)
+
+
 def _decisions(game: Game, whole: WholeGame, result: Result) -> Array:
     for name in result.players.keys() - whole.at.keys():
         raise InputError(f"the result has a player {quoted(name)}, which the game has not")
@@ -171,13 +194,18 @@ def _decisions(game: Game, whole: WholeGame, result: Result) -> Array:
 
 def _worst_violation(whole: WholeGame, x: Array) -> tuple[float, str | None]:
     region = whole.region
-    excess = region.rows @ x - region.bounds
+    excess, more = region.rows @ x - region.bounds, dict[str, float]()
+    if isinstance(whole, CurvedGame):
+        inside = np.clip(x, region.lower, region.upper)
+        excess, more = whole.conditions.excess(inside), whole.violations(inside)
     names = [str(row) for row in whole.rows]
     names += [f"a bound of {name}" for name, own in whole.split(x).items() for _ in own]
+    names += more
     amounts = np.concatenate(
         [
             np.where(region.equal, np.abs(excess), excess),
             np.maximum(region.lower - x, x - region.upper),
+            list(more.values()),
         ]
     )
     worst = float(amounts.max(initial=0.0))

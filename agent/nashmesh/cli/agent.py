@@ -19,6 +19,7 @@ from nashmesh.cli.options import (
     option,
     overridden,
     solver_options,
+    start_option,
     timeout_option,
 )
 from nashmesh.config.player_file import load_player
@@ -28,7 +29,7 @@ from nashmesh.logs import printable
 from nashmesh.methods import solver_for
 from nashmesh.mqtt.broker import Broker
 from nashmesh.protocol.ledger import Stage
-from nashmesh.results import Solution
+from nashmesh.results import Solution, warm_starts
 from nashmesh.runtime import loop
 from nashmesh.runtime.service import Service
 from nashmesh.settings import BrokerSettings, Settings
@@ -49,6 +50,7 @@ _TIMEOUT, _CHECK_TIMEOUT, _LINGER = 300.0, 5.0, 10.0
 )
 @broker_options
 @solver_options
+@start_option
 @timeout_option(None, "Give up after this long without progress (300; 5 with --check).")
 @click.option(
     "--check", is_flag=True, help="Try the file, broker, TLS, login and neighbours; start no run."
@@ -70,6 +72,7 @@ def command(
     state: Path | None,
     broker: Overrides,
     solver: Overrides,
+    start: Path | None,
     timeout: float | None,
     check: bool,
     container: bool,
@@ -85,6 +88,8 @@ def command(
     """
     results = sys.stdout
     with redirect_stdout(sys.stderr):  # user code may print
+        if serve and start:
+            raise InputError("--start is for a single run, and does not go with --serve")
         if serve and state and not check:
             from nashmesh.cli import serve_agent
 
@@ -97,7 +102,8 @@ def command(
                 "--slot-seconds, --slots, --heartbeat, --home-broker, --ocpp and --discovery "
                 "go with --serve"
             )
-        player, settings, where = load_player(path, lambda own: overridden(own, solver))
+        starts = start and warm_starts(start)
+        player, settings, where = load_player(path, lambda own: overridden(own, solver), starts)
         where = overridden(where, broker)
         if check:
             sys.exit(loop.run(_check(player, settings, where, timeout or _CHECK_TIMEOUT, results)))

@@ -102,12 +102,21 @@ def _describe(found: Properties) -> list[str]:
     }
     lines = [f"  {name:<12}{answer}" for name, answer in answers.items()]
     if found.guaranteed and "spfb" not in found.guaranteed:
-        lines.append("spfb may fail: with its automatic steps it needs a symmetric game.")
+        needs = "linear shared constraints" if found.symmetric else "a symmetric game"
+        lines.append(f"spfb may fail: with its automatic steps it needs {needs}.")
     if found.guaranteed and not found.cocoercive:
         lines.append(
             "That holds for exact gradients. With samples, the paper covers only sprg here, "
             "and only if the equilibrium is unique."
         )
+    lines += [f"No algorithm is sure to solve it. {kink}." for kink in found.kinks]
+    if found.one_sided:
+        lines.append(
+            f"With binds there is no guarantee ({listed(found.one_sided)}), since the game "
+            "need not be monotone. A run that says converged has found an equilibrium."
+        )
+    elif found.curved and found.guaranteed:
+        lines.append(f"For curved constraints ({listed(found.curved)}) the steps are a safeguard.")
     if not found.proven:
-        lines.append("The gradients are code, so this is what sampled points show, and no proof.")
+        lines.append("The game has code, so this is what sampled points show, and no proof.")
     return lines

@@ -14,7 +14,7 @@ from nashmesh import logs
 from nashmesh.cli import started_parent
 from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.options import Command, Overrides, bundle, option, overridden, share_option
-from nashmesh.cli.solving import prepare_folder, solving_options
+from nashmesh.cli.solving import load_game, prepare_folder, solving_options
 from nashmesh.config.advice import require_batchable
 from nashmesh.config.game import Game
 from nashmesh.config.split import write_player
@@ -61,12 +61,13 @@ def prepared(
     broker: Overrides,
     local: Overrides,
     batch: object = False,
+    start: Path | None = None,
 ) -> Iterator[tuple[Game, Launcher]]:
     """The players' files, and a broker if none is named, last as long as this does."""
     loop.interrupt_on_termination()
     with ExitStack() as stack:
         parent = started_parent(click.get_current_context())
-        game = Game.load(path)
+        game = load_game(path, start)
         settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
         where = overridden(BrokerSettings(run_id=new_run_id()), broker)
         if where.urls and faults.broker_restarts:

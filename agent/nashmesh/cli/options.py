@@ -90,6 +90,13 @@ solver_options = bundle(
     exact=option("--exact/--sampled", default=None, help="Use expected values and draw nothing."),
 )
 
+start_option = option(
+    "--start",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Begin from the decisions and multipliers of this earlier result.",
+)
+
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print only the result, as JSON, on standard output."
 )

@@ -7,7 +7,7 @@ import click
 
 from nashmesh.cli.display import ProgressDisplay
 from nashmesh.cli.launching import launching_options, play, prepared
-from nashmesh.cli.options import timeout_option
+from nashmesh.cli.options import start_option, timeout_option
 from nashmesh.cli.solving import BatchAdvice, finish
 from nashmesh.report.observer import Observer
 from nashmesh.runtime import loop
@@ -15,6 +15,7 @@ from nashmesh.runtime import loop
 
 @click.command("run")
 @launching_options
+@start_option
 @timeout_option(None, "Give up after this long without progress (60).")
 def command(
     path: Path, out: Path | None, as_json: bool, timeout: float | None, **flags: Any

@@ -10,9 +10,8 @@ from time import monotonic
 import click
 
 from nashmesh.cli.display import ProgressDisplay
-from nashmesh.cli.options import Overrides, overridden
-from nashmesh.cli.solving import BatchAdvice, finish, prepare_folder, solving_options
-from nashmesh.config.game import Game
+from nashmesh.cli.options import Overrides, overridden, start_option
+from nashmesh.cli.solving import BatchAdvice, finish, load_game, prepare_folder, solving_options
 from nashmesh.simulation.faults import Faults
 from nashmesh.simulation.lockstep import Lockstep
 from nashmesh.simulation.virtual_network import VirtualNetwork, clean_seconds
@@ -21,6 +20,7 @@ from nashmesh.solver.base import AnySolver
 
 @click.command("simulate")
 @solving_options
+@start_option
 def command(
     path: Path,
     solver: Overrides,
@@ -28,10 +28,11 @@ def command(
     batch: bool,
     out: Path | None,
     as_json: bool,
+    start: Path | None,
 ) -> None:
     """Solve GAME in one process, with the same numbers as `run`."""
     gc.set_threshold(100_000)  # or it would walk through thousands of players again and again
-    game = Game.load(path)
+    game = load_game(path, start)
     settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
     prepare_folder(out)
     with redirect_stdout(sys.stderr), ProgressDisplay() as progress:  # user code may print

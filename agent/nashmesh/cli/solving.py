@@ -16,7 +16,7 @@ from nashmesh.errors import InputError
 from nashmesh.report.exports import write_csv
 from nashmesh.report.overview import Overview
 from nashmesh.report.profits import expected_profits
-from nashmesh.results import Solution
+from nashmesh.results import Solution, warm_starts
 from nashmesh.simulation.faults import FaultReport
 
 log = logging.getLogger(__name__)
@@ -76,6 +76,11 @@ class BatchAdvice:
         if monotonic() >= self._due:
             self._due = math.inf
             log.info("this is far faster with --batch, if one machine may hold all players' data")
+
+
+def load_game(path: Path, start: Path | None) -> Game:
+    game = Game.load(path)
+    return game if start is None else game.starting_from(warm_starts(start))
 
 
 def prepare_folder(out: Path | None) -> None:

@@ -17,8 +17,9 @@ from nashmesh.cli.options import (
     overridden,
     share_option,
     solver_options,
+    start_option,
 )
-from nashmesh.config.game import Game
+from nashmesh.cli.solving import load_game
 from nashmesh.config.members import Roster
 from nashmesh.deploy.bundle import Bundle, DeployOptions
 from nashmesh.errors import InputError
@@ -58,6 +59,7 @@ from nashmesh.words import listed
 )
 @share_option("Show decisions to observers. It is the default only for --compose on one machine.")
 @solver_options
+@start_option
 @click.option("--checkout", type=click.Path(path_type=Path), hidden=True)
 def command(
     path: Path,
@@ -72,6 +74,7 @@ def command(
     broker: Overrides,
     share: bool | None,
     solver: Overrides,
+    start: Path | None,
     checkout: Path | None,
 ) -> None:
     """Write one private file for each player of GAME, and what a deployment needs."""
@@ -81,7 +84,7 @@ def command(
         raise InputError("--heartbeat needs --serve")
     if meters and not (serve and compose and not systemd):
         raise InputError("--meters needs --serve and --compose, without --systemd")
-    game = Game.load(path)
+    game = load_game(path, start)
     term = (
         overridden(Term(), {"slot_seconds": slot_seconds, "heartbeat": heartbeat})
         if serve

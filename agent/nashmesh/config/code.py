@@ -34,6 +34,7 @@ class Code:
         self._folder = folder
         self._modules: dict[Path, ModuleType] = {}
         self._carried: list[Carried] = []
+        self._originals: dict[Path, Path] = {}
 
     def path(self, name: str) -> Path:
         return local_path(self._folder, name)
@@ -43,7 +44,7 @@ class Code:
     ) -> tuple[Callable[..., Any], str, str]:
         """The function, what to call it in errors, and a hash of its file."""
         if callable(reference):
-            return reference, getattr(reference, "__name__", "the gradient"), ""
+            return reference, getattr(reference, "__name__", "the function"), ""
         where, _, name = reference.rpartition(":")
         module = self.module(where, python_path)
         function = getattr(module, name, None)
@@ -59,6 +60,12 @@ class Code:
         if where.endswith(".py"):
             return _with_imports([file := self.path(where)], file.parent)
         return _with_imports(list(_local_files(where, root := self.path(python_path))), root)
+
+    def place_for(self, file: Path, folder: Path) -> Path:
+        """`folder`; or one within it, if a file of the same name from elsewhere has gone there."""
+        while self._originals.setdefault(folder / file.name, file) != file:
+            folder /= "more"
+        return folder
 
     def copy(self, name: str, files: list[Path], root: Path, folder: Path) -> None:
         """Copy Python files, of which the last has `name`, and those under `root` they import."""
@@ -123,8 +130,9 @@ def carried(
     file = code.path(where)
     if folder is None:
         return f"{file}:{function}", "."
-    code.copy(function, [file], file.parent, folder)
-    return f"{folder.name}/{file.name}:{function}", "."
+    place = code.place_for(file, folder)
+    code.copy(function, [file], file.parent, place)
+    return f"{place.relative_to(folder.parent).as_posix()}/{file.name}:{function}", "."
 
 
 def _with_imports(pending: list[Path], root: Path) -> set[Path]:

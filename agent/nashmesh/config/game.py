@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 
 from nashmesh.config.advice import advice, require_batchable, require_room
 from nashmesh.config.algorithms import with_algorithm
-from nashmesh.config.documents import Document, plain, read_document
+from nashmesh.config.documents import Document, plain, read_document, validated
 from nashmesh.config.game_file import parse_game
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.player_file import is_player_file
 from nashmesh.config.sources import Sources
+from nashmesh.config.warm_start import NOT_FOR_NEWTON, WarmStartTable
 from nashmesh.errors import InputError
 from nashmesh.game.batch import stacked
 from nashmesh.game.player import Player
@@ -49,6 +50,7 @@ class Game:
 
     def _read(self, document: Document, folder: Path, prefix: str) -> None:
         self._prefix, self._advised = prefix, False
+        self._starts: Mapping[str, WarmStartTable] = {}
         self.sources = Sources(folder.resolve())
         try:
             self.file = parse_game(document, self.sources)
@@ -66,17 +68,34 @@ class Game:
     def names(self) -> list[str]:
         return self.file.names
 
+    def starting_from(self, starts: Mapping[str, Document]) -> "Game":
+        """The same game, with a `[warm_start]` table for each player that `starts` names."""
+        if starts.keys().isdisjoint(self.names):
+            raise InputError(
+                "the result to start from has decisions of none of this game's players"
+            )
+        game = Game.__new__(Game)
+        game._prefix, game._advised = self._prefix, True  # newton would not take the start
+        game.sources, game.file = self.sources, self.file
+        game._starts = {name: validated(WarmStartTable, one) for name, one in starts.items()}
+        return game
+
     @cached_property
     def player_files(self) -> dict[str, PlayerFile]:
         """For the first-order algorithms."""
         try:
-            return self.file.player_files()
+            files = self.file.player_files()
         except InputError as error:
             raise InputError(f"{self._prefix}{error}") from error
+        for name in files.keys() & self._starts.keys():
+            files[name] = files[name].model_copy(update={"warm_start": self._starts[name]})
+        return files
 
     @cached_property
     def trader_files(self) -> dict[str, PlayerFile]:
         """For `newton`."""
+        if self._starts:
+            raise InputError(NOT_FOR_NEWTON)
         return self.file.player_files(by_sums=True)
 
     def files_for(

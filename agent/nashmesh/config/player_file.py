@@ -1,13 +1,14 @@
 """From a player's private file to the player that it describes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from nashmesh.config.algorithms import with_algorithm
-from nashmesh.config.documents import Document, read_document
+from nashmesh.config.documents import Document, read_document, validated
 from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import validated_by_kind
+from nashmesh.config.warm_start import WarmStartTable
 from nashmesh.data.files import naming
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
@@ -34,11 +35,21 @@ def parse_player(document: Document) -> PlayerFile:
 
 
 def load_player(
-    path: Path, adjust: Callable[[Settings], Settings] = lambda own: own
+    path: Path,
+    adjust: Callable[[Settings], Settings] = lambda own: own,
+    starts: Mapping[str, Document] | None = None,
 ) -> tuple[Member, Settings, BrokerSettings]:
-    """Everything that one agent is given. `adjust` puts flags on top of its settings."""
+    """Everything that one agent is given. `adjust` puts flags on top of its settings.
+
+    `starts` has the `[warm_start]` table of each player of an earlier result.
+    """
     file, sources, settings, broker = open_player(path, adjust)
     with naming(path):
+        if starts is not None:
+            if file.name not in starts:
+                raise InputError(f"the result to start from has no decisions of {file.name}")
+            start = validated(WarmStartTable, starts[file.name])
+            file = file.model_copy(update={"warm_start": start})
         return file.member(sources, settings), settings, broker
 
 

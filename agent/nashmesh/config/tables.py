@@ -63,7 +63,7 @@ class Bounded(Table):
 
     @model_validator(mode="after")
     def _one_side(self) -> Self:
-        if len(self.model_fields_set - {"row"}) != 1:
+        if sum(one is not None for one in (self.at_most, self.at_least, self.equals)) != 1:
             raise ValueError("give exactly one of at_most, at_least and equals")
         return self
 

@@ -1,7 +1,8 @@
 """Restarts from the mean of the iterates, as in PDLP, when they circle round the solution.
 
-Nothing damps the circling of variables that cost nothing, such as a grid's angles. A mean's
-residual is the mean step, so agents can tell without computing it when the mean is better.
+Nothing damps the circling of variables that cost nothing, such as a grid's angles, or that of a
+zero-sum game. A mean's residual is the mean step, so agents can tell without computing it when the
+mean is better. They test that from the start if a variable costs nothing, and else in a slow run.
 """
 
 import numpy as np
@@ -15,6 +16,26 @@ from nashmesh.solver.exchange import largest
 
 _RESTART_RATIO = 0.25  # the mean is better once its step is below this share of the last step
 _FEWEST, _TESTS_PER_RUN = 16, 32  # tests are 16 iterations apart, or a 32nd of the run so far
+_SLOW_AFTER, _SLOW_GAIN = 500, 100  # slow: half of the run has not cut the residual a hundredfold
+_FAR_BETTER, _TESTS_PER_WINDOW = 0.02, 32
+
+
+def begin_if_slow(state: FirstOrderProgress) -> None:
+    """Call after each verdict. With samples the mean always looks better, so those are left."""
+    iteration, measured = state.verdicts[-1]
+    if state.restarts != "when slow" or state.costless or iteration < _SLOW_AFTER:
+        return
+    earlier = [one.measured.residual for one in state.verdicts if one.iteration <= iteration / 2]
+    if (
+        earlier
+        and not measured.sampling
+        and measured.residual > max(earlier[-1] / _SLOW_GAIN, 1e-12)
+    ):
+        state.restarts = "testing"
+
+
+def is_on(state: FirstOrderProgress) -> bool:
+    return state.costless or state.restarts in ("testing", "circling")
 
 
 def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
@@ -33,6 +54,12 @@ def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
     layout = state.layout
     mean_step, step = yield from largest(np.array(lengths), len(layout.edges), layout.diameter)
     better = bool(mean_step < _RESTART_RATIO * step)
+    spacing = k // _TESTS_PER_RUN
+    if not state.costless:  # the mean is best after whole turns, where its step stops falling
+        better &= bool(mean_step > window.mean_step or mean_step < _FAR_BETTER * step)
+        spacing = window.length // _TESTS_PER_WINDOW
+        if better and state.restarts == "testing":
+            state.restarts, state.next_tuning = "circling", k + 1
     if better:
         x, z, lam = (
             old + total / window.length
@@ -41,9 +68,8 @@ def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
         lam = np.where(layout.equality > 0, lam, np.maximum(lam, 0.0))
         state.now = state.before = Iterate(local.clip(x), z, lam)
     stale = better or window.length > k / 3
-    state.window = (
-        None if stale else window._replace(next_test=k + max(_FEWEST, k // _TESTS_PER_RUN))
-    )
+    later = window._replace(next_test=k + max(_FEWEST, spacing), mean_step=float(mean_step))
+    state.window = None if stale else later
     return better
 
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nashmesh.first_order.code_oracle import CodeOracle
+from nashmesh.first_order.oracle import Oracle
+from nashmesh.game import kinks
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import InfiniteError, UserCodeError
 from nashmesh.game.local_set import Descent
@@ -32,22 +33,32 @@ class Backtracking:
 
     def __init__(
         self,
-        oracle: CodeOracle,
+        oracle: Oracle,
         descent: Descent,
         metric: Array,
         scales: tuple[Array, Array],
         reach: float,
         backtracking: BacktrackingState,
+        sigma: Array | float = 0.0,
     ) -> None:
+        """`sigma` are the steps of the multipliers, which matter for curved constraints."""
         self._limit = 1.15 * reach  # with a margin, since a right estimate gives just `reach`
         self._oracle, self._descent = oracle, descent
         self._metric = np.diag(metric) if metric.ndim == 1 else metric
         self._inverse = np.linalg.inv(self._metric)
         self._scale, self._others_scale = scales
         self._row_sums = np.abs(self._metric) @ self._scale
-        self.backtracking = backtracking
+        self.backtracking, self._sigma = backtracking, sigma
+        self._first_step = -1, self._scale, self._scale
 
-    def descend(self, x: Array, gradient: Array) -> Array:
+    def unshortened_move(self) -> Array:
+        """How far the first step of the last iteration would have gone at its full length."""
+        _, x, gradient = self._first_step
+        return self._descent(x, gradient) - x
+
+    def descend(self, x: Array, gradient: Array, charge: float = 1.0) -> Array:
+        if self._first_step[0] != self._oracle.iteration:
+            self._first_step = self._oracle.iteration, x, gradient
         others = self._oracle.others
         here = self._oracle.probe(x, others)
         at = self._oracle.x  # differs from x in the second step of a two-step method
@@ -55,31 +66,42 @@ class Backtracking:
         factor, steepness = self.backtracking.factor, self._steepness(*evaluated, others)
         if factor * steepness > self._limit:  # go well below it: at it, iterates can cycle
             factor = self._limit / steepness / 2
-        problem = UserCodeError("the gradient jumps, so no step is short enough")
+        problem = UserCodeError(
+            f"the gradient jumps, so no step is short enough: {kinks.IN_A_COST}"
+        )
         while factor > _SHORTEST:
-            trial = self._descent(x, factor * gradient)
+            trial = self._descent(x, factor * gradient, factor * charge)
             try:
                 there = self._oracle.probe(trial, others)
+                pushed, bent = self._of_constraints(x, trial, others)
             except InfiniteError as error:
                 problem = error
             else:
-                if self._is_short_enough(x, trial - x, factor * self._change(here, there)):
+                change = factor * (self._change(here, there) + pushed)
+                if self._is_short_enough(x, trial - x, change, factor * bent):
                     self.backtracking = BacktrackingState(factor, others, evaluated, (trial, there))
                     return trial
             factor /= 2
         raise problem
+
+    def _of_constraints(self, x: Array, trial: Array, others: Array) -> tuple[Array | float, float]:
+        """How ∇gᵀλ changes over the move, and the squared change of r in the metric of λ."""
+        if (remainder := self._oracle.remainder) is None:
+            return 0.0, 0.0
+        here, there = (remainder.push(at, others, remainder.lam) for at in (x, trial))
+        bending = remainder.bending(x, trial, others)
+        return there - here, float(self._sigma * bending @ bending)
 
     def _change(self, before: Array, after: Array) -> Array:
         """The gradient's change, less the jumps of single samples, which no short step avoids."""
         change, jump_size = after - before, self._oracle.jump_size
         return change - np.clip(change, -jump_size, jump_size)
 
-    def _is_short_enough(self, x: Array, move: Array, change: Array) -> bool:
+    def _is_short_enough(self, x: Array, move: Array, change: Array, bent: float) -> bool:
         if _negligible(move, x):
             return True
-        return bool(
-            change @ self._inverse @ change <= self._limit**2 * (move @ self._metric @ move)
-        )
+        allowed = self._limit**2 * (move @ self._metric @ move)
+        return bool(change @ self._inverse @ change + bent <= allowed)
 
     def _steepness(self, x: Array, gradient: Array, others: Array) -> float:
         """A secant estimate of the Lipschitz constant in the metric, since the last step."""

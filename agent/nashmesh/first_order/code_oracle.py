@@ -33,23 +33,21 @@ class CodeOracle(Oracle):
         if self._law:
             count = int(np.clip(_CHUNK // len(self._law.mean), *_PROBE_SAMPLES))
             self._fixed = self._law.draw(self._draws.at(0, 0), count)
-        self.x = np.zeros(player.size)
-        """The player's own decision at the last evaluation."""
         self.value = np.zeros(player.size)
-        """The gradient there."""
-        self.jump_size = np.zeros(player.size)
-        """As `jump_size_at`, but estimated from the last batch."""
+        """The cost's gradient at the last evaluation."""
+        self._last_probe: tuple[bytes, Array] = b"", self.value
 
     @property
     def sampled(self) -> bool:
         return self._law is not None
 
     def probe(self, x: Array, others: Array) -> Array:
-        """The gradient on one fixed batch, so that differences show curvature and not noise."""
-        return self._call(x, others, self._fixed)
+        if (key := x.tobytes() + others.tobytes()) != self._last_probe[0]:
+            self._last_probe = key, self._call(x, others, self._fixed)
+        return self._last_probe[1]  # backtracking asks again for an exact gradient's
 
     def jump_size_at(self, x: Array, others: Array) -> Array:
-        """How far the probe may change just because a few of its samples jump."""
+        """As `jump_size`, which comes from the last batch, but at a point of our choice."""
         sizes = list(map(len, self._fixed_chunks()))
         return self._jump_size(_moments(self.probe_chunks(x, others), sizes)[1])
 
@@ -67,7 +65,7 @@ class CodeOracle(Oracle):
         assert self._fixed is not None
         return np.asarray(_JUMPS * np.sqrt(variance) / len(self._fixed))
 
-    def gradient(self, x: Array, others: Array) -> Array:
+    def _gradient(self, x: Array, others: Array) -> Array:
         self.x, self.others = x, others
         self.calls += 1
         if self.sampled:
@@ -88,8 +86,8 @@ class CodeOracle(Oracle):
         )
         return mean
 
-    def reflected(self, x: Array, others: Array) -> Array:
-        return self._reflect(self.gradient(x, others))
+    def _reflected(self, x: Array, others: Array) -> Array:
+        return self._reflect(self._gradient(x, others))
 
     def standard_error(self) -> Array:
         return self.statistics.standard_error(self._batch.size(self.iteration))

@@ -52,6 +52,7 @@ def begin(player: Player, state: FirstOrderProgress, oracle: Oracle) -> Rounds[C
         window=None,
         next_confirmation=0,
         memory={},
+        kinked=0,
     )
     return Confirmation(constant, slopes, progress)
 

@@ -20,7 +20,7 @@ def curves_down(player: Player, oracle: CodeOracle, x: Array, stiffness: Array) 
     project = player.local.descent(np.where(unit > 0, unit, 1.0) ** -2)
     for direction in _directions(player, oracle, x, unit):
         for length in _MOVES:
-            move = (there := project(x + length * direction, 0 * x)) - x
+            move = (there := project(x + length * direction, 0 * x, 0.0)) - x
             if not (np.abs(move) > _ROUNDING * unit).any():
                 continue
             try:

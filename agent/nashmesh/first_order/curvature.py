@@ -22,7 +22,7 @@ class Slopes:
 
     def linear_stiffness(self, player: Player) -> Array:
         """A stiffness for variables whose cost is nearly linear: its slope over its width."""
-        return _LINEAR_SHARE * ratio(np.abs(self.gradient), player.widths)
+        return _LINEAR_SHARE * ratio(np.abs(self.gradient) + player.local.fees(), player.widths)
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,12 @@ def curvature(
     return Curvature(
         _absolute(symmetric, scale) + np.diag(rest), diagonal, diagonal + linear, own, scale, theirs
     )
+
+
+def coupling(slopes: Slopes, bounds: Curvature) -> Array:
+    """The diagonal part of `bound` that stands for all but the player's own Hessian."""
+    own = _absolute((slopes.own + slopes.own.T) / 2, bounds.scale)
+    return np.maximum(np.diag(bounds.bound - own), 0.0)
 
 
 def _absolute(Q: Array, scale: Array) -> Array:

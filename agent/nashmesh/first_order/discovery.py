@@ -13,64 +13,21 @@ from pydantic import TypeAdapter
 
 from nashmesh.errors import MismatchError
 from nashmesh.first_order.algorithms import chosen
-from nashmesh.first_order.hello import FirstOrderHello
-from nashmesh.game.arrays import Array, Indices
+from nashmesh.first_order.hello import WITH_FUNCTIONS, FirstOrderHello
+from nashmesh.first_order.layout import Edge, Features, Layout
+from nashmesh.game.arrays import Array
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Round, Rounds, each
 from nashmesh.settings import Settings
 from nashmesh.solver.exchange import ABSENT, largest
+from nashmesh.solver.hello import is_older, version_mismatch
 
 _PLAYERS, _CONSTRAINTS, _DUAL = "players", "constraints", "dual"
 _SENSES = {"at_most": 1.0, "equals": 0.0, "at_least": -1.0}
+_NONCES = 2**48  # a float holds 32 times as many exactly
+_SOME_ARE_OLDER, _MORE_TO_TELL = 1, 2
+"""Multiples of `_NONCES` in the session number, which agents of older versions pass on unread."""
 _NAMES_MESSAGE = TypeAdapter(tuple[int, int, dict[str, list[str]]])
-
-
-@dataclass(frozen=True)
-class Edge:
-    """What crosses the edge to one neighbour."""
-
-    gives: Indices
-    """Our variables that it reads."""
-    takes: int
-    """How many of its variables we read."""
-    slots: Indices
-    """The constraints, among those we hold, that it holds too."""
-    weight: float
-    """Zero if no multipliers cross."""
-
-
-@dataclass(frozen=True)
-class Layout:
-    players: int
-    rank: int
-    """Our place among the players, by name."""
-    diameter: int
-    session: int
-    all_convex: bool
-    heaviest: float
-    """The largest weight in the dual graph."""
-    constraints: int
-    """How many the game has."""
-    held: tuple[str, ...]
-    """The constraints whose multiplier this agent keeps a copy of."""
-    held_at: Indices
-    """Their places among all constraints, by name."""
-    share: Array
-    """Its share of each one's bound, in the form ≤."""
-    equality: Array
-    """1 for each that is an equality, and otherwise 0."""
-    spans: Array
-    """The diameter of the graph over which each multiplier is agreed."""
-    widest: int
-    """The largest such diameter in the game."""
-    edges: tuple[Edge, ...]
-
-    @property
-    def degree(self) -> Array:
-        degree = np.zeros(len(self.held))
-        for edge in self.edges:
-            degree[edge.slots] += edge.weight
-        return degree
 
 
 @dataclass
@@ -83,8 +40,7 @@ class _NamesHeard:
 
 def discover(
     player: Player, settings: Settings, theirs: Sequence[FirstOrderHello], nonce: int
-) -> Rounds[tuple[Layout, bool]]:
-    """Returns the layout, and whether anybody has a variable that costs nothing."""
+) -> Rounds[tuple[Layout, Features]]:
     ours = [FirstOrderHello.to(name, player, settings) for name in player.neighbours]
 
     on_edges = chosen(settings).on_edges
@@ -106,8 +62,10 @@ def discover(
         )
 
     facts = _own_facts(player, names, players, known)
+    own = [player.has_functions or not player.has_plain_constraints, bool(player.warm_start)]
+    older = [k for k, hello in enumerate(theirs) if is_older(hello.version, WITH_FUNCTIONS)]
     general = [
-        nonce % 2**48,  # a float holds it exactly
+        nonce % _NONCES + _NONCES * (_MORE_TO_TELL if any(own) else _SOME_ARE_OLDER * bool(older)),
         not player.cost.convex,
         max(player.dual.values(), default=0.0),
         _has_costless(player),
@@ -154,7 +112,13 @@ def discover(
         widest=int(span.max(initial=0)),
         edges=tuple(edges),
     )
-    return layout, bool(costless)
+    if session < _NONCES * _MORE_TO_TELL:
+        return layout, Features(bool(costless), all_current=bool(session < _NONCES))
+    for k in older:
+        name = player.neighbours[k]
+        raise version_mismatch({player.name: ours[k], name: theirs[k]}, name)
+    curved, warm = yield from largest(np.array(own, dtype=float), len(theirs), diameter)
+    return layout, Features(bool(costless), bool(curved), bool(warm))
 
 
 def _has_costless(player: Player) -> bool:

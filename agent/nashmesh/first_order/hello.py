@@ -8,14 +8,17 @@ from pydantic import Field
 from nashmesh import __version__
 from nashmesh.errors import MismatchError
 from nashmesh.first_order.algorithms import chosen
-from nashmesh.game.player import Player, Sense
+from nashmesh.game.player import Constraint, Player, Sense
 from nashmesh.game.streams import streams
+from nashmesh.game.trader import digest
 from nashmesh.settings import Settings
 from nashmesh.solver.base import require_same
 from nashmesh.solver.hello import CommonHello, require_compatible_versions, version_mismatch
 
 # Two releases call themselves 0.1.0. Only the later one, which we can work with, sends this key.
 _STOPPING_RULES = "the version of nashmesh's stopping rules (upgrade the one with None)"
+WITH_FUNCTIONS = "0.3.0"
+"""The first version with curved constraints, warm starts, and restarts in any slow run."""
 
 
 class FirstOrderHello(CommonHello):
@@ -29,6 +32,8 @@ class FirstOrderHello(CommonHello):
     """How many variables the sender takes the receiver to have."""
     offers: list[str]
     streams: dict[str, str] = Field(default_factory=dict)
+    terms: dict[str, str] = Field(default_factory=dict)
+    """For each constraint that is not plain: its players, and whom it binds."""
 
     @classmethod
     def to(cls, neighbour: str, player: Player, settings: Settings) -> "FirstOrderHello":
@@ -45,10 +50,19 @@ class FirstOrderHello(CommonHello):
             expects=reading.size if reading else None,
             offers=list(player.offers.get(neighbour, ())),
             streams=streams(law.noise if law else ()),
+            terms={name: said for name, one in player.constraints.items() if (said := _terms(one))},
         )
 
     def wanted_from(self, other: "FirstOrderHello") -> list[str]:
         return [str(k + 1) for k in range(other.size)] if self.reads is None else self.reads
+
+
+def _terms(constraint: Constraint) -> str:
+    parts = [f"binds {', '.join(constraint.binds)}"] if constraint.binds else []
+    if constraint.curve and constraint.is_joint:
+        params = digest(constraint.curve.code.params)[:8]
+        parts.append(f"a function of {', '.join(constraint.curve.players)} (params {params})")
+    return " and ".join(parts)
 
 
 def _common(player: Player, settings: Settings) -> dict[str, Any]:
@@ -83,8 +97,8 @@ def check_agreement(hellos: dict[str, FirstOrderHello]) -> None:
             cournot = has.settings.get("kind") == "cournot"
             place = f"the rivals in market {refused[0]}" if cournot else "read_by"
             raise MismatchError(
-                f"{reader}'s cost depends on {owner}, but {owner}'s file does not list "
-                f"{reader} in {place}"
+                f"{reader}'s {'file' if asks.terms else 'cost'} depends on {owner}, "
+                f"but {owner}'s file does not list {reader} in {place}"
             )
 
 
@@ -96,3 +110,4 @@ def _claims(one: FirstOrderHello, other: FirstOrderHello) -> Iterator[tuple[str,
     yield "their edge's weight", one.weight or "no dual edge", other.weight or "no dual edge"
     for name in sorted(one.constraints.keys() & other.constraints.keys()):
         yield f"constraint {name}", *("{} {}".format(*h.constraints[name]) for h in (one, other))  # type: ignore[misc]
+        yield f"constraint {name}", *(h.terms.get(name, "a plain sum") for h in (one, other))  # type: ignore[misc]

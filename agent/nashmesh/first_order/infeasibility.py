@@ -9,7 +9,7 @@ import numpy as np
 
 from nashmesh.first_order.progress import FirstOrderProgress
 from nashmesh.first_order.stopping import CommonScale, later_half
-from nashmesh.game.arrays import Array
+from nashmesh.game.arrays import Array, Mask
 from nashmesh.game.local_set import room
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Rounds
@@ -34,20 +34,31 @@ def feasibility_test_due(state: FirstOrderProgress, tolerance: float) -> bool:
 
 
 def conflict(
-    player: Player, state: FirstOrderProgress, A: Array, scale: CommonScale
+    player: Player,
+    state: FirstOrderProgress,
+    A: Array,
+    scale: CommonScale,
+    share: Array | None = None,
+    usable: Mask | bool = True,
 ) -> Rounds[tuple[str, ...] | None]:
-    """Those of the player's constraints that are in the shortest proof found, if there is one."""
+    """Those of the player's constraints that are in the shortest proof found, if there is one.
+
+    With curved constraints, `A` and `share` are their tangents, of which only some are `usable`.
+    """
     layout, now = state.layout, state.history[-1]
+    share = layout.share if share is None else share
     links, directions = len(layout.edges), (yield from _directions(state))
     sizes = room(A, layout.share * layout.players)
     size = np.maximum(scale.typical_x, np.where(np.isfinite(sizes), sizes, 0.0))
 
     def excess(direction: Array) -> float:
+        if (direction * np.logical_not(usable)).any():
+            return -1e290
         least = player.local.lowest(
             direction @ A, now.x, _FAR * size, None if state.format_1_rules else size
         )
-        rounding = 1e-9 * (abs(least) + np.abs(direction) @ np.abs(layout.share))
-        return float(max(least - direction @ layout.share - rounding, -1e290))
+        rounding = 1e-9 * (abs(least) + np.abs(direction) @ np.abs(share))
+        return float(max(least - direction @ share - rounding, -1e290))
 
     excesses = np.full((len(directions), layout.players), ABSENT)
     excesses[:, layout.rank] = [excess(direction) for direction in directions]
@@ -55,7 +66,7 @@ def conflict(
     if not (totals > 0).any():
         return None
     weights = zip(layout.held, directions[np.argmax(totals > 0)], strict=True)
-    return tuple(name for name, weight in weights if weight and name in player.constraints)
+    return tuple(dict.fromkeys(name for name, d in weights if d and name in player.constraints))
 
 
 def _directions(state: FirstOrderProgress) -> Rounds[list[Array]]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nashmesh.first_order.remainder import Remainder
 from nashmesh.game.arrays import Array
 from nashmesh.game.draws import Draws
 from nashmesh.game.player import Player
@@ -39,8 +40,12 @@ class Oracle(ABC):
         self.samples = 0
         self.previous: Array | None = None
         """The last value that was reflected."""
-        self.others = np.zeros(0)
-        """The neighbours' decisions at the last evaluation."""
+        self.x, self.others = np.zeros(player.size), np.zeros(0)
+        """The player's own decision at the last evaluation, and the neighbours'."""
+        self.jump_size = np.zeros(player.size)
+        """How far `probe` may change just because a few of its samples jump."""
+        self.remainder: Remainder | None = None
+        """Of the player's curved constraints. It is added to each gradient."""
         self._batch = settings.batch
         self._draws = Draws(settings.seed, player.name)
         self.iteration = 0
@@ -54,13 +59,27 @@ class Oracle(ABC):
         previous, self.previous = self.previous, value
         return value if previous is None else value + (value - previous)
 
-    @abstractmethod
     def gradient(self, x: Array, others: Array) -> Array:
         """The mean gradient of a new batch."""
+        value = self._gradient(x, others)
+        return (
+            value + self.remainder.evaluate(x, others, reflect=False) if self.remainder else value
+        )
 
-    @abstractmethod
     def reflected(self, x: Array, others: Array) -> Array:
         """2F(xᵏ) − F(xᵏ⁻¹). That is F(2xᵏ − xᵏ⁻¹) for affine F, from feasible points only."""
+        value = self._reflected(x, others)
+        return value + self.remainder.evaluate(x, others, reflect=True) if self.remainder else value
+
+    @abstractmethod
+    def _gradient(self, x: Array, others: Array) -> Array: ...
+
+    @abstractmethod
+    def _reflected(self, x: Array, others: Array) -> Array: ...
+
+    @abstractmethod
+    def probe(self, x: Array, others: Array) -> Array:
+        """The cost's gradient on one fixed batch, so that differences show curvature, not noise."""
 
     @abstractmethod
     def standard_error(self) -> Array:
@@ -87,10 +106,13 @@ class AffineOracle(Oracle):
         self._exact = settings.exact or not law.noise
         self._block: _SampleBlock | None = None
 
-    def gradient(self, x: Array, others: Array) -> Array:
+    def probe(self, x: Array, others: Array) -> Array:
+        return self._Q @ x + self._C @ others + self._law.mean
+
+    def _gradient(self, x: Array, others: Array) -> Array:
         return self._linear(x, others) + self._constant()
 
-    def reflected(self, x: Array, others: Array) -> Array:
+    def _reflected(self, x: Array, others: Array) -> Array:
         return self._reflect(self._linear(x, others)) + self._constant()
 
     def standard_error(self) -> Array:
@@ -104,7 +126,7 @@ class AffineOracle(Oracle):
         return self._block.constants[self._row] if self._pool else self._block.after.pooled
 
     def _linear(self, x: Array, others: Array) -> Array:
-        self.others = others
+        self.x, self.others = x, others
         return self._Q @ x + self._C @ others
 
     def _constant(self) -> Array:

@@ -22,6 +22,8 @@ def supervised(algorithm: Algorithm, me: Agent, now: Iterate, before: Iterate) -
     arrays: dict[str, Any] = {
         key: value.copy() for key, value in vars(me).items() if isinstance(value, np.ndarray)
     }
+    if me.oracle.remainder:
+        del arrays["b"]  # each gradient sets it anew
     me = replace(me, **arrays)
     try:
         iteration = algorithm.iterate(me, _iterate(now, now), _iterate(before, now))

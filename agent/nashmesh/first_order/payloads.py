@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from nashmesh.first_order.algorithms.iteration import Heard, Say
-from nashmesh.first_order.discovery import Layout
+from nashmesh.first_order.layout import Layout
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.protocol.rounds import Round
 from nashmesh.solver.exchange import WIRE_FLOAT, decode, encode

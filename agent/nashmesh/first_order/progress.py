@@ -1,13 +1,14 @@
 """A first-order run between two iterations, and how a checkpoint stores it."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from nashmesh.first_order.algorithms.iteration import Iterate
 from nashmesh.first_order.backtracking import BacktrackingState
 from nashmesh.first_order.curvature import Curvature
-from nashmesh.first_order.discovery import Edge, Layout
+from nashmesh.first_order.layout import Edge, Layout
 from nashmesh.first_order.oracle import SampleStatistics
+from nashmesh.first_order.remainder import Linearisation
 from nashmesh.first_order.steps import Steps
 from nashmesh.first_order.stopping import Measurements, Snapshot, Verdict
 from nashmesh.first_order.tuning import Tuning
@@ -24,6 +25,8 @@ class AveragingWindow(NamedTuple):
     """The sum of their differences from `start`."""
     length: int
     next_test: int
+    mean_step: float = 1e300
+    """At the last test."""
 
 
 @dataclass
@@ -64,6 +67,13 @@ class FirstOrderProgress:
     conflict: tuple[str, ...] = ()
     confirmation: "Confirmation | None" = None
     next_confirmation: int = 0
+    curved: bool = False
+    """Whether anybody has a function in a constraint, or a constraint that binds only some."""
+    tangent: Linearisation | None = None
+    kinked: int = 0
+    """At how many tunings in a row the player has stood at a kink."""
+    restarts: Literal["never", "when slow", "testing", "circling"] = "never"
+    """From the mean, in a game without costless variables: see `averaging`."""
 
     @property
     def residual(self) -> float | None:
@@ -121,6 +131,10 @@ _WINDOW = Fields(
     total=_ITERATE,
     length=INTEGER,
     next_look=("next_test", INTEGER),
+    mean_step=FLOAT,
+)
+_TANGENT = Fields(
+    Linearisation, **dict.fromkeys(("A", "theirs", "x", "others", "use"), ARRAY), previous=_PAIR
 )
 # Stored keys never change. Where an attribute has another name, it stands first in a pair.
 _KEYS: dict[str, Any] = dict(  # noqa: C408, since keywords read as in `Fields`
@@ -155,6 +169,10 @@ _KEYS: dict[str, Any] = dict(  # noqa: C408, since keywords read as in `Fields`
     window=Maybe(_WINDOW),
     conflict=Many(TEXT),
     next_rehearsal=("next_confirmation", INTEGER),
+    curved=FLAG,
+    tangent=Maybe(_TANGENT),
+    kinked=INTEGER,
+    restarts=TEXT,
 )
 _CONFIRMATION = Fields(
     Confirmation, constant=ARRAY, slopes=_PAIR, progress=Fields(FirstOrderProgress, **_KEYS)
@@ -170,3 +188,13 @@ FORMAT_1: dict[str, object] = {
     "next_rehearsal": 0,
 }
 """What a checkpoint of that format stands for in the keys that it lacks."""
+
+
+def from_format_3(stored: dict[str, Any]) -> dict[str, Any]:
+    """With the keys that formats 1 to 3 lack. Such a run goes on without restarts from the mean."""
+    stored = stored | {"curved": False, "tangent": None, "kinked": 0, "restarts": "never"}
+    if stored["window"]:
+        stored["window"] = stored["window"] | {"mean_step": 1e300}
+    if second := stored.get("rehearsal"):
+        stored["rehearsal"] = second | {"progress": from_format_3(second["progress"])}
+    return stored

@@ -1,12 +1,13 @@
 """Step sizes that nobody has to tune. docs/mathematics.md shows why each rule is safe."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nashmesh.first_order.algorithms import Algorithm
 from nashmesh.first_order.curvature import Curvature
-from nashmesh.game.arrays import Array, is_diagonal, ratio
+from nashmesh.game.arrays import Array, Mask, is_diagonal, ratio
 from nashmesh.settings import StepSizes
 
 _LARGEST_BLOCK = 64  # variables; beyond it a dense metric makes each projection too slow
@@ -28,6 +29,14 @@ class Steps:
     """For each variable, the price change that moves it by one unit."""
     softness: Array
     """The largest A²/stiffness among a constraint's users: how far its use moves with its price."""
+
+
+class Bends(NamedTuple):
+    """Of a player's curved constraints."""
+
+    rows: Mask
+    spare: Array
+    """How far each slope may change from the tangent's."""
 
 
 def own_softness(A: Array, stiffness: Array) -> Array:
@@ -103,13 +112,25 @@ def edge_steps(
     typical: Array,
     degree: Array,
     diameter: Array,
+    bends: Bends | None = None,
+    flat: bool = True,
 ) -> Steps:
-    """Any positive h and ρ are safe. `typical` is about Σh / Σ(degree + 1) in each graph."""
+    """Any positive h and ρ are safe. `typical` is about Σh / Σ(degree + 1) in each graph.
+
+    If all that limits the player is `flat`, a variable with a linear cost may take very long steps.
+    """
+    used = A.any(axis=1) | (bends.rows if bends else False)
     # An h far below the others' would slow this player and hardly lengthen its dual step.
-    response = np.where(A.any(axis=1), np.maximum(response, 0.2 * typical * (degree + 1)), 0.0)
+    response = np.where(used, np.maximum(response, 0.2 * typical * (degree + 1)), 0.0)
     metric = curvature.bound / algorithm.reach + A.T @ ratio(A, response[:, None])
     linear = stiffness - curvature.diagonal_bound
-    metric = metric + np.diag(1e-6 * linear + 1e-8 * stiffness)
+    metric = metric + np.diag(
+        1e-6 * linear + 1e-8 * stiffness if flat else linear + 1e-8 * stiffness
+    )
+    if bends:  # the remainder is in the forward operator, so both of its steps need room
+        scaled = bends.spare / np.sqrt(stiffness)
+        metric = metric + np.diag(stiffness * (ratio(scaled.sum(axis=1), response) @ scaled))
+        response = response * (1 + bends.rows)
     if len(metric) > _LARGEST_BLOCK or is_diagonal(metric):
         root = np.sqrt(stiffness)
         metric = root * (np.abs(metric) @ (1 / root))
@@ -119,6 +140,13 @@ def edge_steps(
     spectrum = np.where(diameter == 1, degree + 1, 2 * degree)  # bounds the Laplacian
     sigma = 0.99 * ratio(1.0, response + rho * spectrum, 1.0)
     return _overridden(Steps(metric, rho, sigma, np.ones(len(A)), stiffness, softness), given)
+
+
+def with_one_primal_step(steps: Steps) -> Steps:
+    """The longest step that is safe for all of a player's variables."""
+    metric = steps.metric
+    steepest = metric.max() if metric.ndim == 1 else np.linalg.eigvalsh(metric)[-1]
+    return replace(steps, metric=np.full(len(metric), steepest))
 
 
 def _overridden(steps: Steps, given: StepSizes) -> Steps:

@@ -1,19 +1,20 @@
 """Set-up, part two: neighbours exchange scales, and each agent works out its own step sizes."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nashmesh.first_order import curvature, jacobian, steps
 from nashmesh.first_order.algorithms import chosen
 from nashmesh.first_order.code_oracle import CodeOracle
+from nashmesh.first_order.consensus import combine
 from nashmesh.first_order.curvature import Curvature, Slopes
-from nashmesh.first_order.discovery import Layout
+from nashmesh.first_order.functions import shown
+from nashmesh.first_order.layout import Layout
 from nashmesh.first_order.oracle import Oracle
-from nashmesh.first_order.steps import Steps
-from nashmesh.game.arrays import Array
+from nashmesh.first_order.steps import Bends, Steps
+from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.settings import Settings
@@ -32,9 +33,18 @@ class Tuning:
 
 
 def measure_curvature(
-    player: Player, layout: Layout, oracle: Oracle, x: Array
+    player: Player,
+    layout: Layout,
+    oracle: Oracle,
+    x: Array,
+    points: Array | None = None,
+    *,
+    tight: bool = False,
 ) -> Rounds[Curvature]:
-    slopes = yield from _slopes(player, layout, oracle, x)
+    """`points` are the `probe_points`, if the neighbours have already traded them."""
+    if points is None and player.cost.slopes is None:
+        points = yield from probe_points(player, layout, x)
+    slopes = _slopes(player, oracle, x, points)
     linear = slopes.linear_stiffness(player)
     scale = curvature.first_scale(slopes, linear)
     for _ in range(_BALANCING_ROUNDS):
@@ -43,41 +53,64 @@ def measure_curvature(
     widths = np.where(np.isfinite(player.widths) & (player.widths > 0), player.widths, 1.0)
     scale = np.where(scale > 0, scale, widths)
     theirs, column, given = yield from _exchange_scales(layout, slopes, scale)
-    return curvature.curvature(slopes, linear, scale, theirs, column, given)
+    bounds = curvature.curvature(slopes, linear, scale, theirs, column, given)
+    return (yield from _tightened(layout, slopes, bounds)) if tight else bounds
 
 
-def _slopes(player: Player, layout: Layout, oracle: Oracle, x: Array) -> Rounds[Slopes]:
+def _slopes(player: Player, oracle: Oracle, x: Array, points: Array | None) -> Slopes:
     """A user's function is probed, with each variable moved the way that its owner allows."""
-    cost = player.cost
+    cost, size = player.cost, len(x)
     if cost.slopes and cost.law:
         Q, C = cost.slopes
-        return Slopes(Q @ x + cost.law.mean, Q, C)
-    assert isinstance(oracle, CodeOracle)
-    points = yield from _probe_points(player, layout, x)
-    if cost.lipschitz is None:
-        rows = jacobian.jacobian(player, oracle, points)
+        slopes = Slopes(Q @ x + cost.law.mean, Q, C)
     else:
-        rows = np.zeros((len(x), points.shape[1]))
-    gradient = oracle.probe(x, points[0, len(x) :])
-    return Slopes(gradient, rows[:, : len(x)], rows[:, len(x) :], cost.lipschitz or 0.0)
+        assert isinstance(oracle, CodeOracle) and points is not None
+        if cost.lipschitz is None:
+            rows = jacobian.jacobian(player, oracle, points)
+        else:
+            rows = np.zeros((size, points.shape[1]))
+        gradient = oracle.probe(x, points[0, size:])
+        slopes = Slopes(gradient, rows[:, :size], rows[:, size:], cost.lipschitz or 0.0)
+    if (remainder := oracle.remainder) is None or points is None:
+        return slopes
+    rows = jacobian.differences(
+        lambda joined: remainder.push(joined[:size], joined[size:], remainder.lam), *points[:2]
+    )
+    return replace(slopes, own=slopes.own + rows[:, :size], others=slopes.others + rows[:, size:])
+
+
+def _tightened(layout: Layout, slopes: Slopes, bounds: Curvature) -> Rounds[Curvature]:
+    """Schur's test once more, on the norms of the blocks between players.
+
+    Sums of |M| are far above its norm where a block has mixed signs, as in a matrix game.
+    """
+    edges, part = layout.edges, curvature.coupling(slopes, bounds)
+    unit = ratio(1.0, np.sqrt(part))
+    (theirs,) = yield from shown(layout, unit[None, :])
+    cuts = np.cumsum([edge.takes for edge in edges])[:-1]
+    blocks = np.split(unit[:, None] * slopes.others * theirs, cuts, axis=1)[: len(edges)]
+    rows = [np.array([np.linalg.norm(one, 2) if one.size else 0.0]) for one in blocks]
+    columns = yield from swap(rows, [1] * len(edges))
+    skew = np.linalg.norm(np.outer(unit, unit) * (slopes.own - slopes.own.T) / 2, 2)
+    factor = float(skew + max(np.sum(rows), np.sum(columns))) + (slopes.lipschitz > 0)
+    (worst,) = yield from largest(np.array([factor]), len(edges), layout.diameter)
+    if worst >= 1:
+        return bounds
+    return replace(bounds, bound=bounds.bound - np.diag((1 - factor) * part))
 
 
 def user_jacobian(
     player: Player, layout: Layout, oracle: CodeOracle, x: Array
 ) -> Rounds[tuple[Array, Array]]:
     """Of a user's gradient, by its own variables and by the others'."""
-    rows = jacobian.jacobian(player, oracle, (yield from _probe_points(player, layout, x)))
+    rows = jacobian.jacobian(player, oracle, (yield from probe_points(player, layout, x)))
     return rows[:, : len(x)].copy(), rows[:, len(x) :].copy()
 
 
-def _probe_points(player: Player, layout: Layout, x: Array) -> Rounds[Array]:
+def probe_points(player: Player, layout: Layout, x: Array) -> Rounds[Array]:
     """The point and the steps for finite differences, in our variables and then in the others'."""
     own = jacobian.probe_point(player, x)
-    heard = yield from swap(
-        [own[:, edge.gives] for edge in layout.edges],
-        [len(own) * edge.takes for edge in layout.edges],
-    )
-    return np.hstack([own, *(values.reshape(len(own), -1) for values in heard)])
+    return np.hstack([own, (yield from shown(layout, own))])
 
 
 def _exchange_scales(
@@ -114,8 +147,11 @@ def choose_steps(
     bounds: Curvature,
     adaptation: Array,
     costless: bool,
+    bends: Bends | None = None,
 ) -> Rounds[Tuning]:
-    algorithm, degree = chosen(settings), layout.degree
+    algorithm, degree, tangent = chosen(settings), layout.degree, A
+    if bends:
+        A = np.hypot(A, bends.spare)
     known = (yield from _propagated_stiffness(layout, A, bounds)) if costless else bounds.stiffness
     response = adaptation * steps.first_response(A, known, np.sign(player.widths))
     typical = np.zeros(len(A))
@@ -123,10 +159,10 @@ def choose_steps(
         # A random walk keeps Σh, and spreads it in proportion to degree + 1.
         typical = response / (degree + 1)
         for _ in range(layout.widest):
-            typical = (yield from _combine(layout, typical, np.add)) / (degree + 1)
+            typical = (yield from combine(layout, typical, np.add)) / (degree + 1)
     agreed = np.column_stack([typical, steps.own_softness(A, known)])
     for _ in range(layout.widest):
-        agreed = yield from _combine(layout, agreed, np.maximum)
+        agreed = yield from combine(layout, agreed, np.maximum)
     softness = np.where(agreed[:, 1] > 0, agreed[:, 1], 1.0)
     typical = np.where(agreed[:, 0] > 0, agreed[:, 0], softness)
     stiffness = steps.fill_stiffness(A, known, softness)
@@ -135,7 +171,7 @@ def choose_steps(
         sizes = steps.edge_steps(
             algorithm,
             settings.steps,
-            A,
+            tangent,
             bounds,
             stiffness,
             softness,
@@ -143,6 +179,8 @@ def choose_steps(
             typical=typical,
             degree=degree,
             diameter=layout.spans,
+            bends=bends,
+            flat=player.local.is_polyhedron and not bends,
         )
     else:
         sizes = steps.paper_steps(
@@ -155,6 +193,8 @@ def choose_steps(
             heaviest=layout.heaviest,
             players=layout.players,
         )
+    if player.local.needs_one_step:
+        sizes = steps.with_one_primal_step(sizes)
     return Tuning(bounds, sizes, adaptation, response)
 
 
@@ -164,18 +204,8 @@ def _propagated_stiffness(layout: Layout, A: Array, bounds: Curvature) -> Rounds
     while True:
         softness = steps.own_softness(A, known)
         for _ in range(layout.widest):
-            softness = yield from _combine(layout, softness, np.maximum)
+            softness = yield from combine(layout, softness, np.maximum)
         before, known = known, np.where(known > 0, known, steps.borrowed_stiffness(A, softness))
         news = np.array([(known != before).any()], dtype=float)
         if not (yield from largest(news, len(layout.edges), layout.diameter)):
             return known
-
-
-def _combine(layout: Layout, values: Array, join: Callable[[Array, Array], Array]) -> Rounds[Array]:
-    """Join each constraint's row of `values` with those of the neighbours that hold it."""
-    outgoing = [values[edge.slots] for edge in layout.edges]
-    heard = yield from swap(outgoing, [part.size for part in outgoing])
-    values = values.copy()
-    for edge, part, theirs in zip(layout.edges, outgoing, heard, strict=True):
-        values[edge.slots] = join(values[edge.slots], theirs.reshape(part.shape))
-    return values

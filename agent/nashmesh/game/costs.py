@@ -44,6 +44,11 @@ class Cost(ABC):
         return None
 
     @property
+    def source(self) -> str:
+        """What errors call it."""
+        return "its cost"
+
+    @property
     def convex(self) -> bool:
         """False only if it is known not to be convex in the player's own decision."""
         return True
@@ -51,7 +56,7 @@ class Cost(ABC):
 
 @dataclass(frozen=True)
 class AffineCost(Cost):
-    """The gradient Qx + C·others + c. Q is symmetric; `others` is laid out as `Player.reads`."""
+    """The gradient Qx + C·others + c. Q is symmetric; `others` joins those that are in the cost."""
 
     kind = "quadratic"
 
@@ -98,25 +103,62 @@ def place_in_users_code(error: BaseException, file: str | None = None) -> str:
 
 
 @dataclass(frozen=True)
-class UserFunction:
-    """`function(x, others, xi, **params)`, called on copies and with its answer checked."""
+class UserCode:
+    """A user's function, whose exceptions and wrong answers become errors that name it."""
 
     function: Callable[..., Any]
     source: str
     """How errors name it, such as "costs.py:gradient"."""
     params: Mapping[str, Any] = field(default_factory=dict)
 
-    def __call__(self, x: Any, others: Mapping[str, Array], xi: Array | None) -> Any:
-        copies = {name: values.copy() for name, values in others.items()}
+    def call(self, *arguments: Any) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return self.function(x, copies, None if xi is None else xi.copy(), **self.params)
+                return self.function(*arguments, **self.params)
         except (Exception, SystemExit) as error:
             kind = InfiniteError if isinstance(error, OverflowError) else UserCodeError
             raise kind(
                 f"{self.source} raised {type(error).__name__}{place_in_users_code(error)}",
                 f": {error}",
             ) from error
+
+    def real(self, value: object) -> Array:
+        """What it returned, as an array with at least one dimension."""
+        try:
+            numbers = np.atleast_1d(np.asarray(value))
+        except ValueError:
+            numbers = np.array([None])
+        if numbers.dtype.kind not in "fiu":
+            raise UserCodeError(
+                f"{self.source} did not return real numbers", f", but {value!r:.60}"
+            )
+        return numbers.astype(np.float64)
+
+    def wrong_shape(self, numbers: Array, wanted: str) -> UserCodeError:
+        return UserCodeError(
+            f"{self.source} returned shape {numbers.shape}: it must return {wanted}"
+        )
+
+    def finite(self, numbers: Array, x: Array, what: str = "returned") -> Array:
+        if np.isfinite(numbers).all():
+            return numbers
+        where = np.array2string(x, threshold=8, precision=6, separator=", ")
+        if np.isnan(numbers).any():
+            raise UserCodeError(f"{self.source} {what} NaN", f" at x = {where}")
+        raise InfiniteError(f"{self.source} {what} infinity", f" at x = {where}")
+
+
+@dataclass(frozen=True)
+class UserFunction(UserCode):
+    """`function(x, others, xi, **params)`, called on copies and with its answer checked."""
+
+    depends_on: tuple[str, ...] | None = None
+    """The others whom it is given, if the player also reads some for its constraints alone."""
+
+    def __call__(self, x: Any, others: Mapping[str, Array], xi: Array | None) -> Any:
+        names = others if self.depends_on is None else self.depends_on
+        copies = {name: others[name].copy() for name in names}
+        return self.call(x, copies, None if xi is None else xi.copy())
 
     def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
         """If the function is a gradient."""
@@ -129,28 +171,12 @@ class UserFunction:
         return float(self.finite(value, x)[0])
 
     def _numbers(self, value: object, shape: tuple[int, ...], wanted: str) -> Array:
-        try:
-            numbers = np.atleast_1d(np.asarray(value))
-        except ValueError:
-            numbers = np.array([None])
-        if numbers.dtype.kind not in "fiu":
-            raise UserCodeError(
-                f"{self.source} did not return real numbers", f", but {value!r:.60}"
-            )
-        if numbers.shape != shape:
+        if (numbers := self.real(value)).shape != shape:
             raise UserCodeError(
                 f"{self.source} returned shape {numbers.shape}, not {shape}: "
                 f"it must return {wanted}"
             )
-        return numbers.astype(np.float64)
-
-    def finite(self, numbers: Array, x: Array, what: str = "returned") -> Array:
-        if np.isfinite(numbers).all():
-            return numbers
-        where = np.array2string(x, threshold=8, precision=6, separator=", ")
-        if np.isnan(numbers).any():
-            raise UserCodeError(f"{self.source} {what} NaN", f" at x = {where}")
-        raise InfiniteError(f"{self.source} {what} infinity", f" at x = {where}")
+        return numbers
 
 
 @dataclass(frozen=True)
@@ -190,10 +216,18 @@ class CodeCost(Cost):
     lipschitz: float | None = None
     start: Array | None = None
     digest: str = ""
+    weight: float = 1.0
+    """What the user's cost is multiplied by."""
 
     @property
     def law(self) -> Uncertain | None:
         return self.uncertainty
+
+    @property
+    def source(self) -> str:
+        function = self.written or (self.derived and self.derived.cost)
+        assert function is not None
+        return function.source
 
     def facts(self) -> dict[str, object]:
         return {
@@ -201,9 +235,10 @@ class CodeCost(Cost):
             "uncertainty": self.uncertainty and self.uncertainty.facts(),
             "lipschitz": self.lipschitz,
             "start": self.start,
+            **({} if self.weight == 1 else {"weight": self.weight}),
         }
 
     def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
         form = self.written or self.derived
         assert form is not None
-        return form.gradient(x, others, xi)
+        return self.weight * form.gradient(x, others, xi)

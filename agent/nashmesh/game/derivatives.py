@@ -34,6 +34,21 @@ def traced(cost: Callable[[Any], Any], x: Array, value: float) -> Array | None:
     return np.asarray(gradient, dtype=float) if sound and same else None
 
 
+def traced_rows(
+    function: Callable[[Any], Any], x: Array, values: Array, weights: Array
+) -> Array | None:
+    """The same for a function with several values: `weights` times its Jacobian."""
+    from nashmesh.game.tracing import values_and_rows
+
+    try:
+        followed, rows = values_and_rows(function, x, weights)
+        sound = np.isfinite(rows).all() and rows.shape == (len(weights), len(x))
+        same = (np.abs(followed - values) <= 1e-9 * np.abs(values)).all()
+    except Exception:
+        return None
+    return rows if sound and same else None
+
+
 def extrapolated(
     cost: Callable[[Array], float], x: Array, value: float, lower: Array, upper: Array
 ) -> Array:

@@ -1,7 +1,7 @@
 """A player's own feasible set, a box cut by linear rows, and projected steps within it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -9,11 +9,16 @@ from nashmesh.errors import InputError
 from nashmesh.game import active_set
 from nashmesh.game.arrays import Array, ratio
 
-Descent = Callable[[Array, Array], Array]
-"""(x, g) ↦ the v in the set that minimises gᵀv + ½ (v − x)ᵀP(v − x), for a fixed metric P."""
-
 _EQUALITY = 5  # DAQP's mark for a constraint that always holds with equality
 _NO_BOUND = 1e30
+
+
+class Descent(Protocol):
+    def __call__(self, x: Array, gradient: Array, charge: float = 1.0, /) -> Array:
+        """The v in the set that minimises gradientᵀv + ½ (v − x)ᵀP(v − x), for a fixed metric P.
+
+        Where the cost has a part with kinks (`l1` or `prox`), `charge` times that part is added.
+        """
 
 
 class EmptySetError(InputError):
@@ -33,6 +38,35 @@ class LocalSet:
     @classmethod
     def box(cls, lower: Array, upper: Array) -> "LocalSet":
         return cls(lower, upper, np.zeros((0, len(lower))), np.zeros(0), np.zeros(0))
+
+    @property
+    def is_polyhedron(self) -> bool:
+        """False in the subclasses, whose steps also take curved limits or kinks of the cost."""
+        return True
+
+    @property
+    def needs_one_step(self) -> bool:
+        """Whether all variables must have the same step size."""
+        return False
+
+    def facts(self) -> dict[str, object]:
+        keys = ("lower", "upper", "rows", "row_lower", "row_upper")
+        return {key: getattr(self, key) for key in keys}
+
+    def fees(self) -> Array:
+        """The slope of the cost's kink at zero, for each variable."""
+        return np.zeros(len(self.lower))
+
+    def middle(self, widths: Array) -> Array:
+        """A point off the bounds, where user code is often undefined. It may miss the rows."""
+        lower, upper = self.lower, self.upper
+        nearest = self.clip(np.zeros(len(lower)))
+        away = np.where(np.isfinite(widths), widths / 2, np.maximum(abs(nearest), 1))
+        with np.errstate(invalid="ignore"):
+            return np.select(
+                [lower >= 0, upper <= 0, np.isfinite(upper - lower)],
+                [lower + away, upper - away, (lower + upper) / 2],
+            )
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
@@ -54,12 +88,12 @@ class LocalSet:
     def descent(self, metric: Array) -> Descent:
         """The projected step in a metric, given as its diagonal or as a whole matrix."""
         if metric.ndim == 2:
-            return _Projection(self, metric).solve
+            return Projection(self, metric).solve
         if not len(self.rows):
-            return lambda x, gradient: self.clip(x - gradient / metric)
-        program = _Projection(self, np.diag(metric))
+            return lambda x, gradient, charge=1.0: self.clip(x - gradient / metric)
+        program = Projection(self, np.diag(metric))
 
-        def step(x: Array, gradient: Array) -> Array:
+        def step(x: Array, gradient: Array, charge: float = 1.0) -> Array:
             clipped = self.clip(x - gradient / metric)
             return clipped if self.meets_rows(clipped) else program.solve(x, gradient)
 
@@ -81,7 +115,7 @@ class LocalSet:
                 width = np.where(upper > lower, np.minimum(width, size), 1e-3 * size)
             metric = np.diag(1e-7 * np.abs(direction * width).max() / width**2)
             boxed = LocalSet(lower, upper, self.rows, self.row_lower, self.row_upper)
-            program = _Projection(boxed, metric)
+            program = Projection(boxed, metric)
             prices = program.row_prices(near, direction, steps=1 if size is None else 3)
             bounds = np.where(prices > 0, self.row_upper, self.row_lower)
             prices, bounds = (np.where(np.isfinite(bounds), v, 0.0) for v in (prices, bounds))
@@ -95,7 +129,7 @@ def room(rows: Array, bounds: Array) -> Array:
     return np.asarray(np.where(sizes > 0, sizes, np.inf).min(axis=0, initial=np.inf))
 
 
-class _Projection:
+class Projection:
     """A projected step by DAQP, rescaled so that its absolute tolerances act as relative ones.
 
     Every solve starts cold, so that a restarted agent gets the same bits.
@@ -112,23 +146,26 @@ class _Projection:
         self._upper = np.concatenate([local.upper * self._root, local.row_upper * self._row_scale])
         self._sense = np.where(self._lower == self._upper, _EQUALITY, 0).astype(np.intc)
 
-    def solve(self, x: Array, gradient: Array) -> Array:
+    def solve(self, x: Array, gradient: Array, charge: float = 1.0) -> Array:
+        return self.solve_with_prices(x, gradient)[0]
+
+    def solve_with_prices(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """The step, and the multipliers of the rows."""
         move, prices = self._solve(x, gradient)
         held, local = prices[: len(x)], self._local  # a bound that holds is met to the last bit
         point = np.where(
             held > 0, local.upper, np.where(held < 0, local.lower, x + move / self._root)
         )
-        return local.clip(point)
+        return local.clip(point), prices[len(x) :] * self._row_scale
 
     def row_prices(self, x: Array, gradient: Array, steps: int) -> Array:
         """In the last of several steps, each from where the one before ended."""
         try:
             for _ in range(steps - 1):
                 x = self.solve(x, gradient)
-            _, prices = self._solve(x, gradient)
+            return self.solve_with_prices(x, gradient)[1]
         except InputError:
             return np.zeros(len(self._rows))
-        return prices[len(x) :] * self._row_scale
 
     def _solve(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """The scaled move away from x, which keeps more digits than the new point would."""

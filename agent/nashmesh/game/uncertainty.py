@@ -27,6 +27,9 @@ class Normal:
         """The standard deviation of each entry."""
         return self.std
 
+    def times(self, factor: float) -> "Normal":
+        return Normal(self.entries, factor * self.std)
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.std * rng.standard_normal((count, len(self.std)))
 
@@ -48,6 +51,9 @@ class Uniform:
     @property
     def spread(self) -> Array:
         return self.width / math.sqrt(12)
+
+    def times(self, factor: float) -> "Uniform":
+        return Uniform(self.entries, factor * self.width)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.width * (rng.random((count, len(self.width))) - 0.5)
@@ -74,6 +80,9 @@ class Rows:
     @cached_property
     def spread(self) -> Array:
         return np.asarray(self.table.std(axis=0))
+
+    def times(self, factor: float) -> "Rows":
+        return Rows(self.entries, factor * self.table)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.table[rng.integers(len(self.table), size=count)]
@@ -107,6 +116,12 @@ class Uncertain:
         for source in self.noise:
             variance[source.entries] += source.spread**2
         return variance
+
+    def times(self, factor: float) -> "Uncertain":
+        """For a positive factor."""
+        if factor == 1:
+            return self
+        return Uncertain(factor * self.mean, tuple(one.times(factor) for one in self.noise))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """`count` samples, one to a row."""

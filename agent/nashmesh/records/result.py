@@ -72,11 +72,15 @@ def averaged(copies: Iterable[Mapping[str, float]]) -> dict[str, float]:
     return {name: sum(one / len(some) for one in some) for name, some in values.items()}
 
 
-class PlayerHistory(Record):
-    """One entry for each of `History.iterations`."""
+class PlayerHistory(SparseRecord):
+    """`x` and `multipliers` have one entry for each of `History.iterations`."""
+
+    optional = ("auxiliary",)
 
     x: list[list[float]]
     multipliers: dict[str, list[float]]
+    auxiliary: dict[str, float] = Field(default_factory=dict)
+    """The paper's z at the end, for each constraint. A warm start needs it."""
 
 
 class History(Record):

@@ -53,6 +53,8 @@ class SolverView(NamedTuple):
     on_off: OnOffSearch | None = None
     directions: Mapping[str, list[int]] = MappingProxyType({})
     """Those to which the search for on/off patterns holds the player's batteries and meter."""
+    auxiliary: Mapping[str, float] = MappingProxyType({})
+    """The paper's z, for each constraint that the player holds."""
 
 
 class HistoryPoint(NamedTuple):

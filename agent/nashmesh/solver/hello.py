@@ -23,7 +23,7 @@ class CommonHello(Record):
 def require_compatible_versions(hellos: Mapping[str, CommonHello]) -> None:
     """Both ends of a link call this on the same two hellos, and so raise the same error."""
     older, newer = sorted(hellos, key=lambda name: _numbers(hellos[name].version))
-    if _numbers(hellos[older].version) < _numbers(hellos[newer].needs_version):
+    if is_older(hellos[older].version, hellos[newer].needs_version):
         raise version_mismatch(hellos, older)
 
 
@@ -33,6 +33,10 @@ def version_mismatch(hellos: Mapping[str, CommonHello], older: str) -> MismatchE
         f"{older} runs nashmesh {hellos[older].version} and {newer} runs "
         f"{hellos[newer].version}, which cannot work together: upgrade {older}"
     )
+
+
+def is_older(version: str, other: str) -> bool:
+    return _numbers(version) < _numbers(other)
 
 
 def _numbers(version: str) -> list[int]:

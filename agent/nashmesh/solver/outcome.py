@@ -50,7 +50,9 @@ def finished(solver: AnySolver, traffic: Traffic, **more: Any) -> Outcome:
         )
         if xs.shape[1] == solver.player.size:  # a very large batch keeps no history of x
             multipliers = {key: [one.multipliers[key] for one in trail] for key in view.limits}
-            paths[player.name] = PlayerHistory(x=xs[:, at].tolist(), multipliers=multipliers)
+            paths[player.name] = PlayerHistory(
+                x=xs[:, at].tolist(), multipliers=multipliers, auxiliary=dict(view.auxiliary)
+            )
     history = History(
         iterations=[one.iteration for one in trail],
         residual=[one.residual for one in trail],

@@ -15,7 +15,7 @@ from nashmesh.protocol.link import SavedLink, StreamPosition
 from nashmesh.protocol.rounds import Traffic
 from nashmesh.records.schema import BYTES, INTEGER, TEXT, ByName, Fields, Many, Maybe
 
-FORMAT = 3
+FORMAT = 4
 _MAGIC = b"nashmesh state\n"
 _DIGEST = hashlib.sha256().digest_size
 
@@ -86,10 +86,20 @@ def decode(data: bytes) -> SavedState:
     hook = _from_format_1 if version == 1 else None
     try:
         stored = msgpack.unpackb(content[2:], object_hook=hook, use_list=False)
-        state: SavedState = _STATE.read(_from_format_2(stored) if version == 2 else stored)
+        stored = _from_format_2(stored) if version == 2 else stored
+        state: SavedState = _STATE.read(_from_format_3(stored) if version <= 3 else stored)
     except (ValueError, TypeError, KeyError, msgpack.UnpackException) as error:
         raise StateError("the checkpoint is damaged: its content makes no sense") from error
     return state
+
+
+def _from_format_3(stored: dict[str, Any]) -> dict[str, Any]:
+    checkpoint = stored["checkpoint"]
+    if checkpoint is None or checkpoint["progress"]["solver"] != "first-order":
+        return stored
+    from nashmesh.first_order.progress import from_format_3
+
+    return stored | {"checkpoint": checkpoint | {"progress": from_format_3(checkpoint["progress"])}}
 
 
 def _from_format_2(stored: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from nashmesh.config.documents import Document, DocumentError, require_known
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_MAGNITUDE, Name
 from nashmesh.config.tree import free_tree, tree_within
+from nashmesh.config.warm_start import NOT_FOR_NEWTON, WarmStartTable
 from nashmesh.errors import InputError
 from nashmesh.game.player import Player
 from nashmesh.game.trader import Member, Place, Trader
@@ -39,6 +40,7 @@ class PlayerFile(Table):
     share_decisions: bool = False
     neighbours: dict[Name, Positive] = Field(default_factory=dict)
     tree: TreeTable | None = None
+    warm_start: WarmStartTable | None = None
     solver: Settings = Field(default_factory=Settings)
     broker: BrokerSettings = Field(default_factory=BrokerSettings)
 
@@ -53,12 +55,16 @@ class PlayerFile(Table):
                 "for another algorithm, split the game again with --algorithm"
             )
         player = self._build(sources)
+        if self.warm_start:
+            player = self.warm_start.applied_to(player)
         self._check_links(player)
         player.start()
         return player
 
     def trader(self, sources: Sources) -> Trader:
         """The same player as one who meets the others only in sums."""
+        if self.warm_start:
+            raise InputError(NOT_FOR_NEWTON)
         if self.tree and self.tree.parent:
             require_known(("tree", "parent"), "neighbour", [self.tree.parent], self.neighbours)
         trader = replace(
@@ -122,6 +128,10 @@ class GameFile(Table):
     def only_sums(self) -> bool:
         """Whether the players meet in nothing but sums, as `newton` needs."""
         raise NotImplementedError
+
+    def weight_of(self, player: str) -> float:
+        """What the player's cost is multiplied by, so that it faces λ / weight."""
+        return 1.0
 
     def completed(self, sources: Sources) -> Self:
         """With whatever part of the game is in other files."""

@@ -8,7 +8,7 @@ from nashmesh.config.documents import Document
 from nashmesh.config.laws import Law
 from nashmesh.words import quoted, suggestion
 
-_UNSAID = {"lower": -math.inf, "upper": math.inf, "start": 0.0, "Q": 0.0, "c": 0.0}
+_UNSAID = {"lower": -math.inf, "upper": math.inf, "start": 0.0, "Q": 0.0, "c": 0.0, "l1": 0.0}
 """For a variable that a table by name leaves out."""
 
 
@@ -18,7 +18,7 @@ def size_of(table: Document) -> int | None:
 
 
 def _vectors(table: Document) -> Iterator[object]:
-    yield from map(table.get, ("variables", "Q", "lower", "upper", "start", "c"))
+    yield from map(table.get, ("variables", "Q", "lower", "upper", "start", "c", "l1"))
     for key in ("c", "uses", "C"):
         if isinstance(inner := table.get(key), dict):
             yield from (one for one in inner.values() if key != "c" or _is_long(one))
@@ -50,7 +50,10 @@ def spelt_out(table: Document) -> Document:
 
     table = table | {key: vector(key, table[key]) for key in _UNSAID if key in table}
     if isinstance(uses := table.get("uses"), dict):
-        table["uses"] = {name: vector(f"uses.{name}", row) for name, row in uses.items()}
+        table["uses"] = {
+            name: row if is_function(row) else vector(f"uses.{name}", row)
+            for name, row in uses.items()
+        }
     if isinstance(rows := table.get("local"), list):
         table["local"] = [
             one | {"row": vector(f"local[{index}].row", one["row"])}
@@ -59,6 +62,12 @@ def spelt_out(table: Document) -> Document:
             for index, one in enumerate(rows)
         ]
     return table
+
+
+def is_function(value: object) -> bool:
+    """Whether it is a function or its table. A row by variable has only numbers for values."""
+    inner = value.get("function") if isinstance(value, dict) else value
+    return isinstance(inner, str) or callable(inner)
 
 
 def _is_law(table: Document, names: object) -> bool:

@@ -3,14 +3,24 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, PlainValidator, Tag, model_validator
 
 from nashmesh.config.documents import Document
-from nashmesh.config.kinds.general_short import size_of, spelt_out
+from nashmesh.config.kinds.general_short import is_function, size_of, spelt_out
 from nashmesh.config.laws import Law
-from nashmesh.config.tables import MAX_VARIABLES, Bound, Matrix, Name, Number, Vector
+from nashmesh.config.tables import (
+    MAX_VARIABLES,
+    Bound,
+    Bounded,
+    Matrix,
+    Name,
+    NonNegative,
+    Number,
+    Vector,
+    as_list,
+)
 from nashmesh.settings import Positive, Table
 from nashmesh.words import quoted
 
@@ -43,11 +53,84 @@ Hessian = Annotated[
 ]
 
 
-class LocalRow(Table):
-    row: Vector
+class FunctionTable(Table):
+    """A user's function with its keyword arguments. A function alone may stand for the table."""
+
+    function: Function
+    params: dict[str, Any] = Field(default_factory=dict)
+    python_path: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _of_a_bare_function(cls, value: object) -> object:
+        return {"function": value} if isinstance(value, str) or callable(value) else value
+
+
+class _MaybeFunction(Table):
+    function: Function | None = None
+    params: dict[str, Any] = Field(default_factory=dict)
+    python_path: str | None = None
+
+    @model_validator(mode="after")
+    def _params_have_a_function(self) -> Self:
+        if self.function is None and (self.params or self.python_path):
+            raise ValueError("params and python_path go with a function")
+        return self
+
+
+def _row_or_function(value: object) -> str:
+    return "code" if isinstance(value, FunctionTable) or is_function(value) else "numbers"
+
+
+Use = Annotated[
+    Annotated[Vector, Tag("numbers")] | Annotated[FunctionTable, Tag("code")],
+    Discriminator(_row_or_function),
+]
+Names = Annotated[list[Name], Field(min_length=1), BeforeValidator(as_list)]
+
+
+class SharedConstraint(Bounded, _MaybeFunction):
+    """A sum of what players' `uses` add; or, with `function`, that function of its `players`."""
+
+    players: Names | None = None
+    binds: Names | None = None
+
+    @model_validator(mode="after")
+    def _function_has_players(self) -> Self:
+        if (self.function is None) != (self.players is None):
+            raise ValueError(
+                "function and players go together; for a sum, give each player its uses"
+            )
+        for key, names in (("players", self.players), ("binds", self.binds)):
+            for name, count in Counter(names).items():
+                if count > 1:
+                    raise ValueError(f"{key} names {quoted(name)} twice")
+        return self
+
+    @property
+    def keepers(self) -> list[str]:
+        """Of a function: the players who must keep it. Only they are told of it."""
+        return (self.binds or self.players) if self.players else []
+
+
+class LocalRow(_MaybeFunction):
+    """One of a player's own limits: on a row times x, on a function of x, or on x's norm."""
+
+    row: Vector | None = None
+    norm: Literal[1, 2] | None = None
     at_most: Number | None = None
     at_least: Number | None = None
     equals: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if sum(one is not None for one in (self.row, self.function, self.norm)) != 1:
+            raise ValueError("give exactly one of row, function and norm")
+        if self.norm and not (self.at_least is self.equals is None):
+            raise ValueError("a norm takes only at_most, since any other set is not convex")
+        if self.norm and self.upper < 0:
+            raise ValueError(f"at_most = {self.upper:g} leaves the set empty: no norm is negative")
+        return self
 
     @model_validator(mode="after")
     def _has_room(self) -> Self:
@@ -72,8 +155,11 @@ class General(Table):
     variables: Annotated[list[Name], Field(min_length=1)] | None = None
     lower: Annotated[list[Bound], _nulls_as(-math.inf)] | None = None
     upper: Annotated[list[Bound], _nulls_as(math.inf)] | None = None
-    uses: dict[Name, Vector] = Field(default_factory=dict)
+    uses: dict[Name, Use] = Field(default_factory=dict)
     local: list[LocalRow] = Field(default_factory=list)
+    l1: list[NonNegative] | None = None
+    prox: FunctionTable | None = None
+    weight: Annotated[float, Field(ge=1e-12, le=1e12)] = 1.0
     start: Vector | None = None
     share_decisions: bool | None = None
 
@@ -81,6 +167,28 @@ class General(Table):
     @classmethod
     def _spelt_out(cls, value: object) -> object:
         return spelt_out(cls._defaults(value) | value) if isinstance(value, dict) else value
+
+    @model_validator(mode="after")
+    def _prox_stands_alone(self) -> Self:
+        bounds = {"lower": self.lower, "upper": self.upper}
+        given = {key: any(map(math.isfinite, one or ())) for key, one in bounds.items()}
+        given |= {"local": bool(self.local), "l1": bool(self.l1)}
+        if self.prox and (key := next((key for key in given if given[key]), None)):
+            raise ValueError(
+                f"prox stands for the player's set and the kinks of its cost, so it excludes {key}"
+            )
+        return self
+
+    @property
+    def beyond_polyhedra(self) -> str | None:
+        """The first of its keys, if any, that only the first-order algorithms take."""
+        keys = {
+            "prox": self.prox,
+            "l1": any(self.l1 or ()),
+            "a local function or norm": any(one.row is None for one in self.local),
+            "a function in uses": any(isinstance(one, FunctionTable) for one in self.uses.values()),
+        }
+        return next((key for key, given in keys.items() if given), None)
 
     @classmethod
     def _defaults(cls, table: Document) -> Document:
@@ -96,9 +204,11 @@ class General(Table):
         raise NotImplementedError
 
     def _sized(self) -> dict[str, Sequence[object] | None]:
-        rows = {f"uses.{name}": row for name, row in self.uses.items()}
+        rows: dict[str, Sequence[object] | None] = {
+            f"uses.{name}": row for name, row in self.uses.items() if isinstance(row, list)
+        }
         rows |= {f"local[{index}].row": local.row for index, local in enumerate(self.local)}
-        own = {key: getattr(self, key) for key in ("variables", "lower", "upper", "start")}
+        own = {key: getattr(self, key) for key in ("variables", "lower", "upper", "start", "l1")}
         return own | rows
 
     @model_validator(mode="after")
@@ -159,7 +269,13 @@ class Coded(General):
 
     @classmethod
     def _defaults(cls, table: Document) -> Document:
-        return {"lower": -math.inf} if size_of(table) else {}
+        if size_of(table):
+            return {"lower": -math.inf}
+        if "lower" not in table and table.keys() & {"prox", "l1", "local"}:
+            raise ValueError(
+                "nothing gives its number of variables: add variables or start, a list"
+            )
+        return {}
 
     @model_validator(mode="after")
     def _has_code(self) -> Self:

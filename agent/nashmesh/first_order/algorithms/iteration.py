@@ -1,6 +1,6 @@
 """The terms in which an algorithm is written: what an agent has, says and hears."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from nashmesh.first_order.oracle import Oracle
 from nashmesh.game.arrays import Array
+from nashmesh.game.local_set import Descent
 
 
 class Iterate(NamedTuple):
@@ -48,11 +49,12 @@ class Agent:
     oracle: Oracle
     A: Array
     b: Array
-    """This agent's share of the right-hand side."""
+    """This agent's share of the right-hand side. With curved constraints, read it after the
+    gradient: it then lacks what A leaves out at that point."""
     lam_floor: Array
     """Zero, or −∞ for an equality."""
-    descend: Callable[[Array, Array], Array]
-    """(x, g) ↦ proj_Ω[x − αg]."""
+    descend: Descent
+    """(x, g) ↦ proj_Ω[x − αg]; with `l1` or `prox`, the proximal step."""
     nu: Array
     sigma: Array
     gain: Array
@@ -63,6 +65,12 @@ class Agent:
     @property
     def iteration(self) -> int:
         return self.oracle.iteration
+
+    def force(self, at: Iterate, others: Array) -> Array:
+        """F(x) + Aᵀλ, from a new batch, at a point that need not be the present iterate."""
+        if self.oracle.remainder:
+            self.oracle.remainder.lam = at.lam
+        return self.oracle.gradient(at.x, others) + at.lam @ self.A
 
     def ascend(self, lam: Array, excess: Array) -> Array:
         """[λ + σ·excess]₊"""

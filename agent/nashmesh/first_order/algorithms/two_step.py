@@ -18,21 +18,20 @@ def forward_backward_forward(me: Agent, now: Iterate, before: Iterate) -> Iterat
     trial = _step(me, now, here)
     there = yield from _operator(me, trial)
     change = Iterate(there.x - here.x, there.z - here.z, there.lam - here.lam)
-    return Step(_step(me, trial, change), trial)
+    return Step(_step(me, trial, change, charge=0.0), trial)
 
 
 def _operator(me: Agent, at: Iterate) -> Generator[Say, Heard, Iterate]:
     """This agent's rows of 𝒜(ω)."""
     others, (Lz, Llam) = yield Say(at.x, (at.z, at.lam))
-    gradient = me.oracle.gradient(at.x, others) + at.lam @ me.A
+    gradient = me.force(at, others)
     return Iterate(gradient, Llam, me.gain * Llam + me.b - me.A @ at.x - Lz)
 
 
-def _step(me: Agent, start: Iterate, value: Iterate) -> Iterate:
-    """proj[ω − Φ⁻¹·value]"""
-    return Iterate(
-        me.descend(start.x, value.x), start.z - me.nu * value.z, me.ascend(start.lam, -value.lam)
-    )
+def _step(me: Agent, start: Iterate, value: Iterate, charge: float = 1.0) -> Iterate:
+    """proj[ω − Φ⁻¹·value]. Without `charge`, the kinks of a cost do not count a second time."""
+    x = me.descend(start.x, value.x, charge)
+    return Iterate(x, start.z - me.nu * value.z, me.ascend(start.lam, -value.lam))
 
 
 sfbf = Algorithm(
