@@ -114,7 +114,9 @@ def draw(seed, *, sets=SETS, shared=SHARED, spread=3.0, most=3, noise=None, spoi
         if kind in ("ball", "diamond", "prox"):  # these treat all of a player's variables alike
             unit[own] = unit[first] * (rng.uniform(0.5, 2, own.sum()) if kind == "prox" else 1)
         if kind in ("l1", "prox", "kink", "diamond"):
-            x[own & (rng.random(size) < 0.4) & ((np.arange(size) > first) | (kind != "diamond"))] = 0
+            x[
+                own & (rng.random(size) < 0.4) & ((np.arange(size) > first) | (kind != "diamond"))
+            ] = 0
         players[name], force[own] = own_set(rng, kind, x[own], unit[own], money)
     units = {name: unit[own] for name, own in at.items()}
 
@@ -158,7 +160,11 @@ def draw(seed, *, sets=SETS, shared=SHARED, spread=3.0, most=3, noise=None, spoi
         Q, C = scaled[:, own], {other: scaled[:, at[other]] for other in at if other != name}
         law = {"mean": money / weight * c[own] / unit[own], "std": noise * money / unit[own]}
         table |= {"weight": weight, "variables": [f"v{k}" for k in range(own.sum())]}
-        for holder, key in ((table, "l1"), (table, "kink"), (table.get("prox", {}).get("params", {}), "fee")):
+        for holder, key in (
+            (table, "l1"),
+            (table, "kink"),
+            (table.get("prox", {}).get("params", {}), "fee"),
+        ):
             if key in holder:
                 holder[key] = holder[key] / weight
         if coded:

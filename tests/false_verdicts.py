@@ -2,11 +2,13 @@
 
     python tests/false_verdicts.py 10000
     python tests/false_verdicts.py 10000 --newton
+    python tests/false_verdicts.py 1000 --convex
 
 Each is built round an equilibrium. Half have costs that read each other, flat directions and
 uneven noise. Half meet only in sums, and are degenerate. All are in mixed units, and some are
 infeasible by a hair or have no equilibrium. Half of those that go to `newton` have rounding dust,
 huge limits that nothing reaches, or exactly tight ones. The truth is that of the game without dust.
+With every tenth goes a game with kinks, balls and curved constraints; --convex draws only those.
 """
 
 import argparse
@@ -19,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+import convex_games
 import nashmesh
 import sum_games
 from nashmesh.checking.polyhedron import NoSolutionError
@@ -38,6 +41,8 @@ class Case(NamedTuple):
     """Whether these decisions are within ten tolerances of an equilibrium."""
     wrong: dict | None = None
     """Decisions that are far from one, in a single variable."""
+    has_kink: bool = False
+    """A cost has |x| written into it, which no algorithm is sure to solve."""
 
 
 def coupled(seed):
@@ -119,6 +124,19 @@ def summed(seed, only_newton=False):
     return Case(game, algorithm, spoil != "infeasible", spoil == "no", is_right)
 
 
+def convex(seed):
+    drawn, rng = convex_games.draw(seed), np.random.default_rng([seed, 7])
+
+    def is_right(found):
+        return drawn.feasible and drawn.error(found) <= 10 * TOLERANCE
+
+    wrong = {name: x.copy() for name, x in drawn.x.items()}
+    wrong["p0"][0] += 0.25 * drawn.units["p0"][0]
+    algorithm = rng.choice(ALGORITHM_NAMES) if rng.random() < 0.25 else ALGORITHM_NAMES[0]
+    truths = drawn.feasible, drawn.feasible, is_right
+    return Case(drawn.game, str(algorithm), *truths, wrong, drawn.has_kink)
+
+
 def with_decisions(solution, x):
     players = {
         name: one.model_copy(update={"x": x[name].tolist()})
@@ -134,13 +152,25 @@ def accepted(game, result):
         return False
 
 
-def verdicts(seed, only_newton=False):
-    """Each verdict that nashmesh gives on one game, and whether it is true."""
-    case = summed(seed, True) if only_newton else (summed if seed % 2 else coupled)(seed // 2)
+def verdicts(seed, only_newton=False, only_convex=False):
+    """Each verdict that nashmesh gives on a seed's games, and whether it is true."""
+    if only_newton:
+        return verdicts_on(summed(seed, True), seed, check=False, verify=False)
+    if only_convex:
+        return verdicts_on(convex(seed), seed, check=True, verify=True)
+    case = (summed if seed % 2 else coupled)(seed // 2)
+    dear = seed % 2 == 0 and seed % 10  # to verify, where costs read others
+    given = verdicts_on(case, seed, check=True, verify=not dear)
+    return given if seed % 10 else given + verdicts(seed // 10, only_convex=True)
+
+
+def verdicts_on(case, seed, check, verify):
     options = {"tolerance": TOLERANCE, "max_iterations": ITERATIONS, "seed": seed}
     try:
         solution = nashmesh.solve(case.game, algorithm=case.algorithm, **options)
     except nashmesh.InputError as error:  # every player has a point of its own, and a convex cost
+        if case.has_kink and "l1" in str(error) and "prox" in str(error):
+            return [("refused for a kink", True)]
         return [(f"refused ({error})", False)]
     truths = {
         "converged": case.is_right(solution.x),
@@ -150,11 +180,9 @@ def verdicts(seed, only_newton=False):
     }
     solver = "newton" if case.algorithm == "newton" else "first-order"
     given = [(f"{solution.status} ({solver})", bool(truths.get(solution.status, True)))]
-    if only_newton:
-        return given
-    if nashmesh.check(case.game).guaranteed:
-        given.append(("guaranteed", bool(case.solvable)))
-    if solution.converged and (seed % 2 or seed % 10 == 0):  # it is dear where costs read others
+    if check and nashmesh.check(case.game).guaranteed:
+        given.append(("guaranteed", bool(case.solvable and not case.has_kink)))
+    if verify and solution.converged:
         if accepted(case.game, solution.result):
             given.append(("accepted", bool(truths["converged"])))
         if case.wrong and accepted(case.game, with_decisions(solution, case.wrong)):
@@ -162,10 +190,10 @@ def verdicts(seed, only_newton=False):
     return given
 
 
-def count(seeds, mapping=map, only_newton=False):
+def count(seeds, mapping=map, only_newton=False, only_convex=False):
     """How often each verdict was given, and a line for each false one."""
     given, false = Counter(), []
-    judge = partial(verdicts, only_newton=only_newton)
+    judge = partial(verdicts, only_newton=only_newton, only_convex=only_convex)
     for seed, found in zip(seeds, mapping(judge, seeds), strict=True):
         given.update(verdict for verdict, _ in found)
         false += [f"game {seed}: falsely {verdict}" for verdict, true in found if not true]
@@ -182,10 +210,11 @@ if __name__ == "__main__":
     parser.add_argument(
         "--newton", action="store_true", help="only games for newton, and its verdicts"
     )
+    parser.add_argument("--convex", action="store_true", help="only games beyond polyhedra")
     arguments = parser.parse_args()
     with multiprocessing.Pool(arguments.processes, logging.disable, [logging.WARNING]) as pool:
         seeds = range(arguments.first, arguments.first + arguments.count)
-        given, false = count(seeds, pool.imap, arguments.newton)
+        given, false = count(seeds, pool.imap, arguments.newton, arguments.convex)
     print(*(f"{number:>7} {verdict}" for verdict, number in sorted(given.items())), sep="\n")
     print(*false, f"{arguments.count} games, {len(false)} false verdicts", sep="\n")
     raise SystemExit(bool(false))

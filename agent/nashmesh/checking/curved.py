@@ -24,7 +24,7 @@ from nashmesh.game.prox_set import ProxSet
 
 _LARGEST = 3000  # variables; the conditions are dense
 _NEAR, _FROM_AFAR = (0.0, 1e-4, 1e-2), (1.0, 0.1)  # smoothings to begin with, in the order tried
-_MOST_RESCALINGS, _MOST_CUTS, _PIECES = 8, 100, 200
+_MOST_RESCALINGS, _MOST_CUTS, _PIECES, _PROBES = 8, 100, 200, 24
 
 
 class CurvedGame(CentralGame):
@@ -104,7 +104,7 @@ class CurvedGame(CentralGame):
         """An equilibrium near x and those multipliers that are not NaN; or failing that, any."""
         claimed = np.where(self.conditions.equal, claimed, np.maximum(claimed, 0.0))
         start = KktPoint(x, self.conditions.fitted(x, claimed, self._size_at(x)))
-        return self._first(start, _NEAR) or self._by_cuts(start) or KktPoint(*self.solved())
+        return self._by_cuts(start) or self._first(start, _NEAR) or KktPoint(*self.solved())
 
     def _size_at(self, x: Array) -> Array:
         none = np.zeros(len(self.conditions.equal))
@@ -132,14 +132,17 @@ class CurvedGame(CentralGame):
         return None
 
     def _by_cuts(self, start: KktPoint) -> KktPoint | None:
-        """For functions with kinks in players' own sets, which tangents describe where Newton's
-        method cannot. Their multipliers are left at zero, since no result has them."""
-        own = [rule for rule in self.rules if rule.curves and not rule.shared]
-        smooth = [rule for rule in self.rules if rule.shared or not rule.curves]
+        """If a function in a player's own set has a kink nearby, tangents take its place.
+
+        Its multipliers are left at zero, since no result has them.
+        """
         rng, size, x = np.random.default_rng(0), self._size_at(start.x), start.x
-        moves = tolerances.NEARLY_ACTIVE * size * rng.standard_normal((4 * self.size, self.size))
+        moves = tolerances.NEARLY_ACTIVE * size * rng.uniform(-1, 1, (_PROBES, self.size))
         points = np.clip(x + moves, self.conditions.lower, self.conditions.upper)
-        cuts = {_key(cut): cut for at in points[:_MOST_CUTS] for cut in self._cuts(own, at)}
+        kinked = [not one.shared and self._turns(one, points, size) for one in self.rules]
+        own = [rule for rule, one in zip(self.rules, kinked, strict=True) if one]
+        smooth = [rule for rule, one in zip(self.rules, kinked, strict=True) if not one]
+        cuts = {_key(cut): cut for at in points for cut in self._cuts(own, at)}
         shared = sum(rule.count for rule in self.rules if rule.shared)
         for _ in range(_MOST_CUTS if own else 0):
             conditions = self._conditions([*smooth, *cuts.values()])
@@ -153,6 +156,16 @@ class CurvedGame(CentralGame):
                 return KktPoint(found.x, np.append(found.multipliers[:shared], rest))
             cuts |= {_key(cut): cut for cut in more}
         return None
+
+    def _turns(self, rule: Rule, points: Array, size: Array) -> bool:
+        """Whether a function's slope points very differently at points that are close together."""
+        for name in rule.curves:
+            weights = np.ones((1, rule.count))
+            slopes = np.vstack([rule.slopes(name, self.split(at), weights) for at in points])
+            slopes *= size[self.at[name]]
+            if np.ptp(slopes, axis=0).max() > tolerances.KINK_TURN * np.abs(slopes).max():
+                return True
+        return False
 
     def _cuts(self, rules: Sequence[Rule], x: Array, leeway: Array | None = None) -> Iterator[Rule]:
         """Tangents at x, as linear rules. With a `leeway`, only those that x violates by more."""

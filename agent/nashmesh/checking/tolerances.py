@@ -93,6 +93,8 @@ PROX_STEP = 1e-7
 """Of the differences of a user's proximal map, which leaves eight digits."""
 NEARLY_ACTIVE = 1e-3
 """A limit this near to a result may have a multiplier in the first guess."""
+KINK_TURN = 0.1
+"""A slope that changes by this part within `NEARLY_ACTIVE` of a result belongs to a kink."""
 SAME_SCALES = 1e-2
 """A curved game's solution counts if it is this near to where its scales were taken."""
 COST_DRIFT = 100

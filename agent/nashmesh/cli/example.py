@@ -29,7 +29,7 @@ def command(name: str | None, companies: int, markets: int, seed: int, out: Path
     """Print a commented game file. Without NAME, list the examples."""
     if name is None:
         for known, summary in (examples.SUMMARIES | examples.CODE).items():
-            print(f"{known:<13}{summary}")
+            print(f"{known:<15}{summary}")
         return
     name = examples.canonical(name)
     text = (

@@ -21,6 +21,8 @@ SUMMARIES = {
     "dispatch": "six producers must meet a demand exactly",
     "rotation": "monotone but not cocoercive: forward-backward fails here",
     "oligopoly": "five firms with nonlinear costs, written in Python",
+    "robots": "four robots stay within range of each other: curved constraints, a ball, a fee",
+    "power_control": "three radio links, each with a constraint that binds only itself",
 }
 CODE = {"algorithm": "an algorithm of your own, for --algorithm mine.py:algorithm"}
 """Examples that are Python files, and no games."""
@@ -28,6 +30,8 @@ _DATA: dict[str, dict[str, Callable[[], str]]] = {
     "csv_market": {"demand.csv": made_up.demand},
     "community": {"community.csv": made_up.community},
     "garage": {"cars.csv": made_up.cars, "tariff.csv": made_up.tariff},
+    "robots": {"robots.py": lambda: _text("robots.py")},
+    "power_control": {"power_control.py": lambda: _text("power_control.py")},
 }
 
 
@@ -45,7 +49,11 @@ def file_name(name: str) -> str:
 
 
 def game_text(name: str) -> str:
-    file = files(__name__) / file_name(name)
+    return _text(file_name(name))
+
+
+def _text(name: str) -> str:
+    file = files(__name__) / name
     if not file.is_file():
         raise InputError("this nashmesh was installed for a node, without the example games")
     return file.read_text(encoding="utf-8")

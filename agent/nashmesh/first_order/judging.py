@@ -84,12 +84,13 @@ def conclude(stepper: Stepper, state: FirstOrderProgress) -> Rounds[Ending | Non
     ending = stopping.judge(state.verdicts, tolerance)
     if ending is None and stepper.algorithm.on_edges and not stepper.users_algorithm:
         averaging.begin_if_slow(state)
-    if ending is None and feasibility_test_due(state, tolerance):
+    exploded = ending == "diverged" and state.curved and state.layout.constraints > 0
+    if exploded or (ending is None and feasibility_test_due(state, tolerance)):
         A, share, provable = stepper.outer_constraints()
         scale = scale_of(stepper, state)
         names = yield from conflict(stepper.player, state, A, scale, share, provable)
         state.conflict = names or ()
-        return None if names is None else "infeasible"
+        return ending if names is None else "infeasible"
     if ending != "converged":
         return ending
     probed = set_up.is_probed(stepper, state.curved)

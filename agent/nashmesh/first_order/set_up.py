@@ -16,6 +16,10 @@ from nashmesh.protocol.rounds import Rounds
 _SOFTENING = 100  # a constraint that becomes this much softer has its multiplier reset
 _FIRST_RETUNING, _FIRST_PROBING = 16, 6  # iterations until the steps are first estimated again
 _CURVED_SPACING = 1.25  # tangents are drawn again whenever the run has grown by this factor
+_CURVED_ADAPTATION = (
+    0.1,
+    100,
+)  # λ stiffens its users, so longer steps for it would feed on themselves
 
 
 def first_progress(stepper: Stepper, features: Features, x: Array) -> Rounds[FirstOrderProgress]:
@@ -71,6 +75,9 @@ def retune(stepper: Stepper, state: FirstOrderProgress) -> Rounds[None]:
         use = np.ptp([stepper.A @ one.x for one in window], axis=0)
         price = np.ptp([one.lam for one in window], axis=0)
         adaptation = steps.adapted(adaptation, old.response, use, price)
+        if remainder := stepper.oracle.remainder:
+            limited = np.clip(adaptation, *_CURVED_ADAPTATION)
+            adaptation = np.where(remainder.curved, limited, adaptation)
     state.tuning = yield from _steps(stepper, bounds, adaptation, state.costless)
     stale = state.tuning.steps.softness > _SOFTENING * old.steps.softness
     if stale.any() and state.iteration:

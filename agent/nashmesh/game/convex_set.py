@@ -87,6 +87,14 @@ class _Tangent(NamedTuple):
     ceiling: float
 
 
+class _Sample(NamedTuple):
+    """All the limits at one point. A value that has never been out of them has a row of zeros."""
+
+    x: Array
+    values: Array
+    normals: Array
+
+
 @dataclass(frozen=True)
 class ConvexSet(LocalSet):
     """A polyhedron, cut by `limits` and by ‖x‖₁ ≤ `total_size`. The cost includes feeᵀ|x|."""
@@ -146,32 +154,6 @@ class ConvexSet(LocalSet):
             return _Tangents(self, metric, x).step(x, gradient, charge, trial)
 
         return step
-
-    def lowest(self, direction: Array, near: Array, reach: Array, size: Array | None) -> float:
-        """Over a polyhedron around the set, with tangents where the bound is reached."""
-        outer = self._outer(near, direction, size if size is not None else reach)
-        return outer.lowest(direction, near, reach, size)
-
-    def _outer(self, near: Array, direction: Array, size: Array) -> LocalSet:
-        radius = min([self.total_size, *(o.ceiling for o in self.limits if isinstance(o, Ball))])
-        rows, floors, ceilings = [self.rows], [self.row_lower], [self.row_upper]
-        if steepest := np.abs(direction * size).max():
-            far = self.descent(1e-4 * steepest / size**2)(near, direction, 0.0)
-            for limit in self.limits:
-                values = limit.values(far)
-                rows.append(normals := limit.slopes(far, np.eye(len(values))))
-                floors.append(limit.floor - values + normals @ far)
-                ceilings.append(limit.ceiling - values + normals @ far)
-            if self.total_size < math.inf:
-                slope = np.abs(direction[far != 0]).min(initial=np.inf)
-                rows.append(np.where(far != 0, np.sign(far), np.clip(-direction / slope, -1, 1)))
-                floors.append(np.array([-math.inf]))
-                ceilings.append(np.array([self.total_size]))
-        return LocalSet(
-            np.maximum(self.lower, -radius),
-            np.minimum(self.upper, radius),
-            *(np.vstack(rows), np.hstack(floors), np.hstack(ceilings)),
-        )
 
     def _flat_descent(self, metric: Array) -> Descent:
         """The step without the curved limits."""
@@ -251,13 +233,15 @@ class _Tangents:
         self._ceiling = np.repeat([limit.ceiling for limit in local.limits], self._counts)
         self._wanted = np.zeros(len(self._floor), dtype=bool)
         """The values that have been out of their limits."""
+        self._kinked = np.zeros_like(self._wanted)
+        """Those whose curvature is not used. All their distinct tangents are kept."""
         self._tangents: list[_Tangent] = []
 
     def feasible_point(self, x: Array) -> Array:
         """Newton's method: project on the tangents, and draw new ones there."""
-        first = 0.0
+        first, self._kinked = 0.0, np.ones_like(self._kinked)
         for _ in range(_MOST_ROUNDS):
-            self._draw(x, self._values(x), _SAME_TANGENT)
+            self._draw(x, self._values(x))
             before, x = x, self._defined(x, self._solve(self._metric, x, 0 * x, 0.0)[0])[0]
             first = first or self._length(x - before)
             if self._length(x - before) <= 1e3 * _ROUNDING * (first + self._length(x)):
@@ -265,33 +249,51 @@ class _Tangents:
         raise EmptySetError(f"no point was found that meets {self._names()}")
 
     def step(self, x: Array, gradient: Array, charge: float, trial: Array) -> Array:
-        """Sequential quadratic programming with BFGS; or, at a kink, plain cutting planes."""
-        metric, curved = self._metric, self._metric
+        """Sequential quadratic programming with BFGS; and for values with kinks, cutting planes."""
+        metric = curved = self._metric
         self._wanted |= self._violated(self._defined(x, trial)[1])
-        at, normals = x, self._draw(x, self._values(x), _SAME_PIECE)
+        at = self._draw(x, self._values(x))
         noise, last_error = float(np.linalg.norm(gradient / self._root)), math.inf
         for done in range(_MOST_ROUNDS):
-            smooth = done < _SMOOTH_ROUNDS
-            found, prices = self._solve(curved, at, gradient + metric @ (at - x), charge)
-            found, values = self._defined(at, found)
-            move, length = found - at, self._length(found - x)
+            found, prices = self._solve(curved, at.x, gradient + metric @ (at.x - x), charge)
+            found, values = self._defined(at.x, found)
+            move, violated = found - at.x, self._violated(values)
             error = float(np.linalg.norm(curved @ move / self._root))
-            rounding = _ROUNDING * (
-                noise + np.linalg.norm(np.abs(curved) @ np.abs(at) / self._root)
-            )
-            stuck = last_error / 2 < error <= _NOISY_SLOPES * noise
-            settled = error <= _ACCURACY * length + rounding or stuck
-            news = (self._violated(values) & ~self._wanted).any()
-            if (settled and not news) or (not smooth and not self._violated(values).any()):
+            rounding = noise + np.linalg.norm(np.abs(curved) @ np.abs(at.x) / self._root)
+            settled = error <= _ACCURACY * self._length(found - x) + _ROUNDING * rounding
+            settled |= last_error / 2 < error <= _NOISY_SLOPES * noise
+            if not (violated & ~self._wanted).any() and settled:
                 return found
-            later = self._draw(found, values, _SAME_PIECE if smooth else _SAME_TANGENT)
-            change = metric @ move + prices @ (later - normals)
-            curved = _updated(curved, metric, move, change) if done + 1 < _SMOOTH_ROUNDS else metric
-            at, normals, last_error = found, later, error
+            if curved is metric and not violated.any():
+                return found  # it is the best point of a larger set
+            later = self._draw(found, values)
+            kinked = self._kinked | self._kinks_between(at, later) | (done >= _SMOOTH_ROUNDS)
+            if (kinked != self._kinked).any():
+                self._kinked, curved = kinked, metric
+            if (bend := (prices * ~kinked) @ (later.normals - at.normals)).any():
+                curved = _updated(curved, metric, move, metric @ move + bend)
+            at, last_error = later, error
         raise UserCodeError(
             f"the projection on {self._names()} does not settle: is it convex? "
             "If it has kinks, return its smooth pieces as a vector, or use prox"
         )
+
+    def _kinks_between(self, one: _Sample, other: _Sample) -> Mask:
+        """Where two tangents cross, a smooth function lies well above them, and a kink does not."""
+        move, turn = (
+            other.x - one.x,
+            self._directions(other.normals) - self._directions(one.normals),
+        )
+        kinked = (np.linalg.norm(turn, axis=1) > _SAME_PIECE) & one.normals.any(axis=1)
+        for row in np.flatnonzero(kinked & ~self._kinked):
+            change, slope = other.values[row] - one.values[row], one.normals[row] @ move
+            first, second = abs(change - slope), abs(other.normals[row] @ move - change)
+            terms = abs(one.values[row]) + np.abs(one.normals[row]) @ np.abs(one.x)
+            if min(first, second) > 100 * _ROUNDING * terms:
+                part = second / (first + second)
+                above = self._values(one.x + part * move)[row] - one.values[row] - part * slope
+                kinked[row] = abs(above) < 0.01 * part * first
+        return np.asarray(kinked)
 
     def _length(self, move: Array) -> float:
         return float(np.linalg.norm(self._root * move))
@@ -312,8 +314,9 @@ class _Tangents:
                 trial = (known + trial) / 2
         return known, self._values(known)
 
-    def _draw(self, x: Array, values: Array, angle: float) -> Array:
-        """Adds tangents at x, which replace those within the angle. Returns their normals."""
+    def _draw(self, x: Array, values: Array) -> _Sample:
+        """Adds tangents at x, which replace those with nearly the same direction."""
+        angles = np.where(self._kinked, _SAME_TANGENT, _SAME_PIECE)
         self._wanted |= self._violated(values)
         normals = np.zeros((len(values), len(x)))
         for limit, first, count in zip(
@@ -326,7 +329,7 @@ class _Tangents:
             old
             for old in self._tangents
             if self._floor[old.row] == -math.inf or self._ceiling[old.row] == math.inf
-            if np.linalg.norm(self._directions(old.normal) - directions[old.row]) > angle
+            if np.linalg.norm(self._directions(old.normal) - directions[old.row]) > angles[old.row]
         ]
         shift = normals @ x - values
         self._tangents = kept + [
@@ -335,7 +338,7 @@ class _Tangents:
         ]
         if (self._violated(values) & ~normals.any(axis=1)).any():
             raise self._empty()  # a convex function is least where its slope is zero
-        return normals
+        return _Sample(x, values, normals)
 
     def _directions(self, normals: Array) -> Array:
         scaled = normals / self._root

@@ -106,6 +106,10 @@ class LocalSet:
         """
         lower = np.where(np.isfinite(self.lower), self.lower, near - reach)
         upper = np.where(np.isfinite(self.upper), self.upper, near + reach)
+        if not self.is_polyhedron and direction.any():
+            return self._lowest_by_steps(
+                direction, near, lower, upper, reach if size is None else size
+            )
         offset = 0.0
         if len(self.rows) and direction.any():
             # Any prices on the rows give a bound, by weak duality. Those of a nearly linear
@@ -121,6 +125,21 @@ class LocalSet:
             prices, bounds = (np.where(np.isfinite(bounds), v, 0.0) for v in (prices, bounds))
             direction, offset = direction + prices @ self.rows, float(prices @ bounds)
         return float(direction @ np.where(direction > 0, lower, upper)) - offset
+
+    def _lowest_by_steps(
+        self, direction: Array, x: Array, lower: Array, upper: Array, size: Array
+    ) -> float:
+        """After a step from x to v, no point of the set is lower than v along d + P(v − x)."""
+        metric = 1e-3 * np.abs(direction * size).max() / size**2
+        metric = np.full(len(x), metric.max()) if self.needs_one_step else metric
+        step = self.descent(metric)
+        try:
+            for _ in range(6):
+                before, x = x, step(x, direction, 0.0)
+        except InputError:  # a user's function may fail so far from where the run has been
+            return -np.inf
+        left = 2 * np.abs(metric * (x - before)) + 1e-13 * np.abs(direction)
+        return float(direction @ x - left @ np.maximum(np.abs(upper - x), np.abs(x - lower)))
 
 
 def room(rows: Array, bounds: Array) -> Array:
