@@ -45,7 +45,8 @@ def test_a_run_that_only_passes_through_a_kink_still_converges():
 
 def test_a_step_that_has_shrunk_to_nothing_hides_no_residual(monkeypatch):
     monkeypatch.setattr("nashmesh.first_order.soundness.kink_near", lambda *_: None)
-    assert nashmesh.solve(nashmesh.load(KINK), max_iterations=150).status == "max_iterations"
+    with pytest.raises(nashmesh.InputError, match="the gradient jumps"):
+        nashmesh.solve(nashmesh.load(KINK))
 
 
 def test_check_promises_nothing_for_a_kink_and_verify_returns():

@@ -8,9 +8,9 @@ from nashmesh.checking import on_off, tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
 from nashmesh.checking.curved import CurvedGame
-from nashmesh.checking.function_check import require_convex_functions
+from nashmesh.checking.function_check import kinks_among, require_convex_functions
 from nashmesh.checking.multipliers import claims_by_row, multiplier_error, relative_error
-from nashmesh.checking.polyhedron import NoSolutionError
+from nashmesh.checking.polyhedron import NOT_FOUND, NoSolutionError
 from nashmesh.checking.potential import PotentialGame
 from nashmesh.checking.properties import kinks_of, not_convex_at, require_right_gradients
 from nashmesh.checking.whole_game import WholeGame
@@ -74,7 +74,7 @@ def verify(game: Game, result: Solution | Result, *, limit: float | None = None)
             price_error = multiplier_error(whole, solution, multipliers, result, price_limit)
     except NoSolutionError as error:
         if isinstance(whole, CentralGame) and (kinks := kinks_of(whole)):
-            raise InputError(f"the central solver found no equilibrium. {kinks[0]}") from error
+            raise InputError(f"the central solver found no equilibrium here. {kinks[0]}") from error
         raise
     errors = whole.split(np.abs(x - solution) / scales)
     distances = {name: float(own.max(initial=0.0)) for name, own in errors.items()}
@@ -146,6 +146,8 @@ def _require_sound_costs(central: CentralGame, x: Array) -> None:
 
 def _reference(whole: WholeGame, x: Array, limit: float) -> tuple[Array, Array, Array]:
     """An equilibrium within the limit of x if there is one, or else any; and the scales of x."""
+    if isinstance(whole, CentralGame) and kinks_of(whole):
+        return _between_kinks(whole, x, limit)
     try:
         found = whole.solved()
     except NoSolutionError:
@@ -165,6 +167,16 @@ def _reference(whole: WholeGame, x: Array, limit: float) -> tuple[Array, Array, 
         return *found, scales
     nearer = whole.solved_near(x, min(limit / 2, tolerances.TIGHTEST_LIMIT) * own)
     return *(nearer or near), own
+
+
+def _between_kinks(whole: CentralGame, x: Array, limit: float) -> tuple[Array, Array, Array]:
+    """The central solver needs smooth costs, so it looks only near x, if no kink is there."""
+    scales = whole.scales(x, np.zeros(len(whole.rows)))
+    radius = tolerances.SEARCH_RADIUS * limit * scales
+    box = whole.region.within(x, radius)
+    if kinks_among(whole, [box.lower, box.upper]) or not (near := whole.solved_near(x, radius)):
+        raise NoSolutionError(NOT_FOUND)
+    return *near, scales
 
 
 def _curved_reference(

@@ -71,7 +71,7 @@ class FirstOrderProgress:
     """Whether anybody has a function in a constraint, or a constraint that binds only some."""
     tangent: Linearisation | None = None
     kinked: int = 0
-    """At how many tunings in a row the player has stood at a kink."""
+    """It grows with each tuning at which the player stands at a kink, and falls with any other."""
     restarts: Literal["never", "when slow", "testing", "circling"] = "never"
     """From the mean, in a game without costless variables: see `averaging`."""
 

@@ -16,7 +16,9 @@ from nashmesh.game.costs import UserCodeError
 from nashmesh.game.curves import Curve, chords, convex_signs, not_convex, scattered
 from nashmesh.game.prox_set import ProxSet
 
-_STUCK = 3  # tunings in a row at a kink; a run that only passes through one leaves it sooner
+# A tuning at a kink counts two, and any other takes one off. A run that only passes through a kink
+# leaves it before the count reaches this.
+_STUCK = 6
 _NEAR, _TEST_POINTS = 1e-4, 16
 
 
@@ -50,7 +52,7 @@ def require_sound_ending(stepper: Stepper, state: FirstOrderProgress) -> None:
 def require_no_lasting_kink(stepper: Stepper, state: FirstOrderProgress) -> None:
     """Call at each tuning. Steps shrink to nothing at a kink, so a run that stays there is lost."""
     error = kink_near(stepper, state) if state.iteration and not state.format_1_rules else None
-    state.kinked = state.kinked + 1 if error else 0
+    state.kinked = state.kinked + 2 if error else max(0, state.kinked - 1)
     if error and state.kinked >= _STUCK:
         raise error
 

@@ -19,7 +19,7 @@ from nashmesh.words import listed
 
 _ACCURACY = 1e-4  # of a step's length, so that the error vanishes as the run converges
 _ROUNDING, _NOISY_SLOPES = 1e-14, 1e-8
-_SMOOTH_ROUNDS, _MOST_ROUNDS = 20, 400
+_SMOOTH_ROUNDS, _MOST_ROUNDS = 20, 300
 _SAME_PIECE, _SAME_TANGENT = 0.03, 1e-7  # angles between two normals
 
 
@@ -170,7 +170,14 @@ class ConvexSet(LocalSet):
                     return trial
             if not programs:
                 programs.append(_KinkedProjection(self, _whole(metric)))
-            return programs[0].solve_with_prices(x, gradient, charge)[0]
+            try:
+                return programs[0].solve_with_prices(x, gradient, charge)[0]
+            except EmptySetError as error:
+                if self.total_size == math.inf:
+                    raise
+                raise EmptySetError(
+                    "its own set is empty: no point of it meets the limit on its norm"
+                ) from error
 
         return step
 
