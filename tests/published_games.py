@@ -172,4 +172,4 @@ def best_reply(tables, x, name):
         cost, x[name] + 0.1, method="SLSQP", bounds=bounds, constraints=limits, tol=1e-12
     )
     missed = [abs(one["fun"](x[name])) if one["type"] == "eq" else -one["fun"](x[name]) for one in limits]  # fmt: skip
-    return cost(x[name]) - reply.fun, max(missed, default=0.0)
+    return cost(x[name]) - reply.fun, max([0.0, *missed])

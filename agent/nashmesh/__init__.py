@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from nashmesh.checking.verification import verify
     from nashmesh.config.game import Game
     from nashmesh.devices.own import Device
+    from nashmesh.experiments.comparison import compare
+    from nashmesh.experiments.figure import plot
     from nashmesh.first_order.algorithms.definition import Algorithm
     from nashmesh.first_order.algorithms.iteration import (
         Agent,
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
         Iterate,
         Iteration,
         Say,
+        Send,
         Step,
     )
     from nashmesh.results import Solution
@@ -45,11 +48,14 @@ __all__ = [
     "Iteration",
     "NashmeshError",
     "Say",
+    "Send",
     "Solution",
     "Step",
     "UnreachableError",
     "check",
+    "compare",
     "load",
+    "plot",
     "solve",
     "solve_async",
     "verify",
@@ -63,9 +69,11 @@ _HOMES = {
     "Game": "config.game",
     "Solution": "results",
     "check": "checking.properties",
+    "compare": "experiments.comparison",
+    "plot": "experiments.figure",
     "verify": "checking.verification",
     **dict.fromkeys(
-        ("Agent", "Heard", "Iterate", "Iteration", "Say", "Step"),
+        ("Agent", "Heard", "Iterate", "Iteration", "Say", "Send", "Step"),
         "first_order.algorithms.iteration",
     ),
     **dict.fromkeys(("load", "solve", "solve_async"), "api"),

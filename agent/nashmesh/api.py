@@ -2,19 +2,19 @@
 
 import asyncio
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.code import Code
 from nashmesh.config.documents import plain, validated
 from nashmesh.config.game import Game
+from nashmesh.config.topology import is_graph
 from nashmesh.errors import InputError
 from nashmesh.first_order.algorithms import Algorithm
-from nashmesh.game.trader import Member
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.local_broker import LocalBroker
 from nashmesh.results import Result, Solution, warm_starts
@@ -22,6 +22,7 @@ from nashmesh.runtime import loop
 from nashmesh.runtime.in_process import solve_over
 from nashmesh.settings import BrokerSettings, Settings, new_run_id
 from nashmesh.simulation.lockstep import Lockstep
+from nashmesh.solver.outcome import without_garbage_collection
 
 
 class SolverOptions(TypedDict, total=False):
@@ -35,6 +36,12 @@ class SolverOptions(TypedDict, total=False):
     batch: bool | dict[str, float]
     """True solves all players as one stacked problem. A table sets the size of samples."""
     steps: dict[str, float]
+    topology: Any
+    """One of the names of `--topology`, or a graph of NetworkX."""
+    samples: int
+    awake: float
+    max_delay: int
+    link_failure: float
 
 
 def load(path: str | Path) -> Game:
@@ -58,7 +65,7 @@ def solve(
     """
     game = game if start is None else game.starting_from(warm_starts(start))
     if not broker:
-        return Lockstep(*_prepared(game, options)).run()
+        return solve_here(*prepared(game, options))
     interrupted = threading.Event()
 
     async def until_interrupted() -> Solution:
@@ -87,9 +94,10 @@ async def solve_async(
 ) -> Solution:
     """As `solve`, without holding up the event loop. It can be cancelled."""
     game = game if start is None else game.starting_from(warm_starts(start))
-    nodes, settings = _prepared(game, options)
+    game, settings, batch = prepared(game, options)
     if not broker:
-        return await _in_thread(Lockstep(nodes, settings))
+        return await _in_thread(game, settings, batch)
+    nodes = game.nodes(settings, batch)
     with ExitStack() as stack:
         if broker is True:
             broker = stack.enter_context(LocalBroker()).url
@@ -98,24 +106,43 @@ async def solve_async(
         return await solve_over(Broker.from_settings(where), nodes, settings, run_id, timeout)
 
 
-def _prepared(game: Game, options: SolverOptions) -> tuple[Sequence[Member], Settings]:
-    keys = plain(options)
+def prepared(game: Game, options: Mapping[str, Any]) -> tuple[Game, Settings, bool]:
+    """The game on its graph, its settings with the options on top, and whether to batch."""
+    keys = dict(options)
+    if is_graph(keys.get("topology")):
+        game = game.on_graph(keys.pop("topology"))
+    keys = plain(keys)
     batch = keys.pop("batch") if isinstance(keys.get("batch"), bool) else False
     settings = validated(Settings, plain(game.settings.model_dump()) | keys)
     if settings.root != game.settings.root:
         raise InputError("root shapes the players' tree, so give it in the game's own [solver]")
-    settings = with_algorithm(settings, Code(Path()))
-    return game.nodes(settings, batch), settings
+    return game, with_algorithm(settings, Code(Path())), batch
 
 
-async def _in_thread(lockstep: Lockstep) -> Solution:
+def solve_here(
+    game: Game, settings: Settings, batch: bool, tell: Callable[[Any], None] = lambda _: None
+) -> Solution:
+    """In this thread. `tell` gets an agent's progress after each round, or None during set-up."""
+    if batch and not settings.by_sums:
+        from nashmesh.simulation.batch.runs import can_stack, solve_stacked
+
+        with without_garbage_collection():
+            nodes = game.members(settings, batch=not settings.is_asynchronous)
+        if can_stack(nodes, settings):
+            return solve_stacked(nodes, settings, tell)
+    else:
+        nodes = game.nodes(settings, batch)
+    return Lockstep(nodes, settings).run(lambda run: tell(run.solvers[0].progress))
+
+
+async def _in_thread(game: Game, settings: Settings, batch: bool) -> Solution:
     cancelled = threading.Event()
 
-    def check(_: Lockstep) -> None:
+    def check(_: object) -> None:
         if cancelled.is_set():
             raise asyncio.CancelledError
 
     try:
-        return await asyncio.to_thread(lockstep.run, check)
+        return await asyncio.to_thread(solve_here, game, settings, batch, check)
     finally:
         cancelled.set()

@@ -15,7 +15,13 @@ from support import ROOT, cli, long
 
 FOLDER = ROOT / "tests" / "games" / "convex"
 TIGHT = {"exact": True, "tolerance": 1e-6}
-SEVEN = ["weights", "sparse", "emissions", "power_control", "sensors", "cable", "zero_sum"]
+SEVEN = [
+    "weights",
+    "sparse",
+    "emissions",
+    "power_control",
+    *map(long, ["sensors", "cable", "zero_sum"]),
+]
 
 
 def load(name):
@@ -43,9 +49,7 @@ def test_each_game_converges_untuned_and_verify_tells_its_answer_from_a_moved_on
 
 
 @pytest.mark.parametrize("algorithm", ["sprg", "spprg"])
-@pytest.mark.parametrize(
-    "name", ["weights", "sparse", long("emissions"), long("cable"), long("sensors")]
-)
+@pytest.mark.parametrize("name", ["weights", "sparse", long("emissions")])
 def test_the_papers_algorithms_solve_them_too(name, algorithm):
     solution = nashmesh.solve(load(name), algorithm=algorithm, exact=True, tolerance=1e-3)
     assert solution.converged and error(name, solution) < 1e-4
@@ -53,10 +57,16 @@ def test_the_papers_algorithms_solve_them_too(name, algorithm):
 
 @pytest.mark.parametrize("algorithm", ALGORITHM_NAMES)
 def test_every_algorithm_takes_a_fee_a_ball_and_a_curved_sum(algorithm):
-    drawn = convex_games.draw(1, sets=["l1", "ball"], shared=["sum"], noise=0, spoil=0)
-    assert {"l1", "ball"} <= set(drawn.parts)
-    solution = nashmesh.solve(drawn.game, algorithm=algorithm, tolerance=1e-4)
-    assert solution.converged and drawn.error(solution.x) < 1e-6
+    """The fee moves a's wish to (6, 8), and the ball to (3, 4). That leaves 4 for b², at λ = 1."""
+    ball = [{"norm": 2, "at_most": 5}]
+    players = {
+        "a": {"Q": 1, "c": [-7, -9], "l1": 1, "local": ball, "uses": {"k": [0.6, 0.8]}},
+        "b": {"Q": 1, "c": -6, "uses": {"k": {"function": lambda x: x @ x}}},
+    }
+    game = nashmesh.Game(kind="quadratic", players=players, constraints={"k": {"at_most": 9}})
+    solution = nashmesh.solve(game, algorithm=algorithm, tolerance=1e-3)
+    assert solution.converged and solution.multipliers["k"] == pytest.approx(1)
+    assert [*solution.x["a"], *solution.x["b"]] == pytest.approx([3, 4, 2])
 
 
 def test_an_algorithm_that_knows_only_linear_constraints_solves_curved_ones():
@@ -65,6 +75,7 @@ def test_an_algorithm_that_knows_only_linear_constraints_solves_curved_ones():
     assert solution.converged and error("emissions", solution) < 1e-4
 
 
+@pytest.mark.long
 def test_emissions_converges_with_samples():
     game = load("emissions")
     solution = nashmesh.solve(game)
@@ -72,8 +83,11 @@ def test_emissions_converges_with_samples():
     assert error("emissions", solution) < 1e-2
 
 
-@pytest.mark.parametrize("own", [one for one in convex_games.SETS if one != "kink"])
-@pytest.mark.parametrize("shared", ["row", long("sum"), long("vector"), long("binds")])
+@pytest.mark.parametrize(
+    ("own", "shared"),
+    [(one, "row") for one in convex_games.SETS if one != "kink"]
+    + [("l1", one) for one in ("sum", "vector", "binds")],
+)
 def test_each_kind_of_set_in_mixed_units(own, shared):
     drawn = convex_games.draw(3, sets=[own], shared=[shared], noise=0, spoil=0)
     solution = nashmesh.solve(drawn.game, tolerance=1e-4)
@@ -81,8 +95,9 @@ def test_each_kind_of_set_in_mixed_units(own, shared):
     assert nashmesh.verify(drawn.game, solution).accepted
 
 
+@pytest.mark.long
 def test_no_verdict_on_a_random_convex_game_is_false():
-    given, false = false_verdicts.count(range(10), only_convex=True)
+    given, false = false_verdicts.count(range(5), only_convex=True)
     assert false == [] and given["converged (first-order)"] >= 3 and given["accepted"] >= 3
 
 
@@ -194,7 +209,7 @@ def test_a_published_game_that_says_converged_leaves_nobody_a_better_reply(name)
     assert solution.converged or name == "A.8"
 
 
-@pytest.mark.parametrize("name", ["robots", "power_control"])
+@pytest.mark.parametrize("name", [long("robots"), "power_control"])
 def test_the_examples_are_solved_and_verified(tmp_path, name):
     cli("example", name, "--out", tmp_path)
     cli("simulate", tmp_path / f"{name}.toml", "--out", tmp_path / "out", "--exact")

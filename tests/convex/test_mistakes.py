@@ -181,7 +181,7 @@ def test_a_wrong_key_of_a_constraint_is_named(table, cause):
 
 @pytest.mark.parametrize("place", ["local", "uses", "prox", "joint"])
 def test_newton_refuses_them_and_names_an_algorithm_that_does_not(place):
-    with pytest.raises(nashmesh.InputError, match="newton does not apply: use .* spprg-edge"):
+    with pytest.raises(nashmesh.InputError, match=r"newton does not apply: use .* spprg-edge"):
         nashmesh.solve(game_with(place, not_convex), algorithm="newton")
 
 

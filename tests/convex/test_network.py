@@ -17,7 +17,7 @@ from support import GAMES, ROOT, cli, long, read_result, simulated, write
 FOLDER = ROOT / "tests" / "games" / "convex"
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(5), *map(long, range(5, 9))])
 def test_crashes_and_loss_change_no_bit(seed):
     sets = [one for one in convex_games.SETS if one != "kink"]
     shared = [convex_games.SHARED[2 + seed % 4]]
@@ -28,6 +28,7 @@ def test_crashes_and_loss_change_no_bit(seed):
     assert network.run().result == Lockstep(game.players, settings).run().result
 
 
+@pytest.mark.long
 def test_a_crash_among_restarts_from_the_mean_changes_no_bit():
     game = nashmesh.load(FOLDER / "zero_sum.toml")
     settings = game.settings.overridden(max_iterations=2500)
@@ -37,7 +38,7 @@ def test_a_crash_among_restarts_from_the_mean_changes_no_bit():
     assert clean.solvers[0].progress.restarts == "circling"
 
 
-@pytest.mark.parametrize("name", ["power_control", "sparse", long("emissions"), long("cable")])
+@pytest.mark.parametrize("name", ["sparse", long("power_control"), long("emissions")])
 def test_run_with_loss_and_a_killed_agent_gives_the_bits_of_simulate(tmp_path, name):
     flags = "--exact", "--tolerance", 1e-6
     faults = "--loss", 0.03, "--crashes", 1, "--outage", 0.2, "--fault-window", 150

@@ -64,19 +64,19 @@ def test_players_and_variables_are_matched_by_name_and_the_answer_stays_right(tm
 
 
 def test_a_result_of_newton_or_one_without_its_other_files_will_do(tmp_path):
-    game = nashmesh.load(GAMES["river_basin"])
+    game = nashmesh.load(MARKET)
     earlier = nashmesh.solve(game, algorithm="newton", exact=True, tolerance=1e-9)
     earlier.save(tmp_path)
     (tmp_path / "history.json").unlink()
     for start in (earlier, earlier.result, tmp_path, tmp_path / "result.json"):
         warm = nashmesh.solve(game, start=start, exact=True)
-        assert warm.converged and warm.iterations < 30
+        assert warm.converged and warm.iterations < nashmesh.solve(game, exact=True).iterations / 2
 
 
 async def test_simulate_run_split_and_agent_all_begin_alike(agents, broker, tmp_path):
     game = write(tmp_path / "small.toml", SMALL_MARKET)
     flags = "--algorithm", "spprg", "--exact"
-    cli("simulate", game, *flags, "--max-iterations", 40, "--out", tmp_path / "earlier", code=1)
+    cli("simulate", game, *flags, "--max-iterations", 200, "--out", tmp_path / "earlier", code=1)
     start = "--start", tmp_path / "earlier"
     reference = simulated(game, *flags, *start)
     assert reference.iterations < simulated(game, *flags).iterations
@@ -92,10 +92,10 @@ async def test_simulate_run_split_and_agent_all_begin_alike(agents, broker, tmp_
 
 
 def test_a_start_that_does_not_fit_is_refused(tmp_path):
-    game = nashmesh.load(GAMES["river_basin"])
+    game = nashmesh.load(write(tmp_path / "small.toml", SMALL_MARKET))
     earlier = nashmesh.solve(game, max_iterations=3)
     with pytest.raises(nashmesh.InputError, match="none of this game's players"):
         nashmesh.solve(nashmesh.load(MARKET), start=earlier)
-    with pytest.raises(nashmesh.InputError, match="newton chooses its own start.*spprg-edge"):
+    with pytest.raises(nashmesh.InputError, match=r"newton chooses its own start.*spprg-edge"):
         nashmesh.solve(game, algorithm="newton", start=earlier)
     assert "result.json" in cli("simulate", MARKET, "--start", tmp_path, code=2).stderr

@@ -14,7 +14,7 @@ from nashmesh.config.algorithms import load_algorithm
 from nashmesh.config.code import Code
 from nashmesh.errors import InputError
 from nashmesh.settings import AlgorithmName, Table
-from nashmesh.settings.solver import checked_algorithm
+from nashmesh.settings.solver import Topology, checked_algorithm
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -69,8 +69,10 @@ def overridden(table: T, overrides: Overrides) -> T:
         return table.overridden(**overrides)
     except ValidationError as error:
         problem = error.errors()[0]
-        flag = str(problem["loc"][0]).replace("_", "-")
         cause = problem["msg"].removeprefix("Value error, ")
+        if not problem["loc"]:
+            raise InputError(cause) from error
+        flag = str(problem["loc"][0]).replace("_", "-")
         raise InputError(f"--{flag}: {cause[:1].lower()}{cause[1:]}") from error
 
 
@@ -88,6 +90,17 @@ solver_options = bundle(
     max_iterations=option("--max-iterations", type=int, help="Give up after this many (100000)."),
     seed=option("--seed", type=int, help="Seed of the samples (0)."),
     exact=option("--exact/--sampled", default=None, help="Use expected values and draw nothing."),
+    samples=option("--samples", type=int, help="Draw this many in every iteration."),
+    topology=option(
+        "--topology",
+        type=click.Choice(get_args(Topology)),
+        help="A graph in place of the game's own.",
+    ),
+    awake=option("--awake", type=float, help="The chance that an agent updates in a round (1)."),
+    max_delay=option("--max-delay", type=int, help="Agents hear values this many rounds old (0)."),
+    link_failure=option(
+        "--link-failure", type=float, help="The chance that an edge is missing in a round (0)."
+    ),
 )
 
 start_option = option(

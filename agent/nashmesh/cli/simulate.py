@@ -9,13 +9,14 @@ from time import monotonic
 
 import click
 
+from nashmesh.api import solve_here
 from nashmesh.cli.display import ProgressDisplay
 from nashmesh.cli.options import Overrides, overridden, start_option
 from nashmesh.cli.solving import BatchAdvice, finish, load_game, prepare_folder, solving_options
+from nashmesh.settings.solver import OwnAlgorithm
 from nashmesh.simulation.faults import Faults
-from nashmesh.simulation.lockstep import Lockstep
 from nashmesh.simulation.virtual_network import VirtualNetwork, clean_seconds
-from nashmesh.solver.base import AnySolver
+from nashmesh.solver.base import SolverProgress
 
 
 @click.command("simulate")
@@ -36,30 +37,39 @@ def command(
     settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
     prepare_folder(out)
     with redirect_stdout(sys.stderr), ProgressDisplay() as progress:  # user code may print
-        nodes, report = game.nodes(settings, batch), None
-        advice = BatchAdvice(len(game.names), settings.by_sums and not batch)
+        stackable = game.file.kind != "python" and not settings.is_asynchronous
+        applies = stackable and not (batch or isinstance(settings.algorithm, OwnAlgorithm))
+        advice, report = (
+            BatchAdvice(len(game.names), applies and (settings.by_sums or not faults.any)),
+            None,
+        )
         advice.give_if_due()
         show = _progress_callback(progress, advice)
         if faults.any:
-            network = VirtualNetwork(nodes, settings, faults, on_round=show)
+            network = VirtualNetwork(
+                game.nodes(settings, batch),
+                settings,
+                faults,
+                on_round=lambda one: show(one.progress),
+            )
             solution = network.run()
             report = network.report(clean_seconds(solution.result.rounds))
         else:
-            solution = Lockstep(nodes, settings).run(lambda run: show(run.solvers[0]))
+            solution = solve_here(game, settings, batch, show)
     finish(game, solution, report, out, as_json)
 
 
 def _progress_callback(
     progress: ProgressDisplay, advice: BatchAdvice
-) -> Callable[[AnySolver], None]:
+) -> Callable[[SolverProgress | None], None]:
     shown = monotonic()
 
-    def show(solver: AnySolver) -> None:
+    def show(state: SolverProgress | None) -> None:
         nonlocal shown
         if monotonic() < shown + 0.2:
             return
         advice.give_if_due()
-        shown, state = monotonic(), solver.progress
+        shown = monotonic()
         if state is None or state.residual is None:
             progress.show_line("setting up")
         else:

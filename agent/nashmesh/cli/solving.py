@@ -59,7 +59,7 @@ def solving_options(command: Command) -> Command:
     batch = option(
         "--batch",
         is_flag=True,
-        help="With newton: solve each process's players as one problem, which is far faster.",
+        help="Solve a process's players as one problem, far faster. In `run`, only with newton.",
     )
     return game(solver_options(batch(out(json_option(log_option(_fault_options(command)))))))
 

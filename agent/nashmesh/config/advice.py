@@ -11,10 +11,12 @@ from nashmesh.settings import Settings
 
 _MANY_RIVALS, _MANY_PLAYERS = 16, 100
 _MOST_NAMES = 1.5e8  # that set-up passes around; they then take about 4 GB
+_MOST_TRACKERS = 3_000  # agent by agent, where each learns the names of all
+_MOST_RIVALRIES = 3_000_000  # pairs of rivals in a batch, counted from both ends
 
 
 def advice(file: GameFile, settings: Settings) -> str | None:
-    if settings.by_sums or not file.only_sums:
+    if settings.by_sums or settings.tracks or settings.experimental() or not file.only_sums:
         return None
     rivals = _rivals(file)
     if sum(rivals) > _MANY_RIVALS * len(rivals):
@@ -44,9 +46,26 @@ def require_room(file: GameFile, settings: Settings) -> None:
         raise InputError(f"{said}, and need gigabytes. To insist, name the algorithm in [solver]")
 
 
+def require_not_too_large(file: GameFile, settings: Settings, *, batch: bool) -> None:
+    if settings.tracks and not batch and len(file.names) > _MOST_TRACKERS:
+        raise InputError(
+            f"agent by agent, spprg-tracking takes {_MOST_TRACKERS:,} players, not "
+            f"{len(file.names):,}: use `nashmesh simulate --batch`, without asynchrony"
+        )
+    hears_rivals = file.only_sums and not (settings.tracks or settings.by_sums)
+    if batch and hears_rivals and (pairs := sum(_rivals(file))) > _MOST_RIVALRIES:
+        raise InputError(
+            f"under {settings.algorithm}, the players would exchange up to {pairs:,} messages in "
+            f"every round, and a batch takes {_MOST_RIVALRIES:,}: use spprg-tracking or newton"
+        )
+
+
 def require_batchable(settings: Settings) -> None:
     if not settings.by_sums:
-        raise InputError(f"--batch goes with --algorithm newton, not with {settings.algorithm}")
+        raise InputError(
+            f"over a network, or with its faults, --batch goes with --algorithm newton, "
+            f"not with {settings.algorithm}"
+        )
 
 
 def _has_linear_costs(file: GameFile) -> bool:

@@ -1,18 +1,19 @@
 """A whole game, loaded from a file or built in Python."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nashmesh.config.advice import advice, require_batchable, require_room
+from nashmesh.config.advice import advice, require_batchable, require_not_too_large, require_room
 from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.documents import Document, plain, read_document, validated
 from nashmesh.config.game_file import parse_game
-from nashmesh.config.kinds.base import PlayerFile
+from nashmesh.config.kinds.base import GameFile, Graph, PlayerFile
 from nashmesh.config.player_file import is_player_file
 from nashmesh.config.sources import Sources
+from nashmesh.config.topology import edges_from_networkx, is_graph
 from nashmesh.config.warm_start import NOT_FOR_NEWTON, WarmStartTable
 from nashmesh.errors import InputError
 from nashmesh.game.batch import stacked
@@ -74,22 +75,40 @@ class Game:
             raise InputError(
                 "the result to start from has decisions of none of this game's players"
             )
-        game = Game.__new__(Game)
-        game._prefix, game._advised = self._prefix, True  # newton would not take the start
-        game.sources, game.file = self.sources, self.file
+        game = self._with(self.file)
+        game._advised = True  # newton would not take the start
         game._starts = {name: validated(WarmStartTable, one) for name, one in starts.items()}
+        return game
+
+    def on_graph(self, topology: Any) -> "Game":
+        """The same game on another graph: one that `topology` names, or one of NetworkX."""
+        file, solver = self.file, self.file.solver
+        if is_graph(topology):
+            edges = plain({"edges": edges_from_networkx(topology, self.names)})
+            file, topology = file.model_copy(update={"graph": validated(Graph, edges)}), None
+        elif topology == solver.topology:
+            return self
+        file = file.model_copy(update={"solver": solver.model_copy(update={"topology": topology})})
+        return self._with(file)
+
+    def _with(self, file: GameFile) -> "Game":
+        game = Game.__new__(Game)
+        game._prefix, game._advised, game._starts = self._prefix, self._advised, self._starts
+        game.sources, game.file = self.sources, file
         return game
 
     @cached_property
     def player_files(self) -> dict[str, PlayerFile]:
-        """For the first-order algorithms."""
+        """For the first-order algorithms that read their rivals."""
+        return {file.name: file for file in self._first_order_files(tracks=False)}
+
+    def _first_order_files(self, *, tracks: bool) -> Iterator[PlayerFile]:
         try:
-            files = self.file.player_files()
+            for file in self.file.each_player_file(by_sums=False, tracks=tracks):
+                start = self._starts.get(file.name)
+                yield file.model_copy(update={"warm_start": start}) if start else file
         except InputError as error:
             raise InputError(f"{self._prefix}{error}") from error
-        for name in files.keys() & self._starts.keys():
-            files[name] = files[name].model_copy(update={"warm_start": self._starts[name]})
-        return files
 
     @cached_property
     def trader_files(self) -> dict[str, PlayerFile]:
@@ -109,23 +128,36 @@ class Game:
         share = next(one for one in (share, self.file.share_decisions, usually) if one is not None)
         changes = {"solver": settings, "share_decisions": share}
         self._advise(settings)
-        files = self.trader_files if settings.by_sums else self.player_files
-        return [file.model_copy(update=changes) for file in files.values()]
+        game = self.on_graph(settings.topology)
+        if settings.tracks:
+            files: Iterable[PlayerFile] = game._first_order_files(tracks=True)
+        else:
+            files = (game.trader_files if settings.by_sums else game.player_files).values()
+        return [file.model_copy(update=changes) for file in files]
 
     @cached_property
     def players(self) -> list[Player]:
         """Each player as its own file describes it. This reads CSV files and loads user code."""
-        return self._built(self.player_files, PlayerFile.build)
+        return self._built(self.player_files.values(), PlayerFile.build)
 
     @cached_property
     def traders(self) -> list[Trader]:
         """The same players, if they meet only in sums."""
-        return self._built(self.trader_files, PlayerFile.trader)
+        return self._built(self.trader_files.values(), PlayerFile.trader)
 
-    def members(self, settings: Settings) -> Sequence[Member]:
-        """The players in the form that the algorithm needs."""
-        self._advise(settings)
-        return self.traders if settings.by_sums else self.players
+    @cached_property
+    def trackers(self) -> list[Player]:
+        """The same players under `spprg-tracking`."""
+        files = self._first_order_files(tracks=True)
+        return self._built(files, partial(PlayerFile.build, tracks=True))
+
+    def members(self, settings: Settings, *, batch: bool = False) -> Sequence[Member]:
+        """The players in the form that the algorithm needs, on the graph that the settings name."""
+        self._advise(settings, batch=batch)
+        game = self.on_graph(settings.topology)
+        if settings.by_sums:
+            return game.traders
+        return game.trackers if settings.tracks else game.players
 
     def nodes(self, settings: Settings, batch: bool = False) -> Sequence[Member]:
         """The same; or with `batch`, one trader that holds them all."""
@@ -134,22 +166,23 @@ class Game:
         require_batchable(settings)
         return [stacked(self.traders)]
 
-    def _advise(self, settings: Settings) -> None:
-        if not self._advised:
+    def _advise(self, settings: Settings, *, batch: bool = False) -> None:
+        require_not_too_large(self.file, settings, batch=batch)
+        if not (self._advised or batch):
             require_room(self.file, settings)
             if said := advice(self.file, settings):
                 log.warning("%s", said)
                 self._advised = True
 
     def _built(
-        self, files: Mapping[str, PlayerFile], build: Callable[[PlayerFile, Sources], M]
+        self, files: Iterable[PlayerFile], build: Callable[[PlayerFile, Sources], M]
     ) -> list[M]:
         members = []
-        for name, file in files.items():
+        for file in files:
             try:
                 members.append(build(file, self.sources))
             except InputError as error:
-                raise InputError(f"{self._prefix}{name}: {error}") from error
+                raise InputError(f"{self._prefix}{file.name}: {error}") from error
         return members
 
     def __repr__(self) -> str:

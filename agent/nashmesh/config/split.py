@@ -54,7 +54,7 @@ def write_player(
         if old.exists() and not old.is_symlink():
             old.chmod(old.stat().st_mode & 0o700)
     file.pack(document, CopyOptions(sources, folder, copy_code))
-    solver = file.solver.model_dump(exclude_none=True)
+    solver = file.solver.model_dump(exclude_none=True, include=set(file.solver.written()))
     solver["algorithm"] = carried_algorithm(file.solver, folder if copy_code else None)
     document = {
         "format": FORMAT,

@@ -8,11 +8,11 @@ mean is better. They test that from the start if a variable costs nothing, and e
 import numpy as np
 
 from nashmesh.first_order.algorithms.iteration import Iterate
+from nashmesh.first_order.consensus import largest_of_all
 from nashmesh.first_order.progress import AveragingWindow, FirstOrderProgress
 from nashmesh.game.arrays import Array
 from nashmesh.game.local_set import LocalSet
 from nashmesh.protocol.rounds import Rounds
-from nashmesh.solver.exchange import largest
 
 _RESTART_RATIO = 0.25  # the mean is better once its step is below this share of the last step
 _FEWEST, _TESTS_PER_RUN = 16, 32  # tests are 16 iterations apart, or a 32nd of the run so far
@@ -52,7 +52,7 @@ def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
         return False
     lengths = [_distance(state, window.start) / window.length, _distance(state, state.before)]
     layout = state.layout
-    mean_step, step = yield from largest(np.array(lengths), len(layout.edges), layout.diameter)
+    mean_step, step = yield from largest_of_all(layout, np.array(lengths))
     better = bool(mean_step < _RESTART_RATIO * step)
     spacing = k // _TESTS_PER_RUN
     if not state.costless:  # the mean is best after whole turns, where its step stops falling

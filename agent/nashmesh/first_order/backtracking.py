@@ -60,6 +60,8 @@ class Backtracking:
         if self._first_step[0] != self._oracle.iteration:
             self._first_step = self._oracle.iteration, x, gradient
         others = self._oracle.others
+        if not (self._oracle.evaluated or self._oracle.evaluated_before):  # payoff feedback
+            return self._descent(x, gradient, charge)
         here = self._oracle.probe(x, others)
         at = self._oracle.x  # differs from x in the second step of a two-step method
         evaluated = at, here if (at == x).all() else self._oracle.probe(at, others)

@@ -37,6 +37,11 @@ class CodeOracle(Oracle):
         """The cost's gradient at the last evaluation."""
         self._last_probe: tuple[bytes, Array] = b"", self.value
 
+    def begin(self, iteration: int) -> None:
+        super().begin(iteration)
+        if self._cost.changes_with_time:
+            self._last_probe = b"", self.value
+
     @property
     def sampled(self) -> bool:
         return self._law is not None
@@ -90,11 +95,11 @@ class CodeOracle(Oracle):
         return self._reflect(self._gradient(x, others))
 
     def standard_error(self) -> Array:
-        return self.statistics.standard_error(self._batch.size(self.iteration))
+        return self.statistics.standard_error(self._settings.batch_size(self.iteration))
 
     def _chunk_sizes(self) -> list[int]:
         assert self._law is not None
-        count = self._batch.size(self.iteration)
+        count = self._settings.batch_size(self.iteration)
         chunks = min(count, max(_FEWEST_CHUNKS, math.ceil(count * len(self._law.mean) / _CHUNK)))
         return [(count + chunk) // chunks for chunk in range(chunks)]
 
@@ -105,7 +110,10 @@ class CodeOracle(Oracle):
             yield self._law.draw(rng, size)
 
     def _call(self, x: Array, others: Array, xi: Array | None) -> Array:
-        return self._cost.gradient(x, {name: others[at] for name, at in self._slices.items()}, xi)
+        return self._cost.gradient(x, self._named(others), xi)
+
+    def _named(self, others: Array) -> Mapping[str, Array]:
+        return {name: others[at] for name, at in self._slices.items()}
 
 
 class PoolingCodeOracle(CodeOracle):

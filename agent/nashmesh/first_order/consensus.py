@@ -1,13 +1,54 @@
-"""Rounds in which the agents who hold a constraint agree on a number for it."""
+"""Rounds in which all agents, or those who hold a constraint, agree on numbers."""
 
 from collections.abc import Callable, Sequence
+from typing import Literal
 
 import numpy as np
 
 from nashmesh.first_order.layout import Layout
 from nashmesh.game.arrays import Array
-from nashmesh.protocol.rounds import Rounds
-from nashmesh.solver.exchange import ABSENT, swap
+from nashmesh.protocol.rounds import Round, Rounds
+from nashmesh.solver.exchange import ABSENT, largest, swap
+
+Operation = Literal["largest of all", "largest among holders", "random walk"]
+
+
+class Collective(Round):
+    """Stands for the rounds of one of the next three functions, which a batch does at once."""
+
+    operation: Operation
+    values: Array
+
+
+def _at_once(operation: Operation, values: Array) -> Rounds[Array]:
+    request = Collective()
+    request.operation, request.values = operation, values
+    answer: Array = yield request
+    return answer
+
+
+def largest_of_all(layout: Layout, values: Array) -> Rounds[Array]:
+    if layout.in_batch:
+        return (yield from _at_once("largest of all", values))
+    return (yield from largest(values, len(layout.edges), layout.diameter))
+
+
+def largest_among_holders(layout: Layout, values: Array) -> Rounds[Array]:
+    """`values` has a row for each constraint that the agent holds."""
+    if layout.in_batch:
+        return (yield from _at_once("largest among holders", values))
+    for _ in range(layout.widest):
+        values = yield from combine(layout, values, np.maximum)
+    return values
+
+
+def random_walk(layout: Layout, values: Array) -> Rounds[Array]:
+    """Each agent takes the mean of itself and its neighbours, once for each step of a diameter."""
+    if layout.in_batch:
+        return (yield from _at_once("random walk", values))
+    for _ in range(layout.widest):
+        values = (yield from combine(layout, values, np.add)) / (layout.degree + 1)
+    return values
 
 
 def _traded(layout: Layout, outgoing: Sequence[Array]) -> Rounds[list[Array]]:
@@ -41,6 +82,4 @@ def mean_over_holders(layout: Layout, values: Array) -> Rounds[Array]:
         for edge, theirs in zip(edges, (yield from _traded(layout, upwards)), strict=True):
             below[edge.slots] += theirs
     mean = np.where(parent < 0, below[:, 0] / below[:, 1], ABSENT)
-    for _ in range(layout.widest):
-        mean = yield from combine(layout, mean, np.maximum)
-    return mean
+    return (yield from largest_among_holders(layout, mean))

@@ -7,6 +7,7 @@ whom. Nobody leads: every fact spreads from neighbour to neighbour.
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -15,7 +16,7 @@ from nashmesh.errors import MismatchError
 from nashmesh.first_order.algorithms import chosen
 from nashmesh.first_order.hello import WITH_FUNCTIONS, FirstOrderHello
 from nashmesh.first_order.layout import Edge, Features, Layout
-from nashmesh.game.arrays import Array
+from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Round, Rounds, each
 from nashmesh.settings import Settings
@@ -23,7 +24,7 @@ from nashmesh.solver.exchange import ABSENT, largest
 from nashmesh.solver.hello import is_older, version_mismatch
 
 _PLAYERS, _CONSTRAINTS, _DUAL = "players", "constraints", "dual"
-_SENSES = {"at_most": 1.0, "equals": 0.0, "at_least": -1.0}
+SENSES = {"at_most": 1.0, "equals": 0.0, "at_least": -1.0, "total": 2.0}
 _NONCES = 2**48  # a float holds 32 times as many exactly
 _SOME_ARE_OLDER, _MORE_TO_TELL = 1, 2
 """Multiples of `_NONCES` in the session number, which agents of older versions pass on unread."""
@@ -48,7 +49,7 @@ def discover(
     known |= {topic: _NamesHeard({player.name}) for topic in (_PLAYERS, _DUAL)}
     known[_CONSTRAINTS] = _NamesHeard(set(player.constraints))
     topics = [[_PLAYERS, _CONSTRAINTS] for _ in theirs]
-    for on_link, hello in zip(topics, theirs, strict=True):
+    for on_link, hello in () if settings.tracks else zip(topics, theirs, strict=True):
         if on_edges:
             on_link += [_users(name) for name in hello.constraints if name in player.constraints]
         elif hello.weight is not None:
@@ -68,7 +69,7 @@ def discover(
         nonce % _NONCES + _NONCES * (_MORE_TO_TELL if any(own) else _SOME_ARE_OLDER * bool(older)),
         not player.cost.convex,
         max(player.dual.values(), default=0.0),
-        _has_costless(player),
+        has_costless(player),
     ]
     agreed = yield from largest(np.concatenate([facts.ravel(), general]), len(theirs), diameter)
     highest, negated_lowest = agreed[: facts.size].reshape(facts.shape)
@@ -80,7 +81,7 @@ def discover(
             raise MismatchError(f"the players disagree on the bound or the sense of {name}")
 
     # A constraint stays among its users if they are connected; otherwise everybody relays it.
-    local = (first_user == least_first_user) & on_edges
+    local = (first_user == least_first_user) & on_edges & (not settings.tracks)
     span = np.where(local, span, diameter)
     held_at = np.array(
         [j for j, name in enumerate(names) if not local[j] or name in player.constraints],
@@ -106,11 +107,10 @@ def discover(
         constraints=len(names),
         held=tuple(names[j] for j in held_at),
         held_at=held_at,
-        share=np.where(sense < 0, -bound, bound)[held_at] / members,
-        equality=(sense[held_at] == 0).astype(float),
         spans=span[held_at],
         widest=int(span.max(initial=0)),
         edges=tuple(edges),
+        **shares(bound[held_at], sense[held_at], np.array(members), tracks=settings.tracks),
     )
     if session < _NONCES * _MORE_TO_TELL:
         return layout, Features(bool(costless), all_current=bool(session < _NONCES))
@@ -121,7 +121,17 @@ def discover(
     return layout, Features(bool(costless), bool(curved), bool(warm))
 
 
-def _has_costless(player: Player) -> bool:
+def shares(bound: Array, sense: Array, members: Array, *, tracks: bool) -> dict[str, Any]:
+    """The fields of a layout that follow from the bounds and senses of what the agent holds."""
+    total = sense == SENSES["total"]
+    return {
+        "share": np.select([total, sense < 0], [0.0, -bound], bound) / members,
+        "equality": (total | (sense == 0)).astype(float),
+        "leak": ratio(1.0, total * bound * members) if tracks else None,
+    }
+
+
+def has_costless(player: Player) -> bool:
     """Whether a variable in a shared constraint costs nothing, as a grid's angle or flow does.
 
     It has no curvature, and either no bounds, or no price while it links several constraints in
@@ -150,7 +160,7 @@ def _own_facts(
     for name, constraint in player.constraints.items():
         users = known[_users(name)]
         first = players.index(min(users.names))
-        row = np.array([constraint.bound, _SENSES[constraint.sense], first, users.farthest])
+        row = np.array([constraint.bound, SENSES[constraint.sense], first, users.farthest])
         facts[:, :, names.index(name)] = row, -row
     return facts
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from nashmesh.errors import MismatchError
+from nashmesh.first_order.consensus import largest_of_all
 from nashmesh.first_order.layout import Layout
 from nashmesh.first_order.remainder import Linearisation, Remainder
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.game.curves import NOT_JOINTLY, Point, chords, not_convex, scattered
 from nashmesh.game.player import Constraint, Player
 from nashmesh.protocol.rounds import Rounds
-from nashmesh.solver.exchange import ABSENT, largest, swap
+from nashmesh.solver.exchange import ABSENT, swap
 
 _TEST_POINTS = 48
 
@@ -38,7 +39,7 @@ def with_all_values(player: Player, layout: Layout, x: Array) -> Rounds[Layout]:
         counts[:, layout.held_at[layout.held.index(name)]] = count, -count
         if constraint.is_joint:
             _require_convex(constraint, points, [*zip(points, named[1:], strict=True)])
-    most, fewest = yield from largest(counts, len(layout.edges), layout.diameter)
+    most, fewest = yield from largest_of_all(layout, counts)
     for name, at in zip(layout.held, layout.held_at, strict=True):
         if most[at] != -fewest[at]:
             raise MismatchError(f"the players' functions for {name} return different shapes")
@@ -71,6 +72,7 @@ def _repeated(layout: Layout, counts: Indices) -> Layout:
         share=layout.share[of],
         equality=layout.equality[of],
         spans=layout.spans[of],
+        leak=None if layout.leak is None else layout.leak[of],
         edges=tuple(
             replace(edge, slots=np.flatnonzero(np.isin(of, edge.slots))) for edge in layout.edges
         ),

@@ -67,8 +67,8 @@ def _terms(constraint: Constraint) -> str:
 
 def _common(player: Player, settings: Settings) -> dict[str, Any]:
     """What both ends must agree on."""
-    steps = settings.steps
-    return settings.model_dump(exclude={"steps"}) | {
+    steps, written = settings.steps, settings.written()
+    return {key: value for key, value in written.items() if key not in ("steps", "topology")} | {
         "algorithm": settings.algorithm_version,
         _STOPPING_RULES: 2,
         "kind": "cournot" if player.demand else player.cost.kind,

@@ -7,13 +7,14 @@ checked: each player adds one number.
 
 import numpy as np
 
+from nashmesh.first_order.consensus import largest_of_all
 from nashmesh.first_order.progress import FirstOrderProgress
 from nashmesh.first_order.stopping import CommonScale, later_half
 from nashmesh.game.arrays import Array, Mask
 from nashmesh.game.local_set import room
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Rounds
-from nashmesh.solver.exchange import ABSENT, largest
+from nashmesh.solver.exchange import ABSENT
 
 _FAR = 1e6  # a missing bound is put this many times the variable's size away
 _CUTS = 1.0, 0.5, 0.1, 1e-2, 1e-4, 1e-7, 0.0
@@ -47,7 +48,7 @@ def conflict(
     """
     layout, now = state.layout, state.history[-1]
     share = layout.share if share is None else share
-    links, directions = len(layout.edges), (yield from _directions(state))
+    directions = yield from _directions(state)
     sizes = room(A, layout.share * layout.players)
     size = np.maximum(scale.typical_x, np.where(np.isfinite(sizes), sizes, 0.0))
 
@@ -62,7 +63,7 @@ def conflict(
 
     excesses = np.full((len(directions), layout.players), ABSENT)
     excesses[:, layout.rank] = [excess(direction) for direction in directions]
-    totals = (yield from largest(excesses, links, layout.diameter)).sum(axis=1)
+    totals = (yield from largest_of_all(layout, excesses)).sum(axis=1)
     if not (totals > 0).any():
         return None
     weights = zip(layout.held, directions[np.argmax(totals > 0)], strict=True)
@@ -73,11 +74,13 @@ def _directions(state: FirstOrderProgress) -> Rounds[list[Array]]:
     """The same d for everybody, from few constraints to all."""
     layout, window = state.layout, later_half(state.history)
     own = window[-1].lam - window[len(window) // 2 - 1].lam
+    if layout.leak is not None:  # a total limits nobody
+        own = np.where(layout.leak > 0, 0.0, own)
     speed = np.abs(own) * np.sqrt(state.tuning.steps.softness)  # in a unit that all share
     rows = [own, -own] if state.format_1_rules else [own, -own, speed]
     growth = np.full((len(rows), layout.constraints), ABSENT)
     growth[:, layout.held_at] = rows
-    agreed = yield from largest(growth, len(layout.edges), layout.diameter)
+    agreed = yield from largest_of_all(layout, growth)
     direction = ((agreed[0] - agreed[1]) / 2)[layout.held_at]
     direction = np.where(layout.equality > 0, direction, np.maximum(direction, 0.0))
     if state.format_1_rules:

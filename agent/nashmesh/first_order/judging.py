@@ -4,6 +4,8 @@ import numpy as np
 
 from nashmesh.errors import InputError
 from nashmesh.first_order import averaging, confirmation, set_up, soundness, stopping
+from nashmesh.first_order.consensus import largest_of_all
+from nashmesh.first_order.functions import shown
 from nashmesh.first_order.infeasibility import conflict, feasibility_test_due
 from nashmesh.first_order.progress import FirstOrderProgress
 from nashmesh.first_order.stepping import Stepper
@@ -16,7 +18,6 @@ from nashmesh.first_order.stopping import (
 )
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.records.status import Ending
-from nashmesh.solver.exchange import largest
 
 SNAPSHOT_SPACING = 1.03  # the history gets a point whenever the run has grown by 3%
 _MUCH_SHORTENED = 1 / 16
@@ -82,7 +83,7 @@ def conclude(stepper: Stepper, state: FirstOrderProgress) -> Rounds[Ending | Non
     """Every agent calls this with the same verdicts."""
     (iteration, measured), tolerance = state.verdicts[-1], stepper.settings.tolerance
     ending = stopping.judge(state.verdicts, tolerance)
-    if ending is None and stepper.algorithm.on_edges and not stepper.users_algorithm:
+    if ending is None and stepper.algorithm.on_edges and stepper.may_restart:
         averaging.begin_if_slow(state)
     exploded = ending == "diverged" and state.curved and state.layout.constraints > 0
     if exploded or (ending is None and feasibility_test_due(state, tolerance)):
@@ -103,11 +104,31 @@ def conclude(stepper: Stepper, state: FirstOrderProgress) -> Rounds[Ending | Non
             "a player's cost is not convex in its own decision (Q has a negative eigenvalue), "
             "so the point reached need not be an equilibrium; `nashmesh check` names the player"
         )
+    if state.sends_arrays:
+        (state.others,) = yield from shown(state.layout, state.now.x[None, :])
+    if stepper.users_algorithm and (state.sends_arrays or not stepper.oracle.calls):
+        stepper.evaluate(state)  # the tests below need the gradient where the run really stands
     if probed and not state.format_1_rules:
         soundness.require_sound_ending(stepper, state)
         # Nobody may finish while another may still object.
-        yield from largest(np.zeros(1), len(state.layout.edges), state.layout.diameter)
-    if state.format_1_rules or not (measured.sampling or stepper.users_algorithm):
+        yield from largest_of_all(state.layout, np.zeros(1))
+    unbalanced = state.sends_arrays or stepper.settings.is_asynchronous
+    if state.format_1_rules or not (measured.sampling or stepper.users_algorithm or unbalanced):
         return ending
-    state.confirmation = yield from confirmation.begin(stepper.player, state, stepper.oracle)
+    state.confirmation = yield from confirmation.begin(
+        stepper.player, state, stepper.oracle, balance=unbalanced and stepper.algorithm.on_edges
+    )
     return None
+
+
+def after_confirmation(
+    stepper: Stepper, state: FirstOrderProgress, ended: FirstOrderProgress
+) -> Rounds[None]:
+    settings, scale = stepper.settings, scale_of(stepper, state)
+    state.confirmation, state.next_confirmation = None, 3 * state.iteration // 2
+    if ended.ending == "infeasible":
+        state.ending, state.conflict = ended.ending, ended.conflict
+    elif (yield from confirmation.confirms(state, ended, scale, settings.tolerance)):
+        state.ending = "converged"
+    elif state.iteration >= settings.max_iterations:
+        state.ending = "max_iterations"

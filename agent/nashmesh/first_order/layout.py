@@ -50,6 +50,10 @@ class Layout:
     widest: int
     """The largest such diameter in the game."""
     edges: tuple[Edge, ...]
+    leak: Array | None = None
+    """Under `spprg-tracking`: 1 / (players × slope) for each total, and 0 for each constraint."""
+    in_batch: bool = False
+    """Whether a batch answers at once what would take agents many rounds. It is never stored."""
 
     @property
     def degree(self) -> Array:

@@ -1,6 +1,6 @@
 """Runs a user's algorithm so that each mistake in it is named, and none spoils the run's state."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +8,19 @@ import numpy as np
 
 from nashmesh.errors import NashmeshError
 from nashmesh.first_order.algorithms.definition import Algorithm
-from nashmesh.first_order.algorithms.iteration import Agent, Heard, Iterate, Iteration, Say, Step
+from nashmesh.first_order.algorithms.iteration import Agent, Iterate, Iteration, Say, Send, Step
+from nashmesh.first_order.sending import LARGEST_MESSAGE, Named, can_be_sent
 from nashmesh.game.arrays import Array
-from nashmesh.game.costs import UserCodeError, place_in_users_code
+from nashmesh.game.costs import InfiniteError, UserCodeError, place_in_users_code
+from nashmesh.words import quoted, suggestion
 
 
 class _MistakeError(Exception):
     """Ends the sentence "the algorithm ..."."""
+
+
+class _NotFiniteError(_MistakeError):
+    """A run that diverges fast enough comes to this, too."""
 
 
 def supervised(algorithm: Algorithm, me: Agent, now: Iterate, before: Iterate) -> Iteration:
@@ -29,7 +35,7 @@ def supervised(algorithm: Algorithm, me: Agent, now: Iterate, before: Iterate) -
         iteration = algorithm.iterate(me, _iterate(now, now), _iterate(before, now))
         if not hasattr(iteration, "send"):
             raise _MistakeError("never yields: each iteration needs a `yield Say(x, duals)`")
-        step = yield from _exchanges(iteration, now)
+        step = yield from _exchanges(iteration, me, now)
         if me.oracle.calls > algorithm.evaluations:
             raise _MistakeError(
                 f"asks for {me.oracle.calls} gradients in one iteration, "
@@ -43,7 +49,8 @@ def supervised(algorithm: Algorithm, me: Agent, now: Iterate, before: Iterate) -
     except NashmeshError:
         raise
     except _MistakeError as error:
-        raise UserCodeError(f"{described(algorithm)} {error}") from error
+        kind = InfiniteError if isinstance(error, _NotFiniteError) else UserCodeError
+        raise kind(f"{described(algorithm)} {error}") from error
     except (Exception, SystemExit) as error:
         what = f"raised {type(error).__name__}{place_in_users_code(error, _file(algorithm))}"
         raise UserCodeError(f"the algorithm {algorithm.name} {what}", f": {error}") from error
@@ -59,8 +66,8 @@ def _file(algorithm: Algorithm) -> str | None:
     return function.__code__.co_filename if hasattr(function, "__code__") else None
 
 
-def _exchanges(iteration: Iteration, now: Iterate) -> Iteration:
-    heard: Heard | None = None
+def _exchanges(iteration: Iteration, me: Agent, now: Iterate) -> Iteration:
+    heard: object = None
     said_x = False
     while True:
         try:
@@ -68,24 +75,66 @@ def _exchanges(iteration: Iteration, now: Iterate) -> Iteration:
         except StopIteration as done:
             step = done.value
             break
+        if isinstance(say, Send):
+            heard, said_x = (yield Send(_addressed(say.arrays, me))), True
+            continue
         if not isinstance(say, Say) or not isinstance(say.duals, tuple | list):
-            raise _MistakeError("must yield Say(x, duals), with a tuple of arrays for duals")
+            raise _MistakeError(
+                "must yield Say(x, duals), with a tuple of arrays for duals; or Send({...})"
+            )
         x = None if say.x is None else _array("x in Say", say.x, now.x)
         duals = tuple(_array("a dual in Say", dual, now.lam) for dual in say.duals)
         if x is None and not duals:
             raise _MistakeError("yields a Say with nothing in it")
         if not _finite(duals if x is None else (x, *duals)):
-            raise _MistakeError("would send NaN or infinity: is its reach too long?")
-        others, laplacians = yield Say(x, duals)
-        heard, said_x = Heard(others.copy(), laplacians), said_x or x is not None
+            raise _NotFiniteError("would send NaN or infinity: is its reach too long?")
+        reply = yield Say(x, duals)
+        heard, said_x = reply._replace(others=reply.others.copy()), said_x or x is not None
     if not said_x:
         raise _MistakeError("must send x in each iteration: `yield Say(x, duals)`")
     if not isinstance(step, Step):
         raise _MistakeError(f"must return a Step, not a {type(step).__name__}")
     after = _iterate(step.after, now)
     if any(np.isnan(part).any() for part in after):
-        raise _MistakeError("returned NaN")
+        raise _NotFiniteError("returned NaN")
     return Step(after, None if step.trial is None else _iterate(step.trial, now))
+
+
+def _addressed(arrays: object, me: Agent) -> dict[str, Named]:
+    """What a `Send` has for each neighbour."""
+    if not isinstance(arrays, Mapping):
+        raise _MistakeError(
+            f"must Send a dictionary of named arrays, not a {type(arrays).__name__}"
+        )
+    if not all(isinstance(one, Mapping) for one in arrays.values()):
+        return dict.fromkeys(me.neighbours, _message(arrays))
+    for name in arrays.keys() - me.neighbours.keys():
+        raise _MistakeError(
+            f"sends to {quoted(str(name))}, who is not among me.neighbours"
+            f"{suggestion(str(name), me.neighbours)}"
+        )
+    return {name: _message(one) for name, one in arrays.items()}
+
+
+def _message(arrays: Mapping[Any, Any]) -> Named:
+    for name, value in arrays.items():
+        if not isinstance(name, str):
+            raise _MistakeError(f"must name the arrays in a Send with text, not {name!r:.40}")
+        is_array = isinstance(value, np.ndarray | np.generic | int | float)
+        if not (is_array and can_be_sent(np.asarray(value))):
+            kind = f"an array of {value.dtype}" if isinstance(value, np.ndarray) else None
+            raise _MistakeError(
+                f"can Send only arrays of real numbers, and {quoted(name)} is "
+                f"{kind or f'a {type(value).__name__}'}"
+            )
+    message = {name: np.array(value) for name, value in arrays.items()}
+    if not _finite(message.values()):
+        raise _NotFiniteError("would send NaN or infinity: is its reach too long?")
+    if (
+        size := sum(one.nbytes + 6 * len(name) + 64 for name, one in message.items())
+    ) > LARGEST_MESSAGE:
+        raise _MistakeError(f"sends {size:,} bytes at once; the limit is {LARGEST_MESSAGE:,}")
+    return message
 
 
 def _iterate(value: object, like: Iterate) -> Iterate:

@@ -6,7 +6,8 @@ All indices are worked out once, so a round costs a few array operations however
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,16 @@ from nashmesh.first_order.layout import Layout
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.protocol.rounds import Round
 from nashmesh.solver.exchange import WIRE_FLOAT, decode, encode
+
+
+class Sent(NamedTuple):
+    """By the algorithm itself, without the set-up and the stopping rule."""
+
+    messages: int = 0
+    bytes: int = 0
+
+    def plus(self, more: "Sent") -> "Sent":
+        return Sent(self.messages + more.messages, self.bytes + more.bytes)
 
 
 def _joined(parts: Sequence[Indices]) -> Indices:
@@ -30,7 +41,7 @@ class PayloadLayout:
         self._head = measured_size + (0 if say.x is None else len(say.x))
         self._slots = len(say.duals) * held
         self._parts = [slice(k * held, (k + 1) * held) for k in range(len(say.duals))]
-        self._links: list[int] = []
+        self.links: list[int] = []
         self._lengths: list[int] = []
         send: list[Indices] = []  # where each payload's entries are in what we say
         measured: list[Indices] = []  # where these three kinds are in the joined replies
@@ -38,6 +49,9 @@ class PayloadLayout:
         duals: list[Indices] = []
         targets: list[Indices] = []  # which of our dual entries each of `duals` belongs to
         weights: list[float] = []
+        contents: list[int] = []  # how many of the algorithm's numbers each payload has
+        sent_duals: list[Indices] = []  # where the dual entries are in the joined payloads
+        written = 0
         read = 0
         for link, edge in enumerate(layout.edges):
             slots = _joined([edge.slots + held * k for k in range(len(say.duals)) if edge.weight])
@@ -51,21 +65,29 @@ class PayloadLayout:
                 indices.append(np.arange(read, read + count))
                 read += count
             targets.append(slots)
+            contents.append(len(gives) + len(slots))
+            written += len(send[-1])
+            sent_duals.append(np.arange(written - len(slots), written))
             weights += [edge.weight] * len(slots)
-            self._links.append(link)
+            self.links.append(link)
             self._lengths.append(WIRE_FLOAT.itemsize * (measured_size + takes + len(slots)))
         ends = np.cumsum([0, *map(len, send)]) * WIRE_FLOAT.itemsize
         self._cuts = [slice(*pair) for pair in pairwise(ends.tolist())]
         self._send, self._others, self._duals = _joined(send), _joined(others), _joined(duals)
-        self._measured = _joined(measured).reshape(len(self._links), measured_size)
+        self._measured = _joined(measured).reshape(len(self.links), measured_size)
         self._targets, self._weights = _joined(targets), np.array(weights)
         self._own = self._head + self._targets
-        self._said = np.zeros(0)
+        self._said, self._sent_duals = np.zeros(0), _joined(sent_duals)
+        self.sent = Sent(int(np.count_nonzero(contents)), WIRE_FLOAT.itemsize * sum(contents))
 
-    def round(self, say: Say, measured: Array) -> Round:
+    def round(self, say: Say, measured: Array, offsets: Array | None = None) -> Round:
+        """`offsets` are added to the dual entries, edge by edge."""
         self._said = np.concatenate(say.duals if say.x is None else (measured, say.x, *say.duals))
-        data = encode(self._said[self._send])
-        return Round.exchange(self._links, [data[cut] for cut in self._cuts], self._read)
+        numbers = self._said[self._send]
+        if offsets is not None:
+            numbers[self._sent_duals] += offsets
+        data = encode(numbers)
+        return Round.exchange(self.links, [data[cut] for cut in self._cuts], self._read)
 
     def stamped_round(self, say: Say, measured: Array, stamp: bytes) -> Round:
         """For a user's algorithm. Its result is None if a neighbour is in another exchange."""
@@ -80,9 +102,17 @@ class PayloadLayout:
     def _read(self, payloads: Sequence[bytes]) -> Array:
         return decode(payloads, self._lengths)
 
+    def by_link(self, values: Array) -> list[bytes]:
+        data, ends = values.tobytes(), accumulate(self._lengths, initial=0)
+        return [data[start:end] for start, end in pairwise(ends)]
+
+    def differences(self, values: Array) -> Array:
+        """Our dual entries less the neighbours', edge by edge."""
+        return self._said[self._own] - values[self._duals]
+
     def heard(self, values: Array) -> Heard:
         """Terms are summed in the order of the neighbours' names, never in order of arrival."""
-        terms = self._weights * (self._said[self._own] - values[self._duals])
+        terms = self._weights * self.differences(values)
         sums: Array = np.bincount(self._targets, terms, self._slots)  # type: ignore[assignment]
         return Heard(values[self._others], [sums[part] for part in self._parts])
 

@@ -8,8 +8,10 @@ from nashmesh.first_order.layout import Layout
 from nashmesh.first_order.progress import Confirmation, FirstOrderProgress
 from nashmesh.first_order.stepping import Stepper
 from nashmesh.game.arrays import Array
+from nashmesh.game.costs import ITERATION
 from nashmesh.game.player import Constraint, Player
 from nashmesh.game.rivalry import totals_heard
+from nashmesh.game.tracking import price_changes, totals_tracked
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.records.status import Limit
 from nashmesh.settings import Settings
@@ -36,18 +38,19 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         player, state = self.player, self.progress
         if state is None:
             own = player.constraints.items()
-            return SolverView({name: Limit(sense=one.sense, bound=one.bound) for name, one in own})
+            return SolverView({name: _limit(one) for name, one in own if one.sense != "total"})
         x, prices, used = state.now.x, None, self._used(state.layout)
-        if player.demand and (slopes := player.cost.slopes) and state.iteration:
-            expected = player.demand.intercept - player.demand.slope * x - slopes[1] @ state.others
+        held = dict(zip(state.layout.labels, state.now.lam.tolist(), strict=True))
+        demand, slopes, tracks = player.demand, player.cost.slopes, self.settings.tracks
+        if demand and slopes and state.iteration and len(state.others) == slopes[1].shape[1]:
+            expected = demand.intercept - demand.slope * x - slopes[1] @ state.others
+            if tracks:
+                expected = demand.intercept - price_changes(player, held)
             prices = dict(zip(player.labels, expected.tolist(), strict=True))
         multipliers = _named(used, state.now.lam)
         auxiliary = dict(zip(state.layout.labels, state.now.z.tolist(), strict=True))
         return SolverView(
-            {
-                label: Limit(sense=one.sense, bound=one.bound, multiplier=multipliers[label])
-                for label, (one, _) in used.items()
-            },
+            {label: _limit(one, multipliers[label]) for label, (one, _) in used.items()},
             session=state.layout.session,
             players=state.layout.players,
             x=x,
@@ -61,7 +64,9 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
                 for label, (one, slot) in used.items()
             },
             prices=prices,
-            totals=totals_heard(player, x, state.others),
+            totals=totals_tracked(player, held)
+            if tracks
+            else totals_heard(player, x, state.others),
             conflict=dict.fromkeys(state.conflict, (0,)),
             auxiliary={} if chosen(self.settings).on_edges else auxiliary,
         )
@@ -78,7 +83,8 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         slots: dict[str, list[int]] = {name: [] for name in layout.held}
         for slot, name in enumerate(layout.held):
             slots[name].append(slot)
-        labels, own = layout.labels, self.player.constraints.items()
+        labels, constraints = layout.labels, self.player.constraints.items()
+        own = [(name, one) for name, one in constraints if one.sense != "total"]
         return {labels[slot]: (one, slot) for name, one in own for slot in slots[name]}
 
     def _run(self, nonce: int) -> Rounds[None]:
@@ -107,10 +113,11 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         if state.confirmation:
             yield from self._confirm(state, state.confirmation)
             return state
+        ITERATION.set(state.iteration)
         if state.iteration >= state.next_tuning:
             soundness.require_no_lasting_kink(stepper, state)
             yield from set_up.retune(stepper, state)
-        restarting = averaging.is_on(state) and not stepper.users_algorithm
+        restarting = averaging.is_on(state) and stepper.may_restart
         if restarting and (yield from averaging.average(state, self.player.local)):
             stepper.forget_last_gradient()
         stepper.accept(state, (yield from stepper.iterate(state)))
@@ -123,17 +130,14 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
             self._confirming.resume(under_way.progress)
         latest = yield from self._confirming.advance(under_way.progress)
         state.confirmation = under_way._replace(progress=latest)
-        if latest.ending is None:
-            return
-        self._confirming = state.confirmation = None
-        state.next_confirmation, tolerance = 3 * state.iteration // 2, self.settings.tolerance
-        scale = judging.scale_of(self.stepper, state)
-        if latest.ending == "infeasible":
-            state.ending, state.conflict = latest.ending, latest.conflict
-        elif (yield from confirmation.confirms(state, latest, scale, tolerance)):
-            state.ending = "converged"
-        elif state.iteration >= self.settings.max_iterations:
-            state.ending = "max_iterations"
+        if latest.ending is not None:
+            self._confirming = None
+            yield from judging.after_confirmation(self.stepper, state, latest)
+
+
+def _limit(constraint: Constraint, multiplier: float = 0.0) -> Limit:
+    assert constraint.sense != "total"
+    return Limit(sense=constraint.sense, bound=constraint.bound, multiplier=multiplier)
 
 
 def _named(used: dict[str, tuple[Constraint, int]], lam: Array) -> dict[str, float]:

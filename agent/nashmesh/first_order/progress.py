@@ -4,16 +4,29 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from nashmesh.first_order.algorithms.iteration import Iterate
+from nashmesh.first_order.asynchrony import Backlog
 from nashmesh.first_order.backtracking import BacktrackingState
 from nashmesh.first_order.curvature import Curvature
 from nashmesh.first_order.layout import Edge, Layout
 from nashmesh.first_order.oracle import SampleStatistics
+from nashmesh.first_order.payloads import Sent
 from nashmesh.first_order.remainder import Linearisation
 from nashmesh.first_order.steps import Steps
 from nashmesh.first_order.stopping import Measurements, Snapshot, Verdict
 from nashmesh.first_order.tuning import Tuning
 from nashmesh.game.arrays import Array
-from nashmesh.records.schema import ARRAY, FLAG, FLOAT, INTEGER, TEXT, ByName, Fields, Many, Maybe
+from nashmesh.records.schema import (
+    ARRAY,
+    BYTES,
+    FLAG,
+    FLOAT,
+    INTEGER,
+    TEXT,
+    ByName,
+    Fields,
+    Many,
+    Maybe,
+)
 from nashmesh.records.status import Ending
 
 
@@ -74,6 +87,16 @@ class FirstOrderProgress:
     """It grows with each tuning at which the player stands at a kink, and falls with any other."""
     restarts: Literal["never", "when slow", "testing", "circling"] = "never"
     """From the mean, in a game without costless variables: see `averaging`."""
+    drawn: int = 0
+    """The samples that a user's algorithm drew itself. They count in `samples` too."""
+    sent: Sent = Sent()  # noqa: RUF009, since it is a tuple
+    sends_arrays: bool = False
+    """Whether a user's algorithm has used `Send`, so that `others` may be only an estimate."""
+    evaluated_at: tuple[Array, Array] | None = None
+    """The x and `others` of the last gradient that a user's algorithm asked for."""
+    backlogs: dict[str, Backlog] = field(default_factory=dict)
+    flows: Array | None = None
+    """Under asynchrony, the agent's idea of the flow on each of its edges."""
 
     @property
     def residual(self) -> float | None:
@@ -105,6 +128,7 @@ _LAYOUT = Fields(
     heaviest=FLOAT,
     held=Many(TEXT),
     edges=Many(Fields(Edge, gives=ARRAY, takes=INTEGER, slots=ARRAY, weight=FLOAT)),
+    leak=Maybe(ARRAY),
 )
 _CURVATURE = ("bound", "diagonal_bound", "stiffness", "own", "scale", "others_scale")
 _STEPS = ("metric", "nu", "sigma", "gain", "stiffness", "softness")
@@ -173,6 +197,14 @@ _KEYS: dict[str, Any] = dict(  # noqa: C408, since keywords read as in `Fields`
     tangent=Maybe(_TANGENT),
     kinked=INTEGER,
     restarts=TEXT,
+    drawn=INTEGER,
+    sent=Fields(Sent, messages=INTEGER, bytes=INTEGER),
+    sends_arrays=FLAG,
+    evaluated_at=_PAIR,
+    backlogs=ByName(
+        Fields(Backlog, recent=Many(Many(BYTES)), heard=Many(BYTES), ages=Many(INTEGER))
+    ),
+    flows=Maybe(ARRAY),
 )
 _CONFIRMATION = Fields(
     Confirmation, constant=ARRAY, slopes=_PAIR, progress=Fields(FirstOrderProgress, **_KEYS)
@@ -193,6 +225,8 @@ FORMAT_1: dict[str, object] = {
 def from_format_3(stored: dict[str, Any]) -> dict[str, Any]:
     """With the keys that formats 1 to 3 lack. Such a run goes on without restarts from the mean."""
     stored = stored | {"curved": False, "tangent": None, "kinked": 0, "restarts": "never"}
+    stored |= {"drawn": 0, "sent": Sent()._asdict(), "sends_arrays": False, "evaluated_at": None}
+    stored |= {"backlogs": {}, "flows": None, "layout": stored["layout"] | {"leak": None}}
     if stored["window"]:
         stored["window"] = stored["window"] | {"mean_step": 1e300}
     if second := stored.get("rehearsal"):

@@ -15,11 +15,10 @@ from nashmesh.protocol.rounds import Rounds
 
 _SOFTENING = 100  # a constraint that becomes this much softer has its multiplier reset
 _FIRST_RETUNING, _FIRST_PROBING = 16, 6  # iterations until the steps are first estimated again
+_MOST_ADAPTING = 2_000  # players; in a larger batch, new steps cost thousands of iterations
 _CURVED_SPACING = 1.25  # tangents are drawn again whenever the run has grown by this factor
-_CURVED_ADAPTATION = (
-    0.1,
-    100,
-)  # λ stiffens its users, so longer steps for it would feed on themselves
+# λ stiffens its users, so longer steps for it would feed on themselves.
+_CURVED_ADAPTATION = 0.1, 100
 
 
 def first_progress(stepper: Stepper, features: Features, x: Array) -> Rounds[FirstOrderProgress]:
@@ -59,7 +58,8 @@ def is_probed(stepper: Stepper, curved: bool) -> bool:
 
 def first_retuning(stepper: Stepper, curved: bool) -> int:
     layout, probed = stepper.layout, is_probed(stepper, curved)
-    if not (probed or (stepper.algorithm.on_edges and layout.constraints)):
+    adapts = stepper.algorithm.on_edges and layout.constraints and layout.players <= _MOST_ADAPTING
+    if not (probed or adapts):
         return stepper.settings.max_iterations
     return (_FIRST_PROBING if probed else _FIRST_RETUNING) + 2 * layout.widest
 
@@ -85,6 +85,8 @@ def retune(stepper: Stepper, state: FirstOrderProgress) -> Rounds[None]:
             _with_duals_reset(one, stale) for one in (state.now, state.before)
         )
     state.backtracking, state.window = BacktrackingState(), None
+    if state.flows is not None:  # what was sent before holds the flows in units of the old steps
+        state.backlogs = {}
     later = int(_CURVED_SPACING * state.iteration) + 4 if state.curved else 2 * state.iteration
     state.next_tuning = later if state.iteration else first_retuning(stepper, state.curved)
     stepper.rebuild(state)

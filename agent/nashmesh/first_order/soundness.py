@@ -61,6 +61,8 @@ def kink_near(stepper: Stepper, state: FirstOrderProgress) -> UserCodeError | No
     player, oracle, (x, _, lam), others = stepper.player, stepper.oracle, state.now, state.others
     if not (isinstance(oracle, CodeOracle) or oracle.remainder):
         return None
+    if len(others) != sum(edge.takes for edge in state.layout.edges):
+        return None  # a user's algorithm has heard nobody's decision yet
     ends = _segment_through(stepper, state)
     # Differences of a cost are good to about 10⁻¹⁰ of its terms, which may cancel in the gradient.
     noise = 1e-8 * state.tuning.curvature.stiffness * np.abs(x)

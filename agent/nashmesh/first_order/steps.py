@@ -114,6 +114,8 @@ def edge_steps(
     diameter: Array,
     bends: Bends | None = None,
     flat: bool = True,
+    diagonal: bool = False,
+    synchronous: bool = True,
 ) -> Steps:
     """Any positive h and ρ are safe. `typical` is about Σh / Σ(degree + 1) in each graph.
 
@@ -131,13 +133,13 @@ def edge_steps(
         scaled = bends.spare / np.sqrt(stiffness)
         metric = metric + np.diag(stiffness * (ratio(scaled.sum(axis=1), response) @ scaled))
         response = response * (1 + bends.rows)
-    if len(metric) > _LARGEST_BLOCK or is_diagonal(metric):
+    if diagonal or len(metric) > _LARGEST_BLOCK or is_diagonal(metric):
         root = np.sqrt(stiffness)
         metric = root * (np.abs(metric) @ (1 / root))
     rho = 0.7 * typical * np.maximum(1.0, 0.6 * diameter)  # the last factor stands for 1/√λ₂
     if given.nu is not None:
         rho = np.full(len(A), given.nu)
-    spectrum = np.where(diameter == 1, degree + 1, 2 * degree)  # bounds the Laplacian
+    spectrum = np.where((diameter == 1) & synchronous, degree + 1, 2 * degree)  # bounds L
     sigma = 0.99 * ratio(1.0, response + rho * spectrum, 1.0)
     return _overridden(Steps(metric, rho, sigma, np.ones(len(A)), stiffness, softness), given)
 

@@ -12,13 +12,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from nashmesh.first_order.algorithms.iteration import Iterate
+from nashmesh.first_order.owners import ONE_AGENT, Owners, PerAgent
 from nashmesh.first_order.steps import Steps
 from nashmesh.game.arrays import Array, Mask, ratio
 from nashmesh.game.local_set import LocalSet
 
 _ROUNDING = 2e-14
 _FEWEST_SAMPLED = 200  # iterations, for a slow drift to show above the noise
-_LARGE = 1e6
 
 
 class Snapshot(NamedTuple):
@@ -65,38 +65,41 @@ class CommonScale:
         history: Sequence[Snapshot],
         verdicts: Sequence[Verdict],
         counted: Mask | bool = True,
+        owners: Owners = ONE_AGENT,
     ) -> None:
         """Sets `x` and `lam`, which errors are divided by. Only `counted` variables give a size."""
-        self.steps, now = steps, history[-1]
+        self.steps, self.owners, now = steps, owners, history[-1]
         root, soft = np.sqrt(steps.stiffness), np.sqrt(steps.softness)
         self.weighted = root * np.abs(now.x) * counted
-        priced = (soft * np.abs(now.lam)).max(initial=0)
+        priced = owners.largest_of_lam(soft * np.abs(now.lam))
         self._peak = np.abs(_path(history)).max(axis=0)
-        peak = (root * self._peak * counted).max()  # for a solution at the origin
-        self.size = float(max(self.weighted.max(), 1e-3 * priced, 1e-9 * peak))
-        self.raw_size = float(np.abs(now.x).max())
+        peak = owners.largest_of_x(root * self._peak * counted)  # for a solution at the origin
+        least = np.maximum(1e-3 * priced, 1e-9 * peak)
+        self.size: PerAgent = np.maximum(owners.largest_of_x(self.weighted), least)
+        self.raw_size: PerAgent = owners.largest_of_x(np.abs(now.x))
         agreed = verdicts[-1].measured if verdicts else Measurements()
-        size = max(self.size, agreed.size, 1e-150)
-        self._typical = size / root
-        raw = np.maximum(max(self.raw_size, agreed.raw_size), 1e-4 * self._typical)
+        size = np.maximum(np.maximum(self.size, agreed.size), 1e-150)
+        self._typical = owners.on_x(size) / root
+        raw = owners.on_x(np.maximum(self.raw_size, agreed.raw_size))
+        raw = np.maximum(raw, 1e-4 * self._typical)
         self.x = self.typical_x = np.maximum(np.abs(now.x), np.minimum(self._typical, raw))
-        self.lam = np.maximum(np.abs(now.lam), 0.05 * size / soft)
-        self._use = size * soft
+        self.lam = np.maximum(np.abs(now.lam), 0.05 * owners.on_lam(size) / soft)
+        self._use = owners.on_lam(size) * soft
 
-    def residual(self, now: Iterate, trial: Iterate, degree: Array, shortened: float) -> float:
+    def residual(self, now: Iterate, trial: Iterate, degree: Array, shortened: float) -> PerAgent:
         """Stationarity, the agent's share of each constraint, and disagreement about λ."""
         steps, move = self.steps, _beyond_rounding(trial.x - now.x, self.typical_x)
         force = steps.metric @ move if steps.metric.ndim == 2 else steps.metric * move
-        return _largest(
+        return self.owners.largest(
             force / (shortened * steps.stiffness * self.x),
             _beyond_rounding(trial.lam - now.lam, self.lam) / (steps.sigma * self._use),
             ratio(trial.z - now.z, steps.nu * degree * self.lam),
         )
 
-    def motion(self, window: Sequence[Snapshot]) -> float:
+    def motion(self, window: Sequence[Snapshot]) -> PerAgent:
         """How far any snapshot of the window lies from its last."""
         last = window[-1]
-        return _largest(
+        return self.owners.largest(
             (_path(window) - last.x) / self.x,
             (np.array([one.lam for one in window]) - last.lam) / self.lam,
         )
@@ -117,21 +120,22 @@ class PerVariableScale(CommonScale):
         share: Array,
         spread: Array,
         tolerance: float,
+        owners: Owners = ONE_AGENT,
     ) -> None:
         """`spread` is the standard deviation of one sample of the gradient."""
-        super().__init__(steps, history, verdicts, counted=widths > 0)
+        super().__init__(steps, history, verdicts, widths > 0, owners)
         x, lam = np.abs(history[-1].x), np.abs(history[-1].lam)
-        sampled = bool(verdicts and verdicts[-1].measured.sampling)
+        sampled = bool(verdicts and np.any(verdicts[-1].measured.sampling))
         fraction = 0.4 if sampled else 1.0  # exact runs end far below the tolerance anyway
         # A variable's own scale is its peak so far, or how far prices and noise could push it.
-        pushed = (fraction * lam @ np.abs(A) + 0.1 * spread) / _own_stiffness(curvature, steps)
+        pushed = (fraction * lam @ abs(A) + 0.1 * spread) / _own_stiffness(curvature, steps)
         peak = 0.1 * self._peak if sampled else self._peak  # early overshoots are large
         own = np.minimum(np.maximum(peak, pushed), fraction * widths)
         finest = min(1.0, 1e-13 / _small_residual(tolerance))  # below it, rounding is all there is
         self.raw_size, self.typical_x = 0.0, np.maximum(x, self._typical)
         self.x = np.maximum(x, np.clip(own, finest * self._typical, self._typical))
         if not sampled:  # with samples, larger players' noise sets a floor on each constraint
-            use = 10 * (np.abs(A) @ self.x + np.abs(share))
+            use = 10 * (abs(A) @ self.x + np.abs(share))
             self._use = np.where(use > 0, np.clip(use, finest * self._use, self._use), self._use)
 
 
@@ -142,10 +146,6 @@ def _own_stiffness(curvature: Array, steps: Steps) -> Array:
 
 def _beyond_rounding(change: Array, size: Array) -> Array:
     return np.where(np.abs(change) > _ROUNDING * size, change, 0.0)
-
-
-def _largest(*arrays: Array) -> float:
-    return min(_LARGE, max(float(abs(array).max(initial=0.0)) for array in arrays))
 
 
 def _path(history: Sequence[Snapshot]) -> Array:
@@ -170,9 +170,10 @@ def sampling_error(
     path = _path(later_half(history))
     free = np.ptp(path, axis=0) > 1e-11 * scale.x
     error, metric = noise / _own_stiffness(own, scale.steps), scale.steps.metric
-    if metric.ndim == 2:  # a flat direction of the player's own cost magnifies it
-        response = np.linalg.inv(metric[np.ix_(free, free)]) * noise[free]
-        error[free] = np.maximum(error[free], np.linalg.norm(response, axis=1))
+    for at, block in scale.owners.dense_blocks(metric):  # a flat direction magnifies it
+        moving = free[at]
+        response = np.linalg.inv(block[np.ix_(moving, moving)]) * noise[at][moving]
+        error[at][moving] = np.maximum(error[at][moving], np.linalg.norm(response, axis=1))
     # Never quite zero, so that everybody knows that samples are in use.
     return np.where(free, error, 1e-200 * error)
 
@@ -196,10 +197,10 @@ def measure(
     return Measurements(
         recent=scale.motion(recent),
         earlier=scale.motion(earlier) * spans[1] / spans[0],
-        sampling=_largest(x_error / scale.x),
+        sampling=scale.owners.largest(x_error / scale.x),
         size=scale.size,
         raw_size=scale.raw_size,
-        unbounded_size=float((scale.weighted * unbounded).max()),
+        unbounded_size=scale.owners.largest_of_x(scale.weighted * unbounded),
     )
 
 

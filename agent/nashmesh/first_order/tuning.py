@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nashmesh.first_order import curvature, jacobian, steps
+from nashmesh.first_order import asynchrony, curvature, jacobian, steps
 from nashmesh.first_order.algorithms import chosen
 from nashmesh.first_order.code_oracle import CodeOracle
-from nashmesh.first_order.consensus import combine
+from nashmesh.first_order.consensus import largest_among_holders, largest_of_all, random_walk
 from nashmesh.first_order.curvature import Curvature, Slopes
 from nashmesh.first_order.functions import shown
 from nashmesh.first_order.layout import Layout
@@ -18,7 +18,7 @@ from nashmesh.game.arrays import Array, ratio
 from nashmesh.game.player import Player
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.settings import Settings
-from nashmesh.solver.exchange import largest, swap
+from nashmesh.solver.exchange import swap
 
 _BALANCING_ROUNDS = 3
 
@@ -93,7 +93,7 @@ def _tightened(layout: Layout, slopes: Slopes, bounds: Curvature) -> Rounds[Curv
     columns = yield from swap(rows, [1] * len(edges))
     skew = np.linalg.norm(np.outer(unit, unit) * (slopes.own - slopes.own.T) / 2, 2)
     factor = float(skew + max(np.sum(rows), np.sum(columns))) + (slopes.lipschitz > 0)
-    (worst,) = yield from largest(np.array([factor]), len(edges), layout.diameter)
+    (worst,) = yield from largest_of_all(layout, np.array([factor]))
     if worst >= 1:
         return bounds
     return replace(bounds, bound=bounds.bound - np.diag((1 - factor) * part))
@@ -121,6 +121,8 @@ def _exchange_scales(
     Returns the neighbours' scales, their sums for our columns, and the Lipschitz bounds that users
     gave for the gradients that read each of our variables.
     """
+    if layout.leak is not None:  # nobody reads another's decision
+        return np.zeros(0), np.zeros(len(scale)), np.full(len(scale), slopes.lipschitz)
     edges = layout.edges
     column_sums = np.split(scale @ np.abs(slopes.others), np.cumsum([edge.takes for edge in edges]))
     heard = yield from swap(
@@ -150,6 +152,8 @@ def choose_steps(
     bends: Bends | None = None,
 ) -> Rounds[Tuning]:
     algorithm, degree, tangent = chosen(settings), layout.degree, A
+    if settings.is_asynchronous:
+        algorithm = replace(algorithm, reach=algorithm.reach / asynchrony.shortening(settings))
     if bends:
         A = np.hypot(A, bends.spare)
     known = (yield from _propagated_stiffness(layout, A, bounds)) if costless else bounds.stiffness
@@ -157,12 +161,10 @@ def choose_steps(
     typical = np.zeros(len(A))
     if algorithm.on_edges:
         # A random walk keeps Σh, and spreads it in proportion to degree + 1.
-        typical = response / (degree + 1)
-        for _ in range(layout.widest):
-            typical = (yield from combine(layout, typical, np.add)) / (degree + 1)
-    agreed = np.column_stack([typical, steps.own_softness(A, known)])
-    for _ in range(layout.widest):
-        agreed = yield from combine(layout, agreed, np.maximum)
+        softer = response if layout.leak is None else response + layout.leak
+        typical = yield from random_walk(layout, softer / (degree + 1))
+    own = np.column_stack([typical, steps.own_softness(A, known)])
+    agreed = yield from largest_among_holders(layout, own)
     softness = np.where(agreed[:, 1] > 0, agreed[:, 1], 1.0)
     typical = np.where(agreed[:, 0] > 0, agreed[:, 0], softness)
     stiffness = steps.fill_stiffness(A, known, softness)
@@ -181,6 +183,8 @@ def choose_steps(
             diameter=layout.spans,
             bends=bends,
             flat=player.local.is_polyhedron and not bends,
+            diagonal=settings.tracks and not len(player.local.rows),
+            synchronous=not settings.is_asynchronous,
         )
     else:
         sizes = steps.paper_steps(
@@ -202,10 +206,8 @@ def _propagated_stiffness(layout: Layout, A: Array, bounds: Curvature) -> Rounds
     """Gives each costless variable a stiffness from its constraints, until all have one."""
     known = bounds.stiffness
     while True:
-        softness = steps.own_softness(A, known)
-        for _ in range(layout.widest):
-            softness = yield from combine(layout, softness, np.maximum)
+        softness = yield from largest_among_holders(layout, steps.own_softness(A, known))
         before, known = known, np.where(known > 0, known, steps.borrowed_stiffness(A, softness))
         news = np.array([(known != before).any()], dtype=float)
-        if not (yield from largest(news, len(layout.edges), layout.diameter)):
+        if not (yield from largest_of_all(layout, news)):
             return known

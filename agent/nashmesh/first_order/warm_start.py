@@ -3,7 +3,7 @@
 import numpy as np
 
 from nashmesh.first_order.algorithms.iteration import Iterate
-from nashmesh.first_order.consensus import combine, mean_over_holders
+from nashmesh.first_order.consensus import largest_among_holders, mean_over_holders
 from nashmesh.first_order.layout import Layout
 from nashmesh.game.arrays import Array
 from nashmesh.game.player import Player, WarmStart
@@ -16,9 +16,8 @@ _NOTHING = WarmStart({}, {}, {})
 def warm_multipliers(player: Player, layout: Layout) -> Rounds[Array]:
     """An agent that has no earlier copy of a multiplier takes that of the others."""
     earlier = (player.warm_start or _NOTHING).multipliers
-    heard = own = np.array([earlier.get(label, ABSENT) for label in layout.labels])
-    for _ in range(layout.widest):
-        heard = yield from combine(layout, heard, np.maximum)
+    own = np.array([earlier.get(label, ABSENT) for label in layout.labels])
+    heard = yield from largest_among_holders(layout, own)
     lam = np.select([own > ABSENT, heard > ABSENT], [own, heard])
     return np.where(layout.equality > 0, lam, np.maximum(lam, 0.0))
 
@@ -32,7 +31,7 @@ def with_auxiliary(
     worked out afresh, as those that leave each agent the same part of the constraint's excess.
     """
     if on_edges:
-        excess = use - layout.share
+        excess = use - layout.share - (0.0 if layout.leak is None else layout.leak * start.lam)
         return start._replace(z=excess - (yield from mean_over_holders(layout, excess)))
     earlier = (player.warm_start or _NOTHING).auxiliary
     return start._replace(z=np.array([earlier.get(label, 0.0) for label in layout.labels]))

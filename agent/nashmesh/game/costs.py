@@ -1,10 +1,13 @@
 """What the rest of nashmesh knows of a cost, and its two forms: affine, and the user's code."""
 
+import inspect
 import math
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +16,9 @@ from nashmesh.errors import InputError
 from nashmesh.game import derivatives
 from nashmesh.game.arrays import Array, is_convex
 from nashmesh.game.uncertainty import Uncertain
+
+ITERATION = ContextVar("iteration", default=0)
+"""What a user's cost gets if it has a parameter named `iteration`. Each agent has its own."""
 
 
 class Cost(ABC):
@@ -37,6 +43,14 @@ class Cost(ABC):
     @abstractmethod
     def facts(self) -> dict[str, object]:
         """The data that define it. Stored runs hold a hash of these, so the keys never change."""
+
+    def value(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> float:
+        """The mean cost over a batch. Only an algorithm with payoff feedback asks for it."""
+        raise UserCodeError("the algorithm asks for its cost, but its file gives only a gradient")
+
+    @property
+    def changes_with_time(self) -> bool:
+        return False
 
     @property
     def slopes(self) -> tuple[Array, Array] | None:
@@ -73,6 +87,9 @@ class AffineCost(Cost):
         constant: Array = self.c.mean if xi is None else xi.mean(axis=0)
         read: Array = np.hstack([x[:0], *others.values()])
         return self.Q @ x + self.C @ read + constant
+
+    def value(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> float:
+        return float(x @ self.gradient(x / 2, others, xi))
 
     def facts(self) -> dict[str, object]:
         start = {} if self.start is None else {"start": self.start}
@@ -111,10 +128,10 @@ class UserCode:
     """How errors name it, such as "costs.py:gradient"."""
     params: Mapping[str, Any] = field(default_factory=dict)
 
-    def call(self, *arguments: Any) -> Any:
+    def call(self, *arguments: Any, **more: Any) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return self.function(*arguments, **self.params)
+                return self.function(*arguments, **self.params, **more)
         except (Exception, SystemExit) as error:
             kind = InfiniteError if isinstance(error, OverflowError) else UserCodeError
             raise kind(
@@ -148,6 +165,13 @@ class UserCode:
         raise InfiniteError(f"{self.source} {what} infinity", f" at x = {where}")
 
 
+def asks_for_iteration(function: Callable[..., Any]) -> bool:
+    try:
+        return "iteration" in list(inspect.signature(function).parameters)[3:]
+    except (TypeError, ValueError):  # a compiled function may have no signature
+        return False
+
+
 @dataclass(frozen=True)
 class UserFunction(UserCode):
     """`function(x, others, xi, **params)`, called on copies and with its answer checked."""
@@ -158,7 +182,12 @@ class UserFunction(UserCode):
     def __call__(self, x: Any, others: Mapping[str, Array], xi: Array | None) -> Any:
         names = others if self.depends_on is None else self.depends_on
         copies = {name: others[name].copy() for name in names}
-        return self.call(x, copies, None if xi is None else xi.copy())
+        time = {"iteration": ITERATION.get()} if self.asks_for_iteration else {}
+        return self.call(x, copies, None if xi is None else xi.copy(), **time)
+
+    @cached_property
+    def asks_for_iteration(self) -> bool:
+        return asks_for_iteration(self.function) and "iteration" not in self.params
 
     def gradient(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> Array:
         """If the function is a gradient."""
@@ -242,3 +271,13 @@ class CodeCost(Cost):
         form = self.written or self.derived
         assert form is not None
         return self.weight * form.gradient(x, others, xi)
+
+    def value(self, x: Array, others: Mapping[str, Array], xi: Array | None) -> float:
+        if self.derived is None:
+            return super().value(x, others, xi)
+        return self.weight * self.derived.cost.value(x, others, xi)
+
+    @property
+    def changes_with_time(self) -> bool:
+        functions = self.written, self.derived and self.derived.cost
+        return any(one.asks_for_iteration for one in functions if one)

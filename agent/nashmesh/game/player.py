@@ -13,7 +13,8 @@ from nashmesh.game.costs import Cost
 from nashmesh.game.curves import Curve
 from nashmesh.game.local_set import LocalSet, room
 
-Sense = Literal["at_most", "at_least", "equals"]
+Sense = Literal["at_most", "at_least", "equals", "total"]
+"""A "total" is a market's: its multiplier is the price that it causes, and `bound` the slope."""
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,7 @@ class Player:
     @cached_property
     def widths(self) -> Array:
         """How far each variable can range, going by the local and the shared constraints."""
-        shared = self.constraints.values()
+        shared = [one for one in self.constraints.values() if one.sense != "total"]
         rows = np.array([one.row for one in shared]).reshape(-1, self.size)
         sizes = room(rows, np.array([one.bound for one in shared]))
         return np.minimum(self.local.widths(), sizes)

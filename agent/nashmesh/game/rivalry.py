@@ -64,7 +64,7 @@ def as_player(trader: Trader, markets: Mapping[str, Rivalry]) -> Player:
     for name in sorted(trader.stakes):
         periods = trader.stakes[name].total.size
         places[name] = len(labels) + np.arange(periods)
-        labels += _labels(name, periods)
+        labels += bought_labels(name, periods)
     size = len(labels)
     Q, slopes = Sparse.assembled((size, size), (0, 0, trader.Q)).dense(), np.zeros(size)
     c, noise = np.append(accounts.c, np.zeros(size - trader.size)), list[Noise]()
@@ -107,14 +107,14 @@ def totals_heard(player: Player, x: Array, others: Array) -> dict[str, Array]:
     for label, value in zip(read, others, strict=False):
         energy[label] += value
     return {
-        name: np.array([energy[label] for label in _labels(name, len(terms.price))])
+        name: np.array([energy[label] for label in bought_labels(name, len(terms.price))])
         / accounts.hours
         for name, terms in accounts.markets.items()
         if terms.slope.any()
     }
 
 
-def _labels(market: str, periods: int) -> list[str]:
+def bought_labels(market: str, periods: int) -> list[str]:
     return [f"buys {market} [{period}]" for period in range(periods)]
 
 

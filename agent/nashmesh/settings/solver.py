@@ -3,14 +3,20 @@
 import math
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, model_validator
 
 from nashmesh.settings.table import Positive, Table
 from nashmesh.words import suggestion
 
-AlgorithmName = Literal["spprg-edge", "sprg", "spprg", "spfb", "sfbf", "seg", "newton"]
-ALGORITHM_NAMES: tuple[AlgorithmName, ...] = get_args(AlgorithmName)[:-1]
-"""The first-order algorithms, which take every kind of game."""
+AlgorithmName = Literal[
+    "spprg-edge", "sprg", "spprg", "spfb", "sfbf", "seg", "spprg-tracking", "newton"
+]
+ALGORITHM_NAMES: tuple[AlgorithmName, ...] = get_args(AlgorithmName)[:-2]
+"""The first-order algorithms that take every kind of game."""
+Topology = Literal["ring", "path", "star", "complete", "grid", "random"]
+SYNCHRONOUS = {"awake": 1.0, "max_delay": 0, "link_failure": 0.0}
+EXPERIMENTAL = {"topology": None, "samples": None, **SYNCHRONOUS}
+"""Keys for experiments, with their defaults. Agents of 0.2.0 know none of them."""
 
 
 class OwnAlgorithm(str):
@@ -79,6 +85,43 @@ class Settings(Table):
     steps: StepSizes = Field(default_factory=StepSizes)
     root: Annotated[str, Field(min_length=1)] | None = None
     """Under `newton`, the player who sees the totals. By default, the one who uses most of them."""
+    topology: Topology | None = None
+    """A graph in place of the game's `graph.edges`."""
+    samples: Annotated[int, Field(ge=1, le=10**15)] | None = None
+    """A batch of constant size, in place of `batch`."""
+    awake: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The chance that an agent updates in an iteration."""
+    max_delay: Annotated[int, Field(ge=0, le=1000)] = 0
+    """What an agent hears is up to this many iterations old."""
+    link_failure: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """The chance that an edge is missing in an iteration."""
+
+    @model_validator(mode="after")
+    def _fits_the_algorithm(self) -> Self:
+        if self.by_sums and (keys := sorted(self.experimental().keys() - {"topology"})):
+            raise ValueError(f"{keys[0]} goes with a first-order algorithm, not with newton")
+        return self
+
+    def experimental(self) -> dict[str, Any]:
+        """The keys for experiments that are not at their defaults."""
+        values = {key: getattr(self, key) for key in EXPERIMENTAL}
+        return {key: value for key, value in values.items() if value != EXPERIMENTAL[key]}
+
+    def written(self) -> dict[str, Any]:
+        """As plain data, which older agents can read unless it is an experiment."""
+        return self.model_dump(exclude=set(EXPERIMENTAL)) | self.experimental()
+
+    def batch_size(self, iteration: int) -> int:
+        return self.samples or self.batch.size(iteration)
+
+    @property
+    def is_asynchronous(self) -> bool:
+        return self.awake < 1 or self.max_delay > 0 or self.link_failure > 0
+
+    @property
+    def tracks(self) -> bool:
+        """Whether players hear no rival's decision, and track the totals along the graph."""
+        return self.algorithm == "spprg-tracking"
 
     @property
     def by_sums(self) -> bool:

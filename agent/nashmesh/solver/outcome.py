@@ -23,7 +23,7 @@ def status(
 
 
 @contextmanager
-def _without_garbage_collection() -> Iterator[None]:
+def without_garbage_collection() -> Iterator[None]:
     """A batch's outcome is millions of new objects, and looking through them took half its time."""
     enabled = gc.isenabled()
     gc.disable()
@@ -34,7 +34,7 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-@_without_garbage_collection()
+@without_garbage_collection()
 def finished(solver: AnySolver, traffic: Traffic, **more: Any) -> Outcome:
     """The outcome for a finished solver's players. `more` goes into the first's status.
 

@@ -14,6 +14,7 @@ from nashmesh.game.trader import Member, Trader, digest
 from nashmesh.protocol.ledger import Checkpoint, Stage
 from nashmesh.results import Solution
 from nashmesh.settings import Settings
+from nashmesh.settings.solver import EXPERIMENTAL
 from nashmesh.storage import checkpoints
 from nashmesh.storage.checkpoints import SavedState
 from nashmesh.storage.folder import Folder
@@ -36,6 +37,7 @@ class StateFolder(Folder):
             "game": digest(player.facts()),
             "run id": run_id,
             **{key: json.dumps(values[key]) for key in _SETTINGS},
+            **{key: json.dumps(value) for key, value in settings.experimental().items()},
             "code": player.code,
         }
         law = player.c if isinstance(player, Trader) else player.cost.law
@@ -98,7 +100,8 @@ class StateFolder(Folder):
                     f"{self.path} holds the state of a run whose {key} were {theirs}, not {ours}: "
                     f"install the NumPy that it began with; or, {_START_AGAIN}"
                 )
-        for key, ours in self._fingerprint.items():
+        dropped = {key: json.dumps(usual) for key, usual in EXPERIMENTAL.items() if key in saved}
+        for key, ours in (dropped | self._fingerprint).items():
             # Mending a gradient that raised an exception must not cost the run.
             if saved.get(key) != ours and (key != "code" or stage > Stage.RUNNING):
                 what = _CHANGES.get(key, f"a run with {key} {saved.get(key)}, not {ours}")

@@ -10,10 +10,12 @@ from pydantic import Field, PlainValidator
 from nashmesh.config.documents import Document, DocumentError, require_known
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_MAGNITUDE, Name
+from nashmesh.config.topology import edges_of
 from nashmesh.config.tree import free_tree, tree_within
 from nashmesh.config.warm_start import NOT_FOR_NEWTON, WarmStartTable
 from nashmesh.errors import InputError
 from nashmesh.game.player import Player
+from nashmesh.game.tracking import tracking
 from nashmesh.game.trader import Member, Place, Trader
 from nashmesh.settings import BrokerSettings, Positive, Settings, Table
 from nashmesh.words import quoted
@@ -40,21 +42,26 @@ class PlayerFile(Table):
     share_decisions: bool = False
     neighbours: dict[Name, Positive] = Field(default_factory=dict)
     tree: TreeTable | None = None
+    lists_rivals: bool = True
+    """False in a file that was split for `spprg-tracking`."""
     warm_start: WarmStartTable | None = None
     solver: Settings = Field(default_factory=Settings)
     broker: BrokerSettings = Field(default_factory=BrokerSettings)
 
     def member(self, sources: Sources, settings: Settings) -> Member:
-        return self.trader(sources) if settings.by_sums else self.build(sources)
+        if settings.by_sums:
+            return self.trader(sources)
+        return self.build(sources, tracks=settings.tracks)
 
-    def build(self, sources: Sources) -> Player:
+    def build(self, sources: Sources, *, tracks: bool = False) -> Player:
         """Read its data, load its code, and check that it has a feasible point."""
-        if self.tree is not None:
+        if self.tree is not None or not (self.lists_rivals or tracks):
             raise InputError(
-                "this file was split for newton, and names no rivals: "
+                f"this file was split for {'newton' if self.tree else 'spprg-tracking'}, "
+                "and names no rivals: "
                 "for another algorithm, split the game again with --algorithm"
             )
-        player = self._build(sources)
+        player = tracking(self._build(sources)) if tracks else self._build(sources)
         if self.warm_start:
             player = self.warm_start.applied_to(player)
         self._check_links(player)
@@ -65,6 +72,8 @@ class PlayerFile(Table):
         """The same player as one who meets the others only in sums."""
         if self.warm_start:
             raise InputError(NOT_FOR_NEWTON)
+        if not self.lists_rivals:
+            raise InputError("this file was split for spprg-tracking: for newton, split again")
         if self.tree and self.tree.parent:
             require_known(("tree", "parent"), "neighbour", [self.tree.parent], self.neighbours)
         trader = replace(
@@ -148,19 +157,21 @@ class GameFile(Table):
 
     def player_files(self, by_sums: bool = False) -> dict[str, PlayerFile]:
         """What each player is told."""
+        return {file.name: file for file in self.each_player_file(by_sums=by_sums)}
+
+    def each_player_file(self, *, by_sums: bool, tracks: bool = False) -> Iterator[PlayerFile]:
         links, places = self._tree() if by_sums else (self._dual_graph(), {})
-        return {
-            name: model(
+        for name, model, own in self._tracking_parts() if tracks else self._parts(by_sums):
+            yield model(
                 kind=self.kind,
                 name=name,
                 share_decisions=bool(self.share_decisions),
                 neighbours=links[name],
                 tree=places.get(name),
+                lists_rivals=not tracks,
                 solver=self.solver,
                 **own,
             )
-            for name, model, own in self._parts(by_sums)
-        }
 
     def stakes(self) -> Mapping[str, Sequence[str]]:
         """For each player, the markets or constraints that it uses."""
@@ -173,9 +184,12 @@ class GameFile(Table):
         """With `by_sums`, no part names another player."""
         raise NotImplementedError
 
+    def _tracking_parts(self) -> Iterator[Part]:
+        return self._parts(by_sums=True)
+
     def _tree(self) -> tuple[dict[str, dict[str, float]], dict[str, TreeTable]]:
         stakes, root = self.stakes(), self.solver.root
-        if self.graph.edges is None:
+        if self.graph.edges is None and self.solver.topology is None:
             parents = free_tree(stakes, root)
         else:
             parents = tree_within(self._dual_graph(), stakes, root)
@@ -189,9 +203,8 @@ class GameFile(Table):
         names = self.names
         dual: dict[str, dict[str, float]] = {name: {} for name in names}
         edges = self.graph.edges
-        if edges is None:
-            ring = list(zip(names, names[1:] + names[:1], strict=True))
-            edges = [(one, other, 1.0) for one, other in (ring if len(ring) > 2 else ring[:-1])]
+        if edges is None or self.solver.topology:
+            edges = edges_of(self.solver.topology or "ring", names)
         for index, (one, other, weight) in enumerate(edges):
             place = ("graph", "edges", index)
             require_known(place, "player", (one, other), dual)

@@ -276,6 +276,12 @@ class MarketGame(Clock, GameFile):
     def _check(self) -> None:
         """`completed` has, since it takes the data."""
 
+    def _tracking_parts(self) -> Iterator[Part]:
+        for name, model, own in self._parts(by_sums=True):
+            for market in own["markets"].keys() & self._variances.keys():
+                own["markets"][market]["variance"] = self._variances[market].tolist()
+            yield name, model, own
+
     def _parts(self, by_sums: bool) -> Iterator[Part]:
         users: dict[str, list[str]] = {market: [] for market in self.markets}
         for name, used in self._stakes.items():

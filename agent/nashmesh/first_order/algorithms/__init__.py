@@ -19,6 +19,7 @@ ALGORITHMS: dict[str, Algorithm] = {
 }
 METHODS: dict[str, Method] = {
     **ALGORITHMS,
+    "spprg-tracking": spprg_edge.tracking,
     "newton": Method(name="newton", guarantee="sums", colour="#56B4E9", dashes="-."),
 }
 

@@ -52,10 +52,16 @@ class Algorithm(Method):
     """Step size times Lipschitz constant, within what the method's theory allows."""
     evaluations: int = 1
     """Of the gradient, in each iteration."""
+    stackable: bool = False
+    """Whether a batch may call `iterate` once for all agents, as if they were one large agent.
+
+    It may, if `iterate` only uses `Say`, works entry by entry, and takes no norm or sum of its own.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_one_of("splitting", get_args(Splitting))
+        self._require_one_of("stackable", (False, True))
         if not callable(self.iterate):
             self._refuse("iterate", "a function")
         if not (isinstance(self.reach, int | float) and 0 < self.reach < math.inf):

@@ -1,8 +1,9 @@
 """The terms in which an algorithm is written: what an agent has, says and hears."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,13 +34,28 @@ class Heard(NamedTuple):
     """(Lv)ᵢ = Σⱼ wᵢⱼ(vᵢ − vⱼ), for each v in `duals`."""
 
 
+class Send(NamedTuple):
+    """One exchange of named arrays along the graph. It gives an `Inbox`.
+
+    `Send({"x": x})` goes to all of `me.neighbours`, `Send({"ash": {"x": x}})` only to those that
+    it names, and `Send({})` to nobody.
+    """
+
+    arrays: Mapping[str, Any] = MappingProxyType({})
+
+
+Inbox = dict[str, dict[str, Array]]
+"""For each neighbour who sent anything, its named arrays."""
+
+
 class Step(NamedTuple):
     after: Iterate
     trial: Iterate | None = None
     """The plain projected step, if that is not `after`. Its length is the residual."""
 
 
-Iteration = Generator[Say, Heard, Step]
+Iteration = Generator[Say | Send, Any, Step]
+"""It is sent `Heard` for each `Say`, and an `Inbox` for each `Send`."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +77,22 @@ class Agent:
     """The factor on Lλ in the λ update. It is how rescaling a constraint looks in raw units."""
     memory: dict[str, Array] = field(default_factory=dict)
     """Whatever else a user's algorithm needs in later iterations. Checkpoints keep it."""
+    name: str = ""
+    players: int = 1
+    """How many the game has."""
+    neighbours: Mapping[str, float] = field(default_factory=dict)
+    """In the graph, with the weight of each edge."""
+    labels: tuple[str, ...] = ()
+    """The names by which others read the entries of x."""
+    reads: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """Whose variables enter the cost, and which. In this order they make the vector `others`."""
+    leak: Array | None = None
+    """Under `spprg-tracking`, how strongly each entry of λ is drawn to zero."""
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """Its numbers depend only on the seed, the agent and the iteration, also after a crash."""
+        return self.oracle.rng
 
     @property
     def iteration(self) -> int:
@@ -74,7 +106,8 @@ class Agent:
 
     def ascend(self, lam: Array, excess: Array) -> Array:
         """[λ + σ·excess]₊"""
-        return np.maximum(lam + self.sigma * excess, self.lam_floor)
+        lam = np.maximum(lam + self.sigma * excess, self.lam_floor)
+        return lam if self.leak is None else lam / (1 + self.sigma * self.leak)
 
 
 def reflect(now: Array, before: Array) -> Array:

@@ -22,3 +22,14 @@ algorithm = Algorithm(
     guarantee="monotone",
     colour="#D55E00",
 )
+# The same update, in which λ also has an entry for each market: the agent's estimate of
+# slope × total. `ascend` lets those entries leak, and so they follow the totals.
+tracking = Algorithm(
+    iterate,
+    name="spprg-tracking",
+    splitting="edge",
+    reach=0.49,
+    guarantee="sums",
+    colour="#882255",
+    dashes=":",
+)
