@@ -11,8 +11,8 @@ import tomli_w
 
 import nashmesh
 from harness import HERE, NASHMESH, Fleet, cpu_seconds, scratch, table, timed
-from nashmesh.live.heartbeats import Heartbeat, MarketReport
-from nashmesh.live.journal import Journal
+from nashmesh.live.control.heartbeats import Heartbeat, MarketReport
+from nashmesh.live.io.journal import Journal
 from nashmesh.live.timetable import Term, Timetable
 
 sys.path.append(str(HERE.parent / "tests"))

@@ -30,11 +30,11 @@ import nashmesh
 from harness import HERE, scratch, table
 from live import households
 from nashmesh.game.batch import stacked
-from nashmesh.live.home import Home
-from nashmesh.live.news import Announcement
-from nashmesh.live.simulated_home import SimulatedDevice
+from nashmesh.live.model.home import Home
+from nashmesh.live.model.news import Announcement
 from nashmesh.live.timetable import Term, Timetable
 from nashmesh.on_off.program import OnOffNewton
+from nashmesh.simulation.site.simulated_home import SimulatedDevice
 
 sys.path.append(str(HERE.parent / "tests"))
 

@@ -7,7 +7,7 @@ back from the broker, so may the share. Each player joins any group that it like
 
 from typing import NamedTuple
 
-from nashmesh.live.two_phase_commit import Promises, TwoPhaseCommit
+from nashmesh.live.agreement.two_phase_commit import Promises, TwoPhaseCommit
 
 PLAYERS, SHARE = "abc", 4
 SLOTS = {  # each slot's groups: for each member, its parent and its new allowance

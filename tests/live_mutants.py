@@ -7,12 +7,12 @@ from unittest import mock
 
 import live_schedules
 from fault_schedules import failure
-from nashmesh.live import dispatch
-from nashmesh.live.fast_loop import FastLoop
-from nashmesh.live.heartbeats import Peers
-from nashmesh.live.membership import Shares
-from nashmesh.live.news import MarketNews
-from nashmesh.live.two_phase_commit import TwoPhaseCommit
+from nashmesh.live.agreement.membership import Shares
+from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
+from nashmesh.live.control import dispatch
+from nashmesh.live.control.fast_loop import FastLoop
+from nashmesh.live.control.heartbeats import Peers
+from nashmesh.live.model.news import MarketNews
 
 _propose, _allocate = TwoPhaseCommit.propose, dispatch.allocate
 

@@ -24,9 +24,9 @@ from live_street import House, Street
 from live_world import World
 from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.config.members import Membership, Roster
-from nashmesh.live.home import Home
-from nashmesh.live.membership import Shares
-from nashmesh.live.news import Announcement
+from nashmesh.live.agreement.membership import Shares
+from nashmesh.live.model.home import Home
+from nashmesh.live.model.news import Announcement
 from nashmesh.live.timetable import Term, Timetable
 
 SLOTS, SECONDS, FIRST = 4, 10.0, 1000

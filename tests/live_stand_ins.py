@@ -5,11 +5,11 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from live_street import BATTERY_POWER, CAR, CAR_POWER, CHARGE, DISCHARGE
-from nashmesh.live.dispatch import HOME, Control, Target, Urgency
-from nashmesh.live.membership import Shares
-from nashmesh.live.metering import Observations
-from nashmesh.live.news import MarketNews
-from nashmesh.live.pooling import allowance, share
+from nashmesh.live.agreement.membership import Shares
+from nashmesh.live.agreement.pooling import allowance, share
+from nashmesh.live.control.dispatch import HOME, Control, Target, Urgency
+from nashmesh.live.control.metering import Observations
+from nashmesh.live.model.news import MarketNews
 from nashmesh.newton.sums.tree import Tree
 from nashmesh.protocol.rounds import Round
 

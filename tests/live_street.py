@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from live_world import OPERATOR
 from nashmesh.errors import InputError
-from nashmesh.live.simulated_home import SimulatedDevice
+from nashmesh.simulation.site.simulated_home import SimulatedDevice
 
 CAR, CAR_POWER, BATTERY_POWER = ("ev", "charge"), 7.0, 3.0
 CHARGE, DISCHARGE = ("battery", "charge"), ("battery", "discharge")

@@ -6,8 +6,8 @@ import random
 from functools import partial
 
 from nashmesh.errors import InputError
-from nashmesh.live.home import Home
-from nashmesh.live.journal import Journal
+from nashmesh.live.io.journal import Journal
+from nashmesh.live.model.home import Home
 from nashmesh.live.node import LiveNode
 from nashmesh.live.timetable import Instant, Term, Timetable
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from nashmesh.config.members import Membership, Roster
 from nashmesh.errors import InputError
-from nashmesh.live.membership import MembershipState, Shares
+from nashmesh.live.agreement.membership import MembershipState, Shares
 
 PLAYERS, SLOTS = "abc", (1, 2)
 

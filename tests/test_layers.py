@@ -51,13 +51,13 @@ MAY_IMPORT = {
     "runtime": PURE | SERVICES,
     "live": PURE | SERVICES,
     "integrations": PURE | SERVICES | {"live"},
+    "simulation.site": PURE | SERVICES | {"live"},
     "launch": PURE | SERVICES | {"live"},
 }
 LIVE_DRIVERS = {
-    "nashmesh.live.service",
-    "nashmesh.live.rehearsal",
-    "nashmesh.live.announcing",
-    "nashmesh.live.folder",
+    "nashmesh.live.io.service",
+    "nashmesh.live.io.announcing",
+    "nashmesh.live.io.folder",
 }
 """The only modules of live operation that have sockets, a clock or a disk."""
 
@@ -80,14 +80,20 @@ def imports(module):
             yield from (name if name in MODULES else node.module for name in names)
 
 
+def layer_of(module):
+    """The simulated site runs live nodes, and so lies above them, unlike the rest of its package."""
+    inner = module.partition(".")[2]
+    return "simulation.site" if inner.startswith("simulation.site") else inner.partition(".")[0]
+
+
 def imports_of(layers):
-    inside = [name for name in MODULES if name.partition(".")[2].partition(".")[0] in layers]
+    inside = [name for name in MODULES if layer_of(name) in layers]
     return {name for module in inside for name in imports(module)}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_point_one_way(layer):
-    ours = {name.split(".")[1] for name in imports_of({layer}) if name.startswith("nashmesh.")}
+    ours = {layer_of(name) for name in imports_of({layer}) if name.startswith("nashmesh.")}
     assert ours - FOR_ALL - {layer} <= MAY_IMPORT[layer]
 
 

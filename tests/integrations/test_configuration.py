@@ -128,5 +128,5 @@ def test_a_trial_in_compose_has_a_simulated_charger_that_sees_only_its_own_home(
 def test_a_live_agent_imports_no_integration_unasked():
     script = "import sys, nashmesh.cli.agent, nashmesh.cli.serve_agent; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-    assert "nashmesh.live.service" in loaded
+    assert "nashmesh.live.io.service" in loaded
     assert not re.search("integrations|ocpp|websockets|jsonschema", loaded)

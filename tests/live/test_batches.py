@@ -7,8 +7,8 @@ import pytest
 
 import nashmesh
 from live_world import World
-from nashmesh.live.batch import HomeBatch
-from nashmesh.live.home import Home
+from nashmesh.live.agreement.batch import HomeBatch
+from nashmesh.live.model.home import Home
 from nashmesh.live.timetable import Term, Timetable
 from support import cli, write
 

@@ -8,7 +8,7 @@ import pytest
 import nashmesh
 from live_street import CAR, DISCHARGE, House, Street
 from live_world import World
-from nashmesh.live.news import Announcement
+from nashmesh.live.model.news import Announcement
 from support import long
 
 FIRST, LIMIT, SECONDS, BEAT = 6000, 9.0, 120.0, 10.0

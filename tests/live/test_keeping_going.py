@@ -9,10 +9,10 @@ import pytest
 import nashmesh
 from live_world import World
 from nashmesh.config.player_file import open_player
-from nashmesh.live.folder import LiveFolder
-from nashmesh.live.group_formation import Call
-from nashmesh.live.home import Home
-from nashmesh.live.inputs import StaleError
+from nashmesh.live.agreement.group_formation import Call
+from nashmesh.live.io.folder import LiveFolder
+from nashmesh.live.model.home import Home
+from nashmesh.live.model.inputs import StaleError
 from nashmesh.live.timetable import Term, Timetable
 from support import ROOT, long, write
 

@@ -9,9 +9,9 @@ import pytest
 import nashmesh
 from live_world import World
 from nashmesh.config.members import Membership, Roster
-from nashmesh.live.home import Home
-from nashmesh.live.reports import StatusReport
-from nashmesh.live.routing import TopicRouter
+from nashmesh.live.io.reports import StatusReport
+from nashmesh.live.io.routing import TopicRouter
+from nashmesh.live.model.home import Home
 from nashmesh.mqtt.topics import Topics
 
 FIRST, SECONDS = 180_000_000, 10.0

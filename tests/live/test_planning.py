@@ -8,10 +8,10 @@ import pytest
 
 import nashmesh
 from live_world import World
-from nashmesh.live import inputs
-from nashmesh.live.group_formation import Call
-from nashmesh.live.planner import PublishedPlan
-from nashmesh.live.reports import StatusReport
+from nashmesh.live.agreement.group_formation import Call
+from nashmesh.live.agreement.planner import PublishedPlan
+from nashmesh.live.io.reports import StatusReport
+from nashmesh.live.model import inputs
 
 PRICE, LOAD, LIMIT = [0.3, 0.2, 0.1, 0.12, 0.25, 0.4], [1.0, 0.5, 0.4, 0.4, 0.8, 1.6], 9.0
 FIRST = 6000  # period 0

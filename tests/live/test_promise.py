@@ -8,8 +8,8 @@ import interleavings
 import live_schedules
 import share_interleavings
 from live_mutants import SAFEGUARDS, first_failure, without
-from nashmesh.live.membership import Shares
-from nashmesh.live.two_phase_commit import TwoPhaseCommit
+from nashmesh.live.agreement.membership import Shares
+from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
 from support import long
 
 

@@ -24,8 +24,8 @@ from nashmesh.deploy import members as site_members
 from nashmesh.deploy.mosquitto import LOGIN_FILES
 from nashmesh.deploy.serving import OPERATOR, OPERATOR_FOLDER
 from nashmesh.errors import InputError
-from nashmesh.live.announcing import Announcer, wait_until
-from nashmesh.live.news import MAX_VALUES, Announcement
+from nashmesh.live.io.announcing import Announcer, wait_until
+from nashmesh.live.model.news import MAX_VALUES, Announcement
 from nashmesh.logs import printable
 from nashmesh.mqtt.broker import Broker, spare_id
 from nashmesh.runtime import loop

@@ -17,8 +17,8 @@ from nashmesh.config.player_file import open_player
 from nashmesh.devices.ev import Car
 from nashmesh.errors import InputError
 from nashmesh.integrations.ocpp.configuration import Configuration
-from nashmesh.live.home import require_market
-from nashmesh.live.knowledge import Knowledge, Known
+from nashmesh.live.model.home import require_market
+from nashmesh.live.model.knowledge import Knowledge, Known
 from nashmesh.live.timetable import Term, Timetable
 from nashmesh.runtime import loop
 

@@ -9,10 +9,10 @@ import click
 from nashmesh.cli.broker_options import broker_options
 from nashmesh.cli.live_options import chance_options
 from nashmesh.cli.options import Overrides, log_option, overridden
-from nashmesh.live.rehearsal import Chances, Rehearsal
 from nashmesh.mqtt.broker import Broker
 from nashmesh.runtime import loop
 from nashmesh.settings import BrokerSettings
+from nashmesh.simulation.site.rehearsal import Chances, Rehearsal
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,6 @@ from nashmesh.config.game import Game
 from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.deploy.serving import checked_timetable
 from nashmesh.launch.launcher import Launcher
-from nashmesh.live.rehearsal import Chances, Rehearsal
 from nashmesh.live.timetable import Term
 from nashmesh.logs import printable
 from nashmesh.mqtt.broker import Broker
@@ -27,6 +26,7 @@ from nashmesh.records.live import Plan
 from nashmesh.runtime import loop
 from nashmesh.settings import Settings
 from nashmesh.simulation.faults import FaultReport
+from nashmesh.simulation.site.rehearsal import Chances, Rehearsal
 
 _START_SECONDS = 2.0
 

@@ -13,9 +13,9 @@ from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.config.player_file import open_player
 from nashmesh.data.files import naming
 from nashmesh.errors import InputError, NashmeshError
-from nashmesh.live.folder import LiveFolder
-from nashmesh.live.home import require_market
-from nashmesh.live.service import LiveService
+from nashmesh.live.io.folder import LiveFolder
+from nashmesh.live.io.service import LiveService
+from nashmesh.live.model.home import require_market
 from nashmesh.live.timetable import Term
 from nashmesh.logs import printable
 from nashmesh.mqtt.broker import Broker

@@ -25,7 +25,7 @@ from nashmesh.deploy.requirements import Requirements, requirements
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Member
 from nashmesh.integrations.ocpp.configuration import USUAL_ADDRESS, usual_password_file
-from nashmesh.live.home import require_market
+from nashmesh.live.model.home import require_market
 from nashmesh.live.timetable import Term
 from nashmesh.mqtt.broker import parse_url, spare_id
 from nashmesh.settings import BrokerSettings

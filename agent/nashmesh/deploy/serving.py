@@ -10,8 +10,8 @@ from nashmesh.config.sources import Sources
 from nashmesh.deploy.files import write_secret
 from nashmesh.errors import InputError
 from nashmesh.integrations.ocpp.configuration import chargers_of, read_passwords
-from nashmesh.live.home import Home, require_market
-from nashmesh.live.journal import Journal
+from nashmesh.live.io.journal import Journal
+from nashmesh.live.model.home import Home, require_market
 from nashmesh.live.timetable import Term, Timetable
 from nashmesh.mqtt.topics import BIRTH_TOPIC, Topics, level
 

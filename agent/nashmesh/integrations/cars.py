@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from nashmesh.devices.ev import Car
-from nashmesh.live import inputs
-from nashmesh.live.inputs import Values
-from nashmesh.live.knowledge import Knowledge
+from nashmesh.live.model import inputs
+from nashmesh.live.model.inputs import Values
+from nashmesh.live.model.knowledge import Knowledge
 from nashmesh.live.timetable import Timetable
 
 

@@ -18,9 +18,9 @@ from nashmesh import __version__
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.errors import InputError, RefusedError
 from nashmesh.integrations.cars import ExpectedStay, expected_stays, time_of_leaving
-from nashmesh.live.inputs import Values
-from nashmesh.live.routing import bare_number
-from nashmesh.live.service import HomeState, LiveService
+from nashmesh.live.io.routing import bare_number
+from nashmesh.live.io.service import HomeState, LiveService
+from nashmesh.live.model.inputs import Values
 from nashmesh.mqtt.client import Session
 from nashmesh.mqtt.topics import BIRTH_TOPIC
 from nashmesh.mqtt.transport import Connection

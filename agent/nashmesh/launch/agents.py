@@ -133,10 +133,10 @@ async def _solve(plan: LaunchPlan, numbers: list[int], channel: Connection) -> N
 
 
 async def _serve(plan: LaunchPlan, term: Term, numbers: list[int], channel: Connection) -> None:
-    from nashmesh.live.batch import HomeBatch
-    from nashmesh.live.folder import LiveFolder
-    from nashmesh.live.home import require_market
-    from nashmesh.live.service import LiveService
+    from nashmesh.live.agreement.batch import HomeBatch
+    from nashmesh.live.io.folder import LiveFolder
+    from nashmesh.live.io.service import LiveService
+    from nashmesh.live.model.home import require_market
 
     folder, broker, run_id = (
         Path(plan.folder),
@@ -273,7 +273,7 @@ def _warm_up(plan: LaunchPlan) -> None:
     client_class(Broker.from_settings(plan.broker)), loop.loop_factory()
     modules = list(_FOR_SUMS) if plan.by_sums else []
     if plan.term:
-        modules.append("nashmesh.live.service")
+        modules.append("nashmesh.live.io.service")
     if any(Path(plan.folder).glob("*.files")):
         modules.append("nashmesh.data.spreadsheets")
     for module in modules:

@@ -1,10 +1,11 @@
 """Live operation: a player plans slot after slot, and keeps its devices within the limits.
 
-A `LiveNode` has two loops. Once a slot, its `Planner` forms a group, solves with it, and agrees on
-allowances by a two-phase commit; `Home` turns the player's file, its inputs and the markets' news
-into those plans. At every heartbeat, its `FastLoop` turns the plan into set-points, and cuts them
-when a meter or another player reports too much power.
+`LiveNode`, in node.py, turns events and the time into messages and set-points. It joins:
 
-Only `service`, `folder`, `announcing` and `rehearsal` touch sockets, clocks or the disk. Everything
-else takes messages and the time as inputs, so that tests can run it on a simulated network.
+    model/       what the home believes: its file, inputs, news and forecasts
+    agreement/   once a slot: a group, its solve, and the two-phase commit on allowances
+    control/     at each heartbeat: what the home may draw, what it does draw, and who gets it
+
+Only io/ touches sockets, clocks or the disk. So `simulation.site` can run the very same node in
+virtual time.
 """

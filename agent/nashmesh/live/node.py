@@ -7,19 +7,19 @@ from contextlib import suppress
 from nashmesh.config.members import Roster
 from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError
-from nashmesh.live import inputs
-from nashmesh.live.dispatch import Target
-from nashmesh.live.eligibility import Eligibility
-from nashmesh.live.fast_loop import FastLoop, MarketLimit
-from nashmesh.live.heartbeats import Heartbeat
-from nashmesh.live.home import Home
-from nashmesh.live.inputs import StaleError, Values
-from nashmesh.live.journal import Journal
-from nashmesh.live.membership import ShareStatement
-from nashmesh.live.news import Announcement
-from nashmesh.live.planner import Planner
+from nashmesh.live.agreement.eligibility import Eligibility
+from nashmesh.live.agreement.membership import ShareStatement
+from nashmesh.live.agreement.planner import Planner
+from nashmesh.live.agreement.two_phase_commit import Promises
+from nashmesh.live.control.dispatch import Target
+from nashmesh.live.control.fast_loop import FastLoop, MarketLimit
+from nashmesh.live.control.heartbeats import Heartbeat
+from nashmesh.live.io.journal import Journal
+from nashmesh.live.model import inputs
+from nashmesh.live.model.home import Home
+from nashmesh.live.model.inputs import StaleError, Values
+from nashmesh.live.model.news import Announcement
 from nashmesh.live.timetable import Instant, Timetable
-from nashmesh.live.two_phase_commit import Promises
 from nashmesh.records.live import Plan
 from nashmesh.words import listed
 

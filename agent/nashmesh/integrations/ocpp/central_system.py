@@ -18,8 +18,8 @@ from nashmesh.integrations.ocpp.configuration import Configuration
 from nashmesh.integrations.ocpp.profiles import Offer
 from nashmesh.integrations.ocpp.server import ChargerServer
 from nashmesh.integrations.ocpp.session import ChargingSession, SavedSessions, SessionState
-from nashmesh.live.inputs import Values
-from nashmesh.live.service import HomeState, LiveService
+from nashmesh.live.io.service import HomeState, LiveService
+from nashmesh.live.model.inputs import Values
 from nashmesh.results import read_record
 
 _SHORTEST_OFFER = 2.0  # seconds, since profiles count in whole ones

@@ -19,8 +19,8 @@ from nashmesh.devices.solar import Solar
 from nashmesh.devices.stays import Visitor
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Trader
-from nashmesh.live import inputs
-from nashmesh.live.inputs import STAY, Values
+from nashmesh.live.model import inputs
+from nashmesh.live.model.inputs import STAY, Values
 from nashmesh.live.timetable import Timetable
 from nashmesh.records.base import Record
 from nashmesh.records.live import Plan

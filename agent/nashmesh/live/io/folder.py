@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nashmesh.atomic import write_atomically
 from nashmesh.errors import InputError, StateError
-from nashmesh.live.journal import Journal
+from nashmesh.live.io.journal import Journal
 from nashmesh.results import read_record
 from nashmesh.storage.folder import Folder
 

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from nashmesh.live.group_formation import MAX_MEMBERS
+from nashmesh.live.agreement.group_formation import MAX_MEMBERS
 from nashmesh.live.timetable import Instant, Timetable
 from nashmesh.records.base import Record
 

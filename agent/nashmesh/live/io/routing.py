@@ -15,14 +15,14 @@ from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.kinds.market_tables import Feed
 from nashmesh.config.members import Roster
 from nashmesh.errors import InputError
-from nashmesh.live import inputs, news
-from nashmesh.live.dispatch import Variable
-from nashmesh.live.group_formation import MAX_MEMBERS, Call
-from nashmesh.live.heartbeats import Heartbeat
-from nashmesh.live.inputs import StaleError, Values
-from nashmesh.live.membership import ShareStatement
+from nashmesh.live.agreement.group_formation import MAX_MEMBERS, Call
+from nashmesh.live.agreement.membership import ShareStatement
+from nashmesh.live.control.dispatch import Variable
+from nashmesh.live.control.heartbeats import Heartbeat
+from nashmesh.live.io.reports import StatusReport
+from nashmesh.live.model import inputs, news
+from nashmesh.live.model.inputs import StaleError, Values
 from nashmesh.live.node import LiveNode
-from nashmesh.live.reports import StatusReport
 from nashmesh.live.timetable import Instant, Timetable
 from nashmesh.mqtt import large_documents
 from nashmesh.mqtt.client import OVERSIZED

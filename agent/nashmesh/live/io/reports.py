@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from nashmesh import __version__
+from nashmesh.live.agreement.planner import PublishedPlan
 from nashmesh.live.node import LiveNode
-from nashmesh.live.planner import PublishedPlan
 from nashmesh.live.timetable import Instant, Timetable
 from nashmesh.records.live import Live, MarketNow, MarketReading, SlotRecord
 from nashmesh.records.status import Decisions

@@ -19,19 +19,19 @@ from nashmesh.errors import InputError, NashmeshError
 from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
 from nashmesh.game.trader import Place, Trader
-from nashmesh.live import inputs
-from nashmesh.live.batch import BatchPooling, HomeBatch
-from nashmesh.live.dispatch import HOME, NO_TARGET, Target
-from nashmesh.live.group_formation import Group
-from nashmesh.live.inputs import Values
-from nashmesh.live.journal import Journal
-from nashmesh.live.knowledge import Knowledge
-from nashmesh.live.market_data import MarketData, digests
-from nashmesh.live.membership import Shares
-from nashmesh.live.metering import Observations
-from nashmesh.live.news import MarketNews
-from nashmesh.live.pooling import Pooling, allowance, share
-from nashmesh.live.targets import TargetBuilder, forecast_load
+from nashmesh.live.agreement.batch import BatchPooling, HomeBatch
+from nashmesh.live.agreement.group_formation import Group
+from nashmesh.live.agreement.membership import Shares
+from nashmesh.live.agreement.pooling import Pooling, allowance, share
+from nashmesh.live.control.dispatch import HOME, NO_TARGET, Target
+from nashmesh.live.control.metering import Observations
+from nashmesh.live.io.journal import Journal
+from nashmesh.live.model import inputs
+from nashmesh.live.model.inputs import Values
+from nashmesh.live.model.knowledge import Knowledge
+from nashmesh.live.model.market_data import MarketData, digests
+from nashmesh.live.model.news import MarketNews
+from nashmesh.live.model.targets import TargetBuilder, forecast_load
 from nashmesh.live.timetable import Timetable
 from nashmesh.on_off.program import OnOffNewton
 from nashmesh.records.live import Agreement, InForce, Plan

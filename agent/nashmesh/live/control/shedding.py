@@ -9,8 +9,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from nashmesh.live.heartbeats import Heartbeat
-from nashmesh.live.metering import LastingExcess, LoadEstimator
+from nashmesh.live.control.heartbeats import Heartbeat
+from nashmesh.live.control.metering import LastingExcess, LoadEstimator
 from nashmesh.live.timetable import Timetable
 
 _ANSWER_TIME = 1 / 3  # of a heartbeat, for the others' offers to come in

@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 from time import time
 
 from nashmesh.errors import InputError, RefusedError
-from nashmesh.live.membership import ShareStatement
-from nashmesh.live.news import MAX_VALUES, Announcement
+from nashmesh.live.agreement.membership import ShareStatement
+from nashmesh.live.model.news import MAX_VALUES, Announcement
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import Session
 from nashmesh.mqtt.topics import Topics

@@ -16,7 +16,7 @@ from pydantic import Field
 
 from nashmesh.config.members import Roster
 from nashmesh.errors import InputError
-from nashmesh.live.inputs import StaleError
+from nashmesh.live.model.inputs import StaleError
 from nashmesh.records.base import Record
 
 _ROUNDING = 1e-9

@@ -17,8 +17,8 @@ from nashmesh.devices.meter import Meter
 from nashmesh.devices.own import DRAWN, NEXT, Own
 from nashmesh.devices.solar import Solar
 from nashmesh.game.linear import Numbers
-from nashmesh.live.dispatch import HOME, Control, Target, Urgency, Variable
-from nashmesh.live.knowledge import CarNews
+from nashmesh.live.control.dispatch import HOME, Control, Target, Urgency, Variable
+from nashmesh.live.model.knowledge import CarNews
 from nashmesh.live.timetable import Timetable
 from nashmesh.records.live import Plan
 

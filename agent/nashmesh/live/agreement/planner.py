@@ -20,9 +20,9 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from nashmesh import __version__
-from nashmesh.live.batch import BatchPooling
-from nashmesh.live.eligibility import Eligibility
-from nashmesh.live.group_formation import (
+from nashmesh.live.agreement.batch import BatchPooling
+from nashmesh.live.agreement.eligibility import Eligibility
+from nashmesh.live.agreement.group_formation import (
     CALL_FORMAT,
     MAX_MEMBERS,
     Call,
@@ -31,10 +31,10 @@ from nashmesh.live.group_formation import (
     GroupFormation,
     Presence,
 )
-from nashmesh.live.home import Draft, Home
-from nashmesh.live.pooling import Pooling
+from nashmesh.live.agreement.pooling import Pooling
+from nashmesh.live.agreement.two_phase_commit import COMMIT, VOTE, Promises, TwoPhaseCommit
+from nashmesh.live.model.home import Draft, Home
 from nashmesh.live.timetable import Timetable
-from nashmesh.live.two_phase_commit import COMMIT, VOTE, Promises, TwoPhaseCommit
 from nashmesh.protocol.node import Node
 from nashmesh.records.live import Plan
 from nashmesh.words import listed

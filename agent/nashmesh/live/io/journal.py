@@ -4,9 +4,9 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
-from nashmesh.live.knowledge import Known
-from nashmesh.live.membership import MembershipState
-from nashmesh.live.news import Announced
+from nashmesh.live.agreement.membership import MembershipState
+from nashmesh.live.model.knowledge import Known
+from nashmesh.live.model.news import Announced
 from nashmesh.live.timetable import Term, Timetable
 from nashmesh.records.base import Record
 from nashmesh.records.live import Plan

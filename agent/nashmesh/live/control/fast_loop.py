@@ -15,7 +15,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
-from nashmesh.live.dispatch import (
+from nashmesh.live.control.dispatch import (
     HOME,
     NO_TARGET,
     Control,
@@ -27,10 +27,10 @@ from nashmesh.live.dispatch import (
     flexibility,
     within_room,
 )
-from nashmesh.live.heartbeats import DEVICE_TIMEOUT, Heartbeat, MarketReport, Peers
-from nashmesh.live.metering import LastingExcess, LoadEstimator, Observations
-from nashmesh.live.relays import Relays
-from nashmesh.live.shedding import NOISE, Duty, Shedding
+from nashmesh.live.control.heartbeats import DEVICE_TIMEOUT, Heartbeat, MarketReport, Peers
+from nashmesh.live.control.metering import LastingExcess, LoadEstimator, Observations
+from nashmesh.live.control.relays import Relays
+from nashmesh.live.control.shedding import NOISE, Duty, Shedding
 from nashmesh.live.timetable import Instant, Timetable
 
 _SHORTEST_STEP = 0.1  # of a heartbeat, however fast messages come

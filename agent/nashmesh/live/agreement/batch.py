@@ -12,8 +12,8 @@ from typing import NamedTuple
 from nashmesh.game.arrays import Array
 from nashmesh.game.batch import stacked
 from nashmesh.game.trader import Trader
-from nashmesh.live.group_formation import Group
-from nashmesh.live.pooling import Pooling
+from nashmesh.live.agreement.group_formation import Group
+from nashmesh.live.agreement.pooling import Pooling
 from nashmesh.newton.progress import NewtonProgress
 from nashmesh.protocol.rounds import Round, Rounds
 from nashmesh.solver.base import SolverView

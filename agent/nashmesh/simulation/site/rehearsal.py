@@ -11,13 +11,13 @@ from time import time
 from typing import NamedTuple, NoReturn
 from urllib.parse import unquote
 
-from nashmesh.live.routing import bare_number
-from nashmesh.live.simulated_home import SimulatedHome
+from nashmesh.live.io.routing import bare_number
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import Session
 from nashmesh.mqtt.topics import Topics, level
 from nashmesh.mqtt.transport import Connection
 from nashmesh.records.live import Plan
+from nashmesh.simulation.site.simulated_home import SimulatedHome
 
 log = logging.getLogger(__name__)
 

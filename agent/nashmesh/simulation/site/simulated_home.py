@@ -5,9 +5,9 @@ import random
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from nashmesh.live.dispatch import Variable
-from nashmesh.live.heartbeats import DEVICE_TIMEOUT
-from nashmesh.live.inputs import Values
+from nashmesh.live.control.dispatch import Variable
+from nashmesh.live.control.heartbeats import DEVICE_TIMEOUT
+from nashmesh.live.model.inputs import Values
 from nashmesh.records.live import Plan
 
 _SIGNS = {"charge": 1.0, "power": 1.0, "discharge": -1.0, "output": -1.0}

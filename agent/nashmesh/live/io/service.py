@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError, RefusedError, StateError
-from nashmesh.live.batch import HomeBatch
-from nashmesh.live.dispatch import Variable
-from nashmesh.live.folder import LiveFolder
-from nashmesh.live.heartbeats import DEVICE_TIMEOUT
-from nashmesh.live.home import Home
-from nashmesh.live.inputs import Values
-from nashmesh.live.journal import Journal
+from nashmesh.live.agreement.batch import HomeBatch
+from nashmesh.live.control.dispatch import Variable
+from nashmesh.live.control.heartbeats import DEVICE_TIMEOUT
+from nashmesh.live.io.folder import LiveFolder
+from nashmesh.live.io.journal import Journal
+from nashmesh.live.io.reports import StatusReport
+from nashmesh.live.io.routing import TopicRouter
+from nashmesh.live.model.home import Home
+from nashmesh.live.model.inputs import Values
 from nashmesh.live.node import LiveNode
-from nashmesh.live.reports import StatusReport
-from nashmesh.live.routing import TopicRouter
 from nashmesh.live.timetable import Instant, Term, Timetable
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.topics import Topics

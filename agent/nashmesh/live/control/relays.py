@@ -8,7 +8,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from nashmesh.live.dispatch import Powers, Variable
+from nashmesh.live.control.dispatch import Powers, Variable
 
 _FIRST_WAIT, _LONGEST_WAIT, _CALM = 3, 24, 60  # heartbeats
 

@@ -14,7 +14,7 @@ from nashmesh.config.sources import Sources
 from nashmesh.config.window import Window
 from nashmesh.errors import InputError
 from nashmesh.game.accounts import Accounts
-from nashmesh.live.news import Announcement, MarketNews
+from nashmesh.live.model.news import Announcement, MarketNews
 from nashmesh.live.timetable import Timetable
 
 _PROPORTION = 1000  # times the file's highest price, or 1 if that is more

@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import Any
 
 from nashmesh.errors import InputError
-from nashmesh.live import inputs
-from nashmesh.live.inputs import StaleError
+from nashmesh.live.model import inputs
+from nashmesh.live.model.inputs import StaleError
 from nashmesh.records.base import Record
 
 KEYS = ("price", "at_most")
