@@ -137,7 +137,7 @@ def months() -> None:
 
 def week() -> None:
     """Ten households, hour by hour, in virtual time. Devices follow their plans."""
-    from live_world import World
+    from nashmesh.simulation.site.world import World
 
     first, slots, rows = 24_000, 168, []
     with scratch() as folder:

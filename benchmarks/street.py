@@ -39,7 +39,8 @@ from nashmesh.simulation.site.simulated_home import SimulatedDevice
 sys.path.append(str(HERE.parent / "tests"))
 
 from live_stand_ins import SumOfWishes
-from live_world import World
+
+from nashmesh.simulation.site.world import World
 
 FIRST, HOUR, BEAT = 24 * 20_000, 3600.0, 300.0
 STEP = BEAT / 2 / HOUR  # hours between two samples

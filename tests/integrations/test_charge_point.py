@@ -15,7 +15,7 @@ from ocpp.v16 import call, call_result
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from charging import DEVIATIONS, charger, has_default, running
+from harness.charging import DEVIATIONS, charger, has_default, running
 from nashmesh.devices.ev import Wiring
 from nashmesh.integrations.ocpp.charge_point import ChargePoint
 from nashmesh.integrations.ocpp.configuration import Endpoint

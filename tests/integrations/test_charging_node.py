@@ -10,7 +10,7 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidStatus
 
-from charging import DEVIATIONS, charger, documents, has_default, running
+from harness.charging import DEVIATIONS, charger, documents, has_default, running
 from nashmesh.integrations.ocpp.simulated_charger import Deviations
 from nashmesh.mqtt.local_broker import free_port
 from support import cli, listening, until, write

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from charging import documents
+from harness.charging import documents
 from support import listening, until
 
 ODD = "{{ 1 }}/+#"

@@ -17,7 +17,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from charging import documents
+from harness.charging import documents
 from support import ROOT, listening, need, until, write
 
 pytestmark = pytest.mark.home_assistant

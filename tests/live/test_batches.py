@@ -6,10 +6,10 @@ from functools import partial
 import pytest
 
 import nashmesh
-from live_world import World
 from nashmesh.live.agreement.batch import HomeBatch
 from nashmesh.live.model.home import Home
 from nashmesh.live.timetable import Term, Timetable
+from nashmesh.simulation.site.world import World
 from support import cli, write
 
 FIRST = 6000

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import nashmesh
-from live_street import CAR, DISCHARGE, House, Street
-from live_world import World
+from harness.street import CAR, DISCHARGE, JudgedStreet
 from nashmesh.live.model.news import Announcement
+from nashmesh.simulation.site.world import World
 from support import long
 
 FIRST, LIMIT, SECONDS, BEAT = 6000, 9.0, 120.0, 10.0
@@ -29,11 +29,7 @@ def street(least=0.0, has_meter=False, load=0.5, price=0.2, **more):
     grid = {"price": price, "slope": 0.01, "at_most": LIMIT}
     game = nashmesh.Game(kind="market", periods=4, markets={"grid": grid}, players=players)
     world = World.of(game, FIRST, SECONDS)
-    houses = {
-        name: House(["grid"], table["load"]["power"], least, has_battery="battery" in table)
-        for name, table in players.items()
-    }
-    return world, Street(world, houses, {"grid": LIMIT}, has_meter)
+    return world, JudgedStreet(world, game, has_meter)
 
 
 def drawn(site, since=0.0):

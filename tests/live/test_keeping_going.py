@@ -7,13 +7,13 @@ from functools import partial
 import pytest
 
 import nashmesh
-from live_world import World
 from nashmesh.config.player_file import open_player
 from nashmesh.live.agreement.group_formation import Call
 from nashmesh.live.io.folder import LiveFolder
 from nashmesh.live.model.home import Home
 from nashmesh.live.model.inputs import StaleError
 from nashmesh.live.timetable import Term, Timetable
+from nashmesh.simulation.site.world import World
 from support import ROOT, long, write
 
 FIRST, STORED = 6000, ROOT / "tests" / "stored" / "live"

@@ -7,12 +7,12 @@ from functools import partial
 import pytest
 
 import nashmesh
-from live_world import World
 from nashmesh.config.members import Membership, Roster
 from nashmesh.live.io.reports import StatusReport
 from nashmesh.live.io.routing import TopicRouter
 from nashmesh.live.model.home import Home
 from nashmesh.mqtt.topics import Topics
+from nashmesh.simulation.site.world import World
 
 FIRST, SECONDS = 180_000_000, 10.0
 PRICE = [0.3, 0.2, 0.1, 0.4]

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import nashmesh
-from live_world import World
 from nashmesh.live.agreement.group_formation import Call
 from nashmesh.live.agreement.planner import PublishedPlan
 from nashmesh.live.io.reports import StatusReport
 from nashmesh.live.model import inputs
+from nashmesh.simulation.site.world import World
 
 PRICE, LOAD, LIMIT = [0.3, 0.2, 0.1, 0.12, 0.25, 0.4], [1.0, 0.5, 0.4, 0.4, 0.8, 1.6], 9.0
 FIRST = 6000  # period 0

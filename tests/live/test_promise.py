@@ -4,10 +4,8 @@ from collections import Counter
 
 import pytest
 
-import interleavings
-import live_schedules
-import share_interleavings
-from live_mutants import SAFEGUARDS, first_failure, without
+from harness import interleavings, schedules, share_interleavings
+from harness.mutants import SAFEGUARDS, first_failure, without
 from nashmesh.live.agreement.membership import Shares
 from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
 from support import long
@@ -30,19 +28,19 @@ def test_no_interleaving_of_two_changes_of_members_breaks_it():
 
 @pytest.mark.parametrize("first", [1, long(200)])
 def test_no_seeded_schedule_breaks_it(first):
-    counts = sum(map(live_schedules.check, range(first, first + 30)), Counter())
+    counts = sum(map(schedules.check, range(first, first + 30)), Counter())
     assert counts["agreed"] > 100
     assert counts["judged overloads"] > 0
 
 
 def test_an_oven_that_comes_on_while_its_home_sheds_for_others_is_made_up_for_in_time():
     """In this schedule each cut of the car hides a part of the oven from the next reading."""
-    assert live_schedules.check(105683)["judged overloads"] > 0
+    assert schedules.check(105683)["judged overloads"] > 0
 
 
 def test_a_car_that_has_missed_its_setpoints_makes_no_room_for_itself():
     """In this schedule the low reading is followed by lost readings and lost set-points."""
-    assert live_schedules.check(204736)["agreed"] > 0
+    assert schedules.check(204736)["agreed"] > 0
 
 
 @pytest.mark.long

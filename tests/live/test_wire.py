@@ -5,12 +5,14 @@ import json
 import signal
 import sys
 import time
+import tomllib
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 
 import pytest
 
-from live_street import CAR, DISCHARGE, House
+import nashmesh
+from harness.street import CAR, DISCHARGE, house_of
 from nashmesh.mqtt.local_broker import LocalBroker
 from support import cli, listening, until, write
 
@@ -48,10 +50,12 @@ class Wire:
 
     def __init__(self, connection, heard):
         self.connection, self.heard, self._read = connection, heard, 0
-        self.houses = {
-            name: House(["grid"], 0.5, 1.4, name == "ash") for name in ("ash", "birch", "cedar")
-        }
+        self._game = game = nashmesh.Game(**tomllib.loads(STREET))
+        self.houses = {name: house_of(one, game.sources) for name, one in game.trader_files.items()}
         self.limit, self.draws, self.plans, self.longest = LIMIT, [], {}, 0.0
+
+    def hungry_house(self):
+        return house_of(self._game.trader_files["birch"], self._game.sources)
 
     async def run(self):
         within, metered = time.monotonic(), 0.0
@@ -59,7 +63,7 @@ class Wire:
             await asyncio.sleep(BEAT / 10)
             now = time.monotonic()
             self._hear(now)
-            powers = {name: house.power(now) for name, house in self.houses.items()}
+            powers = {name: house.draw(now)["grid"] for name, house in self.houses.items()}
             self.draws.append(total := sum(powers.values()))
             within = now if total <= self.limit + 1e-3 else within
             self.longest = max(self.longest, (now - within) / BEAT)
@@ -216,7 +220,7 @@ async def test_prices_a_limit_and_members_are_announced_and_no_other_node_is_tou
     )
     await agents.start(flags=FLAGS)
     async with wired(mosquitto.url) as wire:
-        wire.houses["dogwood"] = House(["grid"], 0.5, 1.4)
+        wire.houses["dogwood"] = wire.hungry_house()
         await wire.plans_with(lambda plans: [p["state"] for p in plans.values()] == ["agreed"] * 4)
         hour = time.time() // 3600 * 3600
         times = [datetime.fromtimestamp(hour + 3600 * k, UTC).isoformat() for k in range(3)]
@@ -233,7 +237,7 @@ async def test_prices_a_limit_and_members_are_announced_and_no_other_node_is_tou
         await agents.kill("cedar")
         dogwood = agents.processes["dogwood"]
         agents.split(mosquitto.url, "--serve", game=STREET + HUNGRY % "elm")
-        wire.houses["elm"] = House(["grid"], 0.5, 1.4)
+        wire.houses["elm"] = wire.hungry_house()
         await agents.start("elm", flags=FLAGS)
         await wire.plans_with(lambda plans: plans.get("elm", {}).get("share") == {"grid": 0})
         assert "No answer yet from cedar" in (await announce("--members", site)).stdout

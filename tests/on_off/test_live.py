@@ -2,7 +2,7 @@
 
 import pytest
 
-from live_week import LIMIT, live_through
+from harness.week import LIMIT, live_through
 
 
 @pytest.mark.long

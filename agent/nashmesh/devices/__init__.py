@@ -2,7 +2,8 @@
 
 A device is a table of keys (`DeviceModel`) that adds its variables, rows, costs and on/off rules
 to its player's program (`ProgramBuilder`). Each file opens with its device's equations, in which
-t is a period and h is `hours`. A new device is a file here, and a line in `TYPES`.
+t is a period and h is `hours`. A new device is a file here, and a line in `TYPES`. It is then
+planned, turned down and simulated with no change elsewhere.
 """
 
 from nashmesh.devices.appliance import Appliance

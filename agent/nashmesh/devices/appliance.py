@@ -6,12 +6,14 @@
 A live plan may leave a run out, as a shortfall. A run that has started goes on.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
+from nashmesh.devices.base import DeviceState
+from nashmesh.devices.flows import Flow
 from nashmesh.devices.horizon import Horizon, Moment
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.devices.stays import Stay, Visitor
@@ -75,15 +77,34 @@ class Appliance(Visitor):
             return {"elapsed": self.elapsed + 1}
         return {"elapsed": float(len(powers)) if self.stays_on(horizon) else 0.0}
 
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        return [Flow("power")]
+
+    def energy_of_a_stay(self, hours: float) -> float:
+        return hours * sum(self.profile)
+
+    def run(self, state: DeviceState, powers: Mapping[str, float], hours: float) -> float:
+        power = powers.get("power", 0.0)
+        state["energy"] = max(state.get("energy", 0.0) - power * hours, 0.0)
+        return power
+
+    def unmanaged(self, state: DeviceState, net: float) -> dict[str, float]:
+        """It starts as soon as it may, and goes on where it was after a pause."""
+        if not (left := state.get("energy", 0.0)):
+            return {}
+        done = (1 - left / state["wanted"]) * sum(self.profile)
+        period = int(np.searchsorted(np.cumsum(self.profile), done, "right"))
+        return {"power": self.profile[min(period, len(self.profile) - 1)]}
+
     def _powers(self) -> Array:
         """Without zeros at the beginning, so that a run's first period shows that it started."""
         return np.array(np.trim_zeros(self.profile, "f"))
 
     def _run(self, program: ProgramBuilder, stay: Stay, busy_until: int) -> Linear:
         powers, periods = self._powers(), program.periods
-        first = max(stay.begins + len(self.profile) - len(powers), busy_until)
+        earliest = max(stay.begins + len(self.profile) - len(powers), busy_until)
         last = stay.ends - len(powers)
-        starts = np.arange(first, min(last + 1, periods))
+        starts = np.arange(earliest, min(last + 1, periods))
         can_wait = last >= periods
         may_be_left_out = program.horizon.lenient and not can_wait and len(starts) > 0
         if can_wait or may_be_left_out:

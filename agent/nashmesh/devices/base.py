@@ -1,10 +1,15 @@
-"""What every device is: a table of keys that can add itself to its player's program."""
+"""What every device is: a table of keys that can add itself to its player's program.
 
-from collections.abc import Iterable, Mapping
-from typing import Annotated
+Only `add_to` is required. With the other methods a device says how it is turned down in live
+operation, what a reading means, and how it moves in time in a simulated house.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from nashmesh.devices.flows import DRAWN, Flow
 from nashmesh.devices.horizon import Horizon
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.settings import Table
@@ -25,6 +30,16 @@ def _weighted(value: object) -> object:
 Weights = Annotated[dict[str, Number], Field(min_length=1), BeforeValidator(_weighted)]
 """How much of a power counts in each market."""
 
+DeviceState = dict[str, float]
+"""The keys of a device that change as it runs, such as a battery's `stored`."""
+_READING_ERROR = 0.02  # of a reading's range
+
+
+def clamped(value: float, most: float, scale: float) -> float:
+    """A reading just outside the range from 0 to `most` is taken for the end of that range."""
+    margin = _READING_ERROR * scale
+    return min(max(value, 0.0), most) if -margin <= value <= most + margin else value
+
 
 class DeviceModel(Table):
     type: str | None = None
@@ -44,3 +59,49 @@ class DeviceModel(Table):
     def trades_in(self, usual: Iterable[str]) -> Iterable[str]:
         """`usual` are its player's markets."""
         return self.markets or usual
+
+    # In live operation
+
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        """By default its power cannot be turned down, and it pauses with set-points of 0."""
+        return [Flow(DRAWN)]
+
+    def fixed_load(self) -> float:
+        """What it draws in the first period whatever it is told."""
+        return 0.0
+
+    def rated_power(self) -> float:
+        """The most that it can draw or supply, or 0 if its keys do not say."""
+        return 0.0
+
+    def takes_setpoint(self, variable: str) -> bool:
+        return variable != DRAWN
+
+    def reading(self, key: str, value: float, known: Mapping[str, Any]) -> float:
+        """The value of a key that was measured. `known` has the keys that inputs have changed."""
+        if key == "power" and (rated := self.rated_power()):
+            return clamped(value, float("inf"), rated)  # an inverter reads below 0 at night
+        return value
+
+    def after_drawing(self, horizon: Horizon, energy: float) -> DeviceState:
+        """Its keys, if it has drawn this much more than its plans gave it."""
+        return {}
+
+    # In a simulated house
+
+    def state(self) -> DeviceState:
+        return {}
+
+    def run(self, state: DeviceState, powers: Mapping[str, float], hours: float) -> float:
+        """Moves `state` on, and returns the mean power that the device draws meanwhile.
+
+        `powers` has the power that each flow is told, with its sign. An idle flow is left out.
+        """
+        return sum(powers.values())
+
+    def unmanaged(self, state: DeviceState, net: float) -> dict[str, float] | None:
+        """The powers that it would choose by itself, while the rest of its home draws `net`.
+
+        None if it has no rule of its own. A baseline then runs it as nashmesh does.
+        """
+        return None

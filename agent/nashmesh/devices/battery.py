@@ -9,13 +9,14 @@ Without `end_value` it ends no lower than it began. If it starts below its reser
 it, the reserve becomes a target, so that it is charged as fast as the limits allow.
 """
 
-from collections.abc import Mapping
-from typing import Annotated, Self
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.base import DeviceModel, DeviceState, clamped
+from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.horizon import Amount, Horizon, in_period
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.linear import Linear, PositivePart
@@ -41,7 +42,7 @@ class Battery(DeviceModel):
         return self
 
     def add_to(self, program: ProgramBuilder) -> None:
-        at_first = self.capacity / 2 if self.stored is None else self.stored
+        at_first = self.state()["stored"]
         reserve = np.full(program.periods, self.reserve)
         most_gained = np.full(program.periods, self.power * self.efficiency * program.hours)
         is_behind = bool(reserve[0] > at_first or (reserve > at_first + most_gained.cumsum()).any())
@@ -65,6 +66,42 @@ class Battery(DeviceModel):
 
     def highest_cost(self, hours: float) -> float:
         return abs(self.end_value or 0.0)
+
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        return [Flow("charge", Urgency.BATTERY), Flow("discharge", Urgency.BATTERY, sign=-1.0)]
+
+    def rated_power(self) -> float:
+        return float(np.max(self.power))
+
+    def reading(self, key: str, value: float, known: Mapping[str, Any]) -> float:
+        capacity = known.get("capacity", self.capacity)
+        if key == "stored" and isinstance(capacity, float):
+            return clamped(value, capacity, capacity)
+        return super().reading(key, value, known)
+
+    def after_drawing(self, horizon: Horizon, energy: float) -> DeviceState:
+        stored = self.state()["stored"] + energy * self.efficiency
+        return {"stored": min(max(stored, 0.0), self.capacity)}
+
+    def state(self) -> DeviceState:
+        return {"stored": self.capacity / 2 if self.stored is None else self.stored}
+
+    def run(self, state: DeviceState, powers: Mapping[str, float], hours: float) -> float:
+        power, stored, efficiency = sum(powers.values()), state["stored"], self.efficiency
+        if power > 0:
+            power = min(power, (self.capacity - stored) / (hours * efficiency))
+            state["stored"] = min(stored + hours * power * efficiency, self.capacity)
+        elif power < 0:
+            power = max(power, -stored * efficiency / hours)
+            state["stored"] = max(stored + hours * power / efficiency, 0.0)
+        return power
+
+    def unmanaged(self, state: DeviceState, net: float) -> dict[str, float]:
+        """It stores what its home has left over, and covers what its home lacks."""
+        most = first(self.power)
+        if net < 0:
+            return {"charge": min(-net, most)}
+        return {"discharge": -min(net, most)} if state["stored"] > first(self.reserve) else {}
 
     def _lossy(self, program: ProgramBuilder) -> tuple[Linear, Linear]:
         """What it draws, and how fast its store grows."""

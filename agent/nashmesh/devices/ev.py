@@ -8,12 +8,14 @@ Where `min_power` keeps it from hitting `energy`, it gets less than h × min_pow
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
+from nashmesh.devices.base import DeviceState
+from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.horizon import Amount, Horizon, Moment
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.devices.stays import Stay, Visitor
@@ -141,6 +143,31 @@ class Car(Visitor, Wiring):
 
     def highest_cost(self, hours: float) -> float:
         return self.shortfall_cost or 0.0
+
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        most = first(self.power) if first(self.power) >= self.min_power else 0.0
+        urgency = Urgency.CAR_THAT_CAN_WAIT
+        return [Flow("charge", urgency, least=self.min_power, most=most, may_decline=True)]
+
+    def rated_power(self) -> float:
+        return float(np.max(self.power))
+
+    def after_drawing(self, horizon: Horizon, energy: float) -> DeviceState:
+        """What it missed in one stay is not owed in the next."""
+        return {"charged": max(self.charged + energy, 0.0)} if self.stay_under_way(horizon) else {}
+
+    def energy_of_a_stay(self, hours: float) -> float:
+        return self.energy
+
+    def run(self, state: DeviceState, powers: Mapping[str, float], hours: float) -> float:
+        if not (left := state.get("energy", 0.0)):
+            return 0.0
+        power = powers.get("charge", 0.0)
+        state["energy"] = max(left - power * hours, 0.0)
+        return min(power, left / hours)
+
+    def unmanaged(self, state: DeviceState, net: float) -> dict[str, float]:
+        return {"charge": first(self.power)} if state.get("energy") else {}
 
     def _least_attainable(self, energy: float, power: Array, hours: float) -> float:
         """It needs so many periods at full power, and in each it gets at least `min_power`."""

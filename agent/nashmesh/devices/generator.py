@@ -6,13 +6,14 @@
 With a `curve` of points (power, cost), the line through those replaces the last two terms.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.flows import Flow
 from nashmesh.devices.horizon import Amount, Horizon, Profile, in_period
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.linear import Linear, Numbers
@@ -75,6 +76,9 @@ class Generator(DeviceModel):
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         return {"output": done["output"]}
+
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        return [Flow("output", sign=-1.0)]
 
     def _quadratic(self, program: ProgramBuilder) -> Linear:
         output = program.variable("output", *self._range())

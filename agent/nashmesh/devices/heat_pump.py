@@ -7,19 +7,22 @@ While the house must be above `high`, the pump is off. If it must ever be below 
 becomes a target, so that the house warms up as fast as the limits and everybody's needs allow.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, model_validator
 
-from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.base import DeviceModel, DeviceState
+from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.horizon import Amount, Horizon, Profile, in_period
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.arrays import Array
 from nashmesh.settings.table import NonNegative, Number
 
 _ROUNDING = 1e-9
+_THERMOSTAT = 0.5
+"""Left to itself, a pump runs at full power at `low`, and is off this many degrees above it."""
 
 
 class HeatPump(DeviceModel):
@@ -77,6 +80,28 @@ class HeatPump(DeviceModel):
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         return {"temperature": done["temperature"]}
+
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        return [Flow("power", Urgency.HEAT_PUMP)]
+
+    def rated_power(self) -> float:
+        return float(np.max(self.power))
+
+    def after_drawing(self, horizon: Horizon, energy: float) -> DeviceState:
+        return {"temperature": self.temperature + energy * first(self.cop) / self.inertia}
+
+    def state(self) -> DeviceState:
+        return {"temperature": self.temperature}
+
+    def run(self, state: DeviceState, powers: Mapping[str, float], hours: float) -> float:
+        power = powers.get("power", 0.0)
+        lost = self.loss * (state["temperature"] - first(self.outside))
+        state["temperature"] += hours * (first(self.cop) * power - lost) / self.inertia
+        return power
+
+    def unmanaged(self, state: DeviceState, net: float) -> dict[str, float]:
+        lack = 1 - (state["temperature"] - first(self.low)) / _THERMOSTAT
+        return {"power": first(self.power) * min(max(lack, 0.0), 1.0)}
 
     def _reach(self, kept: float, drift: Array, boost: Array, low: Array, high: Array) -> Array:
         """The coldest and warmest that each period can end, if the band was kept where possible."""

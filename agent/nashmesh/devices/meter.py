@@ -6,13 +6,14 @@
 A negative fee is not convex. There net[t] = imports[t] − exports[t], and one of the two is 0.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
 from pydantic import model_validator
 
 from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.flows import Flow
 from nashmesh.devices.horizon import Amount, Horizon, Profile
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.errors import InputError
@@ -57,6 +58,12 @@ class Meter(DeviceModel):
         if horizon.month_ends_with_first_period():
             return {"peak": 0.0}
         return {"peak": max(self.peak, done["import"])}
+
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        return ()
+
+    def takes_setpoint(self, variable: str) -> bool:
+        return False
 
     def highest_cost(self, hours: float) -> float:
         return float(np.max(np.abs(self.import_fee))) + self.peak_fee / hours

@@ -12,7 +12,8 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from nashmesh.devices.base import DeviceModel
-from nashmesh.devices.horizon import Amount
+from nashmesh.devices.flows import Flow
+from nashmesh.devices.horizon import Amount, Horizon
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.linear import Linear
 from nashmesh.settings import Positive, Table
@@ -49,6 +50,9 @@ class Network(DeviceModel):
 
     def trades_in(self, usual: Iterable[str]) -> Iterable[str]:
         return [bus for line in self.lines for bus in (line.source, line.to)]
+
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        return ()
 
     def add_to(self, program: ProgramBuilder) -> None:
         drops = []

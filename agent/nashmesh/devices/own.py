@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.flows import DRAWN
 from nashmesh.devices.horizon import Horizon
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.errors import InputError, import_extra
@@ -18,8 +19,6 @@ from nashmesh.game.sparse import Sparse
 _ONLY_QUADRATIC = "a device must be a linear or quadratic program"
 NEXT = "next_"
 """A live plan shows the next value of each key in `state` as a variable with this prefix."""
-DRAWN = "drawn"
-"""The variable under which a live plan shows the device's power."""
 
 
 @dataclass(frozen=True)
@@ -62,13 +61,14 @@ class Own(DeviceModel):
             named |= state
         drawn, *shown = _compile(cp, problem, [power, *named.values()], program)
         program.draw(drawn)
-        if program.horizon.lenient:
-            program.show(DRAWN, drawn)
         for name, values in zip(named, shown, strict=True):
             program.show(name, values)
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         return {key: done[NEXT + key] for key in self.keys if NEXT + key in done}
+
+    def takes_setpoint(self, variable: str) -> bool:
+        return variable != DRAWN and not variable.startswith(NEXT)
 
     def _state(self, cp: Any, device: Device) -> dict[str, Any]:
         if not isinstance(device.state, Mapping):

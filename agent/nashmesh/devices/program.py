@@ -57,7 +57,7 @@ class ProgramBuilder:
 
     def begin(self, device: str, markets: Mapping[str, float]) -> None:
         """What follows is this device's."""
-        self.device, self.markets = device, markets
+        self.device, self.markets, self._first_draw = device, markets, len(self._draws)
 
     # What a device can say
 
@@ -137,6 +137,11 @@ class ProgramBuilder:
 
     def net_power(self) -> Linear:
         return Linear.total([self.constant(0.0), *(draw.power for draw in self._draws)])
+
+    def device_power(self) -> Linear:
+        """What the device that was begun last draws."""
+        own = self._draws[self._first_draw :]
+        return Linear.total([self.constant(0.0), *(draw.power for draw in own)])
 
     def purchases(self) -> dict[str, tuple[Linear, Array]]:
         """What is bought in each market, and its variance."""

@@ -62,6 +62,10 @@ class Visitor(DeviceModel):
         arrivals = arrives % horizon.periods - horizon.periods, arrives % horizon.periods
         return [Stay(one, one + min(length, horizon.periods)) for one in arrivals]
 
+    def energy_of_a_stay(self, hours: float) -> float:
+        """In a simulated stay its state has this as `wanted`, and what is left as `energy`."""
+        raise NotImplementedError
+
     def stays_on(self, horizon: Horizon) -> bool:
         """Whether it is there in the first period, and still there in the second."""
         return any(begins <= 0 and ends > 1 for begins, ends in self.visits(horizon))

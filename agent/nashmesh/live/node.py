@@ -74,10 +74,10 @@ class LiveNode:
         self.fast_loop.connected(now)
         self._repeat_statement()
 
-    def hear_heartbeat(self, sender: str, beat: Heartbeat, now: Instant) -> None:
+    def hear_heartbeat(self, sender: str, beat: Heartbeat, now: Instant) -> bool:
+        """Returns whether `deadline` may have changed."""
         roster = self.home.shares.state.roster
-        if not (roster and sender in roster.gone):
-            self.fast_loop.hear(sender, beat, now)
+        return not (roster and sender in roster.gone) and self.fast_loop.hear(sender, beat, now)
 
     def hear_statement(self, sender: str, statement: ShareStatement, now: Instant) -> None:
         if self.home.shares.hear(sender, statement):

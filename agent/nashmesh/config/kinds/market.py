@@ -28,6 +28,7 @@ from nashmesh.config.tables import MAX_PLAYERS, Name, Named
 from nashmesh.config.window import Window, data_in
 from nashmesh.devices import TYPES
 from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.flows import DRAWN
 from nashmesh.devices.load import Load
 from nashmesh.devices.own import Own
 from nashmesh.devices.program import ProgramBuilder
@@ -74,6 +75,8 @@ class MarketPlayerFile(Clock, PlayerFile):
                 device.add_to(program)
             except InputError as error:
                 raise DocumentError((name,), str(error)) from error
+            if window.lenient and any(one.variable == DRAWN for one in device.flows(window)):
+                program.show(DRAWN, program.device_power())
         size, (Q, c, fixed) = len(program.labels), program.cost()
         stakes, positions, with_prices = {}, {}, c
         purchases = program.purchases()

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from enum import IntEnum
 from typing import NamedTuple
+
+from nashmesh.devices.flows import Urgency
 
 HOME = ""
 """Stands beside the markets' names for the home's own connection, where its meter is."""
@@ -14,15 +15,6 @@ Variable = tuple[str, str]
 """A device's name, and that of its variable."""
 Powers = dict[Variable, float]
 """What each variable draws. One that supplies power, such as `discharge`, is negative."""
-
-
-class Urgency(IntEnum):
-    BATTERY = 0
-    CAR_THAT_CAN_WAIT = 1
-    HEAT_PUMP = 2
-    CAR_THAT_CANNOT_WAIT = 3
-    UNINTERRUPTIBLE = 4
-    """Paused only when nobody else can shed."""
 
 
 class Control(NamedTuple):
@@ -39,6 +31,9 @@ class Control(NamedTuple):
     """What a car that is behind may take, beyond its plan, from what its home has spare."""
     extra_energy: float = 0.0
     """It is behind until it has had this much more than planned."""
+    may_decline: bool = False
+    surplus: float = 0.0
+    """As in its `Flow`. The surplus is 0 while the plan curtails the device."""
 
 
 class Target(NamedTuple):

@@ -12,7 +12,7 @@ or less what it has lent. Four rules keep the sum of what all players draw withi
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from nashmesh.live.control.dispatch import (
@@ -87,7 +87,7 @@ class FastLoop:
         self._limits: Mapping[str, MarketLimit] = {}
         self._planned = self._target = NO_TARGET
         """That of our own slot; and the same, lowered to those of the slots that others are in."""
-        self._powers: Powers = {}
+        self.powers: Powers = {}
         self._setpoints: dict[Variable, float] = {}
         self._deviations: dict[str, float] = {}
         self._lasting: dict[str, LastingExcess] = {}
@@ -95,6 +95,10 @@ class FastLoop:
         self._slot = timetable.slot_at(now.wall)
         self._stepped_at, self._step_at, self._beat_at = -math.inf, now.steady, now.steady
         self._extra_beats, self._metered_at = 0, -math.inf
+
+    @property
+    def controls(self) -> Sequence[Control]:
+        return self._target.controls
 
     # Inputs
 
@@ -106,9 +110,10 @@ class FastLoop:
     def connected(self, now: Instant) -> None:
         self._beat_at = self._step_at = now.steady
 
-    def hear(self, sender: str, beat: Heartbeat, now: Instant) -> None:
-        if self.peers.hear(sender, beat, now):
+    def hear(self, sender: str, beat: Heartbeat, now: Instant) -> bool:
+        if is_news := self.peers.hear(sender, beat, now):
             self.reconsider(now)
+        return is_news
 
     def read_meter(self, power: float, now: Instant) -> None:
         """The home's net power."""
@@ -118,7 +123,7 @@ class FastLoop:
     def read_excess(self, excess: float, now: Instant) -> None:
         """What devices draw beyond their set-points. A home that has a meter sees that anyway."""
         if now.steady - self._metered_at > DEVICE_TIMEOUT * self._table.heartbeat:
-            expected = drawn(self._target.controls, self._powers, HOME)
+            expected = drawn(self._target.controls, self.powers, HOME)
             self._take_reading(self._target.load.get(HOME, 0.0) + expected + excess, now)
 
     def _take_reading(self, power: float, now: Instant) -> None:
@@ -133,21 +138,23 @@ class FastLoop:
     def _note_excess(self, reading: float, now: float) -> bool:
         """Returns whether the reading is too high in any market, or the last one was."""
         controls, load, is_over = self._target.controls, self._load(now), False
-        unexplained = reading - load[HOME] - drawn(controls, self._powers, HOME)
+        unexplained = reading - load[HOME] - drawn(controls, self.powers, HOME)
         for market, allowance in self.allowance.items():
             allowed = allowance - self.reports[market].cut  # the others count on that cut
-            power = load[market] + drawn(controls, self._powers, market)
+            power = load[market] + drawn(controls, self.powers, market)
             power += self._target.weights.get(market, 0.0) * unexplained
             self._lasting[market].read(power - allowed, now)
             is_over |= power > allowed or self.reports[market].excess > 0
         return is_over
 
-    def read_total(self, market: str, total: float, now: Instant) -> None:
-        """The power of a whole market, as at its transformer."""
+    def read_total(self, market: str, total: float, now: Instant) -> bool:
+        """The power of a whole market, as at its transformer. Returns whether it is urgent."""
         if limit := self._limits.get(market):
             self._shedding[market].read_total(total, limit.in_force, now.steady)
             if total > limit.in_force or self.reports[market].offers:
                 self.reconsider(now)
+                return True
+        return False
 
     def total(self, market: str, now: Instant) -> float | None:
         """The latest reading of a whole market."""
@@ -301,7 +308,7 @@ class FastLoop:
         self, own: Powers, powers: Powers, others: Mapping[str, Heartbeat], now: float
     ) -> None:
         controls = self._target.controls
-        self._powers = powers
+        self.powers = powers
         self.meter.explain(drawn(controls, powers, HOME), now)
         for market, report in self.reports.items():
             cut = max(drawn(controls, own, market) - drawn(controls, powers, market), 0.0)

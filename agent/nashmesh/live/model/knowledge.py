@@ -11,11 +11,8 @@ from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.window import Window
 from nashmesh.devices.base import DeviceModel
-from nashmesh.devices.battery import Battery
 from nashmesh.devices.ev import Car
-from nashmesh.devices.heat_pump import HeatPump
 from nashmesh.devices.own import Own
-from nashmesh.devices.solar import Solar
 from nashmesh.devices.stays import Visitor
 from nashmesh.errors import InputError
 from nashmesh.game.trader import Trader
@@ -26,10 +23,8 @@ from nashmesh.records.base import Record
 from nashmesh.records.live import Plan
 
 _PROPORTION = 1000  # times the largest number in the player's file
-_READING_ERROR = 0.02  # of a battery's capacity
 _OF_ONE_STAY = ("energy", "charged", "elapsed")
 _POWERS = {"power", "min_power", "max_import"}
-_RATED = Car | Battery | HeatPump | Solar
 
 
 class Known(Record):
@@ -123,15 +118,11 @@ class Knowledge:
             key: inputs.checked(name, key, value, most, upcoming, now, self._timetable)
             for key, value in keys.items()
         }
-        if isinstance(device, Battery) and isinstance(stored := checked.get("stored"), float):
-            so_far = _merged(self.known.values, self.known.news).get(name, {}) | checked
-            capacity = so_far.get("capacity", device.capacity)
-            if isinstance(capacity, float):
-                checked["stored"] = _clamped(stored, capacity, _READING_ERROR * capacity)
-        elif isinstance(device, _RATED) and isinstance(checked.get("power"), float):
-            usual = float(np.max(device.power))  # an inverter reads a little below 0 at night
-            checked["power"] = _clamped(checked["power"], np.inf, _READING_ERROR * (usual or 1.0))
-        return checked
+        so_far = self.known.latest.get(name, {}) | checked
+        return {
+            key: device.reading(key, value, so_far) if isinstance(value, float) else value
+            for key, value in checked.items()
+        }
 
     def _has_left(self, name: str, said: Mapping[str, Any], upcoming: int, now: float) -> bool:
         if "leaves" not in said or "energy" in said:
@@ -274,17 +265,11 @@ class Knowledge:
             window, devices = self.devices(slot, values) if extra_energy else (None, {})
         except InputError:
             return values
-        changes: Values = {}
-        for name in extra_energy.keys() & devices.keys():
-            device, energy = devices[name], extra_energy[name]
-            if isinstance(device, Car) and window and device.stay_under_way(window):
-                changes[name] = {"charged": max(device.charged + energy, 0.0)}
-            elif isinstance(device, Battery) and device.stored is not None:
-                stored = device.stored + energy * device.efficiency
-                changes[name] = {"stored": min(max(stored, 0.0), device.capacity)}
-            elif isinstance(device, HeatPump):
-                warmer = energy * float(np.ravel(device.cop)[0]) / device.inertia
-                changes[name] = {"temperature": device.temperature + warmer}
+        changes: Values = {
+            name: devices[name].after_drawing(window, extra_energy[name])
+            for name in extra_energy.keys() & devices.keys()
+            if window
+        }
         return _merged(values, changes)
 
     def _fitting(self, slot: int, values: Values) -> Values:
@@ -317,17 +302,12 @@ class Knowledge:
             trader, devices = self._trader(self._file, slot, {}), self.devices(slot, {})[1]
             limits = [one for s in trader.stakes.values() for one in (s.total.lower, s.total.upper)]
             powers = [stake.offset for stake in trader.stakes.values()]
-            powers += [np.ravel(one.power) for one in devices.values() if isinstance(one, _RATED)]
+            powers.append(np.array([one.rated_power() for one in devices.values()]))
             written = np.array(list(_numbers(self._file.player.devices)))
             most = _PROPORTION * _largest([trader.upper, written, *limits, *powers])
             has_limit = any(np.isfinite(one).any() for one in limits)
             self._scales = most, _largest(limits + powers) if has_limit else most
         return self._scales
-
-
-def _clamped(value: float, most: float, margin: float) -> float:
-    """A reading just outside the range from 0 to `most` is taken for its end."""
-    return min(max(value, 0.0), most) if -margin <= value <= most + margin else value
 
 
 def _merged(old: Values, new: Values) -> Values:

@@ -1,37 +1,19 @@
 """From a plan and the devices behind it to what the fast loop needs to know of one slot."""
 
 import math
-from collections.abc import Iterator, Mapping
-
-import numpy as np
+from collections.abc import Mapping
 
 from nashmesh.config.window import Window
-from nashmesh.devices.appliance import Appliance
 from nashmesh.devices.base import DeviceModel
-from nashmesh.devices.battery import Battery
 from nashmesh.devices.ev import Car
-from nashmesh.devices.generator import Generator
-from nashmesh.devices.heat_pump import HeatPump
-from nashmesh.devices.load import Load
+from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.meter import Meter
-from nashmesh.devices.own import DRAWN, NEXT, Own
-from nashmesh.devices.solar import Solar
-from nashmesh.game.linear import Numbers
-from nashmesh.live.control.dispatch import HOME, Control, Target, Urgency, Variable
+from nashmesh.live.control.dispatch import HOME, Control, Target
 from nashmesh.live.model.knowledge import CarNews
 from nashmesh.live.timetable import Timetable
 from nashmesh.records.live import Plan
 
-_POWER_VARIABLES: dict[type[DeviceModel], list[tuple[str, float, Urgency]]] = {
-    Battery: [("charge", 1, Urgency.BATTERY), ("discharge", -1, Urgency.BATTERY)],
-    Car: [("charge", 1, Urgency.CAR_THAT_CAN_WAIT)],
-    HeatPump: [("power", 1, Urgency.HEAT_PUMP)],
-    Appliance: [("power", 1, Urgency.UNINTERRUPTIBLE)],
-    Solar: [("output", -1, Urgency.UNINTERRUPTIBLE)],
-    Generator: [("output", -1, Urgency.UNINTERRUPTIBLE)],
-    Own: [(DRAWN, 1, Urgency.UNINTERRUPTIBLE)],
-}
-"""For each kind of device, its variables that are powers: 1 if drawn and −1 if supplied."""
+_UNCURTAILED = 0.999  # of what a device could supply
 _LOSSES = 0.05  # by which what a car says that it needs may differ from its plan
 _LAST_SLOTS = 2  # before a car leaves, in which no new plan can make up for a cut
 
@@ -42,9 +24,9 @@ def forecast_load(
     """In the first period, in each market and at `HOME`."""
     load: dict[str, float] = {}
     for device in devices.values():
-        if isinstance(device, Load):
+        if fixed := device.fixed_load():
             for market, weight in {**(device.markets or usual), HOME: 1.0}.items():
-                load[market] = load.get(market, 0.0) + weight * float(device.power.mean[0])
+                load[market] = load.get(market, 0.0) + weight * fixed
     return load
 
 
@@ -60,17 +42,19 @@ class TargetBuilder:
         self, slot: int, plan: Plan | None, window: Window, devices: Mapping[str, DeviceModel]
     ) -> Target:
         """Without a plan, the devices are idle."""
-        first = {
+        planned = {
             (device, name): values[0]
             for device, variables in (plan.devices if plan else {}).items()
             for name, values in variables.items()
         }
-        controls = [
-            self._car(one, device, slot, plan, window) if isinstance(device, Car) else one
-            for name, device in devices.items()
-            for one in self._controls(name, device, first)
-        ]
-        setpoints = {one.variable: 0.0 for one in controls} | first
+        controls = []
+        for name, device in devices.items():
+            for flow in device.flows(window):
+                one = self._control(name, device, flow, planned.get((name, flow.variable), 0.0))
+                if isinstance(device, Car):
+                    one = self._car(one, flow.most, device, slot, plan, window)
+                controls.append(one)
+        setpoints = {one.variable: 0.0 for one in controls} | planned
         meter = next((one for one in devices.values() if isinstance(one, Meter)), None)
         return Target(
             group=plan.group_key if plan else None,
@@ -79,31 +63,35 @@ class TargetBuilder:
             if plan
             else {},
             setpoints={
-                key: value for key, value in setpoints.items() if _is_setpoint(key, devices)
+                (name, variable): value
+                for (name, variable), value in setpoints.items()
+                if name in devices and devices[name].takes_setpoint(variable)
             },
             controls=sorted(controls, key=lambda one: -one.urgency),
             load=forecast_load(devices, self._usual),
             weights={**self._usual, HOME: 1.0},
-            max_import=_first(meter.max_import) if meter else math.inf,
+            max_import=first(meter.max_import) if meter else math.inf,
         )
 
-    def _controls(
-        self, name: str, device: DeviceModel, first: Mapping[Variable, float]
-    ) -> Iterator[Control]:
-        weights = {**(device.markets or self._usual), HOME: 1.0}
-        for variable, sign, urgency in _POWER_VARIABLES.get(type(device), ()):
-            power = sign * first.get((name, variable), 0.0)
-            least = max(power, 0.0) if urgency == Urgency.UNINTERRUPTIBLE else 0.0
-            yield Control((name, variable), power, weights, urgency, least)
+    def _control(self, name: str, device: DeviceModel, flow: Flow, planned: float) -> Control:
+        power, least = min(planned, flow.most), flow.least
+        if flow.urgency >= Urgency.UNINTERRUPTIBLE:
+            least = max(flow.sign * power, 0.0)
+        elif power < least:
+            power = least if power >= least / 2 else 0.0
+        return Control(
+            (name, flow.variable),
+            flow.sign * power,
+            {**(device.markets or self._usual), HOME: 1.0},
+            flow.urgency,
+            least,
+            may_decline=flow.may_decline,
+            surplus=flow.surplus if planned >= _UNCURTAILED * flow.most else 0.0,
+        )
 
     def _car(
-        self, control: Control, car: Car, slot: int, plan: Plan | None, window: Window
+        self, control: Control, most: float, car: Car, slot: int, plan: Plan | None, window: Window
     ) -> Control:
-        most = _first(car.power) if _first(car.power) >= car.min_power else 0.0
-        planned = min(control.planned, most)
-        if planned < car.min_power:
-            planned = car.min_power if planned >= car.min_power / 2 else 0.0
-        control = control._replace(planned=planned, least=car.min_power)
         news = self._cars.get(control.variable[0])
         if news and slot < news.first_plan:
             if not news.energy or news.leaves <= self._table.begins(slot):
@@ -135,14 +123,3 @@ class TargetBuilder:
             planned = sum(powers) - elapsed * sum(powers[:1])
         on_its_share = max(leaves - news.first_plan, 0) * max(min(rates), 0.0)
         return news.energy > table.clock.hours * max(on_its_share, planned * (1 + _LOSSES))
-
-
-def _is_setpoint(variable: Variable, devices: Mapping[str, DeviceModel]) -> bool:
-    device, name = devices.get(variable[0]), variable[1]
-    if isinstance(device, Own):
-        return name != DRAWN and not name.startswith(NEXT)
-    return not isinstance(device, Meter)
-
-
-def _first(values: Numbers) -> float:
-    return float(np.ravel(values)[0])

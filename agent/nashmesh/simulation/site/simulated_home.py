@@ -1,39 +1,16 @@
-"""A home as its transformer feels it: devices that follow set-points, a load, an oven and a car."""
+"""A home for a rehearsal on a real broker, where no game file is at hand and only plans are."""
 
-import math
 import random
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from nashmesh.live.control.dispatch import Variable
-from nashmesh.live.control.heartbeats import DEVICE_TIMEOUT
 from nashmesh.live.model.inputs import Values
 from nashmesh.records.live import Plan
+from nashmesh.simulation.site.house import SimulatedDevice
 
 _SIGNS = {"charge": 1.0, "power": 1.0, "discharge": -1.0, "output": -1.0}
 _OVEN_SHARES, _OVEN_SLOTS = (0.7, 1.7), (0.3, 2.0)
 _EARLY_LEAVING = 0.3  # times the chance of an arrival
-
-
-@dataclass
-class SimulatedDevice:
-    """It follows its set-point until that is three heartbeats old, and is then idle."""
-
-    sign: float = 1.0
-    least: float = 0.0
-    """It pauses if it is told to draw less."""
-    most: float = math.inf
-    """0 for a car that is away or full."""
-    setpoint: float = 0.0
-    expires: float = -math.inf
-
-    def tell(self, setpoint: float, heartbeat: float, now: float) -> None:
-        self.setpoint, self.expires = setpoint, now + DEVICE_TIMEOUT * heartbeat
-
-    def power(self, now: float) -> float:
-        if now >= self.expires or self.setpoint < self.least:
-            return 0.0
-        return self.sign * min(self.setpoint, self.most)
 
 
 class SimulatedHome:

@@ -1,12 +1,12 @@
 """Each safeguard of live operation, and how to take it out. The schedules must then fail.
 
-python tests/live_mutants.py        for each, the first schedule that fails
+cd tests; python -m harness.mutants       for each, the first schedule that fails
 """
 
 from unittest import mock
 
-import live_schedules
 from fault_schedules import failure
+from harness import schedules
 from nashmesh.live.agreement.membership import Shares
 from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
 from nashmesh.live.control import dispatch
@@ -47,9 +47,9 @@ def without(safeguard):
 
 
 def first_failure(safeguard):
-    seeds = (seed for seed in range(500) if seed % 200)  # those with real homes are slow
+    seeds = range(500)
     with without(safeguard):
-        return next(filter(None, (failure(seed, live_schedules.check) for seed in seeds)), None)
+        return next(filter(None, (failure(seed, schedules.check) for seed in seeds)), None)
 
 
 if __name__ == "__main__":

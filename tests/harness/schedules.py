@@ -1,86 +1,88 @@
-"""Both promises under seeded loss, delay, crashes, freezes, partitions, wrong clocks, dimming and
-changes of members: that of the allowances, and that of what devices draw.
+"""Both promises under seeded loss, delay, crashes, freezes, partitions, wrong clocks, bad meters,
+dimming and changes of members: that of the allowances, and that of what devices draw.
 
-python tests/live_schedules.py 10000        the first 10,000 schedules
-python tests/live_schedules.py 1 --first 7  schedule 7 alone
+    cd tests
+    python -m harness.schedules 10000        the first 10,000 schedules
+    python -m harness.schedules 1 --first 7  schedule 7 alone
 
-The planner, the link, the two-phase commit, the shares and the fast loop are the real ones. So are
-the homes in every 200th schedule; in the others they wish for random amounts, and add those up in
-place of solving.
+Every node is the real one, with its real home and solver. In nine of ten schedules the homes are
+solved as a batch, as with `serve --batch`, which is quicker.
 """
 
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import math
 import random
 from collections import Counter
 from functools import partial
 
-import nashmesh
-from fault_schedules import main
-from live_stand_ins import StandInHome
-from live_street import House, Street
-from live_world import World
-from nashmesh.config.kinds.market_tables import Clock
+from harness.street import JudgedStreet, house_of
 from nashmesh.config.members import Membership, Roster
+from nashmesh.live.agreement.batch import HomeBatch
 from nashmesh.live.agreement.membership import Shares
 from nashmesh.live.model.home import Home
 from nashmesh.live.model.news import Announcement
 from nashmesh.live.timetable import Term, Timetable
+from nashmesh.simulation.site.house import SimulatedMeter
+from nashmesh.simulation.site.world import World
 
-SLOTS, SECONDS, FIRST = 4, 10.0, 1000
-TIMETABLE = Timetable.of(Clock.model_construct(periods=2), Term(slot_seconds=SECONDS))
+SLOTS, PERIODS, SECONDS, FIRST = 4, 3, 10.0, 1002
 
 
 class Schedule:
     def __init__(self, seed):
         self.rng = rng = random.Random(seed)
-        self.is_real = seed % 200 == 0
-        count = rng.randint(2, 5)
+        count = rng.randint(2, 4)
         self.limits = {"grid": count * rng.uniform(2, 4), "feeder": count * rng.uniform(1.5, 3)}
-        self.houses, self.roster, self.installed = {}, None, {}
+        self.prices = [rng.choice([0.1, 0.2, 0.3]) for _ in range(PERIODS)]
+        self.players, self.installed = {}, {}
+        self.batch = HomeBatch("all") if seed % 10 else None
         members = {f"p{k}": self.new_member(f"p{k}", k == 0) for k in range(count)}
         self.roster = Roster(changes=[members])
+        game = self.game()
+        self.timetable = Timetable.of(game.file, Term(slot_seconds=SECONDS))
         faults = {"loss": rng.choice([0, 0, 0.02, 0.2]), "delay": rng.choice([0, 0, 0.1, 3])}
-        homes = {name: self.home_of(name) for name in members}
-        self.world = World(TIMETABLE, homes, FIRST, seed, on_plan=self.check_allowances, **faults)
-        self.street = Street(self.world, self.houses, self.limits, has_meter=rng.random() < 0.3)
-        for site in self.world.sites.values():
+        homes = {name: self.home_of(name, game) for name in members}
+        self.world = World(
+            self.timetable, homes, FIRST, seed, on_plan=self.check_allowances, **faults
+        )
+        self.street = JudgedStreet(self.world, game, has_meter=rng.random() < 0.3)
+        self.houses = self.street.houses
+        for name, site in self.world.sites.items():
             site.offset = rng.choice([0, 0, 0.5, 3, 25]) * rng.uniform(-1, 1) * (seed % 3 == 0)
             site.has_home_broker = rng.random() < 0.4
+            self.houses[name].has_meter = rng.random() < 0.8
+            self.houses[name].meter.by_market = rng.random() < 0.2
 
     def new_member(self, name, is_on_feeder=False):
+        """Most cars want more than there is, so that most plans are at the limit."""
         rng = self.rng
         markets = ["grid", "feeder"] if is_on_feeder or rng.random() < 0.4 else ["grid"]
-        self.houses[name] = House(
-            markets,
-            load=rng.uniform(0, 1.2),
-            least=rng.choice([0, 1.4, 4.1]),
-            has_battery=rng.random() < 0.4,
-            has_meter=rng.random() < 0.8,
-        )
+        car = {"power": 7, "min_power": rng.choice([0, 0, 0, 1.4, 4.1]), "arrives": 0}
+        car |= {"leaves": PERIODS, "energy": rng.choice([0, 7, 21, 21])}
+        table = {"markets": markets, "load": {"power": rng.uniform(0, 1.2)}, "ev": car}
+        if rng.random() < 0.4:
+            table["battery"] = {"capacity": 40, "power": 3, "end_value": rng.choice([0, 0, 0.25])}
+        self.players[name] = table
         return Membership(share=rng.choice([1.0, 1.0, 3.0]), markets=markets)
 
-    def home_of(self, name):
-        """From the file that a split would now write."""
-        roster, house = self.roster, self.houses[name]
-        portions = {market: roster.history(market, name)[-1] for market in house.markets}
-        self.installed[name] = portions, roster if roster.version > 1 else None
-        if not self.is_real:
-            given = name, house, self.limits, *self.installed[name], TIMETABLE, self.rng
-            return partial(StandInHome, *given)
-        players = {
-            key: self.houses[key].table() | {"share": one.share}
-            for key, one in roster.members.items()
-        }
+    def game(self):
+        members = self.roster.members
+        players = {name: self.players[name] | {"share": members[name].share} for name in members}
         markets = {
-            market: {"price": [0.1, 0.3], "slope": 0.01, "at_most": limit}
+            market: {"price": self.prices, "slope": 0.01, "at_most": limit}
             for market, limit in self.limits.items()
         }
-        game = nashmesh.Game(kind="market", periods=2, markets=markets, players=players)
-        file = game.trader_files[name].model_copy(update={"members": self.installed[name][1]})
-        return partial(Home, file, game.sources, game.settings, TIMETABLE)
+        return nashmesh.Game(kind="market", periods=PERIODS, markets=markets, players=players)
+
+    def home_of(self, name, game):
+        """From the file that a split would now write."""
+        roster = self.roster if self.roster.version > 1 else None
+        file = game.trader_files[name].model_copy(update={"members": roster})
+        self.installed[name] = {key: one.portion for key, one in file.markets.items()}, roster
+        return partial(Home, file, game.sources, game.settings, self.timetable, batch=self.batch)
 
     def portions(self, name, slot):
         """What a player would plan with, if it were started now."""
@@ -122,10 +124,8 @@ class Schedule:
         self.world.at(seconds, heal)
 
     def unplug(self, some, seconds):
-        self.world.offline |= set(some)
         for name in some:
-            self.world.at(seconds, partial(self.world.offline.discard, name))
-            self.world.at(seconds, partial(self.world.reconnect, name))
+            self.world.cut_off(name, seconds)
 
     def crash(self, some, seconds):
         for name in some:
@@ -155,6 +155,18 @@ class Schedule:
         move(is_here=False)
         self.world.at(seconds, partial(move, is_here=True))
 
+    def spoil_meter(self, some, seconds):
+        house = self.houses[some[0]]
+        faults = [("is_frozen", True), ("scale", -1.0), ("scale", 1000.0), ("lag", 3)]
+        setattr(house.meter, *self.rng.choice(faults))
+        mended = SimulatedMeter(by_market=house.meter.by_market)
+        self.world.at(seconds + 6, partial(setattr, house, "meter", mended))
+
+    def taper(self, some, seconds):
+        car = self.houses[some[0]].devices["ev", "charge"]
+        car.most = self.rng.choice([0.0, 1.0, 2.5])
+        self.world.at(seconds + 6, partial(setattr, car, "most", math.inf))
+
     def dim(self, _some, seconds):
         market = self.rng.choice(list(self.limits))
         self.announce_limit(market, self.limits[market] * self.rng.uniform(0.3, 0.9))
@@ -173,7 +185,7 @@ class Schedule:
         self.world.announce(("at_most", market), message)
 
     def change_members(self, some, seconds):
-        members, rng, newcomer = self.roster.members, self.rng, f"p{len(self.houses)}"
+        members, rng, newcomer = self.roster.members, self.rng, f"p{len(self.players)}"
         if joins := rng.random() < 0.6:
             members[newcomer] = self.new_member(newcomer)
         if some[0] in members and some[0] != "p0" and rng.random() < 0.5:
@@ -182,7 +194,9 @@ class Schedule:
             members[some[-1]] = members[some[-1]].model_copy(update={"share": rng.uniform(0.5, 4)})
         roster = self.roster = self.roster.with_members(members)
         if joins:
-            self.world.install(newcomer, self.home_of(newcomer))
+            game = self.game()
+            self.houses[newcomer] = house_of(game.trader_files[newcomer], game.sources)
+            self.world.install(newcomer, self.home_of(newcomer, game))
         announce = partial(
             self.world.announce, "members", lambda node, now: node.take_roster(roster, now)
         )
@@ -192,7 +206,7 @@ class Schedule:
         rng, names = self.rng, list(self.world.sites)
         faults = [self.partition, self.unplug, self.crash, self.freeze, self.set_clock]
         faults += [self.partition, self.crash, self.cut_power, self.bake, self.bake, self.drive]
-        faults += [self.dim, self.dim_unheard, self.change_members]
+        faults += [self.dim, self.dim_unheard, self.change_members, self.spoil_meter, self.taper]
         for _ in range(rng.randrange(9)):
             some = rng.sample(names, rng.randint(1, len(names) - 1))
             # Most of a slot's planning passes in its first tenth of a second.

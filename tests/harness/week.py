@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 import nashmesh
-from live_world import World
+from nashmesh.simulation.site.world import World
 
 ZONE = ZoneInfo("Europe/Berlin")
 CLOCKS_CHANGE = datetime(2027, 3, 28, 3, tzinfo=ZONE)

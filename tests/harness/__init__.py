@@ -1,0 +1,1 @@
+"""Judges and explorers of live operation, around the simulator that nashmesh ships."""
