@@ -121,6 +121,7 @@ MOVED = {
     "live.folder": "live.io.folder",
     "live.group_formation": "live.agreement.group_formation",
     "live.heartbeats": "live.control.heartbeats",
+    "live.heartbeats:DEVICE_TIMEOUT": "live.control.steps:DEVICE_TIMEOUT",
     "live.home": "live.model.home",
     "live.inputs": "live.model.inputs",
     "live.journal": "live.io.journal",

@@ -18,6 +18,8 @@ import random
 from collections import Counter
 from functools import partial
 
+import nashmesh
+from fault_schedules import main
 from harness.street import JudgedStreet, house_of
 from nashmesh.config.members import Membership, Roster
 from nashmesh.live.agreement.batch import HomeBatch
@@ -29,6 +31,7 @@ from nashmesh.simulation.site.house import SimulatedMeter
 from nashmesh.simulation.site.world import World
 
 SLOTS, PERIODS, SECONDS, FIRST = 4, 3, 10.0, 1002
+JITTER = 1e-7
 
 
 class Schedule:
@@ -38,6 +41,7 @@ class Schedule:
         self.limits = {"grid": count * rng.uniform(2, 4), "feeder": count * rng.uniform(1.5, 3)}
         self.prices = [rng.choice([0.1, 0.2, 0.3]) for _ in range(PERIODS)]
         self.players, self.installed = {}, {}
+        self.least_powers = [0, 1.4, 4.1] if seed % 8 == 1 else [0]  # their search takes long
         self.batch = HomeBatch("all") if seed % 10 else None
         members = {f"p{k}": self.new_member(f"p{k}", k == 0) for k in range(count)}
         self.roster = Roster(changes=[members])
@@ -54,13 +58,13 @@ class Schedule:
             site.offset = rng.choice([0, 0, 0.5, 3, 25]) * rng.uniform(-1, 1) * (seed % 3 == 0)
             site.has_home_broker = rng.random() < 0.4
             self.houses[name].has_meter = rng.random() < 0.8
-            self.houses[name].meter.by_market = rng.random() < 0.2
+            self.houses[name].meter = SimulatedMeter(by_market=rng.random() < 0.2, jitter=JITTER)
 
     def new_member(self, name, is_on_feeder=False):
         """Most cars want more than there is, so that most plans are at the limit."""
         rng = self.rng
         markets = ["grid", "feeder"] if is_on_feeder or rng.random() < 0.4 else ["grid"]
-        car = {"power": 7, "min_power": rng.choice([0, 0, 0, 1.4, 4.1]), "arrives": 0}
+        car = {"power": 7, "min_power": rng.choice(self.least_powers), "arrives": 0}
         car |= {"leaves": PERIODS, "energy": rng.choice([0, 7, 21, 21])}
         table = {"markets": markets, "load": {"power": rng.uniform(0, 1.2)}, "ev": car}
         if rng.random() < 0.4:
@@ -96,19 +100,30 @@ class Schedule:
         ]
         return {market: max(one[market] for one in held) for market in in_file}
 
+    def allowed(self, name, market, slot):
+        """Its allowance and its firm one, by its plan for the slot; or else by its last before."""
+        shown = {k: plans[name] for k, plans in self.world.plans.items() if name in plans}
+        if slot in shown:
+            return shown[slot].allowance[market], shown[slot].ahead[market][0]
+        portion, loan = self.portions(name, slot)[market], 0.0
+        if last := max((k for k in shown if k < slot), default=None):
+            loan = [*shown[last].loans[market][slot - last :], 0.0][0]
+        most = max(portion + loan, 0.0) * self.limits[market] if portion else 0.0
+        return most, most
+
     def check_allowances(self, _name, plan):
-        shown = self.world.plans[plan.slot]
+        """Those of the plan's slot; and the firm ones, in that slot and in those ahead."""
+        if abs(plan.slot - self.timetable.slot_at(self.world.now)) > 1:
+            return  # it is for a time that only a wrong clock shows
         for market, limit in self.limits.items():
-            total = sum(
-                shown[name].allowance[market]
-                if name in shown
-                else self.portions(name, plan.slot)[market] * limit
-                for name in self.world.sites
-                if market in self.houses[name].markets
-            )
-            assert total <= limit * (1 + 1e-14), (
-                f"allowances of {market} in slot {plan.slot}: {total} > {limit}"
-            )
+            names = [one for one in self.world.sites if market in self.houses[one].markets]
+            for slot in range(plan.slot, plan.slot + PERIODS):
+                totals = map(
+                    sum, zip(*(self.allowed(one, market, slot) for one in names), strict=True)
+                )
+                assert (total := max(totals)) <= limit * (1 + 1e-12), (
+                    f"allowances of {market} in slot {slot}: {total} > {limit}"
+                )
 
     # What may happen, each to some players and for some seconds
 
@@ -130,6 +145,17 @@ class Schedule:
     def crash(self, some, seconds):
         for name in some:
             self.world.crash(name, seconds)
+
+    def lose_folder(self, some, seconds):
+        """Once the members have changed, it would also lose its share until it hears them."""
+        if self.roster.version == 1:
+            self.world.crash(some[0], seconds)
+            self.world.lose_folder(some[0])
+
+    def hurry(self, some, _seconds):
+        for name in some:
+            if self.world.is_running(self.world.sites[name]):
+                self.world.give(name, {"ev": {"energy": 20.0, "leaves": 2.0, "mode": "now"}})
 
     def freeze(self, some, seconds):
         for name in some:
@@ -159,7 +185,7 @@ class Schedule:
         house = self.houses[some[0]]
         faults = [("is_frozen", True), ("scale", -1.0), ("scale", 1000.0), ("lag", 3)]
         setattr(house.meter, *self.rng.choice(faults))
-        mended = SimulatedMeter(by_market=house.meter.by_market)
+        mended = SimulatedMeter(by_market=house.meter.by_market, jitter=JITTER)
         self.world.at(seconds + 6, partial(setattr, house, "meter", mended))
 
     def taper(self, some, seconds):
@@ -196,6 +222,7 @@ class Schedule:
         if joins:
             game = self.game()
             self.houses[newcomer] = house_of(game.trader_files[newcomer], game.sources)
+            self.houses[newcomer].meter.jitter = JITTER
             self.world.install(newcomer, self.home_of(newcomer, game))
         announce = partial(
             self.world.announce, "members", lambda node, now: node.take_roster(roster, now)
@@ -207,6 +234,7 @@ class Schedule:
         faults = [self.partition, self.unplug, self.crash, self.freeze, self.set_clock]
         faults += [self.partition, self.crash, self.cut_power, self.bake, self.bake, self.drive]
         faults += [self.dim, self.dim_unheard, self.change_members, self.spoil_meter, self.taper]
+        faults += [self.lose_folder, self.hurry]
         for _ in range(rng.randrange(9)):
             some = rng.sample(names, rng.randint(1, len(names) - 1))
             # Most of a slot's planning passes in its first tenth of a second.

@@ -42,7 +42,7 @@ class JudgedStreet(Street):
         self.limits, self.counts, self.draws = dict(self.file_limits), Counter(), []
         self.energy, self.longest, self.is_strict = Counter(), 0.0, True
         self._over, self._heartbeat = Counter(), world.timetable.heartbeat
-        self._reached, self._unsound_at, self._allowed = {}, {}, {}
+        self._reached, self._unsound_at = {}, {}
         self.on_sample, world.on_heard = self._judge, self._note_heard
 
     def switch_oven(self, name, power):
@@ -61,7 +61,6 @@ class JudgedStreet(Street):
     def _tell_devices(self, name, setpoints):
         for variable, device in self.houses[name].devices.items():
             assert not 0 < setpoints.get(variable, 0) < device.least, f"{name} is told {setpoints}"
-        self._allowed[name] = self.world.sites[name].node.fast_loop.allowance
         super()._tell_devices(name, setpoints)
 
     def _judge(self, draws, totals):
@@ -115,6 +114,9 @@ class JudgedStreet(Street):
         return max(limit, uncontrolled) + unmetered
 
     def _set_aside(self, name, market):
-        """The part of a limit that a home holds in this slot, by what it has published."""
-        plan = self.world.retained_plans.get(name)
-        return plan.share[market] / self.file_limits[market] if plan else 0.0
+        """The part of a limit that is firmly a home's in this slot, by what it has published."""
+        slot, plans = self.world.timetable.slot_at(self.world.now), self.world.plans
+        for earlier in sorted((k for k in plans if k <= slot and name in plans[k]), reverse=True):
+            plan, limit = plans[earlier][name], self.file_limits[market]
+            return [*plan.ahead[market][slot - earlier :], plan.share[market]][0] / limit
+        return 0.0

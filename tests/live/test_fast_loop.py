@@ -84,7 +84,7 @@ def test_a_battery_is_lent_only_while_its_owner_is_heard(fault):
         world.offline.add("ash")
     wait(world, 7)
     assert overloaded_heartbeats(site, since) <= 1
-    assert world.setpoints["birch"][CAR] == pytest.approx(3 - 0.5)
+    assert world.setpoints["birch"][CAR] == pytest.approx((LIMIT - 3 * 0.5) / 2)
 
 
 def test_the_load_that_a_quiet_home_had_above_its_share_is_shed_by_the_others():
@@ -221,21 +221,19 @@ def test_a_lowered_limit_is_kept_within_the_slot_even_if_one_home_cannot_hear_of
     site.limits["grid"], since = 5.0, world.now
     wait(world, 8)
     assert overloaded_heartbeats(site, since) <= 4
-    assert world.setpoints["cedar"][CAR] == pytest.approx(2.5)
+    assert world.setpoints["cedar"][CAR] == pytest.approx((LIMIT - 3 * 0.5) / 2)
 
 
 def test_a_car_that_cannot_wait_starts_at_once_and_one_that_can_waits_for_its_plan():
     car = {"ev": ABSENT | {"min_power": 1.4}}
-    world, _ = street(least=1.4, birch=car, cedar=car, ash={})
+    world, site = street(least=1.4, birch=car, cedar=car, ash={})
     world.run_until(FIRST, 0.1)
     world.give("birch", {"ev": {"energy": 9.0, "leaves": 1.0}})
     world.give("cedar", {"ev": {"energy": 2.0, "leaves": 3.0}})
-    wait(world, 0.2)
-    assert (world.setpoints["birch"][CAR], world.setpoints["cedar"][CAR]) == (pytest.approx(2.5), 0)
-    told = record_setpoints(world, "birch", CAR)
+    wait(world, 0.5)
+    assert (world.setpoints["birch"][CAR], world.setpoints["cedar"][CAR]) == (pytest.approx(7), 0)
     world.run_until(FIRST + 4)
-    energy = sum(power * (b - a) / SECONDS for (a, power), (b, _) in itertools.pairwise(told))
-    assert 9 <= energy < 9 + 2.5
+    assert site.energy["birch", "ev"] == pytest.approx(9, abs=7 * BEAT / SECONDS)
 
 
 def test_a_car_that_repeats_what_its_plan_knows_still_waits_for_the_cheap_hours():
@@ -249,7 +247,7 @@ def test_a_car_that_repeats_what_its_plan_knows_still_waits_for_the_cheap_hours(
 
 def evenly_charging_car():
     """Its plans give it 1 kWh in each of three slots, of its home's share of 3 kW less 0.5."""
-    car = {"ev": {"power": 7, "energy": 3, "arrives": 0, "leaves": 3}}
+    car = {"ev": {"power": 7, "energy": 3, "arrives": 0, "leaves": 3, "delay_cost": 0}}
     game = nashmesh.Game(
         kind="market",
         periods=4,
@@ -301,11 +299,11 @@ def test_a_car_that_leaves_frees_its_power_at_once_and_comes_back_tomorrow(said)
 
 
 def test_energy_that_was_cut_from_a_car_is_planned_again():
-    car = {"ev": {"power": 7, "energy": 8, "arrives": 0, "leaves": 4}}
+    car = {"ev": {"power": 7, "energy": 8, "arrives": 0, "leaves": 4, "delay_cost": 0}}
     world, site = street(birch=car, cedar={}, ash={})
     told = record_setpoints(world, "birch", CAR)
     world.run_until(FIRST, 0.1)
-    site.switch_oven("birch", 6.0)
+    site.switch_oven("birch", 7.5)
     wait(world, 7)
     assert world.setpoints["birch"][CAR] == 0
     site.switch_oven("birch", 0.0)

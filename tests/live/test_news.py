@@ -160,8 +160,8 @@ def test_a_removed_home_that_is_off_keeps_its_share_until_the_operator_says_that
     assert shares(world, FIRST + 2) == {"ash": 5, "birch": 3}
     publish(world, before, "members", roster.model_dump() | {"gone": ["cedar"]})
     publish(world, before, "members", roster_of(before).model_dump())
-    world.run_until(FIRST + 4)
-    assert shares(world, FIRST + 4) == {"ash": 9, "birch": 3}
+    world.run_until(FIRST + 7)  # what it may have lent for the next three slots must run out
+    assert [shares(world, FIRST + k)["ash"] for k in (6, 7)] == [5, 9]
     assert world.sites["ash"].node.planner.counters["news_stale"] == 1
 
 

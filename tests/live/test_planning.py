@@ -21,7 +21,13 @@ def community(turn=0, stored=2.0, **more):
     """As `simulate` would be given the horizon that starts `turn` periods later."""
 
     def car(energy, arrives):
-        return {"power": 7, "energy": energy, "arrives": arrives - turn, "leaves": 5 - turn}
+        return {
+            "power": 7,
+            "energy": energy,
+            "arrives": arrives - turn,
+            "leaves": 5 - turn,
+            "delay_cost": 0.0005,
+        }
 
     load = {"power": np.roll(LOAD, -turn)}
     players = {

@@ -38,6 +38,7 @@ COMMANDS = (
     "meters",
     "chargers",
     "announce",
+    "backtest",
 )
 CRASHED, INTERRUPTED = 70, 130
 

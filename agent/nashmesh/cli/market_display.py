@@ -10,6 +10,8 @@ from rich.text import Text
 from nashmesh.cli import charts
 from nashmesh.cli.tables import table, text
 from nashmesh.game.arrays import Array
+from nashmesh.records.backtest import Backtest
+from nashmesh.report import backtest as replayed
 from nashmesh.report import markets
 from nashmesh.report.community import Slot, census
 from nashmesh.report.overview import Overview
@@ -59,6 +61,13 @@ def community(overview: Overview, width: int) -> Iterator[RenderableType]:
     yield from _charts(overview, width, 1)
 
 
+def backtest(result: Backtest) -> Iterator[RenderableType]:
+    yield text(replayed.occasion(result), "dim")
+    yield from _findings(Summary(findings=replayed.findings(result)))
+    yield from _table(replayed.controllers(result), _MOST_ROWS)
+    yield from _table(replayed.bills(result), _MOST_ROWS, "--out DIR keeps all in backtest.json")
+
+
 def loads(overview: Overview) -> Iterator[str]:
     """For a line of a log, in live operation."""
     if not (overview.community and overview.community.slots):
@@ -72,6 +81,7 @@ def loads(overview: Overview) -> Iterator[str]:
         if name in now and now[name].measured is not None:
             load = now[name]
             yield f"{name}: measured {figure(load.measured)} of {figure(load.limit, power)}"
+    yield from (one.sentence for one in overview.community.absent[:1])
     yield from overview.community.notices[:1]
 
 
@@ -95,7 +105,8 @@ def _table(cells: TextTable | None, most: int, rest: str = "") -> Iterator[Rende
 def _slot_row(slot: Slot, names: Sequence[str]) -> list[str]:
     cells = [slot.time, census(slot.groups)]
     for one in map(slot.markets.get, names):
-        values = (one.total, one.limit, one.price) if one else (None, None, None)
+        limit = one and (one.limit if one.at_most is None else one.at_most)
+        values = (one.total, limit, one.price) if one else (None, None, None)
         cells += [figure(value, scale=0.1) for value in values]
     return cells
 

@@ -1,13 +1,16 @@
 """`nashmesh report`"""
 
+from functools import partial
 from pathlib import Path
 
 import click
 
 from nashmesh.errors import InputError
-from nashmesh.report.exports import page, write_csv
+from nashmesh.records.backtest import Backtest
+from nashmesh.report import backtest
+from nashmesh.report.exports import page, write_backtest_csv, write_csv
 from nashmesh.report.overview import Overview
-from nashmesh.results import Solution
+from nashmesh.results import Solution, read_record
 
 
 @click.command("report")
@@ -19,12 +22,18 @@ from nashmesh.results import Solution
 def command(folder: Path, out: Path | None, with_csv: bool) -> None:
     """Write one self-contained HTML page about a finished run.
 
-    DIR is what `run`, `simulate` or `watch` wrote with --out, or an agent's state folder.
+    DIR is the --out of `run`, `simulate`, `watch` or `backtest`, or an agent's state folder.
     """
-    if not (folder / "result.json").is_file():
+    found = [path for path in (folder / "result.json", folder / "backtest.json") if path.is_file()]
+    if not found:
         raise InputError(f"{folder} holds no result.json: give the --out folder of a finished run")
-    overview = Overview.of_solution(Solution.load(folder))
-    out = out or folder / "report.html"
+    latest, out = max(found, key=lambda path: path.stat().st_mtime), out or folder / "report.html"
+    if latest.name == "backtest.json":
+        result = read_record(Backtest, latest)
+        html, write_tables = backtest.page(result), partial(write_backtest_csv, result)
+    else:
+        overview = Overview.of_solution(Solution.load(folder))
+        html, write_tables = page(overview), partial(write_csv, overview)
     out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(page(overview), encoding="utf-8", newline="\n")
-    print(out, *(write_csv(overview, out.parent) if with_csv else ()), sep="\n")
+    out.write_text(html, encoding="utf-8", newline="\n")
+    print(out, *(write_tables(out.parent) if with_csv else ()), sep="\n")

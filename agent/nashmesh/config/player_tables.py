@@ -41,7 +41,7 @@ def read_players(
     with naming(sheet.path):
         tables: list[Document] = [{} for _ in sheet.rows]
         columns = _columns(sheet, file, selection)
-        times = _times(sheet, [at for at, keys in columns if keys[-1] in _TIMES], selection, near)
+        times = times_in(sheet, [at for at, keys in columns if keys[-1] in _TIMES], selection, near)
         for position, keys in columns:
             values = _values(sheet, position, keys, selection.decimal, times)
             for table, value in zip(tables, values, strict=True):
@@ -101,7 +101,7 @@ def _without_unit(title: str) -> str:
     return key if unit and is_unit(unit[0]) else title
 
 
-def _times(
+def times_in(
     sheet: Sheet, positions: list[int], keys: TableFormat, near: float | None
 ) -> dict[str, str]:
     """For each cell that holds a time, that time in ISO 8601. All dates are read in one order."""

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field
 from nashmesh.devices.flows import DRAWN, Flow
 from nashmesh.devices.horizon import Horizon
 from nashmesh.devices.program import ProgramBuilder
+from nashmesh.game.arrays import Array
 from nashmesh.settings import Table
 from nashmesh.settings.table import Number
 
@@ -85,6 +86,10 @@ class DeviceModel(Table):
 
     def after_drawing(self, horizon: Horizon, energy: float) -> DeviceState:
         """Its keys, if it has drawn this much more than its plans gave it."""
+        return {}
+
+    def taking_at_most(self, horizon: Horizon, power: float) -> dict[str, Array]:
+        """Its profiles from the first period on, if it is measured to take no more than this."""
         return {}
 
     # In a simulated house

@@ -5,11 +5,14 @@
 
 The shortfall costs `shortfall_cost` a unit. Without that key, only a live plan may have any.
 Where `min_power` keeps it from hitting `energy`, it gets less than h × min_power more.
+
+A live plan prefers earlier periods, since a late cut is final: energy costs `delay_cost` more for
+each hour of waiting, and that cost rises faster in the last hours of a stay.
 """
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
@@ -30,6 +33,10 @@ _FULL = 1e-6
 LEAST_AMPS = 6.0
 """No charger can offer a car less (IEC 61851)."""
 _ROUNDED_DOWN = 0.95  # as 4.1 stands for 4.14
+_USUAL_DELAY, _DELAY_NOW = 2e-6, 2e-3
+"""The cost of an hour's delay, in penalties. A penalty is about 1,000 times the highest price."""
+_LAST_HOURS, _STEEPER = 4.0, 20.0
+_LEAST_OFFER = 0.05  # of its power, which a car that takes nothing is still offered
 
 
 def _charger_id(written: object) -> str:
@@ -76,6 +83,9 @@ class Car(Visitor, Wiring):
     shortfall_cost: NonNegative | None = None
     charged: NonNegative = 0.0
     """How much of `energy` it has had in the stay that is under way."""
+    mode: Literal["plan", "now", "off"] = "plan"
+    """For the stay that is under way, or else the next."""
+    delay_cost: NonNegative | None = None
 
     @model_validator(mode="after")
     def _keeps_its_chargers_least_current(self) -> Self:
@@ -98,6 +108,8 @@ class Car(Visitor, Wiring):
         self.check_stay(horizon)
         if horizon.lenient:
             return self
+        if self.mode == "off":
+            raise ValueError('mode "off" is for live operation; for a single run, set energy to 0')
         if self.min_power and self.min_power > (highest := np.max(self.power)):
             raise ValueError(f"min_power ({self.min_power:g}) is above power ({highest:g})")
         power = self._usable_power(horizon)
@@ -114,8 +126,12 @@ class Car(Visitor, Wiring):
         power = self._usable_power(program.horizon)
         must_be_filled = self.shortfall_cost is None and not program.horizon.lenient
         lower, upper = np.zeros((2, program.periods))
-        with_a_choice = []
-        for need in self._needs(program.horizon, power):
+        with_a_choice, delay = [], np.zeros(program.periods)
+        for number, need in enumerate(self._needs(program.horizon, power.copy())):
+            mode = "plan" if number else self.mode
+            if mode == "off":
+                power[need.periods] = 0.0
+            delay[need.periods] = self._delay_costs(program, need, is_now=mode == "now")
             program.stays.append(CarStay(program.device, *need.stay, need.most))
             room = power[need.periods].sum() * program.hours
             upper[need.periods] = power[need.periods] * (need.most > 0)
@@ -124,6 +140,8 @@ class Car(Visitor, Wiring):
             elif need.most > 0:
                 with_a_choice.append(need)
         charge = program.variable("charge", lower, upper)
+        if delay.any():
+            program.penalise(charge * (delay * program.hours))
         for _, periods, least, most in with_a_choice:
             energy = most
             if self.min_power and must_be_filled:
@@ -156,6 +174,13 @@ class Car(Visitor, Wiring):
         """What it missed in one stay is not owed in the next."""
         return {"charged": max(self.charged + energy, 0.0)} if self.stay_under_way(horizon) else {}
 
+    def taking_at_most(self, horizon: Horizon, power: float) -> dict[str, Array]:
+        profile = np.full(horizon.periods, self.power, float)
+        if stay := self.stay_under_way(horizon):
+            offer = max(power, self.min_power, _LEAST_OFFER * self.rated_power())
+            profile[: stay.ends] = np.minimum(profile[: stay.ends], offer)
+        return {"power": profile}
+
     def energy_of_a_stay(self, hours: float) -> float:
         return self.energy
 
@@ -168,6 +193,21 @@ class Car(Visitor, Wiring):
 
     def unmanaged(self, state: DeviceState, net: float) -> dict[str, float]:
         return {"charge": first(self.power)} if state.get("energy") else {}
+
+    def _delay_costs(self, program: ProgramBuilder, need: _Need, is_now: bool) -> Array:
+        """For a unit of energy in each period of a stay."""
+        rate = self.delay_cost
+        if rate is None:
+            rate = _USUAL_DELAY * program.penalty if program.horizon.lenient else 0.0
+        waited = program.hours * np.arange(len(need.periods))
+        left = program.hours * (need.stay.ends - need.periods)
+        costs = rate * (waited + _STEEPER * np.maximum(_LAST_HOURS - left, 0.0))
+        if is_now:
+            costs = _DELAY_NOW * program.penalty * waited
+        highest, shortfall_cost = costs.max(initial=0.0), self.shortfall_cost
+        if shortfall_cost is not None and highest > shortfall_cost / 2:
+            costs *= shortfall_cost / 2 / highest  # charging late stays better than not at all
+        return costs
 
     def _least_attainable(self, energy: float, power: Array, hours: float) -> float:
         """It needs so many periods at full power, and in each it gets at least `min_power`."""

@@ -5,6 +5,7 @@
 
 While the house must be above `high`, the pump is off. If it must ever be below `low`, that bound
 becomes a target, so that the house warms up as fast as the limits and everybody's needs allow.
+Live it is always a target, and lies `reserve` higher, so that the house outlasts a short outage.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,6 +37,8 @@ class HeatPump(DeviceModel):
     temperature: Number
     low: Profile
     high: Profile
+    reserve: NonNegative = 0.5
+    """In degrees. At most half of the band is used for it."""
 
     @model_validator(mode="after")
     def _is_physical(self, info: ValidationInfo) -> Self:
@@ -57,6 +60,8 @@ class HeatPump(DeviceModel):
         leak = program.hours * self.loss / self.inertia
         gain = zeros + program.hours * self.cop / self.inertia
         drift, low, high = zeros + leak * self.outside, zeros + self.low, zeros + self.high
+        if program.horizon.lenient:
+            low += np.minimum(self.reserve, (high - low) / 2)
         coldest, warmest = self._reach(1 - leak, drift, gain * self.power, low, high)
         too_warm = coldest >= high
         too_cold = bool((warmest < low - _ROUNDING * np.abs(low)).any())
@@ -75,14 +80,20 @@ class HeatPump(DeviceModel):
         if low_is_target:
             energy_per_degree = program.hours / gain
             missing = (-room + low) * energy_per_degree
-            program.target(missing, (low - floor) * energy_per_degree, is_behind=too_cold)
+            program.target(
+                missing,
+                (low - floor) * energy_per_degree,
+                too_cold,
+                is_urgent=program.horizon.lenient,
+            )
         program.draw(power)
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         return {"temperature": done["temperature"]}
 
     def flows(self, horizon: Horizon) -> Sequence[Flow]:
-        return [Flow("power", Urgency.HEAT_PUMP)]
+        is_cold = self.temperature <= first(self.low) + self.reserve / 2
+        return [Flow("power", Urgency.COLD_HOUSE if is_cold else Urgency.HEAT_PUMP)]
 
     def rated_power(self) -> float:
         return float(np.max(self.power))

@@ -1,7 +1,7 @@
 """A player's quadratic program, as its devices build it up."""
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,13 @@ from nashmesh.game.sparse import Sparse
 from nashmesh.words import listed
 
 _TARGET_WEIGHT, _CATCH_UP_WEIGHT = 4.0, 0.5
-"""What a unit of energy below a target costs if it is missing throughout, in penalties.
+"""What a unit of energy below a target costs if it is missing throughout, in penalties."""
+_URGENT_WEIGHT, _URGENT_FADE = 1.25, 0.75
+"""An urgent target costs this much more in the first period, and less in each that follows.
 
-A device that can be on target comes before a car, and one that is behind already comes after.
-Live, a shared limit gives way at ten penalties, and so comes before all of them.
+A unit that a car goes without costs one penalty. So in the slot that is being planned, a cold
+house comes before any car. All weights together stay below the ten penalties at which a shared
+limit gives way.
 """
 
 
@@ -33,7 +36,7 @@ class Draw(NamedTuple):
 class ProgramBuilder:
     def __init__(self, horizon: Horizon, penalty: Callable[[], float]) -> None:
         """`penalty` gives the price of energy that a device goes without, if it names none."""
-        self.horizon, self._penalty = horizon, penalty
+        self.horizon, self._penalty = horizon, cache(penalty)
         self.periods, self.hours = horizon.periods, horizon.hours
         self.labels: list[str] = []
         self.schedules: dict[str, dict[str, Linear | PositivePart]] = {}
@@ -84,21 +87,31 @@ class ProgramBuilder:
     def go_without(self, energy: Linear, cost: float | None = None) -> None:
         """Count it as the device's shortfall, at this cost or else at the penalty."""
         if cost is None:
-            self._penalise(energy * self._penalty())
+            self.penalise(energy * self._penalty())
         else:
             self.pay(energy * cost)
         before = self.shortfalls.get(self.device)
         self.shortfalls[self.device] = energy.sum() + (before or 0.0)
 
-    def target(self, missing: Linear, most: Array, is_behind: bool) -> None:
+    def target(
+        self, missing: Linear, most: Array, is_behind: bool, is_urgent: bool = False
+    ) -> None:
         """Penalise each period in which a store has less energy than it should."""
         deficit = self.helper("deficit", 0.0, most, len(most))
         self.require(missing - deficit, upper=0.0)
         self.deficits.append(deficit)
         weight = _CATCH_UP_WEIGHT if is_behind else _TARGET_WEIGHT
-        self._penalise(deficit * (self._penalty() * weight / self.periods))
+        self.penalise(deficit * (self._penalty() * weight / self.periods))
+        if is_urgent:
+            weights = _URGENT_WEIGHT * _URGENT_FADE ** np.arange(len(most))
+            self.penalise(deficit * (self._penalty() * weights))
 
-    def _penalise(self, amounts: Linear) -> None:
+    @property
+    def penalty(self) -> float:
+        return self._penalty()
+
+    def penalise(self, amounts: Linear) -> None:
+        """A cost that only steers the plan."""
         self.pay(amounts)
         self.penalties.append(self._costs[-1])
 

@@ -1,7 +1,7 @@
 """One live player without its sockets, clocks and disk: the planner and the fast loop together."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 
 from nashmesh.config.members import Roster
@@ -11,13 +11,15 @@ from nashmesh.live.agreement.eligibility import Eligibility
 from nashmesh.live.agreement.membership import ShareStatement
 from nashmesh.live.agreement.planner import Planner
 from nashmesh.live.agreement.two_phase_commit import Promises
+from nashmesh.live.control.allowance import MarketLimit
 from nashmesh.live.control.dispatch import Target
-from nashmesh.live.control.fast_loop import FastLoop, MarketLimit
+from nashmesh.live.control.fast_loop import FastLoop
 from nashmesh.live.control.heartbeats import Heartbeat
 from nashmesh.live.io.journal import Journal
 from nashmesh.live.model import inputs
+from nashmesh.live.model.clock import BeforeJump, ClockWatch
 from nashmesh.live.model.home import Home
-from nashmesh.live.model.inputs import StaleError, Values
+from nashmesh.live.model.inputs import ImplausibleError, StaleError, Values
 from nashmesh.live.model.news import Announcement
 from nashmesh.live.timetable import Instant, Timetable
 from nashmesh.records.live import Plan
@@ -26,6 +28,7 @@ from nashmesh.words import listed
 _LAZY_SAVES = 3
 """In a slot, for what is no promise. Inputs may come every second, and an SD card must last."""
 _FAILED_SAVES = 3  # in a slot
+_NEW_STAY = {"arrives", "leaves", "mode"}
 
 
 class LiveNode:
@@ -62,6 +65,14 @@ class LiveNode:
         self._has_unsaved_news = False
         self._had_values: set[tuple[str, str]] = set()
         self._targets: dict[int, tuple[Plan | None, Target]] = {}
+        self._clock = ClockWatch(timetable, now)
+        self._is_blank = journal.is_blank
+        self._retained_plan: Plan | None = None
+        home.loans.doubt(self._slot, journal.plans)
+        if journal.is_blank:
+            home.loans.forget(self._slot)
+        if journal.time is not None:
+            self._note_downtime(journal.plans, journal.time, now.wall)
         home.shares.forget_other_site(home.roster)
         if home.roster:
             with suppress(StaleError):  # we have heard of later members than the file has
@@ -79,23 +90,49 @@ class LiveNode:
         roster = self.home.shares.state.roster
         return not (roster and sender in roster.gone) and self.fast_loop.hear(sender, beat, now)
 
+    def hear_plan(self, plan: Plan, now: Instant) -> None:
+        """From our own topic."""
+        if self._is_blank and self._retained_plan is None:
+            self._retained_plan = plan
+        self.planner.hear_plan(plan, now.wall)
+
+    def has_heard_retained(self, now: Instant) -> None:
+        """The broker of our plans has sent all that it had retained.
+
+        After a start with an empty state folder, the last plan there shows what we had lent.
+        """
+        if self._is_blank:
+            self._is_blank = False
+            unplanned = self._table.being_planned(now.wall) + 1
+            self.home.loans.recall(unplanned, self._retained_plan)
+            self.fast_loop.reconsider(now)
+
     def hear_statement(self, sender: str, statement: ShareStatement, now: Instant) -> None:
         if self.home.shares.hear(sender, statement):
             self._note_news(now)
 
     def take_input(self, values: Values, now: Instant, is_undated: bool = False) -> None:
-        """One that the broker had retained serves only for readings that we have had none of."""
+        """A retained input without a time gives only the readings that no fresh one has given."""
         if is_undated:
             values = self._first_readings(values)
-        power, others = self.home.split_reading(values, now.wall)
+        self._watch_clock(now)
+        written, others = self.home.split_reading(values)
+        scale = 0.0 if written is None else self.home.power_scale(self._slot)
+        try:
+            reading = None if written is None else self.home.checked_reading(written, scale)
+        except ImplausibleError:
+            self.fast_loop.meter.trust.note_implausible(now.steady)
+            raise
         if others and self.home.take(others, now.wall):
             self._note_news(now)
         if others:  # a car's stay may have changed within the slot
+            for device in (name for name, keys in others.items() if keys.keys() & _NEW_STAY):
+                self.fast_loop.uptake.forget(device)
             self._renew_targets(now)
             for listener in self.input_listeners:
                 listener(others)
-        if power is not None:
-            self.fast_loop.read_meter(power, now)
+        if reading is not None:
+            self.fast_loop.read_meter(reading, now, scale)
         self._had_values |= {(device, key) for device, keys in values.items() for key in keys}
 
     def note_behind(self, car: str, energy: float, leaves: float, now: Instant) -> None:
@@ -133,17 +170,63 @@ class LiveNode:
 
     def advance(self, now: Instant) -> None:
         self._now = now
+        self._watch_clock(now)
         if (slot := self._table.slot_at(now.wall)) != self._slot:
             self._slot, self._saves = slot, Counter()
             self._targets = {k: one for k, one in self._targets.items() if abs(k - slot) <= 1}
             self._mend_statement(now)
             self._repeat_statement()
         self.fast_loop.advance(now)
+        planned = self.planner.slot, self.planner.commit.promises.plans.keys()
         self.planner.advance(now.wall)
+        if (self.planner.slot, self.planner.commit.promises.plans.keys()) != planned:
+            self._renew_targets(now)  # the next plan has counted in what cars have had
         if any(plan is not self.plan(k) for k, (plan, _) in self._targets.items()):
             self.fast_loop.reconsider(now)
 
+    def _watch_clock(self, now: Instant) -> None:
+        if (without_jump := self._clock.jumped_from(now)) is None:
+            return
+        home, plans = self.home, self.planner.commit.promises.plans
+        self.planner.interrupt(self._clock.warning(now))
+        home.loans.doubt(self._table.slot_at(now.wall))
+        if (before := self._clock.before) and self._clock.is_back(now):
+            self._clock.before, home.plans_before_jump = None, before.plans
+            home.knowledge.go_back(before.known)
+            for device in list(home.observations.extra_energy):
+                home.observations.forget(device)
+            for device, energy in before.extra_energy.items():
+                home.observations.note_missed(device, -energy)
+            for plan in before.plans.values():  # one that has been dropped is not resumed
+                until = now.wall if plan.slot in plans else plan.until
+                self._note_downtime([plan], before.now.wall, until)
+        elif before is None or now.steady - before.now.steady > self._horizon_seconds:
+            extra = dict(home.observations.extra_energy)
+            self._clock.before = BeforeJump(without_jump, home.knowledge.known, plans, extra)
+            home.knowledge.inputs_since_jump = {}
+        self._renew_targets(now)
+
+    @property
+    def _horizon_seconds(self) -> float:
+        return self._table.clock.periods * self._table.seconds
+
+    def _note_downtime(self, plans: Iterable[Plan], since: float, until: float) -> None:
+        """Devices may have been idle for all this time, so the next plan makes up for it."""
+        for plan in plans:
+            if (seconds := min(until, plan.until) - max(since, plan.begins)) > 0:
+                hours = self._table.clock.hours * seconds / self._table.seconds
+                for one in self.home.target(plan.slot, plan).controls:
+                    self.home.observations.note_missed(one.variable[0], one.planned * hours)
+
+    def warnings(self, now: Instant) -> list[str]:
+        """About its meter and its clock, for the status."""
+        found = self.fast_loop.meter.trust.complaint(now.steady), self._clock.warning(now)
+        return [f"{self.home.name}: {one}" for one in found if one]
+
     # What the fast loop asks
+
+    def held(self, market: str, slot: int, portion: float) -> float:
+        return self.home.loans.held(market, slot, portion)
 
     def plan(self, slot: int) -> Plan | None:
         """A plan that stays within our share can be followed even if it could not be saved."""
@@ -194,6 +277,8 @@ class LiveNode:
                 "known": home.knowledge.known,
                 "announced": home.news.announced,
                 "members": home.shares.state,
+                "time": self._now.wall,
+                "is_blank": False,
             }
         )
 
@@ -213,6 +298,8 @@ class LiveNode:
         peers, shares = self.fast_loop.peers, self.home.shares
         if problem := self.disk_problem or self.broker_problem:
             return problem
+        if self._is_blank:
+            return "its state folder is new, and it waits for its broker to show what it had lent"
         if peers.has_twin(self._now):
             return f"another agent named {self.home.name} is running; each keeps to half the share"
         if not all(self.home.portions.values()):
@@ -235,6 +322,9 @@ class LiveNode:
     def _adopt(self, roster: Roster, now: Instant) -> None:
         planned = [self._table.being_planned(now.wall), *self.planner.commit.promises.plans]
         planned.append(self.planner.slot or 0)
+        known = self.home.shares.state.roster
+        if known is None or roster.version > known.version:
+            self.planner.interrupt(None)  # or it might yet lend what it is about to give up
         if self.home.shares.adopt(roster, self._table.slot_at(now.wall), max(planned) + 1):
             self.fast_loop.peers.forget(roster.gone)
             self._note_news(now)
@@ -242,8 +332,9 @@ class LiveNode:
     def _mend_statement(self, now: Instant) -> None:
         """Only once others confirm our clock, since it may just as well be wrong now."""
         own, unplanned = self.home.shares.own_statement, self._table.first_unplanned(now.wall)
-        if own and own.slot > unplanned + 2 and self.fast_loop.peers.reliable(now):
-            self.home.shares.restate(self._slot, unplanned + 2)
+        latest = unplanned + self._table.ahead + 2
+        if own and own.slot > latest and self.fast_loop.peers.reliable(now):
+            self.home.shares.restate(self._slot, latest)
 
     def _note_news(self, now: Instant) -> None:
         self._has_unsaved_news = True

@@ -15,6 +15,7 @@ from nashmesh.settings import Table
 
 _AMPLE_SECONDS = 300.0
 _TRIAL_CYCLES = 100
+_MOST_AHEAD = 16  # slots
 _HEARTBEAT_SECONDS, _HEARTBEATS_IN_A_SLOT = 10.0, 12
 
 
@@ -46,6 +47,8 @@ class Timetable:
     seconds: float
     clock: Clock
     heartbeat: float
+    plan_every: int = 1
+    """A backtest may plan only every so many slots, and follow the last plan in between."""
 
     @classmethod
     def of(cls, clock: Clock, term: Term) -> "Timetable":
@@ -87,7 +90,12 @@ class Timetable:
 
     def first_unplanned(self, time: float) -> int:
         """The first slot whose planning has not begun, and so can still use what is learnt now."""
-        return self.being_planned(time) + 1
+        return self.plan_every * (self.being_planned(time) // self.plan_every + 1)
+
+    @cached_property
+    def ahead(self) -> int:
+        """For how many slots after its own a plan has firm allowances."""
+        return min(self.clock.periods - 1, _MOST_AHEAD)
 
     def opens(self, slot: int) -> float:
         return self.begins(slot) - self.lead

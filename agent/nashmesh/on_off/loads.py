@@ -11,9 +11,11 @@ import numpy as np
 from numpy.random import Generator
 
 from nashmesh.game.arrays import Array, Indices, Mask, ratio
+from nashmesh.game.linear import Linear
 from nashmesh.game.on_off_rules import NEGLIGIBLE, LeastPower, OneStart
 from nashmesh.game.trader import Trader
 from nashmesh.on_off.costs import Hinge, PowerCosts
+from nashmesh.on_off.patterns import accounts_of
 
 _ROUNDING = 1e-12
 
@@ -29,6 +31,9 @@ class CarLoad:
         self._may_be_short = rule.shortfall is not None
         prices = trader.c.mean[rule.variables]
         self._surcharge = max(-2 * prices.min(), 0.1 * np.abs(prices).mean())
+        steering = Linear.total([Linear.constant(np.zeros(1)), *accounts_of(trader).penalties])
+        self._delay = self._in_horizon(steering.matrix(trader.size).dense()[0, rule.variables])
+        """What a live plan adds to the price of each period."""
         self._shortfall_price = np.inf
         if rule.shortfall is not None:
             self._shortfall_price = float(trader.c.mean[rule.shortfall]) * hours
@@ -41,6 +46,9 @@ class CarLoad:
         return (power[self.rule.periods] > 0).astype(float)
 
     def own_cost(self, power: Array) -> Array:
+        return np.asarray(self._energy_cost(power) + power @ self._delay)
+
+    def _energy_cost(self, power: Array) -> Array:
         """Of missing energy; and a surcharge on too much, so that no negative price rewards it."""
         missing = self._need - power.sum(axis=-1)
         price = self._shortfall_price if self._may_be_short else 0.0
@@ -77,6 +85,7 @@ class CarLoad:
 
     def best_reply(self, costs: PowerCosts, now: Array, scale: float, rng: Generator) -> Array:
         """It ranks the periods by their lowest cost per unit, and tries a few counts of them."""
+        costs = replace(costs, price=costs.price + self._delay)
         costs, now = costs.during(self.rule.periods), now[:, None, self.rule.periods]
         by_period = self._with_peak_as_hinge(costs, rng)
         levels = self._levels(by_period)
@@ -95,7 +104,7 @@ class CarLoad:
         on = np.concatenate([on, now > 0], axis=1)
 
         powers = np.concatenate([self._filled(on, levels, at_levels), now], axis=1)
-        total = costs.total(powers) + self.own_cost(powers)
+        total = costs.total(powers) + self._energy_cost(powers)
         if not self._may_be_short:
             total[powers.sum(axis=-1) < self._need * (1 - _ROUNDING)] = np.inf
             total[np.isinf(total).all(axis=1), -1] = 0.0

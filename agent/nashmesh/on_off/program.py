@@ -7,14 +7,17 @@ import numpy as np
 
 from nashmesh.game.batch import stacked
 from nashmesh.game.draws import Draws
+from nashmesh.game.on_off_rules import NEGLIGIBLE, has_loads
 from nashmesh.game.trader import Trader
 from nashmesh.newton.program import Newton
 from nashmesh.newton.progress import NewtonProgress
+from nashmesh.newton.sums.sweeps import Addends, Answer
 from nashmesh.on_off.negotiation import SharedRows
-from nashmesh.on_off.patterns import directions_in, for_trial
+from nashmesh.on_off.patterns import accounts_of, directions_in, for_trial, with_pattern
 from nashmesh.on_off.progress import OnOffProgress, Trial
 from nashmesh.on_off.search import Search
 from nashmesh.on_off.state import Schedules
+from nashmesh.on_off.warm_start import last_pattern
 from nashmesh.protocol.rounds import Rounds
 from nashmesh.records.status import OnOffSearch
 from nashmesh.settings import Settings
@@ -32,6 +35,7 @@ class OnOffNewton(Newton):
         secret: bytes | None = None,
     ) -> None:
         super().__init__(trader, settings, progress, secret)
+        self._is_warm = False
         if isinstance(progress, OnOffProgress):
             self._pose_trial(progress)
             self._keep(progress)
@@ -62,6 +66,11 @@ class OnOffNewton(Newton):
         state = yield from super()._conclude(state)
         if isinstance(state, OnOffProgress):
             return (yield from self._after_trial(state)) if state.ending else state
+        if state.ending and self._is_warm:
+            self._is_warm = False
+            if not (yield from self._meets_all_needs(state)):
+                self._pose(self.player, state.census, state.agreement.margins)
+                return (yield from self._solve_again(state))
         if state.ending != "converged":
             return state
         search = yield from self._search(state).begin(self._schedules(state), self._channel.sums)
@@ -69,6 +78,39 @@ class OnOffNewton(Newton):
             return state
         common = {field.name: getattr(state, field.name) for field in fields(state)}
         return (yield from self._next_trial(OnOffProgress(**common, search=search, patterns=())))
+
+    def _start_warm(self, state: NewtonProgress, is_willing: bool) -> Rounds[NewtonProgress]:
+        """After the set-up of a run that is never resumed. All players must be willing and able."""
+        players = self.player.players
+        patterns = [last_pattern(one) if is_willing else None for one in players]
+        loads = sum(has_loads(accounts_of(one).rules) for one in players)
+        own = Addends(np.array([sum(one is None for one in patterns), loads], float))
+        (unable, loads), _ = yield from self._channel.sums.sweep(
+            own, lambda sums: Answer(sums.numbers)
+        )
+        if unable or not loads:
+            return state
+        fixed = [
+            with_pattern(one, pattern or ()) for one, pattern in zip(players, patterns, strict=True)
+        ]
+        trader = stacked(fixed) if self.player.members else fixed[0]
+        self._pose(trader, state.census, state.agreement.margins)
+        self._is_warm = True
+        return (yield from self._solve_again(state))
+
+    def _meets_all_needs(self, state: NewtonProgress) -> Rounds[bool]:
+        """Whether no device goes without, and no limit gives way."""
+        schedules, short = self._schedules(state), 0
+        for player, x in zip(self.player.players, schedules.xs, strict=True):
+            missing = sum(accounts_of(player).shortfall(x).values())
+            short += missing > NEGLIGIBLE * np.abs(x).max(initial=1.0)
+
+        def decide(totals: Addends) -> Answer:
+            is_over = self._search(state).overruns(schedules.totals).any()
+            return Answer(np.array([not (totals.numbers[0] or is_over)], float))
+
+        answer = yield from self._channel.sums.sweep(Addends(np.array([short], float)), decide)
+        return state.ending == "converged" and bool(answer.numbers[0])
 
     def _next_trial(self, state: OnOffProgress) -> Rounds[OnOffProgress]:
         search, patterns = yield from self._search(state).next_patterns(

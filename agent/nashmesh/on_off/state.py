@@ -18,6 +18,7 @@ _REAL_GAIN = 0.1
 _MOST_TRIALS, _MOST_TRIALS_OF_FEW = 16, 40
 _PATIENCE, _PATIENCE_OF_FEW = 3, 8
 """How many trials without such a gain end a search that is still far from the bound."""
+_LIVE_TRIALS = 2
 _SAME_EXCESS = 1e-4
 """A failed trial that is no worse replaces the one before, so that the search moves on."""
 
@@ -91,6 +92,8 @@ class SearchState:
         if self.is_live and self.players == 1:  # nobody is in its way, and the slot draws near
             return self.idle >= 1 or self.lowest - self.bound <= _NEAR_ENOUGH * self.size
         distance = (self.lowest - self.bound) / self.size
+        if self.is_live and not self.lacks_more:  # the next slot's search goes on from this one
+            return distance <= _NEAR_ENOUGH or self.trials >= _LIVE_TRIALS
         is_fair = distance < _FAIRLY_NEAR and not self.lacks_more
         patience = (1 if is_fair else _PATIENCE_OF_FEW) if few else _PATIENCE
         if self.lacks_more:  # even a little matters to somebody, so it is worth further trials

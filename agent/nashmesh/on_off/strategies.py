@@ -38,13 +38,14 @@ _STRATEGIES = (
 
 
 _LAST_PLAN = Strategy(afresh=True, optimism=0.0, carries_on=True)
-"""A live group's second trial. So a night that had a good plan keeps one, however tight it gets."""
+"""A live player's first trial keeps the on/off pattern of its last plan. That needs hardly any
+negotiation, and a night that had a good plan keeps one, however tight it gets."""
 
 
 def next_strategy(state: SearchState) -> Strategy:
     number = state.trials
-    if state.is_live and state.players > 1 and number >= 1:
-        if number == 1:
+    if state.is_live:
+        if number == 0:
             return _LAST_PLAN
         number -= 1
     return _STRATEGIES[number % len(_STRATEGIES)]

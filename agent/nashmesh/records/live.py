@@ -29,7 +29,13 @@ class Plan(Record):
     allowance: dict[str, float]
     """The most that it may buy in the slot, in each market that has an `at_most`."""
     share: dict[str, float]
-    """What it may buy in this slot without a plan."""
+    """Its part of the limit in this slot, before anything is lent or borrowed."""
+    ahead: dict[str, list[float]] = Field(default_factory=dict)
+    """Its firm allowances, from this slot on. It keeps them if it hears nobody."""
+    loans: dict[str, list[float]] = Field(default_factory=dict)
+    """The same as parts of the limit, less the player's portion."""
+    supplied: dict[str, float] = Field(default_factory=dict)
+    """How much of its group's allowances in this slot rests on members who supply power."""
     buys: dict[str, list[float]]
     devices: dict[str, dict[str, list[float]]]
     prices: dict[str, list[float]]
@@ -58,7 +64,9 @@ class MarketReading(Record):
     price: float | None
     """Both are None where they would show a plan that is not shared."""
     measured: float | None = None
-    """The highest reading of the whole market's power in the slot."""
+    """The reading of the whole market's power that came nearest to its limit, or furthest above."""
+    at_most: float | None = None
+    """The whole limit at that reading; or, without one, the lowest that it was in the slot."""
 
 
 class MarketNow(Record):
@@ -100,10 +108,14 @@ class Live(Record):
     allowance: dict[str, float] | None = None
     shortfall: float | None = None
     shortfalls: dict[str, float] | None = None
-    """All three are of the latest plan, and given only if the player shares its decisions."""
+    """What it may draw now, and what its latest plan lacks. Only if it shares its decisions."""
     version: str | None = None
     heartbeat: float | None = None
     markets: dict[str, MarketNow] = Field(default_factory=dict)
     left_out: str | None = None
     """Why it plans without some of the others, if that is more than their absence."""
     warnings: list[str] = Field(default_factory=list)
+    quiet: dict[str, float] = Field(default_factory=dict)
+    """Players that it no longer hears, and the Unix time at which it last did."""
+    members: list[str] | None = None
+    """Once the members have changed."""

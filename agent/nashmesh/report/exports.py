@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
 
+from nashmesh.records.backtest import Backtest
 from nashmesh.report.overview import Overview
 
 Cell = str | float | None
@@ -35,6 +36,17 @@ def write_csv(overview: Overview, folder: Path) -> list[Path]:
             ["iteration", "residual", *(f"multiplier {name}" for name in series.multipliers)],
             zip(series.iterations, series.residual, *series.multipliers.values(), strict=True),
         ),
+    ]
+
+
+def write_backtest_csv(result: Backtest, folder: Path) -> list[Path]:
+    every, keys = result.controllers, ("bill", "missing", "coldest", "peak", "longest_overload")
+    figures = [(name, *(getattr(one, key) for key in keys)) for name, one in every.items()]
+    homes = every["nashmesh"].bills
+    bills = [(home, *(one.bills.get(home) for one in every.values())) for home in homes]
+    return [
+        _write(folder / "controllers.csv", ["controller", *keys], figures),
+        _write(folder / "controllers_bills.csv", ["player", *every], bills),
     ]
 
 

@@ -10,6 +10,7 @@ from nashmesh.mqtt.topics import Topics
 from nashmesh.mqtt.transport import Connection
 from nashmesh.records.result import result_of
 from nashmesh.records.status import Status
+from nashmesh.report.community import SiteHistory
 from nashmesh.report.overview import Overview, ResidualHistory, multipliers_of
 from nashmesh.results import History, Solution
 from nashmesh.runtime.pace import status_seconds
@@ -29,6 +30,7 @@ class StatusTable:
         self._expires: dict[str, float] = {}
         self._counters: dict[tuple[str, str], dict[str, int]] = {}
         self._session: int | None = None
+        self._history = SiteHistory()
         self._points: list[tuple[int, float | None, dict[str, float]]] = []
 
     def hear(self, status: Status, retained: bool, size: int = 0) -> None:
@@ -89,7 +91,7 @@ class StatusTable:
             residual=[point[1] for point in self._points],
             multipliers={name: [point[2].get(name) for point in self._points] for name in names},
         )
-        return Overview.of(statuses, series, run_id=self.run_id)
+        return Overview.of(statuses, series, run_id=self.run_id, history=self._history)
 
     def solution(self) -> Solution:
         """Of a finished run. Its history is what we saw: the prices, and nobody's x."""

@@ -18,7 +18,7 @@ from nashmesh.records.status import (
     State,
     Status,
 )
-from nashmesh.report.community import Community
+from nashmesh.report.community import SERVING, Community, SiteHistory
 from nashmesh.report.markets import periods_of
 from nashmesh.report.summary import Site, Summary
 from nashmesh.report.wording import Units, amount, beginning, during
@@ -54,6 +54,8 @@ class PlayerRow(Record):
     @classmethod
     def of(cls, status: Status) -> "PlayerRow":
         fields = {**dict(status), **dict(status.live or ()), "name": status.player}
+        if status.live and status.state not in SERVING:  # what it last planned no longer happens
+            fields |= dict.fromkeys(["decisions", "allowance", "shortfall"])
         return cls(**{key: value for key, value in fields.items() if key in cls.model_fields})
 
     @field_serializer("decisions")
@@ -116,6 +118,7 @@ class Overview(Record):
         series: ResidualHistory,
         run_id: str | None = None,
         ending: Ending | None = None,
+        history: SiteHistory | None = None,
     ) -> "Overview":
         """`ending` is for a run that is known to be over, although some statuses may be missing."""
         ahead = max(
@@ -128,10 +131,14 @@ class Overview(Record):
         started = all(one.algorithm for one in statuses)
         if everybody and all(one.state == "done" for one in statuses):
             ending = ending or ahead.ending
-        community, planners = Community.of(statuses), statuses
+        community, planners = Community.of(statuses, history), statuses
+        if community:
+            statuses = _of_members(statuses, community)
+            unheard = {one.name for one in community.absent} - {one.player for one in statuses}
         if community and community.groups:
             members = set(community.groups[0].members)
             planners = [one for one in statuses if one.player in members]
+            planners = [one for one in planners if one.state in SERVING] or planners
         markets = markets_of(planners)
         clock = next((one.clock for one in in_order(planners) if one.clock), MarketClock(hours=1.0))
         units = Units.of(next((one.units for one in statuses if one.units), {}))
@@ -213,6 +220,12 @@ class Overview(Record):
         }[self.ending]
 
 
+def _of_members(statuses: Sequence[Status], community: Community) -> list[Status]:
+    """Without former members that have stopped."""
+    absent = {one.name for one in community.absent}
+    return [one for one in statuses if one.state in SERVING or one.player in absent]
+
+
 def _times(clock: MarketClock, periods: int) -> list[str]:
     """In ISO 8601, on the local clock."""
     times = [beginning(clock, period) for period in range(periods)]
@@ -235,7 +248,9 @@ def _conflict(
 
 
 def _planned_for(community: Community | None, players: int) -> str | None:
-    if community is None or not community.groups or len(community.groups[0].members) == players:
+    if community is None or not community.groups:
+        return None
+    if max(community.groups[0].size, len(community.groups[0].members)) >= players:
         return None
     return listed(community.groups[0].members)
 

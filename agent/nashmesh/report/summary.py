@@ -5,6 +5,7 @@ It is all text, so that the terminal and the page say the same.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,11 +15,11 @@ from nashmesh.records.base import Record
 from nashmesh.records.result import cost_of, natural
 from nashmesh.records.status import Ending, MarketClock, MarketState, Status, StayRecord
 from nashmesh.report import markets
-from nashmesh.report.community import Community, MarketLoad
+from nashmesh.report.community import Community, MarketLoad, is_overload
 from nashmesh.report.wording import Units, amount, counted, during, figure, titled, when
 from nashmesh.words import listed
 
-_MOST_ROWS, _MOST_MARKETS = 500, 3
+_MOST_ROWS, _MOST_MARKETS, _MOST_ABSENT = 500, 3, 3
 _PENALTY = "While a car goes short, the price may show the cost of that. It is on no bill."
 _MONEY = {
     "bill": ("bill", "A bill is the energy at the tariff, with the meter's fees."),
@@ -79,13 +80,37 @@ class Site:
         if not (self.community or self.ending == "converged"):
             return Summary(markets=None if self.ending else self._markets())
         cars = self._cars()
-        findings = [self._limit(), self._about_cars(cars), self._about_bills()]
+        findings = [
+            self._about_absent(),
+            self._limit(),
+            self._about_cars(cars),
+            self._about_bills(),
+        ]
         return Summary(
             findings=[one for one in findings if one],
             cars=self._car_table(cars) if cars else None,
             bills=self._bills(),
             markets=self._markets() if self.markets else None,
-            price_note=_PENALTY if any(map(_is_short, cars)) else "",
+            price_note=_PENALTY if any(map(_is_short, cars)) and not self.community else "",
+        )
+
+    # Who is absent
+
+    @cached_property
+    def _absent(self) -> set[str]:
+        return {one.name for one in self.community.absent} if self.community else set()
+
+    def _about_absent(self) -> Statement | None:
+        if self.community is None or self.community.is_complete:
+            return None
+        if not (absent := self.community.absent):
+            detail = "The shares of those who serve do not add up to the whole limit."
+            return Statement(tone="doubtful", title="Somebody is missing", detail=detail)
+        detail = " ".join(f"{one.sentence}." for one in absent[:_MOST_ABSENT])
+        return Statement(
+            tone="bad",
+            title=f"{listed([one.name for one in absent])} {'is' if len(absent) == 1 else 'are'} not serving",
+            detail=f"{detail} The cars and the bill of such a home are unknown.",
         )
 
     # The limit
@@ -123,30 +148,41 @@ class Site:
         if not loads:
             return None
         over = [name for name, one in loads.items() if one.is_over]
-        first = sorted(loads, key=lambda name: name not in over)[:_MOST_MARKETS]
-        detail = " ".join(self._load_now(name, loads[name]) for name in first)
+        earlier = {name: self._last_overload(name, one) for name, one in loads.items()}
+        first = sorted(loads, key=lambda name: (name not in over, not earlier[name]))[
+            :_MOST_MARKETS
+        ]
+        sentences = (
+            one for name in first for one in (self._load_now(name, loads[name]), earlier[name])
+        )
+        detail = " ".join(filter(None, sentences))
         if over:
             return Statement(tone="bad", title="A limit is exceeded", detail=detail)
         if any(one.measured is None and one.excess for one in loads.values()):
             return Statement(tone="doubtful", title="The limit may be exceeded", detail=detail)
-        if any(one.measured is None for one in loads.values()):
-            return Statement(tone="neutral", title="The plans keep the limit", detail=detail)
-        return Statement(tone="good", title="The limit holds", detail=detail)
+        is_measured = all(one.measured is not None for one in loads.values())
+        return Statement(
+            tone="doubtful" if any(earlier.values()) else "good" if is_measured else "neutral",
+            title="The limit holds" if is_measured else "The plans keep the limit",
+            detail=detail,
+        )
 
     def _load_now(self, name: str, load: MarketLoad) -> str:
         limit = figure(load.limit, self.units.power) + (" (dimmed)" if load.dimmed else "")
         if load.measured is not None:
-            now = f"{name} draws {figure(load.measured)} of {limit}, as measured."
-            return f"{now} {self._last_overload(name, load)}".strip()
+            return f"{name} draws {figure(load.measured)} of {limit}, as measured."
         excess = f" Fixed loads exceed their allowances by {figure(load.excess, self.units.power)}."
         return f"Nothing measures {name}, whose limit is {limit}." + (excess if load.excess else "")
 
     def _last_overload(self, name: str, load: MarketLoad) -> str:
-        """Under dimming, earlier slots had another limit."""
-        slots = self.community.slots if self.community and not load.dimmed else []
-        for slot in reversed(slots):
-            if name in slot.markets and load.is_exceeded_by(peak := slot.markets[name].measured):
-                return f"In the slot of {slot.time} it reached {figure(peak, self.units.power)}."
+        """A node of version 0.2.0 does not say what the limit was, so that of now stands in."""
+        for slot in reversed(self.community.slots if self.community else []):
+            if (past := slot.markets.get(name)) is None or (past.at_most is None and load.dimmed):
+                continue
+            limit = load.limit if past.at_most is None else past.at_most
+            if is_overload(past.measured, limit):
+                then = "" if limit == load.limit else f", against {figure(limit, self.units.power)}"
+                return f"In the slot of {slot.time} it reached {figure(past.measured, self.units.power)}{then}."
         return ""
 
     def _markets(self) -> TextTable:
@@ -195,11 +231,30 @@ class Site:
             cars += [
                 _CarStays(status, some, missing.get(name, 0.0)) for name, some in stays.items()
             ]
-        return sorted(cars, key=lambda car: not _is_short(car))
+        if self.community:
+            cars = [self._in_its_next_stay(car) for car in cars]
+        return sorted(
+            cars, key=lambda car: (car.status.player not in self._absent, not _is_short(car))
+        )
+
+    def _in_its_next_stay(self, car: _CarStays) -> _CarStays:
+        """A live plan also reaches into the stay after that."""
+        stay, own = car.stays[0], car.status.decisions
+        powers = own.devices.get(stay.device, {}).get("charge", []) if own else []
+        planned = self.clock.hours * sum(powers[max(stay.arrives, 0) : max(stay.leaves, 0)])
+        missing = min(car.missing, max(stay.energy - planned, 0.0))
+        return _CarStays(car.status, [stay], 0.0 if car.status.player in self._absent else missing)
 
     def _about_cars(self, cars: Sequence[_CarStays]) -> Statement | None:
         if not cars:
             return None
+        known = [car for car in cars if car.status.player not in self._absent]
+        if self._absent and not any(map(_is_short, known)):
+            return Statement(
+                tone="doubtful",
+                title=f"{counted(len(known), 'car')} will be full",
+                detail=f"Unknown: any car of {listed(sorted(self._absent, key=natural))}.",
+            )
         if short := [car for car in cars if _is_short(car)]:
             owners = listed(list(dict.fromkeys(car.status.player for car in short)))
             missing = figure(sum(car.missing for car in short), self.units.energy)
@@ -228,6 +283,8 @@ class Site:
             needs = sum(one.energy for one in car.stays)
             outcome = "on track" if first.leaves > self._periods > 0 else "full"
             outcome = f"{car.missing:.3g} short" if _is_short(car) else outcome
+            if car.status.player in self._absent:
+                return [name, "unknown", "unknown", "unknown"]
             return [name, stay, figure(needs), outcome]
 
         header = ["car of", "plugged in", titled("needs", self.units.energy), "will be"]
@@ -254,15 +311,18 @@ class Site:
         bills = {
             one.player: own.bill
             for one in self._by_name()
-            if (own := one.decisions) and own.bill is not None
+            if (own := one.decisions) and own.bill is not None and one.player not in self._absent
         }
+        if not bills:
+            return None
+        without = f"Without {listed(sorted(self._absent, key=natural))}." if self._absent else ""
         ordered = sorted(bills, key=bills.__getitem__)
         low, high = (f"{amount(bills[name], money)} ({name})" for name in (ordered[0], ordered[-1]))
         spread = f"From {low} to {high}." if len(ordered) > 1 else ""
         return Statement(
             tone="neutral",
             title=f"The bills come to {amount(sum(bills.values()), money)}",
-            detail=" ".join(filter(None, [spread, self._horizon(), self._hidden()])),
+            detail=" ".join(filter(None, [spread, without, self._horizon(), self._hidden()])),
         )
 
     def _bills(self) -> TextTable:
@@ -273,6 +333,8 @@ class Site:
             keys.append("cost")
 
         def row(status: Status) -> list[str]:
+            if status.player in self._absent:
+                return [status.player, *["unknown"] * (1 + len(keys))]
             if (own := status.decisions) is None:
                 return [status.player, "not shared", *["-"] * len(keys)]
             energy = [hours * sum(power) for power in own.buys.values()]
@@ -295,7 +357,11 @@ class Site:
         return sorted(self.statuses, key=lambda status: natural(status.player))
 
     def _hidden(self) -> str:
-        names = [one.player for one in self._by_name() if one.decisions is None]
+        names = [
+            one.player
+            for one in self._by_name()
+            if one.decisions is None and one.player not in self._absent
+        ]
         return f"Not shared: {listed(names)}." if names else ""
 
     @property

@@ -13,7 +13,7 @@ from nashmesh.game.arrays import Array
 from nashmesh.game.batch import stacked
 from nashmesh.game.trader import Trader
 from nashmesh.live.agreement.group_formation import Group
-from nashmesh.live.agreement.pooling import Pooling
+from nashmesh.live.agreement.pooling import Allotment, Contribution, Pooling
 from nashmesh.newton.progress import NewtonProgress
 from nashmesh.protocol.rounds import Round, Rounds
 from nashmesh.solver.base import SolverView
@@ -25,6 +25,7 @@ class SolvedPart(NamedTuple):
     progress: NewtonProgress
     view: SolverView
     bought: dict[str, Array]
+    allotment: Allotment
 
 
 @dataclass
@@ -33,6 +34,7 @@ class HomeBatch:
 
     name: str
     problems: dict[str, Trader] = field(default_factory=dict)
+    contributions: dict[str, Contribution] = field(default_factory=dict)
     solutions: dict[str, SolvedPart] = field(default_factory=dict)
 
 
@@ -40,8 +42,14 @@ class BatchPooling:
     """One home's program in a batch. Once it has ended, it answers as a `Pooling` does."""
 
     def __init__(
-        self, trader: Trader, group: Group, batch: HomeBatch, pooling: Callable[[Trader], Pooling]
+        self,
+        trader: Trader,
+        contribution: Contribution,
+        group: Group,
+        batch: HomeBatch,
+        pooling: Callable[..., Pooling],
     ) -> None:
+        self._contribution = contribution
         self.name, self._group, self._batch, self._pooling = trader.name, group, batch, pooling
         self._trader, self._leads = trader, group.batch[0] == trader.name
         self._others = [name for name in trader.neighbours if name not in group.batch]
@@ -62,6 +70,11 @@ class BatchPooling:
         assert self._solved is not None
         return self._solved.bought
 
+    @property
+    def allotments(self) -> dict[str, Allotment]:
+        assert self._solved is not None
+        return {self.name: self._solved.allotment}
+
     def standing(self) -> SolverView:
         assert self._solved is not None
         return self._solved.view
@@ -75,6 +88,7 @@ class BatchPooling:
     def run(self, nonce: int) -> Rounds[None]:
         mates = range(len(self._others), len(self.neighbours))
         self._batch.problems[self.name] = self._trader
+        self._batch.contributions[self.name] = self._contribution
         if self._leads:
             yield Round(senders=mates)
             yield from self._solve_for_all(nonce)
@@ -86,8 +100,11 @@ class BatchPooling:
     def _solve_for_all(self, nonce: int) -> Rounds[None]:
         members = [self._batch.problems[name] for name in self._group.batch]
         trader = stacked(members, self._others, self._group.parent)
-        solver = self._solver = self._pooling(trader)
+        given = {name: self._batch.contributions[name] for name in self._group.batch}
+        solver = self._solver = self._pooling(trader, contributions=given)
         yield from solver.run(nonce)
         assert solver.progress is not None
         for member, _, view in solver.views():
-            self._batch.solutions[member.name] = SolvedPart(solver.progress, view, solver.bought)
+            self._batch.solutions[member.name] = SolvedPart(
+                solver.progress, view, solver.bought, solver.allotments[member.name]
+            )

@@ -16,7 +16,7 @@ from nashmesh.records.base import Record
 from nashmesh.words import listed
 
 MAX_MEMBERS = 2_000
-CALL_FORMAT = 2
+CALL_FORMAT = 3
 """Players form a group only with those whose calls have the same."""
 _WHOLE = 1e-9  # how near to 1 the portions of all a market's players add up
 

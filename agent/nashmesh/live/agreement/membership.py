@@ -6,6 +6,9 @@ proportion to what each lacks. A player who has said nothing counts at the most 
 
 Hearing from more players can only raise what one claims. So a player who has missed a statement
 claims less than it could, and the portions never add up to more than 1.
+
+What a player has lent for the coming slots is not its to give up, so its statement names a slot
+after those. The same wait applies to players who are gone.
 """
 
 import math
@@ -16,6 +19,7 @@ from pydantic import Field
 
 from nashmesh.config.members import Roster
 from nashmesh.errors import InputError
+from nashmesh.live.agreement.loans import Loans
 from nashmesh.live.model.inputs import StaleError
 from nashmesh.records.base import Record
 
@@ -41,6 +45,8 @@ class MembershipState(Record):
     """The latest of each player, and our own."""
     adopted_in: int = 0
     """The slot in which we heard of the roster. Only a wrong clock comes back to earlier ones."""
+    gone_from: int = 0
+    """The first slot in which nobody can still have a loan from those who are gone."""
 
     def timeless(self) -> "MembershipState":
         """For slots of another length, in which the old slots' numbers mean nothing."""
@@ -49,8 +55,15 @@ class MembershipState(Record):
 
 
 class Shares:
-    def __init__(self, name: str, in_file: Mapping[str, float], state: MembershipState) -> None:
+    def __init__(
+        self,
+        name: str,
+        in_file: Mapping[str, float],
+        state: MembershipState,
+        loans: Loans | None = None,
+    ) -> None:
         """`in_file` are the portions that the player's file gives it."""
+        self._loans = loans or Loans((), 0)
         self._name, self._in_file, self.state = name, in_file, state
         self._by_slot: dict[int, Mapping[str, float]] = {}
         self._digests: dict[int, str] = {}
@@ -81,30 +94,42 @@ class Shares:
 
         Returns whether it is new. Raises InputError.
         """
-        known = self.state.roster
+        known, gone_from = self.state.roster, self.state.gone_from
+        if not set(roster.gone) <= set(known.gone if known else ()):
+            gone_from = unplanned + self._loans.ahead
         if known and known.changes == roster.changes:
             if set(roster.gone) <= set(known.gone):
                 return False
             gone = sorted({*known.gone, *roster.gone})
             merged = Roster(changes=roster.changes, gone=gone)
-            self._set(self.state.model_copy(update={"roster": merged}))
+            self._set(self.state.model_copy(update={"roster": merged, "gone_from": gone_from}))
             return True
         if known and known.continues(roster):
             raise StaleError(f"it is version {roster.version}, and we have {known.version}")
         if known and not roster.continues(known):
             raise InputError("it does not continue the members that we know")
         held, since = (self.portions(slot), known.version + 1) if known else ({}, 1)
+        kept = {
+            market: min(held.get(market, 1.0), *roster.history(market, self._name, since))
+            for market in self._in_file
+        }
+        histories = {
+            market: roster.history(market, self._name, max(since - 1, 1)) for market in kept
+        }
+        lowered = {market: kept[market] for market, one in histories.items() if max(one) > one[-1]}
+        earliest = max(unplanned, self.own_statement.slot if self.own_statement else 0)
         own = ShareStatement(
             version=roster.version,
             digest=roster.digest(roster.version),
-            slot=unplanned,
-            kept={
-                market: min(held.get(market, 1.0), *roster.history(market, self._name, since))
-                for market in self._in_file
-            },
+            slot=self._loans.first_repaid(lowered, earliest),
+            kept=kept,
         )
         statements = self.state.statements | {self._name: own}
-        self._set(MembershipState(roster=roster, statements=statements, adopted_in=slot))
+        self._set(
+            MembershipState(
+                roster=roster, statements=statements, adopted_in=slot, gone_from=gone_from
+            )
+        )
         return True
 
     def hear(self, sender: str, statement: ShareStatement) -> bool:
@@ -126,7 +151,15 @@ class Shares:
             statements = self.state.statements | {
                 self._name: own.model_copy(update={"slot": unplanned})
             }
-            self._set(self.state.model_copy(update={"statements": statements, "adopted_in": slot}))
+            self._set(
+                self.state.model_copy(
+                    update={
+                        "statements": statements,
+                        "adopted_in": slot,
+                        "gone_from": min(self.state.gone_from, unplanned),
+                    }
+                )
+            )
 
     def portions(self, slot: int) -> Mapping[str, float]:
         roster = self.state.roster
@@ -178,7 +211,7 @@ class Shares:
 
     def _unreleased(self, roster: Roster, market: str, name: str, slot: int) -> float:
         """The most that a player may still hold beyond what it is to have."""
-        if name in roster.gone:
+        if name in roster.gone and slot >= self.state.gone_from:
             return 0.0
         statement = self._statement(roster, name, slot)
         history = roster.history(market, name, statement.version if statement else 1)

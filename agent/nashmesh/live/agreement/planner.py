@@ -101,6 +101,8 @@ class Planner:
         self.rounds = 0
         self.problem: str | None = None
         """Why the last plan was made without some others, if that is more than their absence."""
+        self.has_group_failed = False
+        """If so, the problem is that of its group, and need not be its own."""
 
         self._clocks = ClockOffsets(timetable.skew)
         self._formation: GroupFormation | None = None
@@ -112,6 +114,7 @@ class Planner:
         self._sent_votes: list[tuple[str, bytes]] = []
         self._repeat_at = self._began = 0.0
         self._advance_again = False
+        self._noted: Plan | None = None
 
     @property
     def other_versions(self) -> str | None:
@@ -172,13 +175,21 @@ class Planner:
         if self.commit.may_plan(plan.slot) and 0 <= plan.slot - self._table.slot_at(now) <= 1:
             self.commit.note_vote(plan.slot)
 
+    def interrupt(self, problem: str | None) -> None:
+        """What the player brought to its group no longer holds, so it leaves that group."""
+        self._note_loans()
+        self._plan_alone(problem)
+        self._note_loans()
+        self.commit.abandon()
+        self.state = PlannerState.IDLE
+
     # Time
 
     def deadline(self, now: float) -> float:
         if self._advance_again:
             return now
         table = self._table
-        times = [table.begins(table.slot_at(now) + 1), table.opens(table.first_unplanned(now))]
+        times = [table.begins(table.slot_at(now) + 1), table.opens(table.being_planned(now) + 1)]
         if self.slot is not None and self.state is not PlannerState.IDLE:
             ends = table.closes, table.too_late_to_join, table.too_late_to_solve
             times += [self._repeat_at, *(end(self.slot) for end in ends if end(self.slot) > now)]
@@ -197,7 +208,9 @@ class Planner:
                 self._plan_alone(None)
             self._begin(upcoming, now)
             early, self._early_calls = self._early_calls, []
-            if self._is_undecided:
+            if upcoming % table.plan_every:
+                self._plan_alone(self.problem)
+            elif self._is_undecided:
                 self._start_calling(upcoming, early)
         if self.state is PlannerState.FORMING:
             self._form_group(now)
@@ -206,6 +219,7 @@ class Planner:
         if self.state is PlannerState.VOTING and not self.commit.undecided:
             self.state = PlannerState.IDLE
             self._eligibility.note_agreement()
+        self._note_loans()
         if now >= self._repeat_at:
             self._repeat(now)
         self._publish(current, now)
@@ -217,7 +231,15 @@ class Planner:
         """Whether the slot has no plan yet."""
         return self.state in (PlannerState.FORMING, PlannerState.SOLVING)
 
+    def _note_loans(self) -> None:
+        """Only those of a plan that was made since the node started."""
+        plan = self.commit.promises.plans.get(self.slot or 0)
+        if plan and plan is not self._noted:
+            self._home.loans.take(plan)
+            self._noted = plan
+
     def _begin(self, slot: int, now: float) -> None:
+        self._note_loans()
         if self.state is PlannerState.VOTING:
             is_ours = self.commit.awaits_echo
             cause = "its pending plan did not come back from the broker" if is_ours else None
@@ -227,6 +249,7 @@ class Planner:
         self.commit.abandon()
         self.state, self.slot, self._began, self._repeat_at = PlannerState.IDLE, slot, now, now
         self._formation = self._solve = None
+        self._noted = self.commit.promises.plans.get(slot)
         self._other_versions = {
             name: one for name, one in self._other_versions.items() if abs(slot - one[0]) <= 2
         }
@@ -303,7 +326,7 @@ class Planner:
             self._fail(node.failure.public)
         elif proposal := self._home.proposal(program, group):
             assert self._formation is not None
-            pending, agreed = proposal
+            (pending, agreed), self.has_group_failed = proposal, False
             self.state, self.problem = PlannerState.VOTING, self._formation.other_data()
             self._unpublished = [PublishedPlan(draft, group.root, 0.0) for draft in proposal]
             self.commit.propose(pending.plan, agreed.plan, group.parent, group.children)
@@ -318,6 +341,7 @@ class Planner:
     def _plan_alone(self, problem: str | None) -> None:
         if self._is_undecided:
             draft = self._home.alone()
+            self.has_group_failed = self.state is PlannerState.SOLVING and problem is not None
             self.state, self.problem = PlannerState.IDLE, problem
             self._unpublished = [
                 *self._unpublished[-1:],

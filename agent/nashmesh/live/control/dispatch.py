@@ -42,7 +42,7 @@ class Target(NamedTuple):
     group: str | None
     group_size: int
     loans: Mapping[str, float]
-    """Its allowance less its share, in each market with a limit."""
+    """Its allowance less its firm one. A positive loan rests on what other members supply."""
     setpoints: Mapping[Variable, float]
     controls: Sequence[Control]
     """The most urgent first."""
@@ -51,9 +51,12 @@ class Target(NamedTuple):
     weights: Mapping[str, float]
     """Where a load counts that the forecast lacks."""
     max_import: float = math.inf
+    firm: Mapping[str, float] = {}
+    supplied: Mapping[str, float] = {}
+    """These are the plan's first `loans`, and its `supplied`."""
 
     def within(self, other: "Target") -> "Target":
-        """One that draws no more than either while slots overlap, but for a run that goes on."""
+        """While slots overlap, each device draws the lesser. An appliance's run goes on."""
         theirs = {one.variable: one.planned for one in other.controls}
         controls = []
         for one in self.controls:
@@ -78,7 +81,11 @@ NO_TARGET = Target(None, 1, {}, {}, (), {}, {})
 
 
 def drawn(controls: Iterable[Control], powers: Powers, market: str) -> float:
-    return sum(one.weights.get(market, 0.0) * powers.get(one.variable, 0.0) for one in controls)
+    total = 0.0
+    for one in controls:
+        if power := powers.get(one.variable):
+            total += one.weights.get(market, 0.0) * power
+    return total
 
 
 def within_room(

@@ -1,58 +1,63 @@
 """From plans, meter readings and the others' heartbeats to the set-points of a home's devices.
 
-In each market a player may draw its share of the limit in force, plus what its plan has borrowed
-or less what it has lent. Four rules keep the sum of what all players draw within the limit:
+Each step asks three questions:
 
-1. It uses a loan only while it hears every member of its group keep to that group's plan. So a
-   lender that dies, or a clock that is wrong, leaves it with no more than its share.
-2. It keeps to the plans of all slots that anybody is heard to be in. So it lowers its power when
-   the first clock reaches a new slot, and raises it when the last one has.
-3. It cuts its own devices to stay within what it may draw, and says by how much it still does not.
-4. It sheds its part of what the others say, and of an overload that the market's meter shows.
+1. What may the home draw? Its allowance (allowance.py), and what others have spare (borrowing.py).
+2. What does it draw beside its devices? Its forecast, or what its meter shows (home_meter.py).
+3. Who gets the rest? The most urgent device first (dispatch.py). If that leaves the home above its
+   allowance, it says so, and all shed their parts of such excess (shedding.py).
+
+steps.py has the waits, and how they add up to the promise.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
+from nashmesh.devices.flows import Urgency
+from nashmesh.live.control import borrowing
+from nashmesh.live.control.allowance import (
+    Conditions,
+    Entitlement,
+    MarketLimit,
+    entitlement,
+    is_early,
+)
 from nashmesh.live.control.dispatch import (
     HOME,
     NO_TARGET,
     Control,
     Powers,
-    Target,
     Variable,
     after_cuts,
     drawn,
     flexibility,
     within_room,
 )
-from nashmesh.live.control.heartbeats import DEVICE_TIMEOUT, Heartbeat, MarketReport, Peers
-from nashmesh.live.control.metering import LastingExcess, LoadEstimator, Observations
+from nashmesh.live.control.heartbeats import Heartbeat, MarketReport, Peers
+from nashmesh.live.control.home_meter import HomeMeter, Reading
+from nashmesh.live.control.metering import LastingExcess, Observations
 from nashmesh.live.control.relays import Relays
 from nashmesh.live.control.shedding import NOISE, Duty, Shedding
+from nashmesh.live.control.steps import DEVICE_TIMEOUT, OWN_CUTS, SHORTEST_STEP
+from nashmesh.live.control.uptake import Uptake
 from nashmesh.live.timetable import Instant, Timetable
 
-_SHORTEST_STEP = 0.1  # of a heartbeat, however fast messages come
 _EXTRA_BEATS = 3  # between two regular ones, for powers that have changed
+_MOST_REPEATS = 8  # heartbeats for which a calm step is repeated without working it out again
 _RESOLUTION = 0.02  # of a share; powers are told to others no more exactly
-_PATIENCE = 1.5  # heartbeats in which our own cuts must show at our meter
 
 
-class MarketLimit(NamedTuple):
-    """A market's `at_most` at one moment."""
+class _Claim(NamedTuple):
+    """What a home asks of the others in one market, and what it gets."""
 
-    in_force: float
-    in_file: float
-    portion: float
-
-
-class Conditions(Protocol):
-    """What the fast loop needs to know of its home."""
-
-    def target(self, slot: int) -> Target: ...
-
-    def limits(self, time: float) -> Mapping[str, MarketLimit]: ...
+    excess: float
+    """By how much it is above its allowance with what it cannot cut."""
+    of_others: float
+    """The same of all other players, and what they may draw beyond a dimmed limit."""
+    wants: float
+    can_wait: bool
+    borrowed: float
 
 
 class FastLoop:
@@ -72,86 +77,101 @@ class FastLoop:
         self._name, self._instance, self._table = name, instance, timetable
         self._conditions, self._observations = conditions, observations
         self.peers = Peers(name, instance, timetable, now)
-        self.meter = LoadEstimator(timetable)
+        self.meter, self.uptake = HomeMeter(timetable), Uptake(timetable)
         self.reaches_devices = True
         """False while set-points do not get through, so that the devices go idle."""
         self.new_setpoints: dict[Variable, float] | None = None
         self.new_heartbeat: Heartbeat | None = None
         self.allowance: dict[str, float] = {}
-        """What it may draw at present in each market, before any shedding for others."""
+        """What it may draw at present in each market, with what it borrows and before shedding."""
         self.reports: dict[str, MarketReport] = {}
         self.rank = 0.0
-
-        self._shedding: dict[str, Shedding] = {}
-        self._relays = Relays(timetable.heartbeat)
-        self._limits: Mapping[str, MarketLimit] = {}
-        self._planned = self._target = NO_TARGET
-        """That of our own slot; and the same, lowered to those of the slots that others are in."""
         self.powers: Powers = {}
+
+        self._entitled = Entitlement(NO_TARGET, {}, {}, (), {})
+        self._limits: Mapping[str, MarketLimit] = {}
+        self._shedding: dict[str, Shedding] = {}
+        self._lasting: dict[str, LastingExcess] = {}
+        self._relays = Relays(timetable.heartbeat)
         self._setpoints: dict[Variable, float] = {}
         self._deviations: dict[str, float] = {}
-        self._lasting: dict[str, LastingExcess] = {}
+        self._seen: object = None
+        """What the last step knew of the meter."""
         self._said: Heartbeat | None = None
         self._slot = timetable.slot_at(now.wall)
         self._stepped_at, self._step_at, self._beat_at = -math.inf, now.steady, now.steady
         self._extra_beats, self._metered_at = 0, -math.inf
+        self._calm: tuple[float, object] | None = None
+        """Until when the last step may be repeated, and in which circumstances."""
 
     @property
     def controls(self) -> Sequence[Control]:
-        return self._target.controls
+        return self._entitled.target.controls
 
     # Inputs
 
     def reconsider(self, now: Instant) -> None:
         """Something that the set-points depend on has changed."""
-        soonest = self._stepped_at + _SHORTEST_STEP * self._table.heartbeat
-        self._step_at = min(self._step_at, max(now.steady, soonest))
+        soonest = self._stepped_at + SHORTEST_STEP * self._table.heartbeat
+        self._step_at, self._calm = min(self._step_at, max(now.steady, soonest)), None
 
     def connected(self, now: Instant) -> None:
         self._beat_at = self._step_at = now.steady
+        self._calm = None
 
     def hear(self, sender: str, beat: Heartbeat, now: Instant) -> bool:
         if is_news := self.peers.hear(sender, beat, now):
             self.reconsider(now)
         return is_news
 
-    def read_meter(self, power: float, now: Instant) -> None:
-        """The home's net power."""
+    def read_meter(self, reading: Reading, now: Instant, scale: float = math.inf) -> None:
+        """The home's power. `scale` is the largest limit or power in its file."""
         self._metered_at = now.steady
-        self._take_reading(power, now)
+        self._take_reading(reading, scale, now)
 
-    def read_excess(self, excess: float, now: Instant) -> None:
+    def read_excess(self, excess: Reading, now: Instant) -> None:
         """What devices draw beyond their set-points. A home that has a meter sees that anyway."""
-        if now.steady - self._metered_at > DEVICE_TIMEOUT * self._table.heartbeat:
-            expected = drawn(self._target.controls, self.powers, HOME)
-            self._take_reading(self._target.load.get(HOME, 0.0) + expected + excess, now)
+        if now.steady - self._metered_at <= DEVICE_TIMEOUT * self._table.heartbeat:
+            return
 
-    def _take_reading(self, power: float, now: Instant) -> None:
-        forecast = self._target.load.get(HOME, 0.0)
-        before = self.meter.estimate(forecast, now.steady)
-        load = self.meter.read(power, forecast, now.steady)
-        if self._target is not NO_TARGET:
-            self._observations.note_error(_forecast_error(load, forecast), now.steady)
-        if self._note_excess(power, now.steady) or load != before:
+        def expected(market: str) -> float:
+            load = self._entitled.target.load.get(market, 0.0)
+            return load + drawn(self.controls, self.powers, market)
+
+        if isinstance(excess, int | float):
+            self._take_reading(expected(HOME) + excess, math.inf, now)
+        else:
+            table = {market: expected(market) + power for market, power in excess.items()}
+            self._take_reading(table, math.inf, now)
+
+    def _take_reading(self, reading: Reading, scale: float, now: Instant) -> None:
+        target, meter, steady = self._entitled.target, self.meter, now.steady
+        # The others count on what it has cut for them.
+        most = {market: one - self.reports[market].cut for market, one in self.allowance.items()}
+        is_over = False
+        for market, above in meter.read(reading, target, most, scale, steady).items():
+            self._lasting[market].read(
+                above - _noise(self._limits[market]), steady, meter.trust.lag
+            )
+            is_over |= above > _noise(self._limits[market]) or self.reports[market].excess > 0
+        error, untaken = meter.error(target, steady), meter.untaken(target, steady)
+        if target is not NO_TARGET:
+            self._observations.note_error(error, steady)
+            self._observations.error_weights = meter.error_weights(target, steady)
+        if missed := self.uptake.read(target.controls, self.powers, untaken, error, steady):
+            self._observations.note_missed(*missed)
+        self._observations.uptakes = self.uptake.by_device
+        load = meter.load(target, self._limits, steady)
+        seen = load, self._observations.uptakes, meter.trust.complaint(steady)
+        if is_over or seen != self._seen:
+            self._seen = seen
             self.reconsider(now)
-
-    def _note_excess(self, reading: float, now: float) -> bool:
-        """Returns whether the reading is too high in any market, or the last one was."""
-        controls, load, is_over = self._target.controls, self._load(now), False
-        unexplained = reading - load[HOME] - drawn(controls, self.powers, HOME)
-        for market, allowance in self.allowance.items():
-            allowed = allowance - self.reports[market].cut  # the others count on that cut
-            power = load[market] + drawn(controls, self.powers, market)
-            power += self._target.weights.get(market, 0.0) * unexplained
-            self._lasting[market].read(power - allowed, now)
-            is_over |= power > allowed or self.reports[market].excess > 0
-        return is_over
 
     def read_total(self, market: str, total: float, now: Instant) -> bool:
         """The power of a whole market, as at its transformer. Returns whether it is urgent."""
         if limit := self._limits.get(market):
             self._shedding[market].read_total(total, limit.in_force, now.steady)
-            if total > limit.in_force or self.reports[market].offers:
+            if total > limit.in_force + _noise(limit) or self.reports[market].offers:
                 self.reconsider(now)
                 return True
         return False
@@ -159,6 +179,10 @@ class FastLoop:
     def total(self, market: str, now: Instant) -> float | None:
         """The latest reading of a whole market."""
         return self._shedding[market].meter.latest(now.steady) if market in self._limits else None
+
+    def power(self, market: str, now: Instant) -> float | None:
+        """The home's own power in a market, if its meter shows that and is trusted."""
+        return self.meter.latest(self._entitled.target, market, now.steady)
 
     # Time
 
@@ -172,12 +196,33 @@ class FastLoop:
             return
         self._slot = slot
         self._account(now.steady)
-        others = self.peers.reliable(now)
-        holds = self._choose_allowance(others, now)
-        setpoints = self._dispatch(others, now)
-        self._publish(setpoints, holds if self.reaches_devices else (), now)
-        waits = (one.deadline for one in self._shedding.values())
+        others, limits = self.peers.reliable(now), self._conditions.limits(now.wall)
+        is_metered = now.steady - self._metered_at < DEVICE_TIMEOUT * self._table.heartbeat
+        circumstances = slot, len(others), limits, self.reaches_devices, is_metered
+        until, before = self._calm or (-math.inf, None)
+        if now.steady < until and now.steady >= self._beat_at and circumstances == before:
+            self._publish(self._setpoints, now)
+        else:
+            self._entitle(limits, others, now)
+            self._publish(self._dispatch(others, now), now)
+            until = now.steady + _MOST_REPEATS * self._table.heartbeat
+            self._calm = (until, circumstances) if self._is_calm(now) else None
+        waits = [one.deadline for one in self._shedding.values()]
         self._step_at = min(self._beat_at, self.peers.next_timeout(now), *waits)
+
+    def _is_calm(self, now: Instant) -> bool:
+        """Whether the next step would be the same, unless something is heard or read before it."""
+        return not (
+            self._relays.is_waiting
+            or any(one.most for one in self.controls)
+            or any(
+                one.excess or one.offers or one.dimmed_to is not None
+                for one in self.reports.values()
+            )
+            or any(one.deadline < math.inf for one in self._shedding.values())
+            or self.peers.has_twin(now)
+            or is_early(self._table, now.wall)
+        )
 
     def _account(self, now: float) -> None:
         """Note how far each device has been from its plan since the last step."""
@@ -186,73 +231,96 @@ class FastLoop:
         self._observations.note_time(now)
         self._stepped_at = now
 
-    # What it may draw: rules 1 and 2
+    # What it may draw
 
-    def _choose_allowance(self, others: Mapping[str, Heartbeat], now: Instant) -> tuple[str, ...]:
-        """Sets the target and the allowance. Returns the groups whose plans those keep to."""
-        self._target = self._planned = self._conditions.target(self._slot)
-        targets, slots = [self._target], {beat.slot for beat in others.values()}
-        for slot in slots & {self._slot - 1, self._slot + 1}:
-            targets.append(self._conditions.target(slot))
-            self._target = self._target.within(targets[-1])
-
-        self._take_limits(self._conditions.limits(now.wall))
-        has_twin = self.peers.has_twin(now)
-        may_borrow = not has_twin and any(self._is_kept_by_all(one, others) for one in targets)
-        self.allowance = {}
-        for market, limit in self._limits.items():
-            loan = min(one.loans.get(market, 0.0) for one in targets)
-            allowed = limit.portion * limit.in_force + (loan if may_borrow else min(loan, 0.0))
-            # A twin may be another home that was given our file, and then takes the other half.
-            self.allowance[market] = min(allowed, allowed / 2) if has_twin else allowed
-        return tuple(sorted(one.group for one in targets if one.group))
-
-    def _is_kept_by_all(self, target: Target, others: Mapping[str, Heartbeat]) -> bool:
-        keeping = sum(target.group in beat.holds for beat in others.values())
-        return target.group is not None and keeping == target.group_size - 1
-
-    def _take_limits(self, limits: Mapping[str, MarketLimit]) -> None:
+    def _entitle(
+        self, limits: Mapping[str, MarketLimit], others: Mapping[str, Heartbeat], now: Instant
+    ) -> None:
         for market, limit in limits.items():
             if market not in self._shedding:
                 self._shedding[market] = Shedding(market, self._name, self._table)
-                self._lasting[market] = LastingExcess(_PATIENCE, self._table)
+                self._lasting[market] = LastingExcess(OWN_CUTS, self._table)
             before = self._limits.get(market, limit)
             if before.in_force < min(limit.in_force, before.in_file):
                 self.peers.limit_rose(market)
         self._limits = limits
+        self._entitled = entitlement(self._conditions, limits, others, self._table, now.wall)
+        if self.peers.has_twin(now):  # it may be another home that was given our file
+            for market, (in_force, _, portion) in limits.items():
+                most = min(self._entitled.allowance[market], portion * in_force)
+                self._entitled.allowance[market] = min(most, most / 2)
 
-    # What its devices get: rules 3 and 4
+    def _claim(
+        self,
+        market: str,
+        room: float,
+        wishes: Powers,
+        own: Powers,
+        reports: Mapping[str, MarketReport],
+        now: Instant,
+    ) -> _Claim:
+        """`own` is what its devices get of its allowance, which has `room` for them."""
+        limit, controls = self._limits[market], self.controls
+        power = drawn(controls, own, market)
+        lasting = self._lasting[market].amount(now.steady)
+        excess = _rounded_up(max(power - room, lasting), limit)
+        of_others = self.peers.excess(market, now)
+        if limit.in_force < limit.in_file:
+            undimmed = self.peers.undimmed(market, self._standing(market), limit.in_file, now)
+            of_others += undimmed if undimmed > _noise(limit) else 0.0
+        short = [one.urgency for one in controls if own[one.variable] < wishes[one.variable]]
+        if not any(short) or not self.reaches_devices or self.peers.has_twin(now):
+            return _Claim(excess, of_others, 0.0, False, 0.0)  # a battery borrows nothing
+        wants = _rounded_up(drawn(controls, wishes, market) - max(room, power), limit)
+        can_wait = bool(wants) and max(short) < Urgency.CAR_THAT_CANNOT_WAIT
+        got = borrowing.borrowed(self._name, wants, can_wait, excess + of_others, reports)
+        return _Claim(excess, of_others, wants, can_wait, got)
+
+    # What its devices get
 
     def _dispatch(self, others: Mapping[str, Heartbeat], now: Instant) -> dict[Variable, float]:
-        target, controls = self._target, self._target.controls
-        load = self._load(now.steady)
-        room = {market: most - load[market] for market, most in self.allowance.items()}
+        target, allowance = self._entitled.target, self._entitled.allowance
+        controls = self.uptake.lowered(target.controls, self.meter.trust.is_frozen)
+        load = self.meter.load(target, self._limits, now.steady)
+        room = {market: most - load[market] for market, most in allowance.items()}
+        wishes, running = (
+            {one.variable: self._wish(one) for one in controls},
+            self._relays.running(),
+        )
+        useful = wishes
         if target.max_import < math.inf:
             room[HOME] = target.max_import - load[HOME]
-        wishes = {one.variable: self._wish(one) for one in controls}
-        own = within_room(controls, wishes, room, self._relays.running())
+            useful = within_room(controls, wishes, {HOME: room[HOME]}, running)
+        own = within_room(controls, wishes, room, running)
         if not self.reaches_devices:
             own = dict.fromkeys(own, 0.0)
 
-        self.reports, duties, self.rank = {}, {}, self._new_rank(own)
-        for market in self._limits:
-            duties[market] = self._report(market, own, load, others, now)
-        cuts = {market: duty.cut + duty.unmet for market, duty in duties.items()}
-        may_interrupt = any(duty.unmet for duty in duties.values())
-        powers = after_cuts(controls, own, cuts, may_interrupt)
-        powers = self._relays.pass_on(wishes, powers, now.steady)
-        self._note_result(own, powers, others, now.steady)
-        return target.setpoints_for(powers)
-
-    def _load(self, now: float) -> dict[str, float]:
-        """What nobody controls."""
-        forecast, weights = self._target.load, self._target.weights
-        expected = forecast.get(HOME, 0.0)
-        error = _forecast_error(self.meter.estimate(expected, now), expected)
-        return {
-            market: forecast.get(market, 0.0) + weights.get(market, 0.0 if weights else 1.0) * error
-            for market in (HOME, *self._limits)
+        heard = {
+            market: {
+                name: one.markets[market] for name, one in others.items() if market in one.markets
+            }
+            for market in allowance
         }
+        claims = {m: self._claim(m, room[m], useful, own, heard[m], now) for m in allowance}
+        self.allowance = {
+            market: most + claims[market].borrowed for market, most in allowance.items()
+        }
+        if borrowed := {market: one.borrowed for market, one in claims.items() if one.borrowed}:
+            room |= {
+                m: max(room[m], drawn(controls, own, m)) + more for m, more in borrowed.items()
+            }
+            own = within_room(controls, wishes, room, running)
+
+        self.reports, duties, self.rank = {}, {}, self._new_rank(own)
+        for market, claim in claims.items():
+            duties[market] = self._report(
+                market, claim, own, load[market], heard[market], others, now
+            )
+        cuts = {market: duty.cut + duty.unmet for market, duty in duties.items()}
+        powers = after_cuts(controls, own, cuts, any(duty.unmet for duty in duties.values()))
+        powers = self._relays.pass_on(wishes, powers, now.steady)
+        self._note_result(own, powers, heard, now.steady)
+        return target.setpoints_for(powers)
 
     def _wish(self, control: Control) -> float:
         had = self._observations.extra_energy.get(control.variable[0], 0.0)
@@ -260,85 +328,102 @@ class FastLoop:
             return control.most
         return control.planned
 
+    def _standing(self, market: str, **more: object) -> MarketReport:
+        """Under a dimmed limit, the others need to know what part of it the home holds."""
+        in_force, in_file, portion = self._limits[market]
+        if in_force < in_file:
+            more |= {"bare_portion": portion, "dimmed_to": in_force}
+            portion = self._entitled.firm[market]
+        return MarketReport.model_validate({"portion": portion, **more})
+
     def _report(
         self,
         market: str,
+        claim: _Claim,
         own: Powers,
-        load: Mapping[str, float],
+        load: float,
+        reports: Mapping[str, MarketReport],
         others: Mapping[str, Heartbeat],
         now: Instant,
     ) -> Duty:
         """Work out what to tell the others of this market, and our part of the shedding."""
-        limit, shedding = self._limits[market], self._shedding[market]
-        controls = self._target.controls
-        share, allowed = limit.portion * limit.in_force, self.allowance[market]
-        power = load[market] + drawn(controls, own, market)
-        lasting = _rounded_up(self._lasting[market].amount(now.steady), limit)
-        excess = max(_rounded_up(power - allowed, limit), lasting)
-        all_excess = excess + self.peers.excess(market, now)
-        is_dimmed = limit.in_force < limit.in_file
-        if is_dimmed:
-            undimmed = self.peers.undimmed(market, limit.portion, limit.in_force, limit.in_file)
-            all_excess += undimmed if undimmed > NOISE * abs(limit.in_file) else 0.0
+        limit, shedding, controls = self._limits[market], self._shedding[market], self.controls
+        unused = self.allowance[market] - load - drawn(controls, own, market)
+        excess = max(claim.excess, _rounded_up(-unused, limit))
+        do_cuts_work = excess <= _rounded_up(-unused, limit) or not self._lasting[market].amount(
+            now.steady
+        )
+        is_sure = do_cuts_work and not claim.wants and not self.meter.trust.complaint(now.steady)
+        spare = max(unused, 0.0) if is_sure else 0.0
         overload = shedding.measured_overload(limit.in_force, now.steady)
 
+        # It tells no more of what it could give than is needed, to the next power of two.
         offers, told = (0.0, 0.0, 0.0), None
-        if needed := max(all_excess, overload):
-            if lasting <= _rounded_up(power - allowed, limit):  # or else our cuts do not work
-                offers = max(allowed - power, 0.0), *flexibility(controls, own, market)
-            # It tells no more of what it could give than is needed, to the next power of two.
-            most = 2.0 ** math.ceil(math.log2(needed))
-            told = min(offers[0], most), min(offers[1], most), min(offers[2], most)
-        self.reports[market] = MarketReport(
-            portion=limit.portion,
-            dimmed_to=limit.in_force if is_dimmed else None,
+        if needed := max(excess + claim.of_others, overload):
+            if do_cuts_work:
+                offers = spare, *flexibility(controls, own, market)
+            told = tuple(min(one, _power_of_two(needed)) for one in offers)
+        askers = borrowing.askers(reports) if spare and self.reaches_devices else {}
+        lent = min(spare, _power_of_two(sum(askers.values()) + needed)) if askers else 0.0
+        lent = _rounded_down(lent, limit)
+        self.reports[market] = self._standing(
+            market,
             excess=excess,
-            idle_excess=_rounded_up(load[market] - share, limit),
+            idle_excess=_rounded_up(load - self._entitled.firm[market] * limit.in_force, limit),
             offers=told,
+            wants=claim.wants,
+            can_wait=claim.can_wait,
+            spare=lent,
+            asked_by=tuple(sorted(askers)) if lent else (),
         )
+        all_excess = excess + claim.of_others
         return shedding.duty(all_excess, overload, offers, self.rank, others, now.steady)
 
     def _new_rank(self, own: Powers) -> float:
         """By the least urgent device that is on, and among equals by chance."""
-        running = (one.urgency for one in self._target.controls if own[one.variable] > 0)
+        running = [one.urgency for one in self.controls if own[one.variable] > 0]
         chance = hash((self._slot, int(self._instance, 16))) % 1000 / 1000
         return int(min(running, default=0)) + chance
 
     def _note_result(
-        self, own: Powers, powers: Powers, others: Mapping[str, Heartbeat], now: float
+        self,
+        own: Powers,
+        powers: Powers,
+        heard: Mapping[str, Mapping[str, MarketReport]],
+        now: float,
     ) -> None:
-        controls = self._target.controls
+        controls, taken = self.controls, self.uptake.taken(powers)
         self.powers = powers
-        self.meter.explain(drawn(controls, powers, HOME), now)
+        self.meter.tell(self._entitled.target, powers, taken, self._limits, now)
         for market, report in self.reports.items():
             cut = max(drawn(controls, own, market) - drawn(controls, powers, market), 0.0)
             if cut:
                 self.reports[market] = report.model_copy(update={"cut": cut})
-            theirs = (
-                beat.markets[market].cut for beat in others.values() if market in beat.markets
-            )
-            self._shedding[market].meter.explain(-cut - sum(theirs), now)
+            theirs = sum([one.cut for one in heard[market].values()])
+            self._shedding[market].meter.explain(-cut - theirs, now)
         self._deviations = {}
-        for one in self._planned.controls:
-            if deviation := powers.get(one.variable, 0.0) - one.planned:
+        for one in self._conditions.target(self._slot).controls:
+            if deviation := taken.get(one.variable, 0.0) - one.planned:
                 device = one.variable[0]
                 self._deviations[device] = self._deviations.get(device, 0.0) + deviation
 
     # Outputs
 
-    def _publish(
-        self, setpoints: dict[Variable, float], holds: tuple[str, ...], now: Instant
-    ) -> None:
-        is_due, said = now.steady >= self._beat_at, self._said
-        if is_due:
+    def _publish(self, setpoints: dict[Variable, float], now: Instant) -> None:
+        if is_due := now.steady >= self._beat_at:
             heartbeat = self._table.heartbeat
             self._beat_at = max(self._beat_at + heartbeat, now.steady + heartbeat / 2)
             self._extra_beats = 0
         if is_due or setpoints != self._setpoints:
             self.new_setpoints = self._setpoints = setpoints
+        holds = self._entitled.holds if self.reaches_devices else ()
+        supplies = self._entitled.supplies if self.reaches_devices else {}
         rank = self.rank if any(one.offers for one in self.reports.values()) else 0.0
+        said = self._said
+        if said and said.markets == self.reports:
+            self.reports = said.markets  # so that a listener in this process compares quickly
         if said and not is_due and (said.slot, said.holds) == (self._slot, holds):
-            is_news = (said.markets, said.rank) != (self.reports, rank)
+            is_news = (said.markets, said.rank, said.supplies) != (self.reports, rank, supplies)
             if not is_news or self._extra_beats >= _EXTRA_BEATS:
                 return
             self._extra_beats += 1
@@ -349,18 +434,27 @@ class FastLoop:
             round_trip=self.peers.round_trip,
             slot=self._slot,
             holds=holds,
+            supplies=supplies,
             rank=rank,
             markets=self.reports,
         )
 
 
-def _forecast_error(load: float, forecast: float) -> float:
-    """A load that seems to generate shows a device that takes less than it may, and no error."""
-    return 0.0 if load < min(forecast, 0.0) - NOISE * abs(forecast) else load - forecast
+def _noise(limit: MarketLimit) -> float:
+    return NOISE * (abs(limit.in_file) or 1.0)
+
+
+def _power_of_two(power: float) -> float:
+    return float(2.0 ** math.ceil(math.log2(power)))
 
 
 def _rounded_up(power: float, limit: MarketLimit) -> float:
-    if power <= NOISE * (abs(limit.in_file) or 1.0):
+    if power <= _noise(limit):
         return 0.0
     step = _RESOLUTION * limit.portion * abs(limit.in_file)
     return step * math.ceil(power / step) if step else power
+
+
+def _rounded_down(power: float, limit: MarketLimit) -> float:
+    step = _RESOLUTION * limit.portion * abs(limit.in_file)
+    return step * math.floor(power / step) if step else 0.0

@@ -2,39 +2,51 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
 from statistics import median_low
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from nashmesh.live.agreement.group_formation import MAX_MEMBERS
+from nashmesh.live.agreement.loans import WHOLE
+from nashmesh.live.control.steps import QUIET
 from nashmesh.live.timetable import Instant, Timetable
 from nashmesh.records.base import Record
 
-DEVICE_TIMEOUT = 3
-"""Heartbeats without a set-point after which a device goes idle."""
-_QUIET_AFTER = DEVICE_TIMEOUT + 0.2  # so that the third heartbeat may be a little late
 _LOAD_MEMORY = 4  # slots for which a quiet player's load is taken to go on
 _SLOW_FACTOR = 4  # times the others' usual round trip
 _SLOW_FLOOR = 1e-3  # of the time for planning; a shorter round trip holds up no solve
 
 Power = Annotated[float, Field(ge=0, le=1e30)]
+Part = Annotated[float, Field(ge=0, le=1)]
 
 
 class MarketReport(Record):
     """A player under one `at_most` limit. While all is well, it says only its portion."""
 
-    portion: Annotated[float, Field(ge=0, le=1)]
+    portion: Part
+    """Under a dimmed limit, with what it has lent or borrowed."""
+    bare_portion: Part | None = None
+    """Under a dimmed limit, without that."""
     dimmed_to: float | None = None
     """The announced limit that it holds to, if that is below the file's."""
     excess: Power = 0.0
     """By how much it exceeds its allowance after cutting its own devices."""
     idle_excess: Power = 0.0
-    """By how much it would exceed its share if all its devices went idle."""
+    """By how much it would exceed its firm allowance if all its devices went idle."""
     offers: tuple[Power, Power, Power] | None = None
     """While others must shed: what it has spare, can turn down, and can switch off."""
     cut: Power = 0.0
     """What it holds back from its devices although its allowance has room for it."""
+    wants: Power = 0.0
+    """What its devices lack, and it would borrow from the others' spare."""
+    can_wait: bool = False
+    """Whether those devices come after the urgent ones of other homes."""
+    spare: Power = 0.0
+    asked_by: tuple[str, ...] = Field(default=(), max_length=MAX_MEMBERS)
+    """While these players want more: what it leaves unused of its allowance, for them."""
 
 
 class Heartbeat(Record):
@@ -47,12 +59,20 @@ class Heartbeat(Record):
     slot: int
     holds: tuple[str, ...] = Field(default=(), max_length=3)
     """The keys of the groups whose allowances it is keeping to."""
+    supplies: dict[str, dict[str, Part]] = Field(default_factory=dict, max_length=3)
+    """By group and market, its part of the supply that the group's allowances rest on."""
     rank: float = 0.0
     """The lowest sheds first."""
     markets: dict[str, MarketReport]
 
+    @cached_property
+    def content(self) -> object:
+        """All but its times."""
+        return self.slot, self.holds, self.supplies, self.rank, self.markets
 
-class Peer(NamedTuple):
+
+@dataclass(slots=True)
+class Peer:
     beat: Heartbeat
     heard_at: float
     """By the steady clock."""
@@ -60,16 +80,13 @@ class Peer(NamedTuple):
     """Whether its clock agreed with ours, and its link was fast enough to rely on."""
 
 
-def _content(beat: Heartbeat) -> object:
-    return beat.slot, beat.holds, beat.rank, beat.markets
-
-
 class Peers:
     """The last heartbeat of each other player, and the echo of our own."""
 
     def __init__(self, name: str, instance: str, timetable: Timetable, now: Instant) -> None:
         self._name, self._instance, self._table = name, instance, timetable
-        self._timeout = _QUIET_AFTER * timetable.heartbeat
+        self._timeout = QUIET * timetable.heartbeat
+        self._skew, self._heartbeat = timetable.skew, timetable.heartbeat
         self._peers: dict[str, Peer] = {}
         self.echoed_at, self._twin_heard_at = now.steady, -math.inf
         self.round_trip = 0.0
@@ -84,17 +101,18 @@ class Peers:
             self.echoed_at = now.steady
             self.round_trip += (max(now.steady - beat.steady, 0.0) - self.round_trip) / 3
             return False
-        last = self._peers.get(sender)
-        if last is None and len(self._peers) >= MAX_MEMBERS:
-            return False
-        if last and last.beat.instance == beat.instance and beat.steady <= last.beat.steady:
+        last, steady = self._peers.get(sender), now.steady
+        is_timely = abs(beat.time - now.wall) <= self._skew and beat.round_trip <= self._heartbeat
+        if last is None:
+            if is_known := len(self._peers) < MAX_MEMBERS:
+                self._peers[sender] = Peer(beat, steady, is_timely)
+            return is_known
+        said = last.beat
+        if beat.steady <= said.steady and said.instance == beat.instance:
             return False  # overtaken or repeated
-        table = self._table
-        is_timely = abs(beat.time - now.wall) <= table.skew and beat.round_trip <= table.heartbeat
-        self._peers[sender] = Peer(beat, now.steady, is_timely)
-        if last is None or now.steady - last.heard_at >= self._timeout:
-            return True
-        return is_timely != last.is_timely or _content(beat) != _content(last.beat)
+        is_news = steady - last.heard_at >= self._timeout or is_timely != last.is_timely
+        last.beat, last.heard_at, last.is_timely = beat, steady, is_timely
+        return is_news or beat.content != said.content
 
     def forget(self, names: Collection[str]) -> None:
         self._peers = {name: one for name, one in self._peers.items() if name not in names}
@@ -116,42 +134,55 @@ class Peers:
             if one.is_timely and one.heard_at > since
         }
 
+    def quiet(self, now: Instant) -> dict[str, float]:
+        """Those who are no longer heard, and when they last were by our wall clock."""
+        ages = {name: now.steady - one.heard_at for name, one in self._peers.items()}
+        return {name: round(now.wall - age) for name, age in ages.items() if age >= self._timeout}
+
     def next_timeout(self, now: Instant) -> float:
         """When, by the steady clock, the next player will count as quiet."""
         since = now.steady - self._timeout
-        times = (one.heard_at for one in self._peers.values() if one.heard_at > since)
+        times = [one.heard_at for one in self._peers.values() if one.heard_at > since]
         return min(times, default=math.inf) + self._timeout
 
     def excess(self, market: str, now: Instant) -> float:
         """What the others draw beyond their allowances. A quiet player's devices go idle."""
         total = 0.0
-        for beat, heard_at, _ in self._peers.values():
-            if report := beat.markets.get(market):
-                if now.steady - heard_at < self._timeout:
+        for peer in self._peers.values():
+            if report := peer.beat.markets.get(market):
+                if now.steady - peer.heard_at < self._timeout:
                     total += report.excess
-                elif now.steady - heard_at < _LOAD_MEMORY * self._table.seconds:
+                elif now.steady - peer.heard_at < _LOAD_MEMORY * self._table.seconds:
                     total += report.idle_excess
         return total
 
-    def undimmed(self, market: str, own_portion: float, limit: float, file_limit: float) -> float:
-        """What players may draw beyond a dimmed limit, since they have not said that they know."""
-        unheard, total = 1.0 - own_portion, 0.0
-        for beat, _, _ in self._peers.values():
-            if (report := beat.markets.get(market)) and report.dimmed_to is not None:
-                unheard -= report.portion
-                total += report.portion * max(report.dimmed_to - limit, 0.0)
-        return total + max(unheard, 0.0) * (file_limit - limit)
+    def undimmed(self, market: str, own: MarketReport, file_limit: float, now: Instant) -> float:
+        """What players may draw beyond a dimmed limit, since they have not said that they know.
+
+        What a quiet player holds changes from slot to slot, so the quiet ones count together.
+        """
+        assert own.dimmed_to is not None and own.bare_portion is not None
+        limit, unheard, informed = own.dimmed_to, 1.0 - own.portion, own.bare_portion
+        total, highest = 0.0, limit
+        for peer in self._peers.values():
+            if (report := peer.beat.markets.get(market)) and report.dimmed_to is not None:
+                informed += report.portion if report.bare_portion is None else report.bare_portion
+                if now.steady - peer.heard_at < self._timeout:
+                    unheard -= report.portion
+                    total += report.portion * max(report.dimmed_to - limit, 0.0)
+                else:
+                    highest = max(highest, report.dimmed_to)
+        return total + max(unheard, 0.0) * ((highest if informed >= WHOLE else file_limit) - limit)
 
     def limit_rose(self, market: str) -> None:
         """Players who are quiet may have heard that too, so what they said no longer binds them."""
-        for name, peer in self._peers.items():
+        for peer in self._peers.values():
             if report := peer.beat.markets.get(market):
                 markets = {
                     **peer.beat.markets,
                     market: report.model_copy(update={"dimmed_to": None}),
                 }
-                beat = peer.beat.model_copy(update={"markets": markets})
-                self._peers[name] = peer._replace(beat=beat)
+                peer.beat = Heartbeat.model_validate({**peer.beat.model_dump(), "markets": markets})
 
     def slow_link(self, now: Instant) -> str | None:
         """A sentence, if our link is much slower than the others'."""

@@ -13,7 +13,8 @@ class LoadEstimator:
     """Estimates a reading less the part of it that set-points explain.
 
     A device takes up to a heartbeat to follow, so a reading may show any set-point of the last
-    heartbeat. The estimate moves only as far as none of those explains the reading.
+    heartbeat, and of as much longer as the meter lags. The estimate moves only as far as none of
+    those explains the reading.
     """
 
     def __init__(self, timetable: Timetable) -> None:
@@ -22,6 +23,8 @@ class LoadEstimator:
         self._estimate = 0.0
         self.reading = 0.0
         self.read_at = -math.inf
+        self.lag = 0.0
+        """In seconds."""
 
     def explain(self, power: float, now: float) -> None:
         """From now on, the set-points account for this much of a reading."""
@@ -48,7 +51,8 @@ class LoadEstimator:
         return self.reading if now - self.read_at < _TRUSTED_LOW * self._table.heartbeat else None
 
     def _forget(self, now: float) -> None:
-        while len(self._explained) > 1 and self._explained[1][0] < now - self._table.heartbeat:
+        since = now - self._table.heartbeat - self.lag
+        while len(self._explained) > 1 and self._explained[1][0] < since:
             self._explained.popleft()
 
 
@@ -59,12 +63,12 @@ class LastingExcess:
     """
 
     def __init__(self, heartbeats: float, timetable: Timetable) -> None:
-        self._seconds = heartbeats * timetable.heartbeat
+        self._seconds = self._patience = heartbeats * timetable.heartbeat
         self._lifetime = _TRUSTED_LOW * timetable.heartbeat
         self._readings: deque[tuple[float, float]] = deque()
 
-    def read(self, excess: float, now: float) -> None:
-        readings = self._readings
+    def read(self, excess: float, now: float, lag: float = 0.0) -> None:
+        readings, self._seconds = self._readings, self._patience + lag
         if excess <= 0:
             readings.clear()
             return
@@ -91,6 +95,10 @@ class Observations:
         self._age = math.inf
         self.extra_energy: dict[str, float] = {}
         """By device, what it has drawn beyond its plans, and no later plan knows of yet."""
+        self.uptakes: dict[str, float] = {}
+        """By device, the most that it takes although it is offered more."""
+        self.error_weights: dict[str, float] = {}
+        """How the forecast's error is spread over the markets, if the meter tells them apart."""
         self._noticeable: dict[str, float] = {}
         """By device, the energy of one heartbeat at the most that it was off its plan."""
 
@@ -109,6 +117,10 @@ class Observations:
         energy = in_a_heartbeat * seconds / self._table.heartbeat
         self.extra_energy[device] = self.extra_energy.get(device, 0.0) + energy
         self._noticeable[device] = max(self._noticeable.get(device, 0.0), abs(in_a_heartbeat))
+
+    def note_missed(self, device: str, energy: float) -> None:
+        self.extra_energy[device] = self.extra_energy.get(device, 0.0) - energy
+        self._noticeable.setdefault(device, 0.0)
 
     def take_extra_energy(self) -> dict[str, float]:
         """Less than a heartbeat's worth, as the change of slots causes, is left to add up."""

@@ -45,6 +45,10 @@ class Relays:
     def running(self) -> set[Variable]:
         return {variable for variable, relay in self._relays.items() if relay.is_on}
 
+    @property
+    def is_waiting(self) -> bool:
+        return any(relay.is_held_off for relay in self._relays.values())
+
     def pass_on(self, wishes: Powers, powers: Powers, now: float) -> Powers:
         """The powers that there is room for, but 0 for each device that must still wait."""
         passed = dict(powers)

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 from nashmesh.live.control.heartbeats import Heartbeat
 from nashmesh.live.control.metering import LastingExcess, LoadEstimator
+from nashmesh.live.control.steps import ANSWER, OTHERS_CUTS
 from nashmesh.live.timetable import Timetable
 
-_ANSWER_TIME = 1 / 3  # of a heartbeat, for the others' offers to come in
 NOISE = 1e-6
 """An excess of less than this part of a limit is rounding."""
-_PATIENCE = 2.5  # heartbeats of measured overload after which everybody sheds all that it can
 
 Offers = tuple[float, float, float]
 """What a player has spare, can turn down, and can switch off."""
@@ -38,7 +37,7 @@ class Shedding:
         self._market, self._name, self._heartbeat = market, name, timetable.heartbeat
         self.meter = LoadEstimator(timetable)
         """It estimates the overload that there would be if nobody held anything back."""
-        self._lasting = LastingExcess(_PATIENCE, timetable)
+        self._lasting = LastingExcess(OTHERS_CUTS, timetable)
         self._rising_since = math.inf
         self._duty = Duty()
 
@@ -54,7 +53,7 @@ class Shedding:
 
     @property
     def deadline(self) -> float:
-        return self._rising_since + _ANSWER_TIME * self._heartbeat
+        return self._rising_since + ANSWER * self._heartbeat
 
     def duty(
         self,

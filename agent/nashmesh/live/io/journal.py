@@ -13,7 +13,7 @@ from nashmesh.records.live import Plan
 
 
 class Journal(Record):
-    format: Literal[2] = 2
+    format: Literal[3] = 3
     player: str
     run_id: str
     slot_seconds: float
@@ -22,15 +22,21 @@ class Journal(Record):
     known: Known = Field(default_factory=Known)
     announced: Announced = Field(default_factory=dict)
     members: MembershipState = Field(default_factory=MembershipState)
+    time: float | None = None
+    """When it was written. Devices may have been idle from then until the next start."""
+    is_blank: bool = Field(default=False, exclude=True)
+    """Whether it stands in for one that may have been lost, and with it what was lent."""
 
     @model_validator(mode="before")
     @classmethod
-    def _from_format_1(cls, document: Any) -> Any:
-        """It had only the last slot that was voted for, as `settled`."""
+    def _from_earlier_formats(cls, document: Any) -> Any:
+        """Format 2 had no loans. Format 1 had only the last slot voted for, as `settled`."""
         if isinstance(document, dict) and document.get("format") == 1:
             if isinstance(last := document.get("settled"), int):
-                return document | {"format": 2, "voted": [last - 2, last - 1, last]}
+                return document | {"format": 3, "voted": [last - 2, last - 1, last]}
             raise ValueError("settled must be the number of a slot")
+        if isinstance(document, dict) and document.get("format") == 2:
+            return document | {"format": 3}
         return document
 
     @classmethod
@@ -47,7 +53,13 @@ class Journal(Record):
         if found and found.slot_seconds == table.seconds:
             return found
         last = table.being_planned(now) if term.first is None else term.first - 1
-        fresh = cls(player=name, run_id=run_id, slot_seconds=table.seconds, voted=[last - 1, last])
+        fresh = cls(
+            player=name,
+            run_id=run_id,
+            slot_seconds=table.seconds,
+            voted=[last - 1, last],
+            is_blank=term.first is None,
+        )
         if found is None:
             return fresh
         kept = {"announced": found.announced, "members": found.members.timeless()}

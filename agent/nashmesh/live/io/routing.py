@@ -6,6 +6,7 @@ topics are shared with the community.
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -19,6 +20,7 @@ from nashmesh.live.agreement.group_formation import MAX_MEMBERS, Call
 from nashmesh.live.agreement.membership import ShareStatement
 from nashmesh.live.control.dispatch import Variable
 from nashmesh.live.control.heartbeats import Heartbeat
+from nashmesh.live.io.input_queue import InputQueue, WaitingInput
 from nashmesh.live.io.reports import StatusReport
 from nashmesh.live.model import inputs, news
 from nashmesh.live.model.inputs import StaleError, Values
@@ -56,6 +58,7 @@ class TopicRouter:
         self._name, self._node, self._table = file.name, node, timetable
         self._markets, self._report, self._complain = list(file.markets), report, complain
         self._counters = node.planner.counters
+        self._queue = InputQueue(timetable.heartbeat, burst=4 * len(file.player.devices))
         self._unpackers: dict[str, large_documents.Unpacker] = {}
         self._feeds: dict[str, dict[Variable, Feed]] = {}
         for target, feed in file.player.inputs.items():
@@ -83,8 +86,7 @@ class TopicRouter:
     ) -> None:
         node = self._node
         if feeds := self._feeds.get(topic):
-            with self.counting("inputs", topic):
-                node.take_input(_values(feeds, payload), now, retained)
+            self._hear_input(topic, lambda: (_values(feeds, payload), retained), now)
             return
         try:
             match [unquote(level) for level in topic.removeprefix(topics.root).split("/")]:
@@ -98,16 +100,15 @@ class TopicRouter:
                     if document := self._unpacked(sender, payload):
                         node.planner.hear_call(sender, Call.model_validate_json(document), now.wall)
                 case ["plan", _] if payload:
-                    node.planner.hear_plan(Plan.model_validate_json(payload), now.wall)
+                    node.hear_plan(Plan.model_validate_json(payload), now)
                 case ["share", sender]:
                     node.hear_statement(sender, ShareStatement.model_validate_json(payload), now)
                 case ["input", _]:
-                    with self.counting("inputs", topic):
-                        values, is_undated = inputs.whole(payload, retained, now.wall, self._table)
-                        node.take_input(values, now, is_undated)
+                    read = partial(inputs.whole, payload, retained, now.wall, self._table)
+                    self._hear_input(topic, read, now)
                 case ["input", _, device, key]:
-                    with self.counting("inputs", topic):
-                        node.take_input(_values({(device, key): None}, payload), now, retained)
+                    keys = {(device, key): None}
+                    self._hear_input(topic, lambda: (_values(keys, payload), retained), now)
                 case ["market", market, key]:
                     with self.counting("news", topic):
                         self._hear_of_market(market, key, payload, retained, now)
@@ -119,14 +120,40 @@ class TopicRouter:
         except ValueError:
             self._count("dropped_malformed")
 
+    def advance(self, now: Instant) -> None:
+        """Hand on the inputs that have waited."""
+        for source, values, is_undated in self._queue.due(now.steady):
+            with self.counting("inputs", source):
+                self._node.take_input(values, now, is_undated)
+
+    def _hear_input(
+        self, topic: str, read: Callable[[], tuple[Values, bool]], now: Instant
+    ) -> None:
+        """A meter's reading that comes alone never waits, since the limit depends on it."""
+        try:
+            values, is_undated = read()
+            _, others = self._node.home.split_reading(values)
+            if others and self._queue.add(WaitingInput(topic, values, is_undated)):
+                self._count("inputs_replaced")
+        except InputError as error:
+            self._leave_out("inputs", topic, error)
+            return
+        if not others:
+            with self.counting("inputs", topic):
+                self._node.take_input(values, now, is_undated)
+        self.advance(now)
+
+    def _leave_out(self, kind: str, source: str, error: InputError) -> None:
+        self._count(f"{kind}_stale" if isinstance(error, StaleError) else f"{kind}_refused")
+        self._complain(f"left out what came on {source[:200]}: {str(error)[:300]}")
+
     @contextmanager
     def counting(self, kind: str, source: str) -> Iterator[None]:
         """Count what the body takes, or else the InputError that it raises."""
         try:
             yield
         except InputError as error:
-            self._count(f"{kind}_stale" if isinstance(error, StaleError) else f"{kind}_refused")
-            self._complain(f"left out what came on {source[:200]}: {str(error)[:300]}")
+            self._leave_out(kind, source, error)
         else:
             self._count(f"{kind}_taken")
 
@@ -166,7 +193,8 @@ class TopicRouter:
         if not inputs.is_number(total := inputs.parsed(payload)):
             raise InputError("it must be one number")
         self._node.take_total(market, total, now)
-        self._report.add_reading(market, total, self._table.slot_at(now.wall))
+        limit = self._node.limits(now.wall)[market].in_force
+        self._report.add_reading(market, total, self._table.slot_at(now.wall), limit)
 
     def _count(self, what: str) -> None:
         self._counters[what] += 1

@@ -13,7 +13,7 @@ from nashmesh.config.sources import Sources
 from nashmesh.errors import InputError, RefusedError, StateError
 from nashmesh.live.agreement.batch import HomeBatch
 from nashmesh.live.control.dispatch import Variable
-from nashmesh.live.control.heartbeats import DEVICE_TIMEOUT
+from nashmesh.live.control.steps import DEVICE_TIMEOUT
 from nashmesh.live.io.folder import LiveFolder
 from nashmesh.live.io.journal import Journal
 from nashmesh.live.io.reports import StatusReport
@@ -25,7 +25,7 @@ from nashmesh.live.timetable import Instant, Term, Timetable
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.topics import Topics
 from nashmesh.records.live import Plan
-from nashmesh.records.status import State, Status
+from nashmesh.records.status import State
 from nashmesh.runtime.agent_connection import AgentConnection
 from nashmesh.settings import Settings
 
@@ -94,7 +94,8 @@ class LiveService:
         self.knowledge, self.input_listeners = home.knowledge, self._node.input_listeners
         self._last = upcoming + term.slots if term.last is None and term.slots else term.last
         own_wish = file.player.share_decisions
-        self._report = StatusReport(table, file.share_decisions if own_wish is None else own_wish)
+        shares_decisions = file.share_decisions if own_wish is None else own_wish
+        self._report = StatusReport(table, shares_decisions, list(file.neighbours))
         self._router = TopicRouter(file, self._node, table, self._report, self.complain)
 
         self._has_home_broker = home_broker is not None
@@ -168,8 +169,8 @@ class LiveService:
             self._node.take_input(values, _now())
         self._wake.set()
 
-    def report_excess(self, power: float) -> None:
-        """Devices are measured to draw this much more than their set-points."""
+    def report_excess(self, power: float | Mapping[str, float]) -> None:
+        """Devices are measured to draw this much more than their set-points, or so by market."""
         self._node.fast_loop.read_excess(power, _now())
 
     def report_behind(self, car: str, energy: float, leaves: float) -> None:
@@ -200,6 +201,7 @@ class LiveService:
             upcoming = table.being_planned(now.wall)
             if self._reread_is_asked or upcoming != node.planner.slot:
                 self._reread_series(now)
+            self._router.advance(now)
             if upcoming != node.planner.slot:
                 for prepare in self.before_planning:
                     prepare(upcoming)
@@ -312,6 +314,7 @@ class LiveService:
     def _hear_at_home(self, topic: str, payload: bytes, retained: bool) -> None:
         if topic == self.home_connection.topics.of("heartbeat", self.name):
             self._echoed_at_home = monotonic()
+            self._node.has_heard_retained(_now())
         else:
             self._route(self.home_connection, topic, payload, retained)
 
@@ -320,6 +323,8 @@ class LiveService:
     ) -> None:
         now, topics = _now(), connection.topics
         self._router.hear(topics, topic, payload, retained, connection.is_cut_off, now)
+        if not self._has_home_broker and topic == topics.of("heartbeat", self.name):
+            self._node.has_heard_retained(now)  # it was sent after we had subscribed
         # Most messages are heartbeats that say nothing new, and those wake nobody.
         is_heartbeat = topic.startswith(f"{topics.root}heartbeat/")
         due = now.steady + self._node.fast_loop.deadline(now)
@@ -389,7 +394,7 @@ class LiveService:
             return
         if problem := self._problem() or self._node.planner.other_versions:
             self._log.warning("%s", problem)
-        for warning in self._node.home.warnings:
+        for warning in [*self._node.warnings(_now()), *self._node.home.warnings]:
             self._log.warning("%s", warning)
 
     async def _repeat_status(self) -> None:
@@ -398,20 +403,12 @@ class LiveService:
             self._publish_status()
 
     def _publish_status(self, state: State | None = None) -> None:
-        node, planner = self._node, self._node.planner
-        trouble = node.home.trouble and node.home.trouble.partition(":")[0]  # the rest is private
-        reason = node.disk_problem or planner.problem or trouble
         warnings = list(filter(None, [self._folder.warning, self._data_problem]))
         warnings += [warning for source in self.warning_sources for warning in source()]
-        status = Status(
-            player=self.name,
-            state=state or ("waiting" if reason else "running"),
-            reason=reason or planner.other_versions,
-            algorithm="newton",
-            rounds=planner.rounds,
-            counters=dict(planner.counters + self.connection.injected),
-            **self.connection.status_stamp(),
-            **self._report.fields(node, warnings, _now()),
+        counters = dict(self._node.planner.counters + self.connection.injected)
+        stamp = self.connection.status_stamp()
+        status = self._report.status(
+            self._node, warnings, _now(), state, counters=counters, **stamp
         )
         for connection in self._connections:
             connection.publish_status(status)

@@ -1,10 +1,11 @@
 """One player's plans for a slot: alone, in a group, and while the group has yet to agree."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,14 @@ from nashmesh.game.arrays import Array
 from nashmesh.game.trader import Place, Trader
 from nashmesh.live.agreement.batch import BatchPooling, HomeBatch
 from nashmesh.live.agreement.group_formation import Group
+from nashmesh.live.agreement.loans import Loans
 from nashmesh.live.agreement.membership import Shares
-from nashmesh.live.agreement.pooling import Pooling, allowance, share
+from nashmesh.live.agreement.pooling import Contribution, Pooling, share
 from nashmesh.live.control.dispatch import HOME, NO_TARGET, Target
+from nashmesh.live.control.home_meter import Reading
 from nashmesh.live.control.metering import Observations
 from nashmesh.live.io.journal import Journal
-from nashmesh.live.model import inputs
+from nashmesh.live.model import first_period, inputs
 from nashmesh.live.model.inputs import Values
 from nashmesh.live.model.knowledge import Knowledge
 from nashmesh.live.model.market_data import MarketData, digests
@@ -43,6 +46,8 @@ _OVERRUN = 10  # times the price of missing energy, so that cars give way before
 _MOST_ITERATIONS = 300  # over all the trials of an on/off search
 _NOTICEABLE = 1e-6
 _METER = "meter"
+_NO_READING = "meter.power must be one number, or a table with a number for each market"
+_LOAN_UNIT = 1e-12  # loans are rounded down to this, so that they never add up to more than 0
 _CORRECTION = "meter.power"
 """The name of a load that stands for the error of the other loads' forecast."""
 
@@ -90,7 +95,8 @@ class Home:
         self.knowledge = Knowledge(file, sources, table, journal.known)
         self.news = MarketNews(journal.announced)
         self.markets = MarketData(file, sources, table, self.news)
-        self.shares = Shares(file.name, _portions_in(file), journal.members)
+        self.loans = Loans(file.markets, table.ahead)
+        self.shares = Shares(file.name, _portions_in(file), journal.members, self.loans)
         self.observations = Observations(table)
         self.portions: dict[str, float] = {}
         self.digests: dict[str, str] = {}
@@ -109,6 +115,13 @@ class Home:
         require_known(("inputs",), "device", fed, {_METER: {}, **file.player.devices})
         self._trader: Trader | None = None
         self._last_readable = 0
+        self._last: Draft | None = None
+        self._followed: Plan | None = None
+        self._warm_group: int | None = None
+        """The size of a group whose last plan the next may start from."""
+        self._planned_with = self.news.announced
+        self.plans_before_jump: Mapping[int, Plan] = {}
+        """Once the clock is back, the plans that devices had been following."""
 
     @property
     def data_files(self) -> list[str]:
@@ -134,11 +147,22 @@ class Home:
                 return []
             raise
         assert accounts is not None
+        devices = self._file.player.equipment(window)
         return [
-            f"{name} has no `state`, so each slot starts from its file's values"
-            for name, device in self._file.player.equipment(window).items()
-            if isinstance(device, Own)
-            and not any(key.startswith(NEXT) for key in accounts.schedules.get(name, ()))
+            *(
+                f"{name} has no `state`, so each slot starts from its file's values"
+                for name, device in devices.items()
+                if isinstance(device, Own)
+                and not any(key.startswith(NEXT) for key in accounts.schedules.get(name, ()))
+            ),
+            *(
+                f"{name} charges on one phase, but is spread over three markets: "
+                "give it `markets` with the phase that it is on"
+                for name, device in devices.items()
+                if isinstance(device, Car)
+                and device.phases == 1
+                and _are_phases(device.markets or self._usual)
+            ),
         ]
 
     def reread(self, sources: Sources, slot: int) -> None:
@@ -149,20 +173,29 @@ class Home:
 
     # Inputs
 
-    def split_reading(self, values: Values, now: float) -> tuple[float | None, Values]:
-        """The meter's reading of the home's power, if there is one, and the other values."""
+    def split_reading(self, values: Values) -> tuple[object, Values]:
+        """What the input gives as the meter's power, if anything, and the other values."""
         power, others = None, dict(values)
         for name in self._meters & values.keys():
             if "power" in values[name]:
                 others[name] = dict(values[name])
-                power = others[name].pop("power")
-                if not inputs.is_number(power):
-                    raise InputError(f"{name}.power must be one number")
-                scale = self.power_scale(self._timetable.slot_at(now))
-                inputs.require_plausible_power(f"{name}.power", power, scale)
+                if (power := others[name].pop("power")) is None:
+                    raise InputError(_NO_READING)
                 if not others[name]:
                     del others[name]
         return power, others
+
+    def checked_reading(self, written: object, scale: float) -> Reading:
+        """Raises InputError. `scale` is the largest limit or power in the file."""
+        if isinstance(written, dict):
+            require_known(
+                ("meter", "power"), "market", [one[:100] for one in written], self._file.markets
+            )
+        powers: list[Any] = list(written.values()) if isinstance(written, dict) else [written]
+        if not (powers and all(map(inputs.is_number, powers))):
+            raise InputError(_NO_READING)
+        inputs.require_plausible_power("meter.power", max(powers, key=abs), scale)
+        return written if isinstance(written, dict) else powers[0]
 
     def take(self, values: Values, now: float) -> bool:
         """All or nothing; raises InputError. Returns whether anything has changed."""
@@ -177,7 +210,9 @@ class Home:
 
     def target(self, slot: int, plan: Plan | None) -> Target:
         knowledge = self.knowledge
-        builder = TargetBuilder(self._usual, knowledge.cars, self._timetable)
+        builder = TargetBuilder(
+            self._usual, knowledge.cars, self._timetable, self._last and self._last.plan
+        )
         for values, data_slot in ((knowledge.present_values(), slot), ({}, self._last_readable)):
             with suppress(InputError):
                 return builder.build(slot, plan, *knowledge.devices(data_slot, values))
@@ -187,8 +222,15 @@ class Home:
 
     def prepare(self, slot: int, plans: Mapping[int, Plan]) -> bool:
         """Returns False if there is nothing to plan with."""
+        plans, self.plans_before_jump = {**plans, **self.plans_before_jump}, {}
         self._slot, self.trouble, before = slot, None, plans.get(slot - 1)
         self._before = InForce(slot=slot - 1, allowance=before.allowance) if before else None
+        self._followed = before if slot % self._timetable.plan_every and self._last else None
+        if self._followed:
+            self.knowledge.move_to(slot, plans, {})
+            return True
+        self._warm_group = before.group if before and self._may_start_from(before) else None
+        self._planned_with = self.news.announced
         try:
             self._read(slot, plans)
         except InputError as error:
@@ -202,15 +244,33 @@ class Home:
         self.digests, self.warnings = digests(accounts), self.markets.run_out(slot)
         return True
 
+    def _may_start_from(self, last: Plan) -> bool:
+        """Once an hour the search starts afresh, and so it does after news that is no reading."""
+        in_an_hour = max(round(1 / self._file.hours), 1)
+        keys = {key for table in self.knowledge.known.news.values() for key in table}
+        has_news = self._planned_with is not self.news.announced or keys - {
+            *inputs.READINGS,
+            "charged",
+        }
+        is_sound = last.state == "agreed" and last.shortfall < _NOTICEABLE
+        return is_sound and not has_news and self._slot % in_an_hour > 0
+
     def _read(self, slot: int, plans: Mapping[int, Plan]) -> None:
         knowledge, player = self.knowledge, self._file.player
         window = self._timetable.window(knowledge.sources, slot)
         if self._usual and (errors := self.observations.load_correction(window.periods)):
-            load = {"type": "load", "power": np.roll(errors, window.first).tolist()}
+            load: dict[str, object] = {
+                "type": "load",
+                "power": np.roll(errors, window.first).tolist(),
+            }
+            if weights := self.observations.error_weights:
+                load["markets"] = weights
             player = player.model_copy(update={_CORRECTION: load})
         markets = self.markets.with_news(slot)
         file = self._file.model_copy(update={"markets": markets, "player": player})
-        trader = knowledge.trader(file, slot, plans, self.observations.take_extra_energy())
+        if slot != knowledge.known.slot:
+            knowledge.move_to(slot, plans, self.observations.take_extra_energy())
+        trader = knowledge.trader(file, slot, self.observations.uptakes)
         _, devices = knowledge.devices(slot, knowledge.known.values)
         for name, device in devices.items():
             if isinstance(device, Car) and not device.stay_under_way(window):
@@ -218,53 +278,106 @@ class Home:
         if trader.accounts and (last := plans.get(slot - 1)):
             trader = replace(trader, accounts=replace(trader.accounts, last_plan=last.devices))
         self._trader = replace(trader, overrun_price=_OVERRUN * file.penalty(window) * file.hours)
-        self._load = forecast_load(devices, self._usual)
+        self._load, self._devices = forecast_load(devices, self._usual), (window, devices)
         self._last_readable = slot
 
     def program(self, group: Group, secret: bytes) -> Pooling | BatchPooling:
         links = sorted([*group.children, *filter(None, [group.parent])])
         trader = self._within(self._part(group.portions))
         trader = replace(trader, neighbours=tuple(links), place=Place(group.parent), secret=secret)
-        pooling = partial(Pooling, settings=self._settings, secret=secret)
+        pooling = partial(Pooling, settings=self._settings, secret=secret, pooled=group.portions)
+        loans = {
+            name: np.nan_to_num(upper) - np.nan_to_num(self._part(self.portions)[name][1])
+            for name, (_, upper) in self._held().items()
+        }
+        contribution = Contribution(self.portions, loans, self._warm_group == group.size)
         if self.batch and group.batch:
-            return BatchPooling(trader, group, self.batch, pooling)
-        return pooling(trader)
+            return BatchPooling(trader, contribution, group, self.batch, pooling)
+        return pooling(trader, contributions={self.name: contribution})
 
     def alone(self) -> Draft:
-        return self._solved_alone(self._part(self.portions), "alone", 1, self._shares())
+        """Within what it holds: its share, and for the next slots what it has lent or borrowed."""
+        if self._followed and self._last:
+            plan = first_period.skipped(self._followed, self._before)
+            return self._last._replace(plan=plan)
+        limits = self._held()
+        firm = {name: limits[name][1] for name in self._shares()}
+        allowed = {name: share(1.0, float(one[0])) for name, one in firm.items()}
+        self._last = self._with_firm(self._solved_alone(limits, "alone", 1, allowed), firm)
+        return self._last
 
     def proposal(self, program: Pooling | BatchPooling, group: Group) -> tuple[Draft, Draft] | None:
         """The pending plan and the agreed one; None if the group has found no equilibrium."""
         if program.progress is None or program.progress.ending != "converged":
             return None
-        standing, stakes, shares = program.standing(), self._own.stakes, self._shares()
-        buys = {name: stake.addend(standing.x) for name, stake in stakes.items()}
-        allowed = {
-            name: allowance(
-                float(buys[name][0]),
-                self.portions[name],
-                float(stakes[name].total.upper[0]),
-                float(program.bought[name][0]),
-                group.portions[name],
-            )
-            for name in shares
+        standing, users = program.standing(), program.progress.census.users
+        allowed, firm, pool, supplied = program.allotments[self.name]
+        limits = {
+            name: (lower, pool.get(name, upper))
+            for name, (lower, upper) in self._part(group.portions).items()
         }
-        limits, users = self._part(group.portions), program.progress.census.users
         agreed = self._draft(limits, standing, users, "agreed", group.size, allowed)
-        lesser = {name: min(shares[name], allowed[name]) for name in shares}
-        if all(buys[name][0] <= shares[name] for name in shares):
-            return _of_group(
-                group, self._draft(limits, standing, users, "pending", group.size, lesser), agreed
+        agreed = self._last = self._with_firm(agreed, firm, group, supplied=supplied)
+
+        held = self._held()
+        lesser = {name: min(share(1.0, float(held[name][1][0])), allowed[name]) for name in allowed}
+        target = self.target(self._slot, agreed.plan)
+        if plan := first_period.cut_to(lesser, agreed.plan, target, *self._devices):
+            pending = agreed._replace(plan=plan.model_copy(update={"state": "pending"}))
+        else:
+            pending = self._solved_alone(
+                self._room(held, lesser, standing), "pending", group.size, lesser
             )
-        # It must be safe to follow if the rest never comes. Later periods will be planned again.
-        room = {
-            name: (np.minimum(lower, buys[name]), np.maximum(upper, buys[name]))
-            for name, (lower, upper) in self._part(self.portions).items()
+        firm = {name: np.minimum(one, held[name][1]) for name, one in firm.items()}
+        return self._with_firm(pending, firm, group), agreed
+
+    def _room(self, held: Limits, most: Mapping[str, float], standing: SolverView) -> Limits:
+        """For a pending plan, only the first period must be safe. The rest is planned again."""
+        room = {}
+        for name, (lower, upper) in held.items():
+            buys = self._own.stakes[name].addend(standing.x)
+            lower, upper = room[name] = np.minimum(lower, buys), np.maximum(upper, buys)
+            if name in most:
+                lower[0], upper[0] = min(lower[0], most[name]), most[name]
+        return room
+
+    def _held(self) -> Limits:
+        limits = {}
+        for name, (lower, upper) in self._part(self.portions).items():
+            whole, portion = self._own.stakes[name].total.upper, self.portions[name]
+            for k in range(self._timetable.ahead + 1):
+                if 0 < whole[k] < np.inf:
+                    upper[k] = whole[k] * self.loans.held(name, self._slot + k, portion)
+            limits[name] = np.minimum(lower, upper), upper
+        return limits
+
+    def _with_firm(
+        self,
+        draft: Draft,
+        firm: Mapping[str, Array],
+        group: Group | None = None,
+        supplied: Mapping[str, float] | None = None,
+    ) -> Draft:
+        """Nothing is lent ahead under a limit that is not positive."""
+        loans, ahead = {}, {}
+        for name, powers in firm.items():
+            portion, limits = self.portions[name], self._own.stakes[name].total.upper
+            pairs = list(zip(powers.tolist(), limits.tolist(), strict=True))
+            loans[name] = [
+                _rounded_down(power / limit - portion) if limit > 0 else 0.0
+                for power, limit in pairs[: self._timetable.ahead + 1]
+            ]
+            ahead[name] = [
+                (portion + loan) * limit
+                for loan, limit in zip(loans[name], limits.tolist(), strict=False)
+            ]
+        changes = {
+            "loans": loans,
+            "ahead": ahead,
+            "supplied": supplied or {},
+            "group_key": group and group.key.hex(),
         }
-        for name, most in lesser.items():
-            lower, upper = room[name]
-            lower[0], upper[0] = min(lower[0], most), most
-        return _of_group(group, self._solved_alone(room, "pending", group.size, lesser), agreed)
+        return draft._replace(plan=draft.plan.model_copy(update=changes))
 
     @property
     def _own(self) -> Trader:
@@ -369,11 +482,14 @@ class Home:
         return Draft(plan, replace(accounts, markets=markets), standing, users)
 
 
-def _of_group(group: Group, pending: Draft, agreed: Draft) -> tuple[Draft, Draft]:
-    def keyed(draft: Draft) -> Draft:
-        return draft._replace(plan=draft.plan.model_copy(update={"group_key": group.key.hex()}))
+def _rounded_down(loan: float) -> float:
+    """What is only the rounding error of a loan that was rounded before is not taken off again."""
+    return round(math.floor(loan / _LOAN_UNIT + 1e-3) * _LOAN_UNIT, 12)
 
-    return keyed(pending), keyed(agreed)
+
+def _are_phases(weights: Mapping[str, float]) -> bool:
+    """Whether a power is divided among three markets. Under a feeder it counts fully in each."""
+    return sum(0 < weight < 1 for weight in weights.values()) == 3
 
 
 def _portions_in(file: MarketPlayerFile) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """From a message on an input topic to new values for the keys of devices.
 
-An input is numbers and times only. It can never name a file, code or a market.
+An input is numbers, times and a car's mode. It can never name a file, code or a market.
 """
 
 import json
@@ -22,6 +22,8 @@ STAY = ("arrives", "leaves", "earliest", "latest")
 """The keys for the ends of a stay."""
 READINGS = ("stored", "temperature", "power", "output")
 """Keys whose last known value is better than none, however old it is."""
+WORDS = ("mode",)
+"""Keys whose values are words. The device says which."""
 _STAY_ENDS = ("leaves", "latest")
 _NOT_VALUES = {"type", "model", "markets", "python_path", "repeats", "days", *Wiring.model_fields}
 
@@ -31,6 +33,10 @@ Values = dict[str, dict[str, Any]]
 
 class StaleError(InputError):
     """An input that may have been true once."""
+
+
+class ImplausibleError(InputError):
+    """A power that is far beyond anything in the player's file."""
 
 
 def whole(payload: bytes, retained: bool, now: float, timetable: Timetable) -> tuple[Values, bool]:
@@ -81,6 +87,8 @@ def checked(
         raise InputError(f"{place} cannot be set by an input")
     if key in STAY:
         return _slot(place, key, value, upcoming, now, table)
+    if key in WORDS and isinstance(value, str):
+        return value[:100]
     numbers: list[Any] = value if isinstance(value, list) else [value]
     if not all(map(is_number, numbers)):
         raise InputError(f"{place} must be a number, or a list with one for each period")
@@ -127,7 +135,7 @@ def unix_time(key: str, written: Any, zone: tzinfo | None) -> float:
 def require_plausible_power(place: str, power: float, scale: float) -> None:
     """`scale` is the largest limit or power in the player's file."""
     if abs(power) > _IMPLAUSIBLE * scale:
-        raise InputError(
+        raise ImplausibleError(
             f"{place} is {power:.4g}, far beyond the limits, which reach {scale:.4g}: "
             "is it in other units, such as W for kW?"
         )

@@ -23,7 +23,8 @@ from nashmesh.records.base import Record
 from nashmesh.records.live import Plan
 
 _PROPORTION = 1000  # times the largest number in the player's file
-_OF_ONE_STAY = ("energy", "charged", "elapsed")
+_OF_ONE_STAY = ("energy", "charged", "elapsed", "mode")
+_MOST_IDLE = 16  # slots; after longer, somebody has probably stepped in
 _POWERS = {"power", "min_power", "max_import"}
 
 
@@ -58,6 +59,8 @@ class CarNews(NamedTuple):
     """Both are Unix times."""
     is_behind: bool = False
     """Its charger has measured that its plan will not fill it."""
+    counted: float = 0.0
+    """What it has had of `energy` beyond its plans, as far as a later plan has counted that in."""
 
 
 class Knowledge:
@@ -67,6 +70,7 @@ class Knowledge:
         self._file, self.sources, self._timetable = file, sources, timetable
         self.known = known
         self.cars: dict[str, CarNews] = {}
+        self.inputs_since_jump: Values = {}
         self._scales: tuple[float, float] | None = None
 
     # Inputs
@@ -90,6 +94,7 @@ class Knowledge:
         known = known.model_copy(update={"news": _merged(known.news, checked)})
         self._trader(self._file, upcoming, _merged(known.values, known.news))
         has_changed, self.known = known != self.known, known
+        self.inputs_since_jump = _merged(self.inputs_since_jump, checked)
         for name, keys in news.items():
             if isinstance(in_file[name], Car) and keys.keys() & {"energy", "arrives", "leaves"}:
                 self.cars[name] = self._car_news(name, keys, upcoming, now)
@@ -109,6 +114,8 @@ class Knowledge:
     ) -> dict[str, Any]:
         most, power_scale = self._sizes(upcoming)
         if isinstance(device, Own):
+            if any(isinstance(keys.get(key), str) for key in inputs.WORDS):
+                raise InputError(f"{name} takes only numbers")
             require_known((name,), "key", [key for key in keys if key != "model"], device.keys)
         for key in keys.keys() & {"power", "min_power", "profile"}:
             for power in keys[key] if isinstance(keys[key], list) else [keys[key]]:
@@ -185,43 +192,55 @@ class Knowledge:
 
     # Planning
 
-    def trader(
-        self,
-        file: MarketPlayerFile,
-        slot: int,
-        plans: Mapping[int, Plan],
-        extra_energy: Mapping[str, float],
-    ) -> Trader:
-        """For planning a slot, from the file as the news has changed it.
+    def move_to(
+        self, slot: int, plans: Mapping[int, Plan], extra_energy: Mapping[str, float]
+    ) -> None:
+        """To plan this slot.
 
         Devices that had no input have followed their plans, but for the energy that they have drawn
-        beyond those.
+        beyond those. In slots that had no plan they were idle.
         """
+        if slot == (known := self.known).slot:
+            return
+        plan = plans.get(known.slot)
+        values = _merged(known.values, self._followed(plan))
+        if known.slot and (missed := slot - known.slot - bool(plan)) > 0:
+            values = self._after_idling(values, slot, min(missed, _MOST_IDLE))
+        values = _merged(self._without_past_stays(values, slot), known.news)
+        self.known = Known(slot=slot, values=self._with_energy(values, slot, extra_energy))
+        for name in self.cars.keys() & extra_energy.keys():
+            news = self.cars[name]
+            self.cars[name] = news._replace(counted=news.counted + extra_energy[name])
+
+    def trader(self, file: MarketPlayerFile, slot: int, uptakes: Mapping[str, float]) -> Trader:
+        """From the file as the news has changed it. `uptakes` are the most that devices take."""
         known = self.known
-        if slot != known.slot:
-            values = _merged(known.values, self._followed(plans.get(known.slot)))
-            values = _merged(self._without_past_stays(values, slot), known.news)
-            known = self.known = Known(
-                slot=slot, values=self._with_energy(values, slot, extra_energy)
-            )
         try:
-            return self._trader(file, slot, known.values)
+            return self._trader(file, slot, self._with_uptakes(known.values, slot, uptakes))
         except InputError:  # the file has changed since
             trader = self._trader(file, slot, fitting := self._fitting(slot, known.values))
             self.known = known.model_copy(update={"values": fitting})
             return trader
+
+    def go_back(self, known: Known) -> None:
+        """To what was known before the clock jumped. Later inputs are kept, without their times."""
+        since = {name: _without(keys, STAY) for name, keys in self.inputs_since_jump.items()}
+        self.known = known.model_copy(update={"news": _merged(known.news, since)})
 
     def devices(self, slot: int, values: Values) -> tuple[Window, dict[str, DeviceModel]]:
         window = self._timetable.window(self.sources, slot)
         return window, self._file.player.equipment(window, (), self._changes(slot, values))
 
     def present_values(self) -> Values:
-        """For the slots that are planned already: of the news, only powers count at once."""
+        """For the slots that are planned already: of the news, only powers and modes count."""
         powers = {
             name: {key: keys[key] for key in keys.keys() & _POWERS if isinstance(keys[key], float)}
             for name, keys in self.known.news.items()
         }
-        return _merged(self.known.values, powers)
+        modes = {
+            name: {"mode": one["mode"]} for name, one in self.known.news.items() if "mode" in one
+        }
+        return _merged(_merged(self.known.values, powers), modes)
 
     def _followed(self, plan: Plan | None) -> Values:
         if plan is None:
@@ -259,6 +278,30 @@ class Knowledge:
                 if keys.get("elapsed") and slot == self.known.slot + 1:  # a run that goes on
                     kept[name]["elapsed"] = keys["elapsed"]
         return kept
+
+    def _after_idling(self, values: Values, slot: int, periods: int) -> Values:
+        try:
+            window, devices = self.devices(slot, values)
+        except InputError:
+            return values
+        states: Values = {name: device.state() for name, device in devices.items()}
+        for name, state in states.items():
+            for _ in range(periods if state else 0):
+                devices[name].run(state, {}, window.hours)
+        return _merged(values, states)
+
+    def _with_uptakes(self, values: Values, slot: int, uptakes: Mapping[str, float]) -> Values:
+        if not uptakes:
+            return values
+        window, devices = self.devices(slot, values)
+        changes = {
+            name: {
+                key: np.roll(profile, window.first).tolist()
+                for key, profile in devices[name].taking_at_most(window, power).items()
+            }
+            for name, power in uptakes.items()
+        }
+        return _merged(values, changes)
 
     def _with_energy(self, values: Values, slot: int, extra_energy: Mapping[str, float]) -> Values:
         try:

@@ -18,6 +18,14 @@ _LOSSES = 0.05  # by which what a car says that it needs may differ from its pla
 _LAST_SLOTS = 2  # before a car leaves, in which no new plan can make up for a cut
 
 
+def _on_top_of_firm(plan: Plan) -> dict[str, float]:
+    """A plan of version 0.2.0 has no firm allowance but its share."""
+    return {
+        name: most - (plan.ahead[name][0] if name in plan.ahead else plan.share[name])
+        for name, most in plan.allowance.items()
+    }
+
+
 def forecast_load(
     devices: Mapping[str, DeviceModel], usual: Mapping[str, float]
 ) -> dict[str, float]:
@@ -34,9 +42,14 @@ class TargetBuilder:
     """`usual` are the player's markets, and `cars` the inputs that plans may not know of yet."""
 
     def __init__(
-        self, usual: Mapping[str, float], cars: Mapping[str, CarNews], timetable: Timetable
+        self,
+        usual: Mapping[str, float],
+        cars: Mapping[str, CarNews],
+        timetable: Timetable,
+        latest: Plan | None = None,
     ) -> None:
         self._usual, self._cars, self._table = usual, cars, timetable
+        self._latest = latest
 
     def build(
         self, slot: int, plan: Plan | None, window: Window, devices: Mapping[str, DeviceModel]
@@ -59,9 +72,7 @@ class TargetBuilder:
         return Target(
             group=plan.group_key if plan else None,
             group_size=plan.group if plan else 1,
-            loans={name: most - plan.share[name] for name, most in plan.allowance.items()}
-            if plan
-            else {},
+            loans=_on_top_of_firm(plan) if plan else {},
             setpoints={
                 (name, variable): value
                 for (name, variable), value in setpoints.items()
@@ -71,6 +82,8 @@ class TargetBuilder:
             load=forecast_load(devices, self._usual),
             weights={**self._usual, HOME: 1.0},
             max_import=first(meter.max_import) if meter else math.inf,
+            firm={name: loans[0] for name, loans in plan.loans.items()} if plan else {},
+            supplied=plan.supplied if plan else {},
         )
 
     def _control(self, name: str, device: DeviceModel, flow: Flow, planned: float) -> Control:
@@ -92,21 +105,35 @@ class TargetBuilder:
     def _car(
         self, control: Control, most: float, car: Car, slot: int, plan: Plan | None, window: Window
     ) -> Control:
-        news = self._cars.get(control.variable[0])
+        news, is_now = self._cars.get(control.variable[0]), car.mode == "now"
+        if car.mode == "off":
+            return control._replace(planned=0.0)
         if news and slot < news.first_plan:
             if not news.energy or news.leaves <= self._table.begins(slot):
                 return control._replace(planned=0.0)
-            if news.is_behind or self._cannot_wait(control, news, most, plan):
+            if is_now or news.is_behind or self._cannot_wait(control, news, most, plan):
                 urgency = Urgency.CAR_THAT_CANNOT_WAIT
-                return control._replace(urgency=urgency, most=most, extra_energy=news.energy)
+                extra = news.energy - news.counted - (0.0 if is_now else self._next(control, news))
+                return control._replace(urgency=urgency, most=most, extra_energy=extra)
         stay = car.stay_under_way(window)
         if stay is None or not most:
             return control
+        if is_now:
+            extra = car.energy - car.charged - control.planned * window.hours
+            urgency = Urgency.CAR_THAT_CANNOT_WAIT
+            return control._replace(urgency=urgency, most=most, extra_energy=extra)
         if stay.ends <= _LAST_SLOTS:
             control = control._replace(most=most, extra_energy=-most * self._table.heartbeat_hours)
         slack = stay.ends - max(car.energy - car.charged, 0.0) / (most * window.hours)
         kind = Urgency.CAR_THAT_CAN_WAIT if slack > _LAST_SLOTS else Urgency.CAR_THAT_CANNOT_WAIT
         return control._replace(urgency=kind + 1 / (2 + max(slack, 0.0)))
+
+    def _next(self, control: Control, news: CarNews) -> float:
+        """The energy that the first plan to know of the car gives it in its own slot."""
+        if self._latest is None or self._latest.slot != news.first_plan:
+            return 0.0
+        device, variable = control.variable
+        return self._table.clock.hours * self._latest.devices[device][variable][0]
 
     def _cannot_wait(self, control: Control, news: CarNews, most: float, plan: Plan | None) -> bool:
         """Neither the rest of this plan would fill it, nor its home's share from the next on."""

@@ -92,7 +92,7 @@ function drawPrice(run, name) {
     sideBySide("tariff", all.map(([one]) => one), all.map(([, one]) => one.price[0]), { unit });
   } else {
     const whose = run.planned_for ? `for ${run.planned_for}` : `in ${name}`;
-    fill("tariff-names", [key(`${whose}, raised or lowered where a limit binds`, COLOURS[2]), run.summary.price_note]);
+    fill("tariff-names", [key(run.community ? `the tariff ${whose}` : `${whose}, raised or lowered where a limit binds`, COLOURS[2]), run.summary.price_note]);
     overTime("tariff", run, price.length, [{ values: tidy(price), colour: COLOURS[2], kind: "filled" }], { unit });
   }
 }
@@ -111,6 +111,7 @@ function chartsOf(title, variables, periods, units) {
 
 function drawSchedule(run, player) {
   const decisions = player?.decisions;
+  if (run.community?.absent.some(({ name }) => name === player?.name)) return fill("devices", ["Unknown, since this player is not serving."]);
   if (!decisions?.buys) return fill("devices", ["This player does not share its decisions."]);
   const periods = Object.values(decisions.buys)[0].length, parts = [["buys", decisions.buys], ...Object.entries(decisions.devices ?? {})];
   const charts = parts.slice(0, MOST_DEVICES).flatMap(([title, variables]) => chartsOf(title, variables, periods, run.units));

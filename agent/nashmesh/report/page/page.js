@@ -75,6 +75,7 @@ const hasSchedules = (run) => Boolean(run.summary) && !run.has_no_answer;
 
 function drawHeader(run, counts) {
   if (run.ending) showVerdict(VERDICTS[run.ending], run.ending === "converged" ? "done" : "failed");
+  else if (run.community && run.broker_problem) showVerdict("unknown", "waiting");
   else if (run.community && SERVING.some((state) => counts.has(state))) showVerdict(...agreementOf(run));
   else if (!run.players.length) showVerdict("no agent yet", "starting");
   else {
@@ -83,7 +84,7 @@ function drawHeader(run, counts) {
   }
   const slot = run.community?.slots.at(-1), from = run.times[0]?.slice(0, 16).replace("T", " ");
   fill("occasion", [slot ? `plan for ${slot.time}` : from ? `${number(run.times.length * run.hours)} h from ${from}` : ""]);
-  const stuck = run.players.filter((player) => player.reason && !(run.community && SERVING.includes(player.state)));
+  const stuck = run.players.filter((player) => player.reason && (!run.community || player.state === "failed"));
   const worst = stuck.find((player) => player.state === "failed") ?? stuck.sort((a, b) => a.iteration - b.iteration)[0];
   const problem = run.broker_problem ?? capitalised(run.conflict) ?? (worst && `${worst.name}: ${worst.reason}`);
   showTrouble([problem, ...(run.ending === "converged" ? [] : run.remarks), ...(run.community?.notices ?? [])].filter(Boolean));
@@ -134,10 +135,18 @@ function draw(run) {
 
 let latest = null, drawnWidth = 0;
 
+/** Drawing replaces a table's buttons, so the keyboard's focus goes to the new one of that name. */
+function keepingFocus(redraw) {
+  const focused = document.activeElement, list = focused?.closest("table");
+  redraw();
+  if (!list || focused.isConnected) return;
+  [...list.querySelectorAll("button")].find((one) => one.textContent === focused.textContent)?.focus({ preventScroll: true });
+}
+
 function show(run) {
   latest = withEndedPlayers(run);
   drawnWidth = innerWidth;
-  draw(latest);
+  keepingFocus(() => draw(latest));
 }
 addEventListener("resize", () => latest && innerWidth !== drawnWidth && show(latest));
 
@@ -145,8 +154,10 @@ async function follow() {
   let shown = null;
   for (;;) {
     const text = await fetch("overview.json").then((response) => (response.ok ? response.text() : null), () => null);
-    if (text === null) showTrouble(["The observer does not answer. This is the last that it showed."]);
-    else if (text !== shown) show(JSON.parse(text));
+    if (text === null) {
+      showTrouble(["The observer does not answer. This is the last that it showed."]);
+      if (latest?.community) showVerdict("unknown", "waiting");
+    } else if (text !== shown) show(JSON.parse(text));
     shown = text;
     await new Promise((resolve) => setTimeout(resolve, 1000));
   }

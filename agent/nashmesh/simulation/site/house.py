@@ -11,7 +11,7 @@ from nashmesh.config.window import Window
 from nashmesh.devices.base import DeviceModel, DeviceState
 from nashmesh.devices.flows import Flow
 from nashmesh.live.control.dispatch import HOME, Variable
-from nashmesh.live.control.heartbeats import DEVICE_TIMEOUT
+from nashmesh.live.control.steps import DEVICE_TIMEOUT
 
 Draws = dict[str, float]
 """A power for each market, and at `HOME` the home's net power."""
@@ -50,6 +50,9 @@ class SimulatedMeter:
     is_frozen: bool = False
     by_market: bool = False
     """Whether it gives a table with each market's power, in place of one number."""
+    jitter: float = 0.0
+    """Every other reading is this much lower. Few real meters repeat their last digit."""
+    _count: int = 0
     _past: deque[Draws] = field(default_factory=lambda: deque(maxlen=32))
 
     @property
@@ -58,7 +61,9 @@ class SimulatedMeter:
 
     def read(self, draws: Draws) -> float | dict[str, float]:
         if not (self.is_frozen and self._past):
-            self._past.append(draws)
+            self._count += 1
+            error = self.jitter * (self._count % 2)
+            self._past.append({k: power - error for k, power in draws.items()} if error else draws)
         shown = self._past[max(-1 - self.lag, -len(self._past))]
         if self.by_market:
             return {name: self.scale * power for name, power in shown.items() if name != HOME}
@@ -78,10 +83,10 @@ class House:
 
     def __init__(self, file: MarketPlayerFile, window: Window) -> None:
         self.name, self.markets, self._player = file.name, list(file.markets), file.player
-        self._usual = file.player.usual_markets(file.markets) if file.markets else {}
+        self.usual = file.player.usual_markets(file.markets) if file.markets else {}
         self.devices: dict[Variable, SimulatedDevice] = {}
         self.meter, self.has_meter = SimulatedMeter(), True
-        self.oven, self.oven_markets = 0.0, self._usual
+        self.oven, self.oven_markets = 0.0, self.usual
         """A load that the home's file does not know of, and how much of it each market feels."""
         self.begin(window, models := file.player.equipment(window))
         self.states: dict[str, DeviceState] = {name: one.state() for name, one in models.items()}
@@ -93,7 +98,7 @@ class House:
         self.installed: dict[str, Installed] = {}
         self.load = dict.fromkeys([HOME, *self.markets], 0.0)
         for name, model in self.models.items():
-            weights = [*(model.markets or self._usual).items(), (HOME, 1.0)]
+            weights = [*(model.markets or self.usual).items(), (HOME, 1.0)]
             for market, weight in weights if model.fixed_load() else ():
                 self.load[market] += weight * model.fixed_load()
             if flows := list(model.flows(window)):

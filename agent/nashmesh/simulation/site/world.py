@@ -170,6 +170,10 @@ class World:
             for sender, message in list(self.retained.values()):
                 if self.are_linked(sender, site.name):
                     self._take(site, message, node, now)
+            if site.has_home_broker or site.name not in self.offline:
+                if plan := self.retained_plans.get(site.name):
+                    node.hear_plan(plan, now)
+                node.has_heard_retained(now)
             node.connected(now)
 
         self._tell(site, connected)
@@ -327,15 +331,16 @@ class World:
 
     def _deliver(self, sender: str, sites: list[Machine], message: Delivery, sent: float) -> None:
         true = Instant(self.now, self.now)
+        on_heard = self.on_heard
         for site in sites:
-            if site.frozen_until > self.now:
+            if site.frozen_until > true.steady:
                 self._tell(site, message)
             elif node := site.node:
                 now = self.clock(site) if site.offset else true
                 if message(node, now):
                     self._set_alarm(site, node.fast_loop.deadline(now))
-                if self.on_heard:
-                    self.on_heard(sender, site.name, sent)
+                if on_heard:
+                    on_heard(sender, site.name, sent)
 
 
 def _hear_heartbeat(sender: str, beat: Heartbeat, node: LiveNode, now: Instant) -> bool:
@@ -351,4 +356,4 @@ def _hear_post(sender: str, post: bytes, node: LiveNode, now: Instant) -> None:
 
 
 def _hear_plan(plan: Plan, node: LiveNode, now: Instant) -> None:
-    node.planner.hear_plan(plan, now.wall)
+    node.hear_plan(plan, now)

@@ -1,0 +1,76 @@
+"""What a player has borrowed or lent for the coming slots, as parts of each limit.
+
+A player holds its portion plus its loan. It keeps that when it hears nobody, so a lender must
+never take a loan back by itself. Loans change only by a two-phase commit, in which a group pools
+what its members hold. A group of all members has the whole limit again.
+
+A player who cannot be sure which slot it is, or what it has lent, holds the least that it may have.
+"""
+
+from collections.abc import Iterable, Mapping
+
+from nashmesh.records.live import Plan
+
+WHOLE = 1 - 1e-9
+"""Portions that add up to this much are those of all members."""
+_EVERYTHING = -1.0
+_MARGIN = 2  # slots: the one that is running, and one that may be planned already
+
+
+class Loans:
+    """`ahead` is for how many slots after its own a plan can have loans."""
+
+    def __init__(self, markets: Iterable[str], ahead: int) -> None:
+        self._markets, self.ahead = list(markets), ahead
+        self._by_slot: dict[int, dict[str, float]] = {}
+
+    def held(self, market: str, slot: int, portion: float) -> float:
+        """Its part of the limit. A former member has none, and a sole member has all."""
+        if not 0 < portion < WHOLE:
+            return portion
+        return min(max(portion + self._loan(market, slot), 0.0), 1.0)
+
+    def take(self, plan: Plan) -> None:
+        """The plan that the player has just made, or that its group has just agreed on."""
+        self._by_slot = {k: one for k, one in self._by_slot.items() if k >= plan.slot - _MARGIN}
+        for market, loans in plan.loans.items():
+            for slot, loan in enumerate(loans, plan.slot):
+                self._by_slot[slot] = self._by_slot.get(slot, {}) | {market: loan}
+
+    def doubt(self, slot: int, plans: Iterable[Plan] = ()) -> None:
+        """After a start or a jump of the clock, any of the debts that it knows of may be due.
+
+        `slot` is the running one by the clock as it now is. The debts run out in real time.
+        """
+        lowest = dict.fromkeys(self._markets, 0.0)
+        loans = [pair for one in self._by_slot.values() for pair in one.items()]
+        loans += [(m, loan) for one in plans for m, some in one.loans.items() for loan in some]
+        for market, loan in loans:
+            lowest[market] = min(lowest.get(market, 0.0), loan)
+        self._owe(slot, lowest)
+
+    def forget(self, slot: int) -> None:
+        """With an empty state folder, it may have lent all that it has."""
+        self._owe(slot, dict.fromkeys(self._markets, _EVERYTHING))
+
+    def recall(self, unplanned: int, retained: Plan | None) -> None:
+        """After `forget`: the broker has kept the player's last plan, or else it has had none."""
+        planned = {k: one for k, one in self._by_slot.items() if k < unplanned}
+        self._by_slot = {}
+        self.doubt(unplanned - 1, [retained] if retained else [])
+        self._by_slot |= planned
+
+    def first_repaid(self, portions: Mapping[str, float], slot: int) -> int:
+        """The first slot, from this one on, after which it owes no more than these portions."""
+        owing = [
+            k
+            for k, loans in self._by_slot.items()
+            if any(portion + loans.get(market, 0.0) < 0 for market, portion in portions.items())
+        ]
+        return max([slot, *(k + 1 for k in owing)])
+
+    def _loan(self, market: str, slot: int) -> float:
+        return loans.get(market, 0.0) if (loans := self._by_slot.get(slot)) else 0.0
+
+    def _owe(self, slot: int, loans: dict[str, float]) -> None:
+        self._by_slot = dict.fromkeys(range(slot - 1, slot + self.ahead + _MARGIN + 1), loans)
