@@ -9,7 +9,7 @@ from fault_schedules import failure
 from harness import schedules
 from nashmesh.live.agreement.membership import Shares
 from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
-from nashmesh.live.control import dispatch
+from nashmesh.live.control import allowance, dispatch
 from nashmesh.live.control.fast_loop import FastLoop
 from nashmesh.live.control.heartbeats import Peers
 from nashmesh.live.model.news import MarketNews
@@ -31,7 +31,7 @@ def _allocate_any_power(controls, *more):
 
 SAFEGUARDS = {
     "the pending plan": (TwoPhaseCommit, "propose", _vote_at_once),
-    "hearing the group": (FastLoop, "_is_kept_by_all", lambda *_: True),
+    "hearing the group": (allowance, "is_kept_by_all", lambda *_: True),
     "the home's meter": (FastLoop, "read_meter", lambda *_: None),
     "shedding for others": (Peers, "excess", lambda *_: 0.0),
     "the market's meter": (FastLoop, "read_total", lambda *_: None),

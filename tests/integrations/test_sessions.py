@@ -4,7 +4,13 @@ import pytest
 
 from nashmesh.devices.ev import Wiring
 from nashmesh.integrations.cars import ExpectedStay
-from nashmesh.integrations.ocpp.meter_values import CURRENT, POWER, MeterReading, reading_of
+from nashmesh.integrations.ocpp.meter_values import (
+    CURRENT,
+    POWER,
+    MeterReading,
+    line_powers,
+    reading_of,
+)
 from nashmesh.integrations.ocpp.profiles import Offer
 from nashmesh.integrations.ocpp.session import ChargingSession, SessionState
 
@@ -127,6 +133,27 @@ def test_a_car_that_lags_behind_each_cut_does_not_ignore_its_profiles():
         one.hear_meter(7, MeterReading(None, 1.08 * drawn), 10.0 * now)  # at 248 V
         drawn = offer
     assert not one.ignores_profiles
+
+
+@pytest.mark.parametrize(
+    ("samples", "on_phases"),
+    [
+        (by_line(CURRENT, "0", "30", "0"), [0, 5.9, 0]),
+        (by_line(POWER, "2300", "2300", "2300"), [1.3] * 3),
+        ([{"measurand": CURRENT, "value": "10"}], [1.3] * 3),
+    ],
+)
+def test_what_a_charger_draws_beyond_its_limit_counts_on_the_phase_that_carries_it(
+    samples, on_phases
+):
+    """It is offered 1 kW on each phase, and draws 6.9 in all."""
+    one = charging()
+    one.target = one.accepted = Offer(3.0, 1e9)
+    one.line_powers = line_powers(samples, 230)
+    for now in (0.0, 10.0):
+        one.hear_meter(7, reading_of(samples, 3, 230), now)
+    excess = one.excess_by_market({"a": 1 / 3, "b": 1 / 3, "c": 1 / 3, "feeder": 1.0})
+    assert list(excess.values()) == pytest.approx([*on_phases, 3.9])
 
 
 @pytest.mark.parametrize(("reason", "restarts"), [("PowerLoss", True), ("Local", False)])

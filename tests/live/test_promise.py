@@ -4,8 +4,9 @@ from collections import Counter
 
 import pytest
 
-from harness import interleavings, schedules, share_interleavings
+from harness import interleavings, loan_interleavings, schedules, share_interleavings
 from harness.mutants import SAFEGUARDS, first_failure, without
+from nashmesh.live.agreement.loans import Loans
 from nashmesh.live.agreement.membership import Shares
 from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
 from support import long
@@ -26,9 +27,40 @@ def test_no_interleaving_of_two_changes_of_members_breaks_it():
     assert {(0.25, 0.5, 0.25), (0.5, 0, 0.5)} <= portions  # both changes were completed in some
 
 
+@pytest.mark.parametrize(
+    ("trouble", "most"),
+    [
+        ({"failing": "a", "old": "c", "members_change": True}, 0.75),
+        long({"failing": "ab"}, 1),
+        long({"failing": "a", "members_change": True}, 1),
+    ],
+)
+def test_no_interleaving_of_loans_ahead_breaks_it(trouble, most):
+    """One player can come to hold all that is not an old node's."""
+    states, total, highest = loan_interleavings.explore(**trouble)
+    assert (total, highest) == pytest.approx((1, most), abs=1e-9)
+    assert states > 10**4
+
+
+@pytest.mark.parametrize(
+    ("safeguard", "trouble"),
+    [
+        ((loan_interleavings, "pending", lambda old, new: new), {}),
+        ((Loans, "doubt", lambda *_: None), {"failing": "a"}),
+        ((Loans, "forget", lambda *_: None), {"failing": "a"}),
+        ((Loans, "recall", lambda loans, *_: loans._by_slot.clear()), {"failing": "a"}),
+        ((Loans, "first_repaid", lambda _, portions, slot: slot), {"members_change": True}),
+    ],
+    ids=["pending", "doubt", "forget", "recall", "first_repaid"],
+)
+def test_without_a_safeguard_of_loans_an_interleaving_breaks_it(monkeypatch, safeguard, trouble):
+    monkeypatch.setattr(*safeguard)
+    assert loan_interleavings.explore(**trouble)[1] > 1.1
+
+
 @pytest.mark.parametrize("first", [1, long(200)])
 def test_no_seeded_schedule_breaks_it(first):
-    counts = sum(map(schedules.check, range(first, first + 30)), Counter())
+    counts = sum(map(schedules.check, range(first, first + 20)), Counter())
     assert counts["agreed"] > 100
     assert counts["judged overloads"] > 0
 

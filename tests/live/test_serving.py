@@ -11,7 +11,7 @@ import pytest
 
 from support import SMALL_MARKET, cli, listening, until, write
 
-SECONDS = 3
+SECONDS, NAMES = 3, ["ash", "birch", "cedar%2F2"]
 COMMUNITY = """\
 kind = "market"
 periods = 4
@@ -38,10 +38,18 @@ class Plans:
         for topic, payload in self._heard:
             if "/plan/" in topic:
                 plan = json.loads(payload)
-                shown = slots.setdefault(plan["slot"], {})
-                shown[topic.rpartition("/")[2]] = plan
-                assert sum(one["allowance"]["grid"] - 3 for one in shown.values()) <= 0
+                slots.setdefault(plan["slot"], {})[topic.rpartition("/")[2]] = plan
+                allowed = [self._allowed(slots, name, plan["slot"]) for name in NAMES]
+                assert sum(allowed) <= 9 + 1e-9
         return slots
+
+    @staticmethod
+    def _allowed(slots, name, slot):
+        """By its plan for the slot, or else by its last before, and beyond that by its share."""
+        last = max((k for k in slots if k <= slot and name in slots[k]), default=None)
+        if last == slot:
+            return slots[slot][name]["allowance"]["grid"]
+        return 3 if last is None else [*slots[last][name]["ahead"]["grid"][slot - last :], 3][0]
 
     async def next_agreed(self, size):
         """The first slot from now for which that many agree. A busy machine may miss some."""

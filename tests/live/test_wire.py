@@ -48,9 +48,9 @@ main()
 class Wire:
     """Houses that follow the set-points on a broker, and report their meters there."""
 
-    def __init__(self, connection, heard):
+    def __init__(self, connection, heard, street):
         self.connection, self.heard, self._read = connection, heard, 0
-        self._game = game = nashmesh.Game(**tomllib.loads(STREET))
+        self._game = game = nashmesh.Game(**tomllib.loads(street))
         self.houses = {name: house_of(one, game.sources) for name, one in game.trader_files.items()}
         self.limit, self.draws, self.plans, self.longest = LIMIT, [], {}, 0.0
 
@@ -103,9 +103,9 @@ class Wire:
 
 
 @asynccontextmanager
-async def wired(url):
+async def wired(url, street=STREET):
     async with listening(url, [ROOT + "setpoint/#", ROOT + "plan/+", ROOT + "status/+"]) as ends:
-        wire = Wire(*ends)
+        wire = Wire(*ends, street)
         running = asyncio.create_task(wire.run())
         try:
             yield wire
@@ -206,6 +206,52 @@ async def test_the_limit_is_used_and_is_kept_through_an_oven_a_cut_an_old_clock_
         assert wire.power("cedar", CAR) > 0
         print(f"the longest overload lasted {wire.longest:.1f} heartbeats")
         cable.pull()
+
+
+OUTLASTING = """\
+kind = "market"
+periods = 96
+hours = 0.25
+markets.grid = { price = 0.2, at_most = 9 }
+players.ash.load = { power = 0.5 }
+players.cedar.load = { power = 0.5 }
+[players.birch]
+load = { power = 0.5 }
+ev = { power = 7, min_power = 4.14, energy = 0, arrives = 0, leaves = 0 }
+"""
+
+
+@pytest.mark.long
+async def test_a_car_starts_now_and_outlasts_all_its_neighbours(agents, mosquitto):
+    """Its least power is above its share of 3. A slot lasts 3 s, and a heartbeat half a second."""
+    agents.split(mosquitto.url, game=OUTLASTING)
+    await agents.start(flags=["--serve", "--slot-seconds", 3, "--heartbeat", BEAT])
+
+    async def lowest_power(seconds):
+        powers, end = [], time.monotonic() + seconds
+        while time.monotonic() < end:
+            powers.append(wire.power("birch", CAR))
+            await asyncio.sleep(BEAT / 10)
+        return min(powers)
+
+    def agreed():
+        return [plans["birch"] for plans in wire.plans.values() if is_agreed(plans.get("birch"))]
+
+    def is_agreed(plan):
+        return plan and (plan["state"], plan["group"]) == ("agreed", 3)
+
+    async with wired(mosquitto.url, OUTLASTING) as wire:
+        await until(lambda: agreed() and agreed()[0]["from"] < time.time())
+        said = {"ev": {"energy": 100, "leaves": 90, "mode": "now"}}
+        wire.connection.publish([(f"{ROOT}input/birch", json.dumps(said).encode())])
+        await until(lambda: wire.power("birch", CAR) > 6.99, 3 * BEAT)
+
+        await until(lambda: agreed()[-2:][0]["devices"]["ev"]["charge"][0] > 6.99)
+        await agents.kill("ash")
+        assert await lowest_power(2 * 3) > 6.99
+        await agents.kill("cedar")
+        assert await lowest_power(8 * 3) > 6.99
+        assert wire.plans[max(wire.plans)]["birch"]["state"] == "alone"
 
 
 @pytest.mark.long

@@ -36,6 +36,12 @@ DeviceState = dict[str, float]
 _READING_ERROR = 0.02  # of a reading's range
 
 
+def phases(weights: Mapping[str, float]) -> list[str]:
+    """The three markets among which a power is divided, if any. Under a feeder it counts fully."""
+    divided = [market for market, weight in weights.items() if 0 < weight < 1]
+    return divided if len(divided) == 3 else []
+
+
 def clamped(value: float, most: float, scale: float) -> float:
     """A reading just outside the range from 0 to `most` is taken for the end of that range."""
     margin = _READING_ERROR * scale

@@ -107,9 +107,10 @@ class Site:
             detail = "The shares of those who serve do not add up to the whole limit."
             return Statement(tone="doubtful", title="Somebody is missing", detail=detail)
         detail = " ".join(f"{one.sentence}." for one in absent[:_MOST_ABSENT])
+        names, verb = listed([one.name for one in absent]), "is" if len(absent) == 1 else "are"
         return Statement(
             tone="bad",
-            title=f"{listed([one.name for one in absent])} {'is' if len(absent) == 1 else 'are'} not serving",
+            title=f"{names} {verb} not serving",
             detail=f"{detail} The cars and the bill of such a home are unknown.",
         )
 
@@ -182,7 +183,8 @@ class Site:
             limit = load.limit if past.at_most is None else past.at_most
             if is_overload(past.measured, limit):
                 then = "" if limit == load.limit else f", against {figure(limit, self.units.power)}"
-                return f"In the slot of {slot.time} it reached {figure(past.measured, self.units.power)}{then}."
+                peak = figure(past.measured, self.units.power)
+                return f"In the slot of {slot.time} it reached {peak}{then}."
         return ""
 
     def _markets(self) -> TextTable:

@@ -9,8 +9,11 @@ from pathlib import Path
 from time import time
 from typing import NoReturn
 
+from pydantic import TypeAdapter
+
 from nashmesh.atomic import write_atomically
 from nashmesh.config.kinds.market import MarketPlayerFile
+from nashmesh.devices.base import Weights
 from nashmesh.errors import InputError
 from nashmesh.integrations.cars import ExpectedStay, expected_stays, time_of_leaving
 from nashmesh.integrations.ocpp.charge_point import ChargePoint
@@ -49,6 +52,13 @@ class CentralSystem:
                 charger, [self._sessions[car] for car in cars], heartbeat, self._say
             )
             self._charger_of |= dict.fromkeys(cars, self._chargers[charger])
+        self._markets, usual = list(file.markets), file.player.usual_markets(file.markets)
+        self._weights: dict[str, dict[str, float]] = {
+            car: TypeAdapter(Weights).validate_python(
+                file.player.devices[car].get("markets", usual)
+            )
+            for car in self._sessions
+        }
         self._server = ChargerServer(self._chargers, setup.passwords, self._refuse, self._say)
         self._delivered_when_told: dict[str, float] = {}
         """The planner's `charged` counts from the last `energy` that it was given."""
@@ -94,10 +104,19 @@ class CentralSystem:
                 self._changed.set()
         for charger in self._chargers.values():
             charger.wake()
-        excess = sum(session.excess() for session in self._sessions.values())
-        self._has_seen_excess |= excess > 0
+        self._has_seen_excess |= any(one.ignores_profiles for one in self._sessions.values())
         if self._has_seen_excess:
-            self._service.report_excess(excess)
+            self._service.report_excess(self._excess())
+
+    def _excess(self) -> float | dict[str, float]:
+        """What chargers draw beyond their set-points; by market, if the home has several."""
+        if len(self._markets) == 1:
+            return sum(session.excess() for session in self._sessions.values())
+        excess = dict.fromkeys(self._markets, 0.0)
+        for car, session in self._sessions.items():
+            for market, power in session.excess_by_market(self._weights[car]).items():
+                excess[market] += power
+        return excess
 
     def _catch_up(self, session: ChargingSession, now: float) -> None:
         """No plan can make up for what a car lacks in its last slot, as by a low voltage."""

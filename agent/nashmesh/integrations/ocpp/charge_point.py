@@ -136,10 +136,10 @@ class ChargePoint:
         for moment in message["meterValue"]:
             self._note_message(moment["timestamp"])
             if session:
-                wiring = session.wiring
-                reading = meter_values.reading_of(
-                    moment["sampledValue"], wiring.phases, wiring.volts
-                )
+                wiring, samples = session.wiring, moment["sampledValue"]
+                reading = meter_values.reading_of(samples, wiring.phases, wiring.volts)
+                if reading.power is not None:
+                    session.line_powers = meter_values.line_powers(samples, wiring.volts)
                 session.hear_meter(message.get("transactionId"), reading, time())
         return {}
 

@@ -1,11 +1,12 @@
 """One connector: whether a car is there, what it has had, and whether the charger obeys."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 from pydantic import ConfigDict, Field
 
+from nashmesh.devices.base import phases
 from nashmesh.devices.ev import Wiring
 from nashmesh.integrations.cars import ExpectedStay
 from nashmesh.integrations.ocpp.meter_values import MeterReading
@@ -67,7 +68,8 @@ class ChargingSession:
         self.target = self.accepted = Offer()
         """What the node wants the charger to offer, and what the charger has accepted."""
         self.power: float | None = None
-        """As last measured."""
+        self.line_powers: list[float] | None = None
+        """Both as last measured: in all, and on L1, L2 and L3 if the charger tells them apart."""
         self._is_metered = self._has_charged = False
         self.ignores_profiles = False
         self.is_news = state.is_plugged
@@ -200,6 +202,14 @@ class ChargingSession:
     def excess(self) -> float:
         """What a charger that ignores its profiles draws beyond its set-point."""
         return max((self.power or 0.0) - self.target.power, 0.0) if self.ignores_profiles else 0.0
+
+    def excess_by_market(self, weights: Mapping[str, float]) -> dict[str, float]:
+        """Three markets that divide the car's power are L1, L2 and L3, in their order here."""
+        excess = {market: weight * self.excess() for market, weight in weights.items()}
+        if self.ignores_profiles and self.power and self.line_powers and (lines := phases(weights)):
+            for market, power in zip(lines, self.line_powers, strict=True):
+                excess[market] = max(power - weights[market] * self.target.power, 0.0)
+        return excess
 
     def _is_unused_for(self, heartbeats: int, now: float) -> bool:
         return now - self._unused_since >= heartbeats * self._heartbeat

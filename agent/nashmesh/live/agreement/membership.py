@@ -133,9 +133,15 @@ class Shares:
         return True
 
     def hear(self, sender: str, statement: ShareStatement) -> bool:
-        """Returns whether it is new."""
+        """Returns whether it is new.
+
+        A player who has lost its state folder says the same again, for a later slot. The earlier
+        slot still holds, and we may already have lent what was given up for it.
+        """
         statements = self.state.statements
         known = statements.get(sender)
+        if known and (known.version, known.digest) == (statement.version, statement.digest):
+            statement = statement.model_copy(update={"slot": min(known.slot, statement.slot)})
         if sender == self._name or (
             known and (known == statement or known.version > statement.version)
         ):

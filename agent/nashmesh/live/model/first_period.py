@@ -37,7 +37,7 @@ def cut_to(
             schedules[name][variable][0] = abs(power)
             state = devices[name].state()
             for key, value in devices[name].after_drawing(window, change * window.hours).items():
-                if key in state:
+                if key in state and key in schedules[name]:
                     schedules[name][key][0] += value - state[key]
     changes = {"allowance": dict(allowance), "buys": buys, "devices": schedules, "excess": {}}
     return plan.model_copy(update=changes)

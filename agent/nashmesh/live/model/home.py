@@ -14,6 +14,7 @@ from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.window import data_in
+from nashmesh.devices.base import phases
 from nashmesh.devices.ev import Car
 from nashmesh.devices.own import NEXT, Own
 from nashmesh.errors import InputError, NashmeshError
@@ -161,7 +162,7 @@ class Home:
                 for name, device in devices.items()
                 if isinstance(device, Car)
                 and device.phases == 1
-                and _are_phases(device.markets or self._usual)
+                and phases(device.markets or self._usual)
             ),
         ]
 
@@ -485,11 +486,6 @@ class Home:
 def _rounded_down(loan: float) -> float:
     """What is only the rounding error of a loan that was rounded before is not taken off again."""
     return round(math.floor(loan / _LOAN_UNIT + 1e-3) * _LOAN_UNIT, 12)
-
-
-def _are_phases(weights: Mapping[str, float]) -> bool:
-    """Whether a power is divided among three markets. Under a feeder it counts fully in each."""
-    return sum(0 < weight < 1 for weight in weights.values()) == 3
 
 
 def _portions_in(file: MarketPlayerFile) -> dict[str, float]:

@@ -89,6 +89,8 @@ class Knowledge:
             if isinstance(device, Car) and self._has_left(name, keys, upcoming, now):
                 so_far = _merged(known.values, known.news).get(name, {})
                 checked[name]["charged"] = so_far.get("energy", device.energy)  # none is owed
+            if isinstance(device, Car) and self._is_of_an_ending_stay(name, keys, upcoming, now):
+                del checked[name]["energy"]
             if isinstance(device, Visitor):
                 known = self._complete(name, device, checked[name], known, window, upcoming)
         known = known.model_copy(update={"news": _merged(known.news, checked)})
@@ -136,6 +138,20 @@ class Knowledge:
             return False
         leaves = said["leaves"]
         return leaves == 0 or inputs.stay_time(name, leaves, upcoming, self._timetable) <= now
+
+    def _is_of_an_ending_stay(
+        self, name: str, said: Mapping[str, Any], upcoming: int, now: float
+    ) -> bool:
+        """The energy of a stay that ends before the next plan says nothing of the next stay."""
+        if "energy" not in said or said.keys() & set(STAY):
+            return False
+        slot = self._timetable.slot_at(now)
+        if (leaves := self.known.latest.get(name, {}).get("leaves")) is not None:
+            return bool(slot < leaves <= upcoming and not said["energy"])  # or else it is back
+        window, devices = self.devices(slot, {})
+        car = devices[name]
+        stay = car.stay_under_way(window) if isinstance(car, Car) else None
+        return stay is not None and slot + stay.ends <= upcoming
 
     def _complete(
         self,
