@@ -1,8 +1,7 @@
-"""Live operation: how fast a hundred homes agree, what heartbeats and months cost, and a week."""
+"""Live operation: how fast a hundred homes agree, and what heartbeats and months cost."""
 
 import json
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -10,12 +9,10 @@ import numpy as np
 import tomli_w
 
 import nashmesh
-from harness import HERE, NASHMESH, Fleet, cpu_seconds, scratch, table, timed
+from harness import NASHMESH, Fleet, cpu_seconds, scratch, table, timed
 from nashmesh.live.control.heartbeats import Heartbeat, MarketReport
 from nashmesh.live.io.journal import Journal
 from nashmesh.live.timetable import Term, Timetable
-
-sys.path.append(str(HERE.parent / "tests"))
 
 
 def households(folder: Path, count: int, periods: int, min_power: float = 0.0) -> Path:
@@ -133,42 +130,3 @@ def months() -> None:
                 agreed = list(states.values()).count("agreed") / len(states)
                 rows.append([*row, f"{len(versions) / len(states):.1f}", f"{agreed:.1%}"])
     table("A node over time", ["slots", "memory", "state", "writes a slot", "agreed"], rows)
-
-
-def week() -> None:
-    """Ten households, hour by hour, in virtual time. Devices follow their plans."""
-    from nashmesh.simulation.site.world import World
-
-    first, slots, rows = 24_000, 168, []
-    with scratch() as folder:
-        game = nashmesh.load(households(folder, 10, 24))
-        grid = game.file.markets["grid"]
-
-        def add(name: str, total: np.ndarray, missing: float) -> None:
-            bill = (np.resize(grid["price"], slots) + grid["slope"] * total) @ total
-            rows.append([name, f"{total.max():.1f} kW", f"{bill:.2f}", f"{missing:.0f} kWh"])
-
-        homes = [player.devices for player in game.file.players.values()]
-        wanted = 7 * sum(home["ev"]["energy"] for home in homes if "ev" in home)
-        add("charging on arrival", np.resize(sum(map(_unmanaged, homes)), slots), 0)
-        for name, offline in (("fixed shares", game.names), ("pooled shares", [])):
-            world = World.of(game, first, heartbeat=5.0)
-            world.offline = set(offline)
-            for site in world.sites.values():
-                site.has_home_broker = True
-            world.run_until(first + slots - 1, 0.01)
-            done = [world.plans[first + k].values() for k in range(slots)]
-            total = np.array([sum(plan.buys["grid"][0] for plan in plans) for plans in done])
-            cars = [plan.devices["ev"] for plans in done for plan in plans if "ev" in plan.devices]
-            add(name, total, abs(wanted - sum(car["charge"][0] for car in cars)))
-    title = f"A week under a limit of {grid['at_most']:g} kW"
-    table(title, ["", "peak", "bill", "missing in cars"], rows)
-
-
-def _unmanaged(home: dict) -> np.ndarray:
-    """Cars charge at full power once they are home, and batteries rest."""
-    net = np.array(home["load"]["power"]) - home.get("solar", {}).get("power", 0)
-    if car := home.get("ev"):
-        before = car["power"] * (np.arange(len(net)) - car["arrives"])
-        net += np.clip(car["energy"] - before, 0, car["power"]) * (before >= 0)
-    return net

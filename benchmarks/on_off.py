@@ -1,4 +1,4 @@
-"""On/off rules: what they cost in time, how good the schedules are, and a week of them live."""
+"""On/off rules: what they cost in time, and how good the schedules are."""
 
 import sys
 import time
@@ -101,10 +101,3 @@ def small_sites(count: int = 200) -> None:
 
 def hundred() -> None:
     live.hundred(min_power=4.14)
-
-
-def week() -> None:
-    from live_week import Days, live_through
-
-    days = live_through(3, 3)
-    table("A week with a change of the clocks", Days._fields, [[f"{one:.4g}" for one in days]])

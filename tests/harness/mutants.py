@@ -32,6 +32,7 @@ def _allocate_any_power(controls, *more):
 SAFEGUARDS = {
     "the pending plan": (TwoPhaseCommit, "propose", _vote_at_once),
     "hearing the group": (allowance, "is_kept_by_all", lambda *_: True),
+    "hearing who supplies": (allowance, "_supply", lambda *_: 1.0),
     "the home's meter": (FastLoop, "read_meter", lambda *_: None),
     "shedding for others": (Peers, "excess", lambda *_: 0.0),
     "the market's meter": (FastLoop, "read_total", lambda *_: None),

@@ -157,6 +157,23 @@ def test_a_journal_of_the_first_version_opens_whole_and_its_inputs_are_planned_w
     assert (car["energy"], car["charged"]) == (30, pytest.approx(had, abs=0.2))
 
 
+def test_a_journal_of_the_second_version_opens_whole_and_its_stay_goes_on(tmp_path):
+    shutil.copy(STORED / "format-2.json", tmp_path / "live.json")
+    written = json.loads((STORED / "format-2.json").read_text())
+    with LiveFolder(tmp_path, "birch", "default") as folder:
+        journal = folder.journal
+    assert (journal.known.model_dump(), journal.voted) == (written["known"], written["voted"])
+    assert [plan.model_dump(exclude_unset=True) for plan in journal.plans] == written["plans"]
+
+    file, sources, settings, _ = open_player(STORED / "birch.toml")
+    table, last = Timetable.of(file, Term(slot_seconds=6)), written["voted"][-1]
+    world = World(table, {"birch": partial(Home, file, sources, settings, table)}, last + 1)
+    world.sites["birch"].disk = journal
+    for slot in (last, last + 1):  # its group is not heard, so its share of 3 applies
+        world.run_until(slot, 0.5)
+        assert world.setpoints["birch"]["ev", "charge"] == pytest.approx(2.5)
+
+
 @pytest.mark.parametrize("content", ["", '{"format": 1, "player": "ash"', "\0" * 100, "[]"])
 def test_a_damaged_journal_is_set_aside(tmp_path, content):
     write(tmp_path / "live.json", content)
