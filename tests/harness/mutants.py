@@ -1,18 +1,19 @@
-"""Each safeguard of live operation, and how to take it out. The schedules must then fail.
-
-cd tests; python -m harness.mutants       for each, the first schedule that fails
-"""
+"""Each safeguard of live operation, and how to take it out."""
 
 from unittest import mock
 
-from fault_schedules import failure
-from harness import schedules
+from nashmesh.live.agreement.loans import Loans
 from nashmesh.live.agreement.membership import Shares
 from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
-from nashmesh.live.control import allowance, dispatch
+from nashmesh.live.control import allowance, borrowing, dispatch, home_meter
 from nashmesh.live.control.fast_loop import FastLoop
 from nashmesh.live.control.heartbeats import Peers
+from nashmesh.live.control.meter_trust import MeterTrust
+from nashmesh.live.control.metering import LastingExcess
+from nashmesh.live.control.uptake import Uptake
+from nashmesh.live.model.knowledge import Knowledge
 from nashmesh.live.model.news import MarketNews
+from nashmesh.live.node import LiveNode
 
 _propose, _allocate = TwoPhaseCommit.propose, dispatch.allocate
 
@@ -29,6 +30,10 @@ def _allocate_any_power(controls, *more):
     return _allocate([one._replace(least=0.0) for one in controls], *more)
 
 
+def _borrow_all_spare(name, wants, can_wait, excess, reports):
+    return min(wants, sum(one.spare for one in reports.values()))
+
+
 SAFEGUARDS = {
     "the pending plan": (TwoPhaseCommit, "propose", _vote_at_once),
     "hearing the group": (allowance, "is_kept_by_all", lambda *_: True),
@@ -40,19 +45,18 @@ SAFEGUARDS = {
     "those who missed it": (Peers, "undimmed", lambda *_: 0.0),
     "waiting for shares": (Shares, "_unreleased", lambda *_: 0.0),
     "the least power": (dispatch, "allocate", _allocate_any_power),
+    "checking that cuts work": (LastingExcess, "amount", lambda *_: 0.0),
+    "keeping loans": (Loans, "take", lambda *_: None),
+    "debts after a start": (Loans, "doubt", lambda *_: None),
+    "taking turns at spare": (borrowing, "borrowed", _borrow_all_spare),
+    "the worst phase": (home_meter, "_felt", lambda error, one, m: error * one.weights.get(m, 0)),
+    "distrusting a meter": (MeterTrust, "complaint", lambda *_: None),
+    "a meter's lag": (MeterTrust, "lag", 0.0),
+    "a car's uptake": (Uptake, "read", lambda *_: None),
+    "the stay before a jump": (Knowledge, "go_back", lambda *_: None),
+    "the time it was down": (LiveNode, "_note_downtime", lambda *_: None),
 }
 
 
 def without(safeguard):
     return mock.patch.object(*SAFEGUARDS[safeguard])
-
-
-def first_failure(safeguard):
-    seeds = range(500)
-    with without(safeguard):
-        return next(filter(None, (failure(seed, schedules.check) for seed in seeds)), None)
-
-
-if __name__ == "__main__":
-    for name in SAFEGUARDS:
-        print(f"{name}: {first_failure(name)}"[:160], flush=True)

@@ -144,6 +144,23 @@ def test_a_meter_that_lags_by_three_heartbeats_costs_the_cars_nothing():
     assert [warnings(world, name) for name in world.sites] == [""] * 3
 
 
+def test_a_late_reading_of_a_car_that_has_stopped_is_not_taken_for_an_oven():
+    """Over two stays the cars take turns, and the limit binds."""
+    tight = car(18, leaves=3, power=9, min_power=4.14)
+    world, site = street(16.0, [0.1, 0.3, 0.2, *[0.9] * 5], birch=tight, cedar=tight)
+    for house in site.houses.values():
+        house.meter.lag = 3
+    world.run_until(FIRST + 11, 0.1)
+    assert list(site.energy.values()) == pytest.approx([36, 36], abs=0.1)
+
+
+def test_a_car_that_takes_less_than_its_plan_in_the_cheap_hour_gets_the_rest_later():
+    world, site = street(price=[0.1, 0.2, 0.3, *[0.9] * 5], birch=car(6, leaves=5), cedar=car(3))
+    site.houses["birch"].devices[CAR].most = 2.0
+    world.run_until(FIRST + 5)
+    assert site.energy["birch", "ev"] == pytest.approx(6, abs=0.1)
+
+
 def test_what_a_tapering_car_does_not_take_is_made_up_and_its_power_goes_to_others():
     world, site = street(price=[0.1, 0.2, *[0.9] * 6], birch=car(6), cedar=car(16))
     site.houses["birch"].devices[CAR].most = 2.0

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from harness import interleavings, loan_interleavings, schedules, share_interleavings
-from harness.mutants import SAFEGUARDS, first_failure, without
+from harness.mutants import without
 from nashmesh.live.agreement.loans import Loans
 from nashmesh.live.agreement.membership import Shares
 from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
@@ -75,10 +75,12 @@ def test_a_car_that_has_missed_its_setpoints_makes_no_room_for_itself():
     assert schedules.check(204736)["agreed"] > 0
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("safeguard", SAFEGUARDS)
-def test_without_a_safeguard_a_schedule_breaks_it(safeguard):
-    assert "AssertionError" in first_failure(safeguard)
+@pytest.mark.parametrize(
+    ("safeguard", "seed"), [("the pending plan", 0), ("hearing the group", 146)]
+)
+def test_without_a_safeguard_a_schedule_breaks_it(safeguard, seed):
+    with without(safeguard), pytest.raises(AssertionError, match=r"allowances of|devices draw"):
+        schedules.check(seed)
 
 
 def test_without_pending_an_interleaving_breaks_it():

@@ -105,7 +105,7 @@ def _table(cells: TextTable | None, most: int, rest: str = "") -> Iterator[Rende
 def _slot_row(slot: Slot, names: Sequence[str]) -> list[str]:
     cells = [slot.time, census(slot.groups)]
     for one in map(slot.markets.get, names):
-        limit = one and (one.limit if one.at_most is None else one.at_most)
+        limit = None if one is None else one.limit if one.at_most is None else one.at_most
         values = (one.total, limit, one.price) if one else (None, None, None)
         cells += [figure(value, scale=0.1) for value in values]
     return cells
