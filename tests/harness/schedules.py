@@ -42,6 +42,7 @@ class Schedule:
         self.prices = [rng.choice([0.1, 0.2, 0.3]) for _ in range(PERIODS)]
         self.players, self.installed = {}, {}
         self.least_powers = [0, 1.4, 4.1] if seed % 8 == 1 else [0]  # their search takes long
+        self.has_fees = seed % 4 == 1  # batteries then follow their meters
         self.batch = HomeBatch("all") if seed % 10 else None
         members = {f"p{k}": self.new_member(f"p{k}", k == 0) for k in range(count)}
         self.roster = Roster(changes=[members])
@@ -69,6 +70,7 @@ class Schedule:
         table = {"markets": markets, "load": {"power": rng.uniform(0, 1.2)}, "ev": car}
         if rng.random() < 0.4:
             table["battery"] = {"capacity": 40, "power": 3, "end_value": rng.choice([0, 0, 0.25])}
+            table |= {"meter": {"import_fee": 0.1}} if self.has_fees else {}
         self.players[name] = table
         return Membership(share=rng.choice([1.0, 1.0, 3.0]), markets=markets)
 

@@ -182,6 +182,28 @@ def test_a_car_that_does_not_resume_is_reported_short_and_others_get_its_power()
     assert over(site) == 0
 
 
+@pytest.mark.parametrize(
+    ("fee", "stored", "surprise", "net"),
+    [(0.3, 20, 1.0, 0), (0.3, 20, -1.5, 0), (0.3, 20, 4.0, 1.4), (0.3, 40, -1.5, -1.1), (0, 20, 1.0, -1.6)],
+)  # fmt: skip
+def test_where_imports_cost_a_fee_a_battery_makes_up_for_a_wrong_forecast(
+    fee, stored, surprise, net
+):
+    """With the fee it is planned to cover 0.4 of the load, and without it to sell all its 3 kW."""
+    battery = {"capacity": 40, "power": 3, "stored": stored, "end_value": 0.25 if fee else 0}
+    home = LOAD | {
+        "solar": {"power": [0.1] * 7 + [2]},
+        "battery": battery,
+        "meter": {"import_fee": fee},
+    }
+    world, site = street(price=[0.2, *[0.19] * 7], birch=home)
+    world.run_until(FIRST, 0.02)
+    site.switch_oven("birch", surprise)
+    wait(world, 4)
+    assert site.draws[-1][1]["grid"] - 1 == pytest.approx(net, abs=0.05)
+    assert warnings(world, "birch") == ""
+
+
 def test_a_stay_outlasts_a_clock_that_jumps_past_its_end_and_back():
     world, site = street(birch=car(0, leaves=0, power=3))
     world.run_until(FIRST - 1, 0.5)

@@ -68,7 +68,12 @@ class Battery(DeviceModel):
         return abs(self.end_value or 0.0)
 
     def flows(self, horizon: Horizon) -> Sequence[Flow]:
-        return [Flow("charge", Urgency.BATTERY), Flow("discharge", Urgency.BATTERY, sign=-1.0)]
+        stored, most = self.state()["stored"], first(self.power)
+        usable = max(stored - first(self.reserve), 0.0) * self.efficiency
+        return [
+            Flow("charge", Urgency.BATTERY, most=most, store=self.capacity - stored),
+            Flow("discharge", Urgency.BATTERY, sign=-1.0, most=most, store=usable),
+        ]
 
     def rated_power(self) -> float:
         return float(np.max(self.power))

@@ -36,6 +36,8 @@ class Flow(NamedTuple):
     """Whether the device may take less than its set-point, as a car that is nearly full does."""
     surplus: float = 0.0
     """How much the device may supply beyond its set-point, as panels on a brighter day do."""
+    store: float | None = None
+    """If the flow may make up for errors of the forecast: the energy that it can still move."""
 
 
 def first(values: Numbers) -> float:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from nashmesh.devices.flows import Urgency
+from nashmesh.devices.flows import Flow, Urgency
 
 HOME = ""
 """Stands beside the markets' names for the home's own connection, where its meter is."""
@@ -34,6 +34,8 @@ class Control(NamedTuple):
     may_decline: bool = False
     surplus: float = 0.0
     """As in its `Flow`. The surplus is 0 while the plan curtails the device."""
+    store: Flow | None = None
+    """The flow itself, if it may make up for errors of the forecast."""
 
 
 class Target(NamedTuple):
@@ -54,6 +56,8 @@ class Target(NamedTuple):
     firm: Mapping[str, float] = {}
     supplied: Mapping[str, float] = {}
     """These are the plan's first `loans`, and its `supplied`."""
+    net: float | None = None
+    """The home's planned net power, if its imports cost a fee."""
 
     def within(self, other: "Target") -> "Target":
         """While slots overlap, each device draws the lesser. An appliance's run goes on."""

@@ -4,8 +4,9 @@ Each step asks three questions:
 
 1. What may the home draw? Its allowance (allowance.py), and what others have spare (borrowing.py).
 2. What does it draw beside its devices? Its forecast, or what its meter shows (home_meter.py).
-3. Who gets the rest? The most urgent device first (dispatch.py). If that leaves the home above its
-   allowance, it says so, and all shed their parts of such excess (shedding.py).
+3. Who gets the rest? The most urgent device first (dispatch.py), and a battery makes up for
+   errors of the forecast (balancing.py). If that leaves the home above its allowance, it says so,
+   and all shed their parts of such excess (shedding.py).
 
 steps.py has the waits, and how they add up to the promise.
 """
@@ -23,6 +24,7 @@ from nashmesh.live.control.allowance import (
     entitlement,
     is_early,
 )
+from nashmesh.live.control.balancing import balanced
 from nashmesh.live.control.dispatch import (
     HOME,
     NO_TARGET,
@@ -162,7 +164,8 @@ class FastLoop:
             self._observations.note_missed(*missed)
         self._observations.uptakes = self.uptake.by_device
         load = meter.load(target, self._limits, steady)
-        seen = load, self._observations.uptakes, meter.trust.complaint(steady)
+        shown = meter.shown_load(target, steady)
+        seen = load, shown, self._observations.uptakes, meter.trust.complaint(steady)
         if is_over or seen != self._seen:
             self._seen = seen
             self.reconsider(now)
@@ -283,13 +286,15 @@ class FastLoop:
         controls = self.uptake.lowered(target.controls, self.meter.trust.is_frozen)
         load = self.meter.load(target, self._limits, now.steady)
         room = {market: most - load[market] for market, most in allowance.items()}
-        wishes, running = (
-            {one.variable: self._wish(one) for one in controls},
-            self._relays.running(),
-        )
-        useful = wishes
         if target.max_import < math.inf:
             room[HOME] = target.max_import - load[HOME]
+        shown = self.meter.shown_load(target, now.steady)
+        if shown is not None and target.net is not None:
+            extra, hours = self._observations.extra_energy, self._table.clock.hours
+            controls = balanced(controls, target.net, shown, room, extra, hours)
+        wishes = useful = {one.variable: self._wish(one) for one in controls}
+        running = self._relays.running()
+        if HOME in room:
             useful = within_room(controls, wishes, {HOME: room[HOME]}, running)
         own = within_room(controls, wishes, room, running)
         if not self.reaches_devices:

@@ -93,6 +93,12 @@ class HomeMeter:
             return 0.0
         return load - forecast if load > forecast or not self.trust.complaint(now) else 0.0
 
+    def shown_load(self, target: Target, now: float) -> float | None:
+        """What a fresh and trusted reading shows beside the set-points, unexpected sun included."""
+        if target.net is None or self._net.latest(now) is None or self.trust.complaint(now):
+            return None
+        return self._net.estimate(target.load.get(HOME, 0.0), now)
+
     def error_weights(self, target: Target, now: float) -> dict[str, float]:
         """How a load that the forecast lacks is spread, if the readings are by market."""
         if not self._by_market or (error := self.error(target, now)) <= 0:

@@ -8,7 +8,7 @@ from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.ev import Car
 from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.meter import Meter
-from nashmesh.live.control.dispatch import HOME, Control, Target
+from nashmesh.live.control.dispatch import HOME, Control, Target, drawn
 from nashmesh.live.model.knowledge import CarNews
 from nashmesh.live.timetable import Timetable
 from nashmesh.records.live import Plan
@@ -24,6 +24,21 @@ def _on_top_of_firm(plan: Plan) -> dict[str, float]:
         name: most - (plan.ahead[name][0] if name in plan.ahead else plan.share[name])
         for name, most in plan.allowance.items()
     }
+
+
+def _planned_net(plan: Plan, target: Target) -> float:
+    """What a plan buys beyond its devices and the forecast is its correction of that forecast."""
+    powers = {one.variable: one.planned for one in target.controls}
+
+    def expected(market: str) -> float:
+        return target.load.get(market, 0.0) + drawn(target.controls, powers, market)
+
+    corrections = (
+        (buys[0] - expected(market)) / weight
+        for market, buys in plan.buys.items()
+        if (weight := target.weights.get(market))
+    )
+    return expected(HOME) + next(corrections, 0.0)
 
 
 def forecast_load(
@@ -69,7 +84,7 @@ class TargetBuilder:
                 controls.append(one)
         setpoints = {one.variable: 0.0 for one in controls} | planned
         meter = next((one for one in devices.values() if isinstance(one, Meter)), None)
-        return Target(
+        target = Target(
             group=plan.group_key if plan else None,
             group_size=plan.group if plan else 1,
             loans=_on_top_of_firm(plan) if plan else {},
@@ -85,6 +100,9 @@ class TargetBuilder:
             firm={name: loans[0] for name, loans in plan.loans.items()} if plan else {},
             supplied=plan.supplied if plan else {},
         )
+        if plan and meter and first(meter.import_fee) > 0:
+            return target._replace(net=_planned_net(plan, target))
+        return target
 
     def _control(self, name: str, device: DeviceModel, flow: Flow, planned: float) -> Control:
         power, least = min(planned, flow.most), flow.least
@@ -100,6 +118,7 @@ class TargetBuilder:
             least,
             may_decline=flow.may_decline,
             surplus=flow.surplus if planned >= _UNCURTAILED * flow.most else 0.0,
+            store=None if flow.store is None else flow,
         )
 
     def _car(
