@@ -7,13 +7,13 @@ from functools import partial
 import pytest
 
 import nashmesh
-from live_world import World
 from nashmesh.config.player_file import open_player
-from nashmesh.live.folder import LiveFolder
-from nashmesh.live.group_formation import Call
-from nashmesh.live.home import Home
-from nashmesh.live.inputs import StaleError
+from nashmesh.live.agreement.group_formation import Call
+from nashmesh.live.io.folder import LiveFolder
+from nashmesh.live.model.home import Home
+from nashmesh.live.model.inputs import StaleError
 from nashmesh.live.timetable import Term, Timetable
+from nashmesh.simulation.site.world import World
 from support import ROOT, long, write
 
 FIRST, STORED = 6000, ROOT / "tests" / "stored" / "live"
@@ -155,6 +155,23 @@ def test_a_journal_of_the_first_version_opens_whole_and_its_inputs_are_planned_w
     had = written["known"]["values"]["ev"]["charged"] + journal.plans[-1].devices["ev"]["charge"][0]
     car = world.sites["ash"].node.home.knowledge.known.values["ev"]
     assert (car["energy"], car["charged"]) == (30, pytest.approx(had, abs=0.2))
+
+
+def test_a_journal_of_the_second_version_opens_whole_and_its_stay_goes_on(tmp_path):
+    shutil.copy(STORED / "format-2.json", tmp_path / "live.json")
+    written = json.loads((STORED / "format-2.json").read_text())
+    with LiveFolder(tmp_path, "birch", "default") as folder:
+        journal = folder.journal
+    assert (journal.known.model_dump(), journal.voted) == (written["known"], written["voted"])
+    assert [plan.model_dump(exclude_unset=True) for plan in journal.plans] == written["plans"]
+
+    file, sources, settings, _ = open_player(STORED / "birch.toml")
+    table, last = Timetable.of(file, Term(slot_seconds=6)), written["voted"][-1]
+    world = World(table, {"birch": partial(Home, file, sources, settings, table)}, last + 1)
+    world.sites["birch"].disk = journal
+    for slot in (last, last + 1):  # its group is not heard, so its share of 3 applies
+        world.run_until(slot, 0.5)
+        assert world.setpoints["birch"]["ev", "charge"] == pytest.approx(2.5)
 
 
 @pytest.mark.parametrize("content", ["", '{"format": 1, "player": "ash"', "\0" * 100, "[]"])

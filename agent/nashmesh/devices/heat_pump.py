@@ -5,21 +5,25 @@
 
 While the house must be above `high`, the pump is off. If it must ever be below `low`, that bound
 becomes a target, so that the house warms up as fast as the limits and everybody's needs allow.
+Live it is always a target, and lies `reserve` higher, so that the house outlasts a short outage.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, model_validator
 
-from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.base import DeviceModel, DeviceState
+from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.horizon import Amount, Horizon, Profile, in_period
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.arrays import Array
 from nashmesh.settings.table import NonNegative, Number
 
 _ROUNDING = 1e-9
+_THERMOSTAT = 0.5
+"""Left to itself, a pump runs at full power at `low`, and is off this many degrees above it."""
 
 
 class HeatPump(DeviceModel):
@@ -33,6 +37,8 @@ class HeatPump(DeviceModel):
     temperature: Number
     low: Profile
     high: Profile
+    reserve: NonNegative = 0.5
+    """In degrees. At most half of the band is used for it."""
 
     @model_validator(mode="after")
     def _is_physical(self, info: ValidationInfo) -> Self:
@@ -54,6 +60,8 @@ class HeatPump(DeviceModel):
         leak = program.hours * self.loss / self.inertia
         gain = zeros + program.hours * self.cop / self.inertia
         drift, low, high = zeros + leak * self.outside, zeros + self.low, zeros + self.high
+        if program.horizon.lenient:
+            low += np.minimum(self.reserve, (high - low) / 2)
         coldest, warmest = self._reach(1 - leak, drift, gain * self.power, low, high)
         too_warm = coldest >= high
         too_cold = bool((warmest < low - _ROUNDING * np.abs(low)).any())
@@ -72,11 +80,39 @@ class HeatPump(DeviceModel):
         if low_is_target:
             energy_per_degree = program.hours / gain
             missing = (-room + low) * energy_per_degree
-            program.target(missing, (low - floor) * energy_per_degree, is_behind=too_cold)
+            program.target(
+                missing,
+                (low - floor) * energy_per_degree,
+                too_cold,
+                is_urgent=program.horizon.lenient,
+            )
         program.draw(power)
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         return {"temperature": done["temperature"]}
+
+    def flows(self, horizon: Horizon) -> Sequence[Flow]:
+        is_cold = self.temperature <= first(self.low) + self.reserve / 2
+        return [Flow("power", Urgency.COLD_HOUSE if is_cold else Urgency.HEAT_PUMP)]
+
+    def rated_power(self) -> float:
+        return float(np.max(self.power))
+
+    def after_drawing(self, horizon: Horizon, energy: float) -> DeviceState:
+        return {"temperature": self.temperature + energy * first(self.cop) / self.inertia}
+
+    def state(self) -> DeviceState:
+        return {"temperature": self.temperature}
+
+    def run(self, state: DeviceState, powers: Mapping[str, float], hours: float) -> float:
+        power = powers.get("power", 0.0)
+        lost = self.loss * (state["temperature"] - first(self.outside))
+        state["temperature"] += hours * (first(self.cop) * power - lost) / self.inertia
+        return power
+
+    def unmanaged(self, state: DeviceState, net: float) -> dict[str, float]:
+        lack = 1 - (state["temperature"] - first(self.low)) / _THERMOSTAT
+        return {"power": first(self.power) * min(max(lack, 0.0), 1.0)}
 
     def _reach(self, kept: float, drift: Array, boost: Array, low: Array, high: Array) -> Array:
         """The coldest and warmest that each period can end, if the band was kept where possible."""

@@ -1,0 +1,200 @@
+"""Who pools shares for a slot: those who hear each other in time, and share a market.
+
+Everybody calls, and the first by name announces the group. Views may differ on a bad network.
+Then a group fails and its members plan alone, so nothing here bears on the promise.
+"""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from nashmesh.config.tree import free_tree
+from nashmesh.records.base import Record
+from nashmesh.words import listed
+
+MAX_MEMBERS = 2_000
+CALL_FORMAT = 3
+"""Players form a group only with those whose calls have the same."""
+_WHOLE = 1e-9  # how near to 1 the portions of all a market's players add up
+
+Portions = dict[str, Annotated[float, Field(gt=0, le=1)]]
+
+
+class Presence(Record):
+    nonce: str = Field(max_length=64)
+    """New for each slot and each start, so that a restarted player joins no group of its past."""
+    portions: Portions
+    """Its part of the limits of each market that it uses."""
+    data: dict[str, Annotated[str, Field(max_length=64)]] = Field(default_factory=dict)
+    """For each of those markets, a digest of the prices and limits that it plans with."""
+    batch: str | None = Field(default=None, max_length=64)
+    """The same for all players of a process that solves for them together."""
+
+
+class Call(Presence):
+    format: int = CALL_FORMAT
+    version: str = Field(default="0.1.0", max_length=32)
+    """Of nashmesh. The first one did not say."""
+    slot: int
+    time: float
+    """By the caller's clock."""
+    horizon: tuple[float, int, float]
+    """A slot's seconds, the periods and their hours."""
+    group: dict[str, Presence] | None = Field(default=None, max_length=MAX_MEMBERS)
+    root: str | None = None
+    """The root of that group's tree, if the game names one."""
+
+
+class Group(NamedTuple):
+    """As one member sees it."""
+
+    key: bytes
+    size: int
+    root: str
+    parent: str | None
+    children: tuple[str, ...]
+    portions: Mapping[str, float]
+    """Those of all members together."""
+    batch: tuple[str, ...] = ()
+    """Those who are solved together with us, if any. The first does so, as the others' parent."""
+
+    @classmethod
+    def of(cls, name: str, members: Mapping[str, Presence], root: str | None = None) -> "Group":
+        batches = _batches(members, root)
+        stakes = {
+            first: sorted({market for key in batch for market in members[key].portions})
+            for first, batch in batches.items()
+        }
+        parents = free_tree(stakes, root)
+        parents |= {key: first for first, batch in batches.items() for key in batch[1:]}
+        ours = next(batch for batch in batches.values() if name in batch)
+        nonces = repr(sorted((key, one.nonce) for key, one in members.items()))
+        return cls(
+            key=hashlib.sha256(nonces.encode()).digest()[:12],
+            size=len(members),
+            root=next(key for key, parent in parents.items() if parent is None),
+            parent=parents[name],
+            children=tuple(sorted(key for key, parent in parents.items() if parent == name)),
+            portions=_pooled(members),
+            batch=tuple(ours) if len(ours) > 1 else (),
+        )
+
+    @property
+    def overdrawn(self) -> list[str]:
+        """Markets whose portions add up to more than 1, as with files from different splits."""
+        return [market for market, portion in self.portions.items() if portion > 1 + _WHOLE]
+
+
+class GroupFormation:
+    """For one slot. `root` is the player whom the game names as the root of the tree."""
+
+    def __init__(self, name: str, own: Presence, root: str | None = None) -> None:
+        self._name, self.own, self.root = name, own, root
+        self._present = {name: own}
+        self._placed: set[str] = set()
+        self.members: Mapping[str, Presence] | None = None
+        self.leads = False
+
+    def hear(self, sender: str, call: Call) -> None:
+        if len(self._present) < MAX_MEMBERS:
+            self._present[sender] = Presence(
+                nonce=call.nonce, portions=call.portions, data=call.data, batch=call.batch
+            )
+        if self.members is not None or not call.group:
+            return
+        if call.group.get(self._name) == self.own:
+            self.members, self.root = call.group, call.root
+        else:
+            self._placed |= call.group.keys() - {self._name}
+
+    def close(self, *, wait: bool) -> None:
+        """Announce the group if we lead it. With `wait`, only if nobody is missing."""
+        if self.members is not None:
+            return
+        free = {name: one for name, one in self._present.items() if name not in self._placed}
+        if self.root in free and not free[self.root].portions:
+            # A root without devices has no market to be found by, so it leads the first group.
+            first = min((name for name in free if free[name].portions), default=self.root)
+            leader, members = self.root, _connected(first, free) | {self.root: free[self.root]}
+        else:
+            members = _connected(self._name, free)
+            leader = min(members)
+        pooled = _pooled(members).values()
+        is_whole = bool(pooled) and all(portion > 1 - _WHOLE for portion in pooled)
+        has_heard_root = self.root is None or self.root in self._present
+        if leader == self._name and ((is_whole and has_heard_root) or not wait):
+            self.members, self.leads = members, True
+
+    def other_data(self) -> str | None:
+        """A sentence, if our prices or limits are not those of most who called."""
+        for market, digest in self.own.data.items():
+            theirs = {name: one.data.get(market) for name, one in self._present.items()}
+            differing = sorted(name for name in theirs if theirs[name] not in (None, digest))
+            if len(differing) >= list(theirs.values()).count(digest):
+                return (
+                    f"its prices or limits of {market} differ from those of {listed(differing)}: "
+                    "announce them again, or give all the same files"
+                )
+        return None
+
+
+def _batches(members: Mapping[str, Presence], root: str | None) -> dict[str, list[str]]:
+    """By the name of its first player, who is the root if that is in it. Most are one player."""
+    batches: dict[object, list[str]] = {}
+    for name in sorted(members, key=lambda name: (name != root, name)):
+        batches.setdefault(members[name].batch or (name,), []).append(name)
+    return {batch[0]: batch for batch in batches.values()}
+
+
+def _connected(first: str, present: Mapping[str, Presence]) -> dict[str, Presence]:
+    """Those whom a chain of common markets joins to the first, with the same data for each."""
+    members, markets = {first: present[first]}, set(present[first].portions)
+    data, size = dict(present[first].data), 0
+    while size < len(members):
+        size = len(members)
+        for name, one in present.items():
+            if name in members or markets.isdisjoint(one.portions):
+                continue
+            if all(data.get(market, digest) == digest for market, digest in one.data.items()):
+                members[name] = one
+                markets.update(one.portions)
+                data |= one.data
+    return members
+
+
+class ClockOffsets:
+    """How far the others' clocks are from ours, by the least delayed of their recent calls."""
+
+    def __init__(self, skew: float) -> None:
+        self._skew = skew
+        self._offsets: dict[str, tuple[int, float]] = {}
+
+    def agrees(self, sender: str, offset: float, slot: int) -> bool:
+        when, best = self._offsets.get(sender, (slot, offset))
+        if sender in self._offsets or len(self._offsets) < MAX_MEMBERS:
+            self._offsets[sender] = slot, min(offset, best, key=abs) if when == slot else offset
+        return abs(offset) <= self._skew
+
+    def complaint(self, slot: int) -> str | None:
+        """If ours is the odd one, or nobody can tell."""
+        self._offsets = {k: one for k, one in self._offsets.items() if abs(slot - one[0]) <= 1}
+        off = sorted(offset for _, offset in self._offsets.values() if abs(offset) > self._skew)
+        if 2 * len(off) <= len(self._offsets):
+            return None
+        usual = off[len(off) // 2]
+        side = "behind" if usual > 0 else "ahead of"
+        return (
+            f"this clock is {abs(usual):.3g} s {side} the others', "
+            f"and {self._skew:.3g} s is allowed: keeping to our share"
+        )
+
+
+def _pooled(members: Mapping[str, Presence]) -> dict[str, float]:
+    portions: dict[str, list[float]] = {}
+    for one in members.values():
+        for market, portion in one.portions.items():
+            portions.setdefault(market, []).append(portion)
+    return {market: math.fsum(some) for market, some in portions.items()}

@@ -1,0 +1,171 @@
+"""From a plan and the devices behind it to what the fast loop needs to know of one slot."""
+
+import math
+from collections.abc import Mapping
+
+from nashmesh.config.window import Window
+from nashmesh.devices.base import DeviceModel
+from nashmesh.devices.ev import Car
+from nashmesh.devices.flows import Flow, Urgency, first
+from nashmesh.devices.meter import Meter
+from nashmesh.live.control.dispatch import HOME, Control, Target, drawn
+from nashmesh.live.model.knowledge import CarNews
+from nashmesh.live.timetable import Timetable
+from nashmesh.records.live import Plan
+
+_UNCURTAILED = 0.999  # of what a device could supply
+_LOSSES = 0.05  # by which what a car says that it needs may differ from its plan
+_LAST_SLOTS = 2  # before a car leaves, in which no new plan can make up for a cut
+
+
+def _on_top_of_firm(plan: Plan) -> dict[str, float]:
+    """A plan of version 0.2.0 has no firm allowance but its share."""
+    return {
+        name: most - (plan.ahead[name][0] if name in plan.ahead else plan.share[name])
+        for name, most in plan.allowance.items()
+    }
+
+
+def _planned_net(plan: Plan, target: Target) -> float:
+    """What a plan buys beyond its devices and the forecast is its correction of that forecast."""
+    powers = {one.variable: one.planned for one in target.controls}
+
+    def expected(market: str) -> float:
+        return target.load.get(market, 0.0) + drawn(target.controls, powers, market)
+
+    corrections = (
+        (buys[0] - expected(market)) / weight
+        for market, buys in plan.buys.items()
+        if (weight := target.weights.get(market))
+    )
+    return expected(HOME) + next(corrections, 0.0)
+
+
+def forecast_load(
+    devices: Mapping[str, DeviceModel], usual: Mapping[str, float]
+) -> dict[str, float]:
+    """In the first period, in each market and at `HOME`."""
+    load: dict[str, float] = {}
+    for device in devices.values():
+        if fixed := device.fixed_load():
+            for market, weight in {**(device.markets or usual), HOME: 1.0}.items():
+                load[market] = load.get(market, 0.0) + weight * fixed
+    return load
+
+
+class TargetBuilder:
+    """`usual` are the player's markets, and `cars` the inputs that plans may not know of yet."""
+
+    def __init__(
+        self,
+        usual: Mapping[str, float],
+        cars: Mapping[str, CarNews],
+        timetable: Timetable,
+        latest: Plan | None = None,
+    ) -> None:
+        self._usual, self._cars, self._table = usual, cars, timetable
+        self._latest = latest
+
+    def build(
+        self, slot: int, plan: Plan | None, window: Window, devices: Mapping[str, DeviceModel]
+    ) -> Target:
+        """Without a plan, the devices are idle."""
+        planned = {
+            (device, name): values[0]
+            for device, variables in (plan.devices if plan else {}).items()
+            for name, values in variables.items()
+        }
+        controls = []
+        for name, device in devices.items():
+            for flow in device.flows(window):
+                one = self._control(name, device, flow, planned.get((name, flow.variable), 0.0))
+                if isinstance(device, Car):
+                    one = self._car(one, flow.most, device, slot, plan, window)
+                controls.append(one)
+        setpoints = {one.variable: 0.0 for one in controls} | planned
+        meter = next((one for one in devices.values() if isinstance(one, Meter)), None)
+        target = Target(
+            group=plan.group_key if plan else None,
+            group_size=plan.group if plan else 1,
+            loans=_on_top_of_firm(plan) if plan else {},
+            setpoints={
+                (name, variable): value
+                for (name, variable), value in setpoints.items()
+                if name in devices and devices[name].takes_setpoint(variable)
+            },
+            controls=sorted(controls, key=lambda one: -one.urgency),
+            load=forecast_load(devices, self._usual),
+            weights={**self._usual, HOME: 1.0},
+            max_import=first(meter.max_import) if meter else math.inf,
+            firm={name: loans[0] for name, loans in plan.loans.items()} if plan else {},
+            supplied=plan.supplied if plan else {},
+        )
+        if plan and meter and first(meter.import_fee) > 0:
+            return target._replace(net=_planned_net(plan, target))
+        return target
+
+    def _control(self, name: str, device: DeviceModel, flow: Flow, planned: float) -> Control:
+        power, least = min(planned, flow.most), flow.least
+        if flow.urgency >= Urgency.UNINTERRUPTIBLE:
+            least = max(flow.sign * power, 0.0)
+        elif power < least:
+            power = least if power >= least / 2 else 0.0
+        return Control(
+            (name, flow.variable),
+            flow.sign * power,
+            {**(device.markets or self._usual), HOME: 1.0},
+            flow.urgency,
+            least,
+            may_decline=flow.may_decline,
+            surplus=flow.surplus if planned >= _UNCURTAILED * flow.most else 0.0,
+            store=None if flow.store is None else flow,
+        )
+
+    def _car(
+        self, control: Control, most: float, car: Car, slot: int, plan: Plan | None, window: Window
+    ) -> Control:
+        news, is_now = self._cars.get(control.variable[0]), car.mode == "now"
+        if car.mode == "off":
+            return control._replace(planned=0.0)
+        if news and slot < news.first_plan:
+            if not news.energy or news.leaves <= self._table.begins(slot):
+                return control._replace(planned=0.0)
+            if is_now or news.is_behind or self._cannot_wait(control, news, most, plan):
+                urgency = Urgency.CAR_THAT_CANNOT_WAIT
+                extra = news.energy - news.counted - (0.0 if is_now else self._next(control, news))
+                return control._replace(urgency=urgency, most=most, extra_energy=extra)
+        stay = car.stay_under_way(window)
+        if stay is None or not most:
+            return control
+        if is_now:
+            extra = car.energy - car.charged - control.planned * window.hours
+            urgency = Urgency.CAR_THAT_CANNOT_WAIT
+            return control._replace(urgency=urgency, most=most, extra_energy=extra)
+        if stay.ends <= _LAST_SLOTS:
+            control = control._replace(most=most, extra_energy=-most * self._table.heartbeat_hours)
+        slack = stay.ends - max(car.energy - car.charged, 0.0) / (most * window.hours)
+        kind = Urgency.CAR_THAT_CAN_WAIT if slack > _LAST_SLOTS else Urgency.CAR_THAT_CANNOT_WAIT
+        return control._replace(urgency=kind + 1 / (2 + max(slack, 0.0)))
+
+    def _next(self, control: Control, news: CarNews) -> float:
+        """The energy that the first plan to know of the car gives it in its own slot."""
+        if self._latest is None or self._latest.slot != news.first_plan:
+            return 0.0
+        device, variable = control.variable
+        return self._table.clock.hours * self._latest.devices[device][variable][0]
+
+    def _cannot_wait(self, control: Control, news: CarNews, most: float, plan: Plan | None) -> bool:
+        """Neither the rest of this plan would fill it, nor its home's share from the next on."""
+        table, rates, planned = self._table, [most], 0.0
+        leaves = math.floor(news.leaves / table.seconds + 1e-6)
+        if plan:
+            weights = {market: weight for market, weight in control.weights.items() if weight > 0}
+            rates += [
+                plan.share[market] / weights[market] for market in plan.share.keys() & weights
+            ]
+            device, variable = control.variable
+            powers = plan.devices.get(device, {}).get(variable, [])[: max(leaves - plan.slot, 0)]
+            elapsed = min(max((news.since - plan.begins) / table.seconds, 0.0), 1.0)
+            planned = sum(powers) - elapsed * sum(powers[:1])
+        on_its_share = max(leaves - news.first_plan, 0) * max(min(rates), 0.0)
+        return news.energy > table.clock.hours * max(on_its_share, planned * (1 + _LOSSES))
