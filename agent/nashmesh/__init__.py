@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from nashmesh.first_order.algorithms.iteration import (
         Agent,
         Heard,
+        Inbox,
         Iterate,
         Iteration,
         Say,
@@ -43,6 +44,7 @@ __all__ = [
     "Device",
     "Game",
     "Heard",
+    "Inbox",
     "InputError",
     "Iterate",
     "Iteration",
@@ -73,7 +75,7 @@ _HOMES = {
     "plot": "experiments.figure",
     "verify": "checking.verification",
     **dict.fromkeys(
-        ("Agent", "Heard", "Iterate", "Iteration", "Say", "Send", "Step"),
+        ("Agent", "Heard", "Inbox", "Iterate", "Iteration", "Say", "Send", "Step"),
         "first_order.algorithms.iteration",
     ),
     **dict.fromkeys(("load", "solve", "solve_async"), "api"),

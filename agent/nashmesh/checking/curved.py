@@ -198,7 +198,7 @@ class CurvedGame(CentralGame):
             for cut in cuts:
                 rows.append(np.zeros(self.size))
                 for name, row in cut.parts.items():
-                    rows[-1][self.at[name]] = row
+                    rows[-1][self.at[name]] = np.asarray(row)
                 bounds.append(float(cut.bound))
                 equal.append(cut.equal)
             outer = replace(
@@ -291,7 +291,7 @@ class CurvedGame(CentralGame):
 def _key(cut: Rule) -> tuple[str, bytes]:
     """Equal for tangents of the same flat piece."""
     (row,) = cut.parts.values()
-    return cut.name, np.append(row, cut.bound).astype(np.float32).tobytes()
+    return cut.name, np.append(np.asarray(row), cut.bound).astype(np.float32).tobytes()
 
 
 def _difference(local: ProxSet, start: Array, end: Array, step: float) -> float:

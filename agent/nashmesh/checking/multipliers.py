@@ -13,6 +13,7 @@ from nashmesh.checking.potential import PotentialGame
 from nashmesh.checking.whole_game import WholeGame
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Indices, ratio
+from nashmesh.game.sparse import summed_by
 from nashmesh.records.result import Result
 from nashmesh.words import quoted
 
@@ -50,7 +51,7 @@ def claims_by_row(whole: WholeGame, result: Result) -> Array:
     """The mean of the result's copies of each multiplier; NaN where it has none."""
     rows, claims = _claims(whole, result)
     size = len(whole.rows)
-    return ratio(np.bincount(rows, claims, size), np.bincount(rows, None, size) * 1.0, np.nan)
+    return ratio(summed_by(rows, claims, size), summed_by(rows, np.ones(len(rows)), size), np.nan)
 
 
 def relative_error(whole: WholeGame, x: Array, right: Array, result: Result) -> float:

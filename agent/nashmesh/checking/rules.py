@@ -88,7 +88,7 @@ def _shared(players: Mapping[str, Player]) -> Iterator[Rule]:
         )
 
 
-def _smooth_norm(x: Array, radius: float) -> Array:
+def _smooth_norm(x: Array, radius: float) -> np.floating:
     """It has the value and the slope of ‖x‖₂ where that is the radius."""
     return (np.sum(x * x) / radius + radius) / 2
 

@@ -1,5 +1,6 @@
 """Is a result an equilibrium? Checked against the central solver, never against the agents."""
 
+from contextvars import copy_context
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from nashmesh.checking.whole_game import WholeGame
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
+from nashmesh.game.costs import ITERATION
 from nashmesh.game.on_off_rules import NEGLIGIBLE
 from nashmesh.results import Result, Solution
 from nashmesh.words import listed, quoted
@@ -54,6 +56,11 @@ class Verification:
 def verify(game: Game, result: Solution | Result, *, limit: float | None = None) -> Verification:
     """`limit` is the relative error to accept: ten times the run's tolerance, within 1e-6 to 1%."""
     result = result.result if isinstance(result, Solution) else result
+    return copy_context().run(_verification, game, result, limit)
+
+
+def _verification(game: Game, result: Result, limit: float | None) -> Verification:
+    ITERATION.set(max(0, result.iterations - 1))  # for a cost that changes with time
     limit = limit or _default_limit(result.tolerance)
     whole = whole_game(game, exact=result.exact)
     x = _decisions(game, whole, result)

@@ -102,7 +102,7 @@ def command(
                 "--slot-seconds, --slots, --heartbeat, --home-broker, --ocpp and --discovery "
                 "go with --serve"
             )
-        starts = start and warm_starts(start)
+        starts = warm_starts(start) if start else None
         player, settings, where = load_player(path, lambda own: overridden(own, solver), starts)
         where = overridden(where, broker)
         if check:

@@ -1,158 +1,176 @@
 """`nashmesh compare`"""
 
 import json
-import multiprocessing
-import os
-import signal
+import math
 import sys
+import tomllib
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from statistics import median_high
+from typing import Any
 
 import click
 
-from nashmesh.checking.central import CentralGame
-from nashmesh.checking.choice import whole_game
-from nashmesh.checking.comparison import BUDGETS, Trace, trace, uniform_steps
 from nashmesh.cli import display
-from nashmesh.cli.options import Overrides, json_option, log_option, overridden, solver_options
-from nashmesh.cli.solving import prepare_folder
-from nashmesh.config.algorithms import carried_algorithm, with_algorithm
+from nashmesh.cli.options import (
+    Overrides,
+    compared_solver_options,
+    json_option,
+    log_option,
+    option,
+    overridden,
+    start_option,
+)
+from nashmesh.cli.solving import load_game, prepare_folder
+from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.code import Code
-from nashmesh.config.game import Game
 from nashmesh.errors import InputError, import_extra
-from nashmesh.first_order.algorithms import METHODS, named
-from nashmesh.game.arrays import Array
-from nashmesh.settings import Settings
-from nashmesh.settings.solver import OwnAlgorithm
+from nashmesh.experiments import choices
+from nashmesh.experiments.comparison import columns_of, run_all
+from nashmesh.experiments.figure import draw
+from nashmesh.experiments.sweep import Case, cases_of
+from nashmesh.experiments.traces import BUDGETS, Trace
+from nashmesh.experiments.uniform_steps import with_uniform_steps
+from nashmesh.first_order.algorithms import named
+from nashmesh.report.exports import write_rows
 
 _MAX_ITERATIONS = 20_000
 
 
 @click.command("compare")
 @click.argument("path", metavar="GAME", type=click.Path(path_type=Path))
-@solver_options
+@compared_solver_options
+@click.option("--seeds", type=click.IntRange(1, 1000), help="Runs of each algorithm (3).")
 @click.option(
-    "--seeds",
-    type=click.IntRange(1, 1000),
-    default=3,
-    show_default=True,
-    help="Runs of each algorithm.",
+    "--vary",
+    multiple=True,
+    metavar="KEY=A,B",
+    help="Run with each of these values of a setting, such as topology=ring,star.",
 )
+@click.option("--every", type=click.IntRange(1), help="Record every so many iterations.")
+@option("--workers", type=click.IntRange(1), help="Processes (one for each core).")
 @click.option(
     "--uniform-steps",
     "uniform",
     is_flag=True,
     help="The paper's setting: the largest uniform steps.",
 )
+@start_option
 @click.option(
     "--out",
     type=click.Path(path_type=Path),
     default=".",
     metavar="DIR",
-    help="Where comparison.png and comparison.json go (here).",
+    help="Where runs.csv, comparison.json and comparison.png go (here).",
 )
 @json_option
 @log_option
 def command(
-    path: Path, solver: Overrides, seeds: int, uniform: bool, out: Path, as_json: bool
+    path: Path,
+    solver: Overrides,
+    seeds: int | None,
+    vary: Sequence[str],
+    every: int | None,
+    workers: int | None,
+    uniform: bool,
+    start: Path | None,
+    out: Path,
+    as_json: bool,
 ) -> None:
-    """Run all algorithms that apply on GAME, for a table and the paper's figure.
+    """Run several algorithms on GAME, for a table and the paper's figure.
 
-    Each run stops when it has converged, or after --max-iterations (20000). --algorithm limits
-    the comparison to one of ours, or adds one of your own.
+    Each run stops when it has converged, or after --max-iterations (20000). Without --algorithm,
+    all of ours that apply are run. Give it once for each that you want; your own alone join ours.
     """
-    game = Game.load(path)
+    game, varied = load_game(path, start), _varied(vary)
+    given = [*solver.pop("algorithm"), *varied.pop("algorithm", ())]
     most = min(game.settings.max_iterations, _MAX_ITERATIONS)
-    settings = overridden(game.settings.overridden(max_iterations=most), solver)
-    names = _rivals(game, settings, alone=bool(solver["algorithm"]))
+    settings = overridden(
+        game.settings.overridden(max_iterations=most, algorithm="spprg-edge"), solver
+    )
     prepare_folder(out)
-    with redirect_stdout(sys.stderr):  # user code may print
-        solution, _ = whole_game(game, exact=settings.exact).equilibrium()
-        central = CentralGame(game.players, exact=settings.exact) if uniform else None
-        laws = [player.cost.law for player in game.players]
-        sampled = not settings.exact and any(law and law.noise for law in laws)
-        jobs = [
-            settings.overridden(
-                algorithm=name,
-                seed=(settings.seed + offset) % 2**63,
-                steps=uniform_steps(central, name, solution) if central else None,
-            )
-            for name in names
-            for offset in range(seeds if sampled else 1)
+    with redirect_stdout(sys.stderr), display.ProgressDisplay() as progress:  # user code may print
+        loaded = [
+            with_algorithm(overridden(game.settings, {"algorithm": one}), Code(Path())).algorithm
+            for one in given
         ]
-        traces = _run_all(path, jobs, solution)
-    data = json.dumps({"format": 1, "runs": [asdict(one) for one in traces]})
+        algorithms = choices.algorithms(game, settings, loaded, varied, warm=bool(start))
+        options = settings.model_dump() | {
+            "algorithm": algorithms,
+            "seed": [(settings.seed + offset) % 2**63 for offset in range(seeds or 3)],
+        }
+        cases = choices.with_useful_seeds(cases_of(game, options | varied, every), bool(seeds))
+        cases = with_uniform_steps(cases) if uniform else cases
+        traces = run_all(cases, every, workers or -1, progress.show_line)
+    data = json.dumps({"format": 1, "runs": [_as_json(one) for one in traces]})
     (out / "comparison.json").write_text(data, encoding="utf-8")
+    columns = columns_of(traces)
+    write_rows(out / "runs.csv", list(columns), zip(*columns.values(), strict=True))
     if as_json:
         print(data)
     else:
         _show(traces, settings.tolerance or 1e-3)
+    _draw(traces, cases, f"{path.stem}: {'uniform' if uniform else 'automatic'} steps", out)
+
+
+def _varied(flags: Sequence[str]) -> dict[str, list[Any]]:
+    varied: dict[str, list[Any]] = {}
+    for flag in flags:
+        key, _, values = flag.partition("=")
+        if not (key.strip() and values.strip()):
+            raise InputError(f"--vary takes KEY=A,B, such as topology=ring,star; not {flag!r:.40}")
+        key = key.strip().replace("-", "_")
+        varied.setdefault(key, []).extend(_value(one.strip()) for one in values.split(","))
+    return varied
+
+
+def _value(text: str) -> Any:
+    """A number or a flag as a game file has it, and else text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def _as_json(trace: Trace) -> dict[str, Any]:
+    """With null for a measure that could not be worked out."""
+    return {
+        key: [one if math.isfinite(one) else None for one in value]
+        if isinstance(value, list)
+        else value
+        for key, value in vars(trace).items()
+    }
+
+
+def _draw(traces: Sequence[Trace], cases: Sequence[Case], title: str, out: Path) -> None:
+    seeds, sampled = max(len(case.seeds) for case in cases), any(t.samples[-1] for t in traces)
+    spread = f"median and range of {seeds} seeds" if seeds > 1 else "one seed"
+    how = spread if sampled or seeds > 1 else "exact gradients"
+    methods = [named(case.settings.algorithm) for case in cases]
     try:
         import_extra("matplotlib", "plot")
+        draw(traces, methods, f"{title}, {how}", out / "comparison.png")
     except InputError as error:
         print(f"No figure: {error}", file=sys.stderr)
-        return
-    from nashmesh.report.figure import draw
-
-    spread = f"median and range of {seeds} seeds" if seeds > 1 else "one seed"
-    how = spread if sampled else "exact gradients"
-    draw(
-        traces,
-        [named(name) for name in names],
-        f"{path.stem}: {'uniform' if uniform else 'automatic'} steps, {how}",
-        out / "comparison.png",
-    )
-    print(f"The figure is {out / 'comparison.png'}", file=sys.stderr)
-
-
-def _rivals(game: Game, settings: Settings, *, alone: bool) -> list[str]:
-    ours = [name for name in METHODS if name != "newton" or game.file.only_sums]
-    if isinstance(settings.algorithm, OwnAlgorithm):
-        return [*ours, settings.algorithm]
-    return [settings.algorithm] if alone else ours
-
-
-def _run_one(path: Path, solution: Array, settings: Settings) -> Trace:
-    with redirect_stdout(sys.stderr):
-        settings = with_algorithm(settings, Code(Path()))
-        return trace(Game.load(path), settings, solution)
-
-
-def _run_all(path: Path, jobs: Sequence[Settings], solution: Array) -> list[Trace]:
-    traces: list[Trace] = []
-    jobs = [one.overridden(algorithm=carried_algorithm(one, None)) for one in jobs]
-    workers, deaf = min(len(jobs), os.cpu_count() or 1), (signal.SIGINT, signal.SIG_IGN)
-    with (
-        multiprocessing.Pool(workers, signal.signal, deaf) as pool,
-        display.ProgressDisplay() as progress,
-    ):
-        progress.show_line(f"0 of {len(jobs)} runs done")
-        for one in pool.imap(partial(_run_one, path, solution), jobs):
-            traces.append(one)
-            progress.show_line(f"{len(traces)} of {len(jobs)} runs done")
-    return traces
+    else:
+        print(f"The figure is {out / 'comparison.png'}", file=sys.stderr)
 
 
 def _show(traces: Sequence[Trace], target: float) -> None:
+    groups: dict[str, list[Trace]] = {}
+    for one in traces:
+        groups.setdefault(one.name, []).append(one)
     rows = []
-    for name in dict.fromkeys(one.algorithm for one in traces):
-        runs = [one for one in traces if one.algorithm == name]
+    for name, runs in groups.items():
         failures = sorted({run.status for run in runs} - {"converged"})
         row = [name, f"not converged ({', '.join(failures)})" if failures else "converged"]
         for budget in BUDGETS:
             spent = [run.needed(budget, target) for run in runs]
-            needed = median_high(float("inf") if one is None else one for one in spent)
-            row.append(
-                "-"
-                if needed == float("inf")
-                else f"{needed:.1e}"
-                if needed >= 1e7
-                else f"{needed:,}"
-            )
+            row.append(_count(median_high(math.inf if one is None else one for one in spent)))
         row += [
             f"{median_high(getattr(run, key)[-1] for run in runs):.1e}"
             for key in ("distance", "residual")
@@ -160,10 +178,16 @@ def _show(traces: Sequence[Trace], target: float) -> None:
         rows.append(row)
     screen = display.console()
     screen.print(
-        display.table(["algorithm", "status", *BUDGETS, "distance", "residual"], rows, left=2)
+        display.table(["algorithm", "status", *BUDGETS, "error", "residual"], rows, left=2)
     )
     screen.print(
-        f"\nMedians. The counts are those needed to stay within a distance of {target:g}; "
-        "distance and residual are at the end.",
+        f"\nMedians. The counts are those needed to stay within an error of {target:g}; "
+        "error and residual are at the end.",
         soft_wrap=True,
     )
+
+
+def _count(needed: float) -> str:
+    if needed == math.inf:
+        return "-"
+    return f"{needed:.1e}" if needed >= 1e7 else f"{needed:,}"

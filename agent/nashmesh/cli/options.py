@@ -35,9 +35,17 @@ class Seconds(click.FloatRange):
         return seconds
 
 
-def _algorithm(value: str) -> str:
-    """A file that a flag names is relative to the working folder."""
-    return load_algorithm(value, Code(Path())) if ":" in checked_algorithm(value) else value
+class _AlgorithmType(click.types.StringParamType):
+    name = "algorithm"
+    envvar_list_splitter = ","  # and not a space, which a path may have
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        """A file that a flag names is relative to the working folder."""
+        try:
+            checked = checked_algorithm(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+        return load_algorithm(checked, Code(Path())) if ":" in checked else checked
 
 
 def option(flag: str, *names: str, **settings: Any) -> Decorator:
@@ -76,14 +84,8 @@ def overridden(table: T, overrides: Overrides) -> T:
         raise InputError(f"--{flag}: {cause[:1].lower()}{cause[1:]}") from error
 
 
-solver_options = bundle(
-    "solver",
-    algorithm=option(
-        "--algorithm",
-        type=_algorithm,
-        metavar="NAME",
-        help=f"{', '.join(get_args(AlgorithmName))}, or your own as FILE.py:NAME (spprg-edge).",
-    ),
+_ALGORITHMS = f"{', '.join(get_args(AlgorithmName))}, or your own as FILE.py:NAME"
+_SOLVER_KEYS = dict(  # noqa: C408, since keywords read as in `bundle`
     tolerance=option(
         "--tolerance", type=float, help="Relative error to stop at (0.001); 0 never stops early."
     ),
@@ -101,6 +103,20 @@ solver_options = bundle(
     link_failure=option(
         "--link-failure", type=float, help="The chance that an edge is missing in a round (0)."
     ),
+)
+solver_options = bundle(
+    "solver",
+    algorithm=option(
+        "--algorithm", type=_AlgorithmType(), metavar="NAME", help=f"{_ALGORITHMS} (spprg-edge)."
+    ),
+    **_SOLVER_KEYS,
+)
+compared_solver_options = bundle(
+    "solver",
+    algorithm=option(
+        "--algorithm", type=_AlgorithmType(), multiple=True, metavar="NAME", help=f"{_ALGORITHMS}."
+    ),
+    **_SOLVER_KEYS,
 )
 
 start_option = option(

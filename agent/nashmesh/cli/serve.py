@@ -51,7 +51,10 @@ def command(
     slot's plans and what was drawn, or with --json each plan; --out keeps them in plans.jsonl.
     """
     term_of = partial(_term, overridden(Term(), term))
-    with prepared(path, out, timeout, term_of, **flags) as (game, launcher), ExitStack() as stack:
+    with (
+        prepared(path, out, timeout, term_of, start=None, **flags) as (game, launcher),
+        ExitStack() as stack,
+    ):
         logs = [sys.stdout] * as_json
         if out:
             logs.append(stack.enter_context((out / "plans.jsonl").open("w", encoding="utf-8")))

@@ -164,7 +164,7 @@ class Game:
         if not batch:
             return self.members(settings)
         require_batchable(settings)
-        return [stacked(self.traders)]
+        return [stacked(self.on_graph(settings.topology).traders)]
 
     def _advise(self, settings: Settings, *, batch: bool = False) -> None:
         require_not_too_large(self.file, settings, batch=batch)

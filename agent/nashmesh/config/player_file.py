@@ -69,4 +69,6 @@ def open_player(
             if key.endswith("_file") and value is not None
         }
         settings = with_algorithm(adjust(file.solver), sources.code)
+        if settings.topology != file.solver.topology:
+            raise InputError("a player's file names its neighbours: give --topology to `split`")
         return file, sources, settings, file.broker.overridden(**secrets)

@@ -44,10 +44,12 @@ algorithm = Algorithm(
     reach=0.45,
     # How often an iteration calls me.oracle.
     evaluations=1,
+    # It works entry by entry and takes no norm or sum, so a batch may run all agents in one call.
+    stackable=True,
     # What you have proved, for `nashmesh check`: that it solves all "monotone" games, or those that
     # are "strongly_monotone", "cocoercive" or "symmetric".
     guarantee=None,
     # Its line in the figure of `nashmesh compare`.
-    colour="#882255",
+    colour="#332288",
     dashes="-.",
 )

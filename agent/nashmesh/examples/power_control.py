@@ -17,4 +17,5 @@ def rate(
     """Shannon's rate of one link over all channels, in bits. It is concave in that link's power."""
     received = {name: np.array(gains[name]) * sent for name, sent in x.items()}
     interference = sum(one for name, one in received.items() if name != link)
-    return np.sum(np.log2(1 + received[link] / (noise + interference)))
+    bits: np.floating = np.sum(np.log2(1 + received[link] / (noise + interference)))
+    return bits

@@ -9,9 +9,10 @@ from nashmesh.game.arrays import Array
 
 def cost(x: Array, others: Mapping[str, Array], xi: Array, closeness: float) -> np.floating:
     """The squared distance to a target that it sees with noise, and a pull to its neighbours."""
-    to_target: np.floating = np.mean(np.sum((x - xi) ** 2, axis=1))
+    to_target = np.mean(np.sum((x - xi) ** 2, axis=1))
     to_others = sum(np.sum((x - one) ** 2) for one in others.values())
-    return to_target + closeness * to_others
+    total: np.floating = to_target + closeness * to_others
+    return total
 
 
 def squared_distance(x: Mapping[str, Array]) -> np.floating:

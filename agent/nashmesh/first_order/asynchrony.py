@@ -102,4 +102,5 @@ class EdgeFlows:
         return Heard(others, [(np.bincount(self._slots, self._in_use, len(y)) - y) / (2 * nu)])
 
     def ideas(self, now: Iterate, after: Iterate, nu: Array) -> Array:
-        return self._in_use + 2 * (nu * (after.lam - now.lam))[self._slots]
+        ideas: Array = self._in_use + 2 * (nu * (after.lam - now.lam))[self._slots]
+        return ideas

@@ -54,11 +54,11 @@ def measure(stepper: Stepper, state: FirstOrderProgress) -> None:
 def _residual(stepper: Stepper, state: FirstOrderProgress, scale: CommonScale) -> float:
     """A much shortened step can vanish in rounding. Then the step at full length counts too."""
     factor, trial = state.backtracking.factor, stepper.trial
-    residual = scale.residual(state.before, trial, stepper.degree, factor)
+    residual = float(scale.residual(state.before, trial, stepper.degree, factor))
     if factor >= _MUCH_SHORTENED or not stepper.backtracking or state.format_1_rules:
         return residual
     whole = trial._replace(x=state.before.x + stepper.backtracking.unshortened_move())
-    return max(residual, scale.residual(state.before, whole, stepper.degree, 1.0))
+    return max(residual, float(scale.residual(state.before, whole, stepper.degree, 1.0)))
 
 
 def scale_of(stepper: Stepper, state: FirstOrderProgress) -> CommonScale:

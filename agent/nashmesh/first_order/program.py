@@ -88,6 +88,23 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         return {labels[slot]: (one, slot) for name, one in own for slot in slots[name]}
 
     def _run(self, nonce: int) -> Rounds[None]:
+        rounds = self._rounds(nonce)
+        return self._with_iteration(rounds) if self.player.cost.changes_with_time else rounds
+
+    def _with_iteration(self, rounds: Rounds[None]) -> Rounds[None]:
+        """Tells the cost the iteration after each round, since other agents may run in between."""
+        heard = None
+        while True:
+            told = ITERATION.set(self.progress.iteration if self.progress else 0)
+            try:
+                made = rounds.send(heard)
+            except StopIteration:
+                return
+            finally:
+                ITERATION.reset(told)
+            heard = yield made
+
+    def _rounds(self, nonce: int) -> Rounds[None]:
         if self.progress is None:
             self.progress = yield from self._set_up(nonce)
         self.resume(self.progress)
@@ -113,7 +130,6 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         if state.confirmation:
             yield from self._confirm(state, state.confirmation)
             return state
-        ITERATION.set(state.iteration)
         if state.iteration >= state.next_tuning:
             soundness.require_no_lasting_kink(stepper, state)
             yield from set_up.retune(stepper, state)

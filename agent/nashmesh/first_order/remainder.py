@@ -45,7 +45,7 @@ class HeldFunction(NamedTuple):
     """Among how many agents its value is divided."""
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return int(self.slots.stop - self.slots.start)
 
 
@@ -94,7 +94,7 @@ class Remainder:
 
     def _left_side(self, term: HeldFunction, x: Array, named: Mapping[str, Array]) -> Array:
         one = term.constraint
-        values = one.curve.values(x, named, term.count) if one.curve else np.array([one.row @ x])
+        values = one.curve.values(x, named, term.size) if one.curve else np.array([one.row @ x])
         return one.sign * values
 
     def rows(self, x: Array, others: Array, *, kept_only: bool = True) -> Array:
@@ -103,7 +103,7 @@ class Remainder:
         for term in self.terms:
             if term.kept or not kept_only:
                 one = term.constraint
-                slopes = one.curve.slopes(x, named, np.eye(term.count)) if one.curve else one.row
+                slopes = one.curve.slopes(x, named, np.eye(term.size)) if one.curve else one.row
                 A[term.slots] = one.sign * slopes
         return A
 
@@ -179,7 +179,7 @@ class Remainder:
             at, here = term.slots, self._left_side(term, x, named)
             gap = np.abs(use[at] - self._share[at]) * term.sharers
             for k in np.flatnonzero(steps):
-                short = np.ones(term.count, dtype=bool)
+                short = np.ones(term.size, dtype=bool)
                 for widening in range(_WIDENINGS):
                     moved = x.copy()
                     moved[k] += steps[k] * 4.0**widening

@@ -46,7 +46,7 @@ def first_progress(stepper: Stepper, features: Features, x: Array) -> Rounds[Fir
         history=(Snapshot(0, start.x, start.lam),),
         costless=features.costless,
         curved=features.curved,
-        tangent=remainder and remainder.tangent,
+        tangent=remainder.tangent if remainder else None,
         restarts="when slow" if features.all_current else "never",
     )
 

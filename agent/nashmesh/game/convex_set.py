@@ -15,6 +15,7 @@ from nashmesh.game.arrays import Array, Indices, Mask, ratio
 from nashmesh.game.costs import InfiniteError, UserCodeError
 from nashmesh.game.curves import NOBODY, Curve
 from nashmesh.game.local_set import Descent, EmptySetError, LocalSet, Projection
+from nashmesh.game.sparse import summed_by
 from nashmesh.words import listed
 
 _ACCURACY = 1e-4  # of a step's length, so that the error vanishes as the run converges
@@ -367,7 +368,7 @@ class _Tangents:
         except EmptySetError as error:
             raise self._empty() from error
         rows: Indices = np.array([one.row for one in tangents], dtype=np.intp)
-        return found, np.bincount(rows, prices[len(local.rows) :], len(self._wanted))
+        return found, summed_by(rows, prices[len(local.rows) :], len(self._wanted))
 
     def _names(self) -> str:
         limits = zip(self._local.limits, self._firsts, self._firsts[1:], strict=False)

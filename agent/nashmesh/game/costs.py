@@ -254,9 +254,10 @@ class CodeCost(Cost):
 
     @property
     def source(self) -> str:
-        function = self.written or (self.derived and self.derived.cost)
-        assert function is not None
-        return function.source
+        if self.written:
+            return self.written.source
+        assert self.derived is not None
+        return self.derived.cost.source
 
     def facts(self) -> dict[str, object]:
         return {

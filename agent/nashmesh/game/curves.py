@@ -115,10 +115,11 @@ def convex_signs(floor: float, ceiling: float) -> tuple[float, ...]:
 
 
 def not_convex(curve: Curve, signs: tuple[float, ...], hint: str = "") -> UserCodeError:
-    needed = {
+    one_sided: dict[tuple[float, ...], str] = {
         (1.0,): "convex, as it must be for at_most",
         (-1.0,): "concave, as it must be for at_least",
-    }.get(signs, "affine, as it must be for a convex set with two sides")
+    }
+    needed = one_sided.get(signs, "affine, as it must be for a convex set with two sides")
     return UserCodeError(f"{curve.source} is not {needed}{hint}")
 
 

@@ -25,13 +25,15 @@ def write_csv(overview: Overview, folder: Path) -> list[Path]:
     shared = [(r.name, r.sense, r.bound, r.use, r.multiplier, r.price) for r in overview.shared]
     return [
         *(_write_market_files(overview, folder) if overview.markets else ()),
-        _write(folder / "decisions.csv", ["player", "variable", "x", "standard_error"], decisions),
-        _write(
+        write_rows(
+            folder / "decisions.csv", ["player", "variable", "x", "standard_error"], decisions
+        ),
+        write_rows(
             folder / "constraints.csv",
             ["name", "sense", "bound", "use", "multiplier", "price"],
             shared,
         ),
-        _write(
+        write_rows(
             folder / "history.csv",
             ["iteration", "residual", *(f"multiplier {name}" for name in series.multipliers)],
             zip(series.iterations, series.residual, *series.multipliers.values(), strict=True),
@@ -45,8 +47,8 @@ def write_backtest_csv(result: Backtest, folder: Path) -> list[Path]:
     homes = every["nashmesh"].bills
     bills = [(home, *(one.bills.get(home) for one in every.values())) for home in homes]
     return [
-        _write(folder / "controllers.csv", ["controller", *keys], figures),
-        _write(folder / "controllers_bills.csv", ["player", *every], bills),
+        write_rows(folder / "controllers.csv", ["controller", *keys], figures),
+        write_rows(folder / "controllers_bills.csv", ["player", *every], bills),
     ]
 
 
@@ -63,7 +65,7 @@ def _write_market_files(overview: Overview, folder: Path) -> Iterator[Path]:
         for player in overview.players
         if (own := player.decisions)
     ]
-    yield _write(folder / "bills.csv", ["player", *keys], bills)
+    yield write_rows(folder / "bills.csv", ["player", *keys], bills)
 
 
 def _write_periods(overview: Overview, folder: Path) -> Iterator[Path]:
@@ -85,10 +87,10 @@ def _write_periods(overview: Overview, folder: Path) -> Iterator[Path]:
     clock |= {"time": overview.times} if overview.times else {}
     for file, columns in (("schedule.csv", schedule), ("prices.csv", prices)):
         rows = zip(*clock.values(), *columns.values(), strict=False)
-        yield _write(folder / file, [*clock, *columns], rows)
+        yield write_rows(folder / file, [*clock, *columns], rows)
 
 
-def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Path:
+def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Path:
     with path.open("w", encoding="utf-8-sig", newline="") as file:  # Excel needs the mark
         writer = csv.writer(file)
         for row in [header, *rows]:

@@ -21,7 +21,7 @@ class _RunningProgram:
         self.far_ends: list[tuple[_RunningProgram, int]] = []
         self.round = Round(read=lambda _: None)  # leads into the program
         self.missing: set[int] = set()
-        self.rounds = self.messages = 0
+        self.rounds = self.messages = self.bytes = 0
 
     def advance(self) -> bool:
         """False once the program has ended."""
@@ -37,6 +37,7 @@ class _RunningProgram:
         receivers, payloads, senders, read = self.round
         self.round = Round(senders=senders, read=read)
         self.rounds, self.messages = self.rounds + 1, self.messages + len(receivers)
+        self.bytes += sum(map(len, payloads))
         for link, payload in zip(receivers, payloads, strict=True):
             other, back = self.far_ends[link]
             other.inboxes[back].append(payload)
@@ -60,6 +61,11 @@ class Lockstep:
     @property
     def messages(self) -> list[int]:
         return [seat.messages for seat in self._seats.values()]
+
+    @property
+    def bytes(self) -> int:
+        """Of all payloads so far."""
+        return sum(seat.bytes for seat in self._seats.values())
 
     def run(self, after_round: Callable[["Lockstep"], None] = lambda _: None) -> Solution:
         """`after_round` is called each time that all who could have taken a step."""

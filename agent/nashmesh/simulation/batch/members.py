@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,10 +26,12 @@ from nashmesh.solver.exchange import ABSENT
 T = TypeVar("T")
 
 
-class Waypoint(NamedTuple):
+class Waypoint(NamedTuple, Generic[T]):
     """A whole run at one iteration, and what all its agents have spent so far."""
 
-    at: Snapshot
+    iteration: int
+    kept: T
+    """The iterate, or whatever the run's `keep` makes of it."""
     samples: int
     sent: Sent
 
@@ -58,12 +60,19 @@ class StackedRun:
     state: FirstOrderProgress = field(init=False)
     """That of all its agents, joined. Its `others` is the whole x that they last told."""
     exchanges: Exchanges = field(default_factory=Exchanges)
-    waypoints: list[Waypoint] = field(default_factory=list)
+    waypoints: list[Waypoint[Any]] = field(default_factory=list)
+    keep: Callable[[Snapshot], Any] = field(default=lambda at: at)
     conflicts: Sequence[tuple[str, ...]] = ()
     feasible: bool = False
     """Whether a point is known that meets all constraints, so that no proof is looked for."""
     second: "StackedRun | None" = None
     """The confirmation that is to run next."""
+
+    def record(self, at: Snapshot, samples: int, sent: Sent) -> None:
+        """`samples` are those of one agent that draws any."""
+        if not self.waypoints or self.waypoints[-1].iteration < at.iteration:
+            drawn = samples * self.game.sampling_agents
+            self.waypoints.append(Waypoint(at.iteration, self.keep(at), drawn, sent))
 
     def stepper(self, agent: int) -> Stepper:
         return Stepper(self.players[agent], self.settings, self.game.layouts[agent])

@@ -12,6 +12,7 @@ from nashmesh.first_order.own_algorithm import described
 from nashmesh.first_order.program import FirstOrder
 from nashmesh.first_order.progress import FirstOrderProgress
 from nashmesh.first_order.stepping import Stepper
+from nashmesh.first_order.stopping import Snapshot
 from nashmesh.game.arrays import Array
 from nashmesh.game.costs import UserCodeError
 from nashmesh.game.player import Player
@@ -24,7 +25,7 @@ from nashmesh.results import Solution
 from nashmesh.settings import Settings
 from nashmesh.settings.solver import OwnAlgorithm
 from nashmesh.simulation.batch import joining
-from nashmesh.simulation.batch.members import StackedRun, Waypoint
+from nashmesh.simulation.batch.members import StackedRun
 from nashmesh.simulation.batch.stack import Stack
 from nashmesh.simulation.batch.stacked_game import StackedGame
 from nashmesh.simulation.batch.survey import survey
@@ -78,7 +79,6 @@ def starting_run(members: Sequence[Member], settings: Settings) -> StackedRun:
     states = run.together(programs)
     run.take(states, states[0])
     run.feasible = game.is_met_at(run.state.now.x)
-    run.waypoints = [Waypoint(run.state.history[0], 0, run.state.sent)]
     if isinstance(settings.algorithm, OwnAlgorithm):
         _require_stackable(run)
     return run
@@ -86,10 +86,17 @@ def starting_run(members: Sequence[Member], settings: Settings) -> StackedRun:
 
 @np.errstate(all="ignore")
 def finished_runs(
-    start: StackedRun, seeds: Sequence[int], every: int | None, tell: Tell = lambda _: None
+    start: StackedRun,
+    seeds: Sequence[int],
+    every: int | None,
+    tell: Tell = lambda _: None,
+    keep: Callable[[Snapshot], object] = lambda at: at,
 ) -> list[StackedRun]:
     """`every` says which iterations get a waypoint, as in `Stack.advance`."""
     runs = [_copy(start, seed=seed) for seed in seeds]
+    for run in runs:
+        run.keep = keep
+        run.record(run.state.history[0], 0, run.state.sent)
     # Each run restarts from its mean at its own times, so such runs cannot share a stack.
     alone = start.state.costless or start.settings.exact or not start.law.noise
     width = 1 if alone else max(1, _WIDEST_STACK // (start.game.size + start.game.copies))
@@ -99,9 +106,7 @@ def finished_runs(
         while run.second:
             _confirm(run, run.second, tell)
             _iterate([run], every, tell)
-        if run.waypoints[-1].at.iteration < run.state.iteration:
-            samples = run.state.samples * sum(run.game.noisy)
-            run.waypoints.append(Waypoint(run.state.history[-1], samples, run.state.sent))
+        run.record(run.state.history[-1], run.state.samples, run.state.sent)
     return runs
 
 
@@ -176,7 +181,7 @@ def _outcomes(run: StackedRun) -> Iterator[Outcome]:
         dual=True
     )
     whole = run.state.copy()
-    whole.history = tuple(one.at for one in run.waypoints)
+    whole.history = tuple(one.kept for one in run.waypoints)
     for agent, count in enumerate(messages.tolist()):
         solver = FirstOrder(run.players[agent], run.settings, run.member(agent, whole))
         yield outcome.finished(solver, Traffic(made.on_all_links + made.on_dual_links, count))

@@ -28,7 +28,7 @@ from nashmesh.game.player import Player
 from nashmesh.game.uncertainty import Uncertain
 from nashmesh.settings.solver import OwnAlgorithm
 from nashmesh.simulation.batch import joining
-from nashmesh.simulation.batch.members import Exchanges, StackedRun, Waypoint
+from nashmesh.simulation.batch.members import Exchanges, StackedRun
 
 Conclude = Callable[[StackedRun, Array], None]
 """Draws the consequences of a run's last verdict. The array is the constant of its gradient."""
@@ -135,7 +135,6 @@ class Stack:
             steps = replace(steps, metric=sparse.csr_array(sparse.block_diag(list(whole))))  # type: ignore[arg-type]
         self._steps, self._trial = steps, state.now
         self._sent: dict[tuple[bool, int], Sent] = {}
-        self._sampling_agents = sum(game.noisy)
 
     def _descent(self) -> Descent:
         """Boxes are clipped at once. Where that is not enough, an agent takes its own step."""
@@ -323,11 +322,8 @@ class Stack:
     def _record(self, runs: Sequence[StackedRun]) -> None:
         state = self.state
         for run, x, lam in self._places(runs):
-            if not run.waypoints or run.waypoints[-1].at.iteration < state.iteration:
-                at = Snapshot(state.iteration, state.now.x[x], state.now.lam[lam])
-                run.waypoints.append(
-                    Waypoint(at, state.samples * self._sampling_agents, state.sent)
-                )
+            at = Snapshot(state.iteration, state.now.x[x], state.now.lam[lam])
+            run.record(at, state.samples, state.sent)
 
     def _hand_back(self, state: FirstOrderProgress, runs: Sequence[StackedRun]) -> None:
         for run, x, lam in self._places(runs):

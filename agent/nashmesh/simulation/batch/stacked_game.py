@@ -179,6 +179,10 @@ class StackedGame:
         return [bool(one.cost.law and one.cost.law.noise) for one in self.players]
 
     @cached_property
+    def sampling_agents(self) -> int:
+        return sum(self.noisy)
+
+    @cached_property
     def law(self) -> Uncertain:
         """Sources of one kind are merged, so that a single call draws for all agents."""
         laws = [one.cost.law for one in self.players if one.cost.law]

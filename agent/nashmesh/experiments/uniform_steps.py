@@ -1,7 +1,7 @@
-"""The paper's experiment: each algorithm's distance and residual against what it has spent."""
+"""The paper's step sizes, which need the whole game."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -10,66 +10,20 @@ from scipy.sparse.linalg import svds
 from nashmesh.checking import tolerances
 from nashmesh.checking.central import CentralGame
 from nashmesh.checking.choice import whole_game
-from nashmesh.config.game import Game
+from nashmesh.experiments.sweep import Case
 from nashmesh.first_order.algorithms import Algorithm, named
 from nashmesh.game.arrays import Array
-from nashmesh.settings import Settings, StepSizes
-from nashmesh.simulation.lockstep import Lockstep
-
-Budget = Literal["iterations", "messages", "samples"]
-BUDGETS: tuple[Budget, ...] = ("iterations", "messages", "samples")
+from nashmesh.settings import StepSizes
 
 
-@dataclass(frozen=True)
-class Trace:
-    """One run, at each of its snapshots. Messages include those of the set-up."""
-
-    algorithm: str
-    seed: int
-    status: str
-    iterations: list[int]
-    messages: list[int]
-    samples: list[int]
-    distance: list[float]
-    """‖x − x*‖ / ‖x*‖"""
-    residual: list[float]
-
-    def spent(self, budget: Budget) -> list[int]:
-        values: list[int] = getattr(self, budget)
-        return values
-
-    def needed(self, budget: Budget, distance: float) -> int | None:
-        """What it had spent when it came within the distance and stayed there."""
-        last_miss = max(
-            (k for k, value in enumerate(self.distance) if value > distance), default=-1
-        )
-        return None if last_miss == len(self.distance) - 1 else self.spent(budget)[last_miss + 1]
-
-
-def trace(game: Game, settings: Settings, solution: Array) -> Trace:
-    whole = whole_game(game, exact=settings.exact)
-    spent: dict[int, tuple[int, int]] = {0: (0, 0)}
-
-    def record(lockstep: Lockstep) -> None:
-        progress = lockstep.solvers[0].progress
-        if progress and progress.iteration not in spent:
-            samples = sum(one.progress.samples for one in lockstep.solvers if one.progress)
-            spent[progress.iteration] = sum(lockstep.messages), samples
-
-    run = Lockstep(game.traders if settings.by_sums else game.players, settings).run(record)
-    path = whole.join({name: run.trajectory(name) for name in game.names})
-    return Trace(
-        algorithm=str(settings.algorithm),
-        seed=settings.seed,
-        status=run.status,
-        iterations=run.history.iterations,
-        messages=[spent[k][0] for k in run.history.iterations],
-        samples=[spent[k][1] for k in run.history.iterations],
-        distance=(
-            np.linalg.norm(path - solution, axis=1) / (np.linalg.norm(solution) or 1.0)
-        ).tolist(),
-        residual=[whole.residual(x) for x in path],
-    )
+def with_uniform_steps(cases: Sequence[Case]) -> list[Case]:
+    solution, _ = whole_game(cases[0].game, exact=cases[0].settings.exact).equilibrium()
+    changed = []
+    for case in cases:
+        central = CentralGame(case.game.players, exact=case.settings.exact)
+        steps = uniform_steps(central, case.settings.algorithm, solution)
+        changed.append(replace(case, settings=case.settings.overridden(steps=steps)))
+    return changed
 
 
 def uniform_steps(central: CentralGame, name: str, at: Array) -> StepSizes:
