@@ -41,6 +41,7 @@ class PotentialGame(WholeGame):
         ones = np.ones(len(self._row_of))
         adding = Matrix((ones, (self._row_of, np.arange(len(ones)))), (count, len(ones)))
         self._A = Matrix(adding @ self._addends)
+        self._A_transposed = self._A.T
         self._offset = summed_by(self._row_of, self._offsets, count)
         variances = _joined([one.variance for *_, one in stakes])
         self._variance = summed_by(self._row_of, variances, count)
@@ -142,7 +143,7 @@ class PotentialGame(WholeGame):
 
     def gradient(self, x: Array) -> Array:
         prices = self._slope * (self._A @ x + self._offset)
-        return np.asarray(self._P @ x + self._c + prices @ self._A)
+        return np.asarray(self._P @ x + self._c + self._A_transposed @ prices)
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         A, x = abs(self._A), np.abs(x)

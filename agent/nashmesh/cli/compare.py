@@ -106,7 +106,7 @@ def command(
     data = json.dumps({"format": 1, "runs": [_as_json(one) for one in traces]})
     (out / "comparison.json").write_text(data, encoding="utf-8")
     columns = columns_of(traces)
-    write_rows(out / "runs.csv", list(columns), zip(*columns.values(), strict=True))
+    write_rows(out / "runs.csv", list(columns), zip(*columns.values(), strict=True), "utf-8")
     if as_json:
         print(data)
     else:

@@ -48,7 +48,7 @@ def compare(
     """Solve the game for all combinations of the options that are lists or ranges.
 
     The options are those of `solve`. The table has a row for each run and recorded iteration:
-    `every` so many, or by default at steps that grow by a tenth. `workers` is the number of
+    `every` so many, or by default at steps that grow by 3%. `workers` is the number of
     processes, and -1 takes all cores. With `batch=False`, samples are those that `solve` draws.
     """
     import_extra("pandas", "experiments")

@@ -13,6 +13,7 @@ from nashmesh.config.game import Game
 from nashmesh.config.topology import is_graph
 from nashmesh.errors import InputError
 from nashmesh.first_order.algorithms import named
+from nashmesh.first_order.judging import SNAPSHOT_SPACING
 from nashmesh.settings import Settings
 
 Label = str | float | bool
@@ -20,7 +21,6 @@ Label = str | float | bool
 
 MOST_RUNS = 20_000
 MOST_ROWS = 3_000_000
-_ROWS_OF_A_RUN = 150  # at most, when only the growing steps of the history are recorded
 
 
 @dataclass(frozen=True)
@@ -109,10 +109,12 @@ def _require_distinct_names(cases: Sequence[Case]) -> None:
 
 
 def _require_room(cases: Sequence[Case], every: int | None) -> None:
-    rows = sum(
-        len(case.seeds) * (case.settings.max_iterations // every + 2 if every else _ROWS_OF_A_RUN)
-        for case in cases
-    )
+    def rows_of(iterations: int) -> int:
+        if every:
+            return iterations // every + 2
+        return min(iterations, math.ceil(math.log(iterations, SNAPSHOT_SPACING))) + 2
+
+    rows = sum(len(case.seeds) * rows_of(case.settings.max_iterations) for case in cases)
     if rows > MOST_ROWS:
         raise InputError(
             f"the table could have {rows:,} rows, and memory is allowed for {MOST_ROWS:,}: "

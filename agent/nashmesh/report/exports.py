@@ -90,8 +90,11 @@ def _write_periods(overview: Overview, folder: Path) -> Iterator[Path]:
         yield write_rows(folder / file, [*clock, *columns], rows)
 
 
-def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Path:
-    with path.open("w", encoding="utf-8-sig", newline="") as file:  # Excel needs the mark
+def write_rows(
+    path: Path, header: Sequence[str], rows: Iterable[Sequence[Cell]], encoding: str = "utf-8-sig"
+) -> Path:
+    """By default with a byte-order mark, which Excel needs."""
+    with path.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file)
         for row in [header, *rows]:
             writer.writerow(map(_as_text, row))

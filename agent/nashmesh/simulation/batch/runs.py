@@ -146,6 +146,7 @@ def _conclude(run: StackedRun, constant: Array) -> None:
         seconds.append(state.confirmation.progress)
     run.second = StackedRun(run.game, settings, players, Uncertain(constant), feasible=run.feasible)
     run.second.take(seconds, seconds[0])
+    run.second.state.others = run.state.others
 
 
 def _confirm(run: StackedRun, second: StackedRun, tell: Tell) -> None:
