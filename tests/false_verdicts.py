@@ -3,6 +3,8 @@
     python tests/false_verdicts.py 10000
     python tests/false_verdicts.py 10000 --newton
     python tests/false_verdicts.py 1000 --convex
+    python tests/false_verdicts.py 1000 --batch
+    python tests/false_verdicts.py 1000 --asynchronous
 
 Each is built round an equilibrium. Half have costs that read each other, flat directions and
 uneven noise. Half meet only in sums, and are degenerate. All are in mixed units, and some are
@@ -29,6 +31,7 @@ from nashmesh.settings import ALGORITHM_NAMES
 from random_games import in_other_units, random_units
 
 TOLERANCE, NEWTON_TOLERANCE, ITERATIONS = 1e-3, 1e-6, 400
+ASYNCHRONOUS = {"awake": 0.6, "max_delay": 3, "link_failure": 0.1, "max_iterations": 1500}
 
 
 class Case(NamedTuple):
@@ -152,20 +155,37 @@ def accepted(game, result):
         return False
 
 
-def verdicts(seed, only_newton=False, only_convex=False):
+def verdicts(seed, only=None):
     """Each verdict that nashmesh gives on a seed's games, and whether it is true."""
-    if only_newton:
+    if only == "newton":
         return verdicts_on(summed(seed, True), seed, check=False, verify=False)
-    if only_convex:
+    if only == "convex":
         return verdicts_on(convex(seed), seed, check=True, verify=True)
     case = (summed if seed % 2 else coupled)(seed // 2)
+    if only == "batch":
+        return batch_verdicts(case, seed)
+    if only == "asynchronous":
+        return verdicts_on(first_order(case), seed, check=False, verify=False, **ASYNCHRONOUS)
     dear = seed % 2 == 0 and seed % 10  # to verify, where costs read others
     given = verdicts_on(case, seed, check=True, verify=not dear)
-    return given if seed % 10 else given + verdicts(seed // 10, only_convex=True)
+    return given if seed % 10 else given + verdicts(seed // 10, only="convex")
 
 
-def verdicts_on(case, seed, check, verify):
-    options = {"tolerance": TOLERANCE, "max_iterations": ITERATIONS, "seed": seed}
+def first_order(case):
+    return case._replace(algorithm=case.algorithm.replace("newton", ALGORITHM_NAMES[0]))
+
+
+def batch_verdicts(case, seed):
+    """With samples a batch draws other numbers, so only exact runs can be set side by side."""
+    case = first_order(case)
+    options = {"algorithm": case.algorithm, "exact": True, "max_iterations": ITERATIONS}
+    agents, batch = (nashmesh.solve(case.game, batch=one, **options) for one in (False, True))
+    same = (f"the same ({agents.status})", agents.status == batch.status)
+    return [same, *verdicts_on(case, seed, check=False, verify=False, batch=True)]
+
+
+def verdicts_on(case, seed, check, verify, **more):
+    options = {"tolerance": TOLERANCE, "max_iterations": ITERATIONS, "seed": seed} | more
     try:
         solution = nashmesh.solve(case.game, algorithm=case.algorithm, **options)
     except nashmesh.InputError as error:  # every player has a point of its own, and a convex cost
@@ -190,10 +210,10 @@ def verdicts_on(case, seed, check, verify):
     return given
 
 
-def count(seeds, mapping=map, only_newton=False, only_convex=False):
+def count(seeds, mapping=map, only=None):
     """How often each verdict was given, and a line for each false one."""
     given, false = Counter(), []
-    judge = partial(verdicts, only_newton=only_newton, only_convex=only_convex)
+    judge = partial(verdicts, only=only)
     for seed, found in zip(seeds, mapping(judge, seeds), strict=True):
         given.update(verdict for verdict, _ in found)
         false += [f"game {seed}: falsely {verdict}" for verdict, true in found if not true]
@@ -207,14 +227,19 @@ if __name__ == "__main__":
     parser.add_argument("count", type=int)
     parser.add_argument("--processes", type=int)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument(
-        "--newton", action="store_true", help="only games for newton, and its verdicts"
-    )
-    parser.add_argument("--convex", action="store_true", help="only games beyond polyhedra")
+    for name, meaning in {
+        "newton": "only games for newton, and its verdicts",
+        "convex": "only games beyond polyhedra",
+        "batch": "first-order runs with all agents at once",
+        "asynchronous": "first-order runs with sleeping agents, delays and missing edges",
+    }.items():
+        parser.add_argument(
+            f"--{name}", dest="only", action="store_const", const=name, help=meaning
+        )
     arguments = parser.parse_args()
     with multiprocessing.Pool(arguments.processes, logging.disable, [logging.WARNING]) as pool:
         seeds = range(arguments.first, arguments.first + arguments.count)
-        given, false = count(seeds, pool.imap, arguments.newton, arguments.convex)
+        given, false = count(seeds, pool.imap, arguments.only)
     print(*(f"{number:>7} {verdict}" for verdict, number in sorted(given.items())), sep="\n")
     print(*false, f"{arguments.count} games, {len(false)} false verdicts", sep="\n")
     raise SystemExit(bool(false))

@@ -97,7 +97,7 @@ def test_each_kind_of_set_in_mixed_units(own, shared):
 
 @pytest.mark.long
 def test_no_verdict_on_a_random_convex_game_is_false():
-    given, false = false_verdicts.count(range(5), only_convex=True)
+    given, false = false_verdicts.count(range(5), only="convex")
     assert false == [] and given["converged (first-order)"] >= 3 and given["accepted"] >= 3
 
 

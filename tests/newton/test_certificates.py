@@ -96,7 +96,7 @@ def test_a_degenerate_problem_of_maros_and_meszaros_has_its_published_cost(solve
 
 @pytest.mark.parametrize("first", [0, *map(long, range(40, 200, 40))])
 def test_no_verdict_on_awkward_random_games_is_false(first):
-    given, false = false_verdicts.count(range(first, first + 40), only_newton=True)
+    given, false = false_verdicts.count(range(first, first + 40), only="newton")
     assert not false
     assert given["converged (newton)"] and given["infeasible (newton)"]
     assert not given["max_iterations (newton)"]
@@ -104,7 +104,7 @@ def test_no_verdict_on_awkward_random_games_is_false(first):
 
 def test_a_size_that_is_borrowed_through_dust_hides_no_error_in_a_row():
     """In this game, a coefficient of 1e-17 suggests a size of 1e16 for a free variable."""
-    assert false_verdicts.verdicts(103448, only_newton=True) == [("converged (newton)", True)]
+    assert false_verdicts.verdicts(103448, only="newton") == [("converged (newton)", True)]
 
 
 @pytest.mark.parametrize("is_shared", [False, True])

@@ -24,7 +24,11 @@ SUMMARIES = {
     "robots": "four robots stay within range of each other: curved constraints, a ball, a fee",
     "power_control": "three radio links, each with a constraint that binds only itself",
 }
-CODE = {"algorithm": "an algorithm of your own, for --algorithm mine.py:algorithm"}
+CODE = {
+    "algorithm": "an algorithm of your own, for --algorithm mine.py:algorithm",
+    "event_triggered": "an algorithm that sends its multipliers only when they have moved",
+    "zeroth_order": "an algorithm that sees payoffs, and no gradients",
+}
 """Examples that are Python files, and no games."""
 _DATA: dict[str, dict[str, Callable[[], str]]] = {
     "csv_market": {"demand.csv": made_up.demand},
