@@ -8,7 +8,7 @@ from statistics import median
 import nashmesh
 from harness import HERE, MARKET, table, timed
 from nashmesh.checking.central import CentralGame
-from nashmesh.checking.comparison import trace
+from nashmesh.experiments.traces import trace
 
 EXAMPLES = Path(nashmesh.__file__).parent / "examples"
 GAMES = [MARKET, HERE.parent / "tests" / "games" / "electricity_market_mw.toml"]

@@ -13,6 +13,8 @@ import compileall
 import batch
 import chargers
 import convergence
+import convex
+import experiments
 import large
 import live
 import markets
@@ -27,6 +29,11 @@ import sums
 BENCHMARKS = {
     "iterations": convergence.iterations,
     "answer": convergence.answer,
+    "convex": convex.games,
+    "warm": convex.warm,
+    "numpy": experiments.beside_numpy,
+    "tracking": experiments.tracking,
+    "asynchrony": experiments.asynchrony,
     "rounds": rounds.market,
     "ring": rounds.ring,
     "memory": rounds.memory,

@@ -7,7 +7,7 @@ import pytest
 
 import nashmesh
 from nashmesh.checking.central import CentralGame
-from nashmesh.checking.comparison import uniform_steps
+from nashmesh.experiments.uniform_steps import uniform_steps
 from nashmesh.first_order.algorithms import METHODS
 from nashmesh.results import PlayerResult, Result
 from random_games import random_game

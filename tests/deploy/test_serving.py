@@ -42,6 +42,15 @@ def game(tmp_path):
     return write(tmp_path / "game.toml", GAME)
 
 
+def allowance(slots, slot, name):
+    """Without a plan for the slot, that is the firm one of its last plan; beyond it, its share."""
+    last = max((k for k in slots if k <= slot and name in slots[k]), default=None)
+    if last is None:
+        return 3
+    plan = slots[last][name]
+    return plan["allowance"]["grid"] if last == slot else [*plan["ahead"]["grid"][slot - last :], 3][0]  # fmt: skip
+
+
 async def test_serve_keeps_the_limit_through_a_crash_and_takes_the_meters_inputs(
     agents, broker, game, tmp_path
 ):
@@ -56,8 +65,8 @@ async def test_serve_keeps_the_limit_through_a_crash_and_takes_the_meters_inputs
     assert "1 crash(es)" in log
     assert re.search(r"from [\d:]+: 2 agreed; grid -?[\d.]+ of 6.00 allowed at 0\.\d+", log)
     for plan in map(json.loads, (tmp_path / "plans.jsonl").read_text().splitlines()):
-        slots[plan["slot"]][plan["player"]] = plan["allowance"]["grid"]
-        assert sum(slots[plan["slot"]].get(name, 3) for name in "ab") <= 6 + 1e-9
+        slots[plan["slot"]][plan["player"]] = plan
+        assert sum(allowance(slots, plan["slot"], name) for name in "ab") <= 6 + 1e-9
     assert log.count("\nfrom ") == len(slots) >= 5
     assert "b: ev arrives" in agents.log("meters")
     statuses = [json.loads(payload) for _, payload in heard]

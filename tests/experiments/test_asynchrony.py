@@ -53,7 +53,7 @@ def observed(**options):
 
     def iterate(me, now, before):
         inbox = yield nashmesh.Send({"sent": me.iteration})
-        if me.name == "row":
+        if me.name == "p1":
             ages = [me.iteration - one["sent"] for one in inbox.values()]
             seen.append((me.memory.get("updates", 0), ages[0] if ages else np.nan))
         me.memory["updates"] = me.memory.get("updates", 0) + 1
@@ -76,6 +76,7 @@ def test_newton_refuses_it():
         nashmesh.solve(nashmesh.load(GAMES["dispatch"]), algorithm="newton", awake=0.5)
 
 
-def test_check_guarantees_nothing_under_it():
-    shown = cli("check", GAMES["dispatch"], *FLAGS, "--json").stdout
-    assert json.loads(shown)["guaranteed"] == []
+def test_an_algorithm_without_a_guarantee_says_so(caplog):
+    assert "no algorithm has a proof" in cli("check", GAMES["dispatch"], *FLAGS, code=1).stdout
+    nashmesh.solve(nashmesh.load(GAMES["dispatch"]), algorithm="sprg", max_iterations=1, **LATE)
+    assert "sprg has no guarantee under asynchrony" in caplog.text

@@ -147,9 +147,8 @@ def explodes(me, now, before):
 @pytest.mark.parametrize("stackable", [False, True])
 def test_a_diverging_run_does_not_end_the_sweep(stackable):
     wild = replace(algorithm.algorithm, iterate=explodes, name="wild", stackable=stackable)
-    table = nashmesh.compare(
-        nashmesh.load(GAMES["rotation"]), algorithm=[wild, "sprg"], steps=[{}, {"alpha": 1e9}]
-    )
+    game = nashmesh.Game(kind="quadratic", players={"a": {"Q": 1, "c": -1, "lower": -np.inf}})
+    table = nashmesh.compare(game, algorithm=[wild, "sprg"], steps=[{}, {"alpha": 1e9}])
     last = last_rows(table, "algorithm", "steps")
     assert last.status.tolist() == ["diverged", "diverged", "converged", "diverged"]
     assert last.iteration.iloc[0] == 7

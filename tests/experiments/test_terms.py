@@ -22,7 +22,7 @@ def rivals(std=0.0):
     players = {
         name: {
             "Q": M[k, k],
-            "C": {other: M[k, j] for j, other in enumerate(NAMES) if j != k},
+            "C": {other: [[M[k, j]]] for j, other in enumerate(NAMES) if j != k},
             "c": {"mean": C[k], "std": std},
         }
         for k, name in enumerate(NAMES)
@@ -134,7 +134,7 @@ def test_payoff_feedback_solves_a_game_written_as_costs():
 
 def with_costs(cost):
     players = {
-        name: {"size": 1, "cost": cost, "params": {"place": k}, "depends_on": NAMES[:k] + NAMES[k + 1 :]}
+        name: {"lower": [-10], "cost": cost, "params": {"place": k}, "depends_on": NAMES[:k] + NAMES[k + 1 :]}
         for k, name in enumerate(NAMES)
     }  # fmt: skip
     return nashmesh.Game(kind="python", players=players)

@@ -48,11 +48,8 @@ def test_it_solves_random_markets_on_any_graph(seed):
 def test_it_solves_a_game_of_devices_with_the_prices_of_newton(tmp_path):
     homes = {
         f"home{k}": {
-            "buys": ["grid"],
-            "devices": {
-                "house": {"type": "load", "power": [1 + k, 3, 2]},
-                "store": {"type": "battery", "capacity": 2 + k, "power": 1},
-            },
+            "load": {"power": [1 + k, 3, 2]},
+            "battery": {"capacity": 2 + k, "power": 1, "wear": 0.01},
         }
         for k in range(3)
     }

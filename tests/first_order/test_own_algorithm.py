@@ -33,7 +33,7 @@ def with_own(tmp_path):
 
 
 def test_the_settings_know_every_algorithm_by_the_name_it_states():
-    assert list(METHODS) == [*ALGORITHM_NAMES, "newton"]
+    assert list(METHODS) == [*ALGORITHM_NAMES, "spprg-tracking", "newton"]
 
 
 def test_the_example_solves_a_game_by_reference_and_as_an_object(mine):

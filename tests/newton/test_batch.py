@@ -75,9 +75,9 @@ def test_batches_in_real_processes_give_the_same_bits_through_kills_and_loss(tmp
     assert max(errors(result, expected("electricity_market"))) < 1e-6
 
 
-@pytest.mark.parametrize("command", ["simulate", "run"])
-def test_only_newton_takes_a_batch(tmp_path, command):
-    done = cli(command, write(tmp_path / "game.toml", SMALL_MARKET), "--batch", code=2)
+@pytest.mark.parametrize("command", [["simulate", "--loss", 0.1], ["run"]])
+def test_only_newton_takes_a_batch_over_a_network(tmp_path, command):
+    done = cli(*command, write(tmp_path / "game.toml", SMALL_MARKET), "--batch", code=2)
     assert "--batch goes with --algorithm newton" in done.stderr
 
 

@@ -23,7 +23,7 @@ class KktPoint(NamedTuple):
     """One for each value of each rule."""
 
 
-class Conditions:
+class KktConditions:
     """A variable whose size has a fee or a limit is written as p − q, which removes the kink."""
 
     def __init__(

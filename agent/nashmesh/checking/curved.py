@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nashmesh.checking import tolerances
 from nashmesh.checking.central import CentralGame
-from nashmesh.checking.conditions import Conditions, KktPoint
+from nashmesh.checking.conditions import KktConditions, KktPoint
 from nashmesh.checking.convex import minimise
 from nashmesh.checking.polyhedron import NOT_FOUND, Matrix, NoSolutionError, Polyhedron
 from nashmesh.checking.rules import Rule, rules_of
@@ -44,9 +44,11 @@ class CurvedGame(CentralGame):
         self.widths = self.join({name: one.widths for name, one in self.players.items()})
         self._bending = np.zeros(self.size)
 
-    def _conditions(self, rules: Sequence[Rule]) -> Conditions:
+    def _conditions(self, rules: Sequence[Rule]) -> KktConditions:
         players = list(self.players.values())
-        return Conditions(players, rules, {}, self.gradient, lambda x: self.jacobian(x).toarray())
+        return KktConditions(
+            players, rules, {}, self.gradient, lambda x: self.jacobian(x).toarray()
+        )
 
     def around(self, point: KktPoint) -> "CurvedGame":
         """The same game, with the tangents and the curvature of its constraints at a point."""
@@ -111,7 +113,7 @@ class CurvedGame(CentralGame):
         return np.maximum(self.around(KktPoint(x, none)).sizes(x, none), np.abs(x))
 
     def _first(
-        self, start: KktPoint, smoothings: Sequence[float], conditions: Conditions | None = None
+        self, start: KktPoint, smoothings: Sequence[float], conditions: KktConditions | None = None
     ) -> KktPoint | None:
         """An error is small only on the scales where it ended, so each solve is repeated there."""
         for smooth in smoothings:
@@ -237,13 +239,13 @@ class CurvedGame(CentralGame):
     def residual(self, x: Array) -> float:
         """‖x − proj(x − F(x))‖, with the proximal step where a cost has kinks."""
         target, players = x - self.gradient(x), list(self.players.values())
-        conditions = Conditions(
+        conditions = KktConditions(
             players, self.rules, {}, lambda at: at - target, lambda at: np.eye(len(at))
         )
         found = self._solved_once(conditions, x, self._size_at(x))
         return math.nan if found is None else float(np.linalg.norm(found - x))
 
-    def _solved_once(self, conditions: Conditions, x: Array, size: Array) -> Array | None:
+    def _solved_once(self, conditions: KktConditions, x: Array, size: Array) -> Array | None:
         start = KktPoint(x, conditions.fitted(x, np.full(len(conditions.equal), np.nan), size))
         for smooth in (0.0, 0.1):
             try:
@@ -272,7 +274,7 @@ class CurvedGame(CentralGame):
             relative = tolerances.SAMPLED_STEP if self.sampled else 1e-6
             return differences(gradient, choice, probe_steps(player, choice, relative))
 
-        conditions = Conditions([player], rules, named, gradient, hessian)
+        conditions = KktConditions([player], rules, named, gradient, hessian)
         if not isinstance(player.local, ProxSet):
             reach = tolerances.BEST_REPLY_REACH * size
             conditions.lower = np.maximum(conditions.lower, own - reach)

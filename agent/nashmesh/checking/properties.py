@@ -58,6 +58,8 @@ class Properties:
     """The constraints that bind only some of those who move them."""
     curved: list[str] = field(default_factory=list)
     """The shared constraints with functions, for which the steps are a safeguard and no proof."""
+    asynchronous: bool = False
+    """Whether the settings ask for asynchrony, under which nothing is proved."""
     promises: dict[str, str | None] = field(
         default_factory=lambda: {name: one.guarantee for name, one in METHODS.items()}, repr=False
     )
@@ -87,13 +89,16 @@ class Properties:
 def check(game: Game, settings: Settings | None = None) -> Properties:
     whole = whole_game(game, samples=_SAMPLES)
     found = _of_potential(whole) if isinstance(whole, PotentialGame) else _of_jacobian(whole)
-    promises: dict[str, str | None] = {
-        one.name: one.guarantee for one in methods(settings or game.settings)
-    }
+    settings = settings or game.settings
+    promises: dict[str, str | None] = {one.name: one.guarantee for one in methods(settings)}
+    if game.file.kind not in ("cournot", "market"):
+        del promises["spprg-tracking"]  # it has no totals to track
     if isinstance(whole, PotentialGame) and game.file.kind == "market":
         found = _with_market_facts(found, whole)
         if not first_order_takes(whole.traders):
-            promises = {name: promise for name, promise in promises.items() if promise == "sums"}
+            promises = {"newton": promises["newton"]}
+    if settings.is_asynchronous:
+        return replace(found, promises={}, asynchronous=True)
     return replace(found, promises=promises)
 
 
@@ -110,7 +115,9 @@ def require_right_gradients(central: CentralGame) -> None:
 
 
 def kinks_of(central: CentralGame) -> list[str]:
-    return kinks_among(central, list(islice(_scattered(central), _KINK_POINTS)))
+    """The segment between opposite corners crosses every kink that lies along the axes."""
+    corners = [_point_at(central, np.full(central.size, share)) for share in (0.03, 0.98)]
+    return kinks_among(central, [*corners, *islice(_scattered(central), _KINK_POINTS - 1)])
 
 
 def not_convex_at(central: CentralGame, x: Array) -> list[str]:
@@ -251,11 +258,17 @@ def _points(central: CentralGame) -> Iterator[Array]:
 
 
 def _scattered(central: CentralGame) -> Iterator[Array]:
-    rng, region = np.random.default_rng(0), central.region
+    rng = np.random.default_rng(0)
+    while True:
+        yield _point_at(central, rng.uniform(0.02, 0.98, central.size))
+
+
+def _point_at(central: CentralGame, shares: Array) -> Array:
+    """The point of the local sets that is nearest to these shares of each variable's range."""
+    region = central.region
     lower = np.where(np.isfinite(region.lower), region.lower, central.start - 2 * central.unit)
     upper = np.where(np.isfinite(region.upper), region.upper, central.start + 2 * central.unit)
-    while True:
-        parts = central.split(lower + rng.uniform(0.02, 0.98, central.size) * (upper - lower))
-        yield central.join(
-            {name: one.local.project(parts[name]) for name, one in central.players.items()}
-        )
+    parts = central.split(lower + shares * (upper - lower))
+    return central.join(
+        {name: one.local.project(parts[name]) for name, one in central.players.items()}
+    )

@@ -21,6 +21,7 @@ from nashmesh.records.status import MarketClock
 from nashmesh.report.wording import during
 from nashmesh.words import listed, quoted
 
+_NOT_PROVED = "Under asynchrony no algorithm has a proof. spprg-edge is made for it."
 _OF_MARKETS = ("conflict", "on_off", "schedule_exists")
 
 
@@ -52,6 +53,7 @@ def command(path: Path, solver: Overrides, as_json: bool) -> None:
                 f"{path}: a valid {game.file.kind} game of {len(game.names)} player(s)",
                 *describe_data(data),
                 *(_describe_market(found, game) if is_market else _describe(found)),
+                *[_NOT_PROVED] * found.asynchronous,
                 *filter(None, [advice(game.file, settings)]),
             ]
     print(json.dumps(facts) if as_json else printable("\n".join(lines)))

@@ -1,4 +1,4 @@
-"""Noticing, before any work is done, a game that `newton` would serve far better."""
+"""Noticing, before any work is done, that another algorithm would serve far better."""
 
 from collections import Counter
 
@@ -16,6 +16,8 @@ _MOST_RIVALRIES = 3_000_000  # pairs of rivals in a batch, counted from both end
 
 
 def advice(file: GameFile, settings: Settings) -> str | None:
+    if settings.is_asynchronous and settings.algorithm not in ("spprg-edge", "spprg-tracking"):
+        return f"{settings.algorithm} has no guarantee under asynchrony, and may not converge"
     if settings.by_sums or settings.tracks or settings.experimental() or not file.only_sums:
         return None
     rivals = _rivals(file)
@@ -39,7 +41,7 @@ def require_room(file: GameFile, settings: Settings) -> None:
         "algorithm" in file.solver.model_fields_set or settings.algorithm != file.solver.algorithm
     )
     if (
-        not chosen
+        not (chosen or settings.is_asynchronous)
         and (said := advice(file, settings))
         and sum(_rivals(file)) * len(file.names) > _MOST_NAMES
     ):

@@ -135,7 +135,7 @@ def _all_at_once(
     return [_trace(case, run.settings.seed, str(run.state.ending), run.waypoints) for run in runs]
 
 
-class _Part(NamedTuple):
+class _AgentsPoint(NamedTuple):
     """One agent's share of a waypoint."""
 
     x: Array
@@ -151,7 +151,7 @@ class _Recorder:
     def __init__(self, members: Sequence[Member], yardstick: Yardstick, every: int | None) -> None:
         self._yardstick, self._every, self._count = yardstick, every, len(members)
         self._decisions = _decisions(members, yardstick)
-        self._parts: dict[int, dict[int, _Part]] = {}
+        self._parts: dict[int, dict[int, _AgentsPoint]] = {}
         self.path: list[Waypoint[Measures]] = []
 
     def look(self, states: Iterable[object], *, last: bool = False) -> None:
@@ -169,7 +169,7 @@ class _Recorder:
         if self.path and iteration <= self.path[-1].iteration:
             return
         found = self._parts.setdefault(iteration, {})
-        found[agent] = _Part(x, lam, state.layout.held_at, state.samples, state.sent)
+        found[agent] = _AgentsPoint(x, lam, state.layout.held_at, state.samples, state.sent)
         if len(found) < self._count:
             return
         xs, lams, places, samples, sent = zip(*map(found.get, range(self._count)), strict=True)

@@ -1,5 +1,6 @@
 """A player of a first-order run: set up, iterate, and agree with the others on when to stop."""
 
+from nashmesh.errors import InputError
 from nashmesh.first_order import averaging, confirmation, functions, judging, set_up, soundness
 from nashmesh.first_order.algorithms import chosen
 from nashmesh.first_order.discovery import discover
@@ -23,6 +24,8 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         self, player: Player, settings: Settings, progress: FirstOrderProgress | None = None
     ) -> None:
         super().__init__(player, settings, progress)
+        if settings.tracks and player.reads:
+            raise InputError("spprg-tracking needs the players of game.members(settings)")
         self.may_take_long = player.cost.slopes is None or player.has_functions
         self.stepper: Stepper
         self._confirming: FirstOrder | None = None
@@ -88,23 +91,6 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         return {labels[slot]: (one, slot) for name, one in own for slot in slots[name]}
 
     def _run(self, nonce: int) -> Rounds[None]:
-        rounds = self._rounds(nonce)
-        return self._with_iteration(rounds) if self.player.cost.changes_with_time else rounds
-
-    def _with_iteration(self, rounds: Rounds[None]) -> Rounds[None]:
-        """Tells the cost the iteration after each round, since other agents may run in between."""
-        heard = None
-        while True:
-            told = ITERATION.set(self.progress.iteration if self.progress else 0)
-            try:
-                made = rounds.send(heard)
-            except StopIteration:
-                return
-            finally:
-                ITERATION.reset(told)
-            heard = yield made
-
-    def _rounds(self, nonce: int) -> Rounds[None]:
         if self.progress is None:
             self.progress = yield from self._set_up(nonce)
         self.resume(self.progress)
@@ -130,6 +116,7 @@ class FirstOrder(Solver[Player, FirstOrderProgress]):
         if state.confirmation:
             yield from self._confirm(state, state.confirmation)
             return state
+        ITERATION.set(state.iteration)  # each agent runs in a context of its own
         if state.iteration >= state.next_tuning:
             soundness.require_no_lasting_kink(stepper, state)
             yield from set_up.retune(stepper, state)

@@ -266,9 +266,12 @@ class Stack:
                 averaging.begin_if_slow(state)
             if ending == "converged" and checked < own.next_confirmation:
                 continue
-            if ending or (not run.feasible and feasibility_test_due(own.copy(), tolerance)):
+            asked = own.copy()  # the agents must find the test still due
+            if ending or (not run.feasible and feasibility_test_due(asked, tolerance)):
                 self._hand_back(state, [run])
                 conclude(run, self._oracle.best_constant().reshape(len(self._runs), -1)[number])
+            else:
+                own.last_feasibility_test = asked.last_feasibility_test
         return [run for run in self._runs if _is_leaving(run)]
 
     @property
