@@ -1,6 +1,7 @@
 """A researcher's experiments, beside the NumPy script that they would write instead."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from statistics import median
 import numpy as np
 
 import nashmesh
-from harness import MARKET, scratch, table, timed
+from harness import MARKET, peak_megabytes, scratch, table, timed
 from nashmesh.api import prepared, solve_here
 from nashmesh.examples import random_market
 
@@ -90,7 +91,7 @@ def one_size(companies: int, batch: bool) -> None:
     start = time.process_time()
     solve_here(*prepared(game, options | {"batch": batch, "max_iterations": last}), note)
     iteration = (reached[last] - reached[1]) / (last - 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    peak = peak_megabytes(os.getpid())
     print(json.dumps([reached[1] - start, iteration, peak]))
 
 

@@ -100,8 +100,8 @@ class CommonScale:
         """How far any snapshot of the window lies from its last."""
         last = window[-1]
         return self.owners.largest(
-            (_path(window) - last.x) / self.x,
-            (np.array([one.lam for one in window]) - last.lam) / self.lam,
+            _farthest(_path(window), last.x) / self.x,
+            _farthest(np.array([one.lam for one in window]), last.lam) / self.lam,
         )
 
 
@@ -150,6 +150,11 @@ def _beyond_rounding(change: Array, size: Array) -> Array:
 
 def _path(history: Sequence[Snapshot]) -> Array:
     return np.concatenate([one.x for one in history]).reshape(len(history), -1)
+
+
+def _farthest(path: Array, last: Array) -> Array:
+    distance: Array = np.maximum(path.max(axis=0) - last, last - path.min(axis=0))
+    return distance
 
 
 def _since(history: Sequence[Snapshot], iteration: float) -> int:

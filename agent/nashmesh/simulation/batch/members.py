@@ -20,7 +20,7 @@ from nashmesh.game.uncertainty import Uncertain
 from nashmesh.protocol.rounds import Round, Rounds
 from nashmesh.settings import Settings
 from nashmesh.simulation.batch import joining
-from nashmesh.simulation.batch.stacked_game import StackedGame
+from nashmesh.simulation.batch.stacked_game import Operator, StackedGame
 from nashmesh.solver.exchange import ABSENT
 
 T = TypeVar("T")
@@ -145,8 +145,8 @@ class StackedRun:
             np.maximum.at(largest, game.held_at, values)
             values = largest[game.held_at]
         else:
-            B = game.incidence[0].matrix
-            neighbours = (B.T @ B).minimum(0)  # −1 for each edge
+            B, width = game.incidence[0].matrix, game.incidence[0].width
+            neighbours = Operator((B.T @ B).minimum(0), width)  # −1 for each edge
             for _ in range(layout.widest):
                 values = (values - neighbours @ values) / (game.degree + 1)
         return np.split(values, game.lam_ends[1:-1])

@@ -20,23 +20,28 @@ _NONE = np.zeros(0, np.intp)
 
 
 class Operator:
-    """A sparse matrix with fast products from both sides, in place of an agent's dense one."""
+    """A sparse matrix with fast products from both sides, in place of an agent's dense one.
+
+    With a `width`, each entry stands for that many times itself along a diagonal.
+    """
 
     __array_ufunc__ = None  # so that NumPy leaves `vector @ operator` to this class
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = sparse.csr_array(matrix)
-        self.shape = self.matrix.shape
+    def __init__(self, matrix: Any, width: int = 1) -> None:
+        self.matrix, self.width = sparse.csr_array(matrix), width
+        self.shape = self.matrix.shape[0] * width, self.matrix.shape[1] * width
 
     @cached_property
     def T(self) -> "Operator":
-        return Operator(self.matrix.T)
+        return Operator(self.matrix.T, self.width)
 
     @cached_property
     def _sizes(self) -> "Operator":
-        return Operator(abs(self.matrix))
+        return Operator(abs(self.matrix), self.width)
 
     def __matmul__(self, vector: Array) -> Array:
+        if self.width > 1:
+            return (self.matrix @ vector.reshape(-1, self.width)).ravel()
         product: Array = self.matrix @ vector
         return product
 
@@ -47,7 +52,9 @@ class Operator:
         return self._sizes
 
     def repeated(self, count: int) -> "Operator":
-        return self if count == 1 else Operator(sparse.block_diag([self.matrix] * count))
+        if count == 1:
+            return self
+        return Operator(sparse.block_diag([self.matrix] * count), self.width)
 
 
 def from_blocks(
@@ -143,9 +150,16 @@ class StackedGame:
                     theirs.append(starts[other] + self.layouts[other].edges[back].slots)
                     weights.append(edge.weight)
         weight, ends = np.repeat(weights, list(map(len, ours))), np.hstack(ours + theirs)
+        # Where all hold and exchange the same, the graph's own matrix does, with less memory.
+        width = len(self.layouts[0].held)
+        alike = {len(one.held) for one in self.layouts} == set(map(len, ours[1:])) == {width}
+        if alike and width and (ends.reshape(-1, width) % width == np.arange(width)).all():
+            weight, ends = weight[::width], ends[::width] // width
+        else:
+            width = 1
         rows, signs = np.tile(np.arange(len(weight)), 2), np.repeat([1.0, -1.0], len(weight))
-        B = sparse.csr_array((signs, (rows, ends)), (len(weight), self.copies))
-        return Operator(B), Operator(B.T.multiply(weight))
+        B = sparse.csr_array((signs, (rows, ends)), (len(weight), self.copies // width))
+        return Operator(B, width), Operator(B.T.multiply(weight), width)
 
     @cached_property
     def degree(self) -> Array:
