@@ -136,6 +136,25 @@ def test_the_python_in_the_docs_runs(tmp_path):
     assert "converged" in done.stdout
 
 
+def test_the_page_of_experiments_runs(tmp_path):
+    write(tmp_path / "market.toml", examples.game_text("market"))
+    figure, own, *rest = blocks("docs/experiments.md", "python")
+    assert len(figure.splitlines()) == 5
+    script = "\n".join([figure, own, *rest])
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout.startswith("converged True"), done.stderr
+    assert (tmp_path / "figure.png").exists() and (tmp_path / "mine.png").exists()
+
+
+def test_the_robots_in_the_docs_end_where_they_say():
+    names = {}
+    exec(*blocks("docs/files.md", "python"), names)
+    x = names["solution"].x
+    assert [*x["a"], *x["b"]] == pytest.approx([-1.5, 0, 0.5, 0], abs=1e-5)
+
+
 async def test_the_hand_written_player_files_in_the_docs_solve_their_game(agents, broker, tmp_path):
     files = [
         text

@@ -46,6 +46,15 @@ def test_the_iterates_on_random_games_in_mixed_units_are_those_of_the_agents(sta
     assert len(stacked) == 1
 
 
+def test_a_large_games_laplacian_gives_the_same(monkeypatch):
+    monkeypatch.setattr("nashmesh.simulation.batch.stacked_game._MANY_COPIES", 0)
+    game, options = (
+        nashmesh.load(MARKET),
+        {"algorithm": "sprg", "exact": True, "max_iterations": 60},
+    )
+    assert_same(nashmesh.solve(game, batch=True, **options), nashmesh.solve(game, **options))
+
+
 def test_the_verdicts_are_those_of_the_agents():
     given, false = false_verdicts.count(range(30), only="batch")
     assert false == []

@@ -84,6 +84,12 @@ def test_games_with_curved_constraints_and_kinks_are_measured_too():
     assert max(row.error, row.residual, row.violation) < 1e-4
 
 
+def test_a_sweep_can_start_from_an_earlier_solution(small):
+    game = nashmesh.load(small)
+    table = nashmesh.compare(game, start=nashmesh.solve(game, exact=True), max_iterations=1)
+    assert table.error[0] < 1e-6
+
+
 def test_a_constant_batch_is_counted(small):
     table = nashmesh.compare(nashmesh.load(small), samples=[1, 7], max_iterations=10)
     last = last_rows(table, "samples_per_iteration")

@@ -11,6 +11,7 @@ def whole_game(
     game: Game, *, exact: bool = False, samples: int = 2**17
 ) -> CentralGame | PotentialGame:
     """The potential wherever there is one, since it stays sparse however many share a market."""
+    game = game.without_start()
     if game.file.only_sums:
         try:
             return PotentialGame(game.traders)

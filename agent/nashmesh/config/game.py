@@ -80,6 +80,13 @@ class Game:
         game._starts = {name: validated(WarmStartTable, one) for name, one in starts.items()}
         return game
 
+    def without_start(self) -> "Game":
+        if not self._starts:
+            return self
+        game = self._with(self.file)
+        game._starts = {}
+        return game
+
     def on_graph(self, topology: Any) -> "Game":
         """The same game on another graph: one that `topology` names, or one of NetworkX."""
         file, solver = self.file, self.file.solver

@@ -113,7 +113,7 @@ class Stack:
         state.tuning = replace(state.tuning, steps=Steps(*map(np.concatenate, parts)))
         self._curvature = np.hstack([one.curvature.own for one in tunings])
         self._degree, self._widths = np.tile(game.degree, count), np.tile(game.widths, count)
-        self._incidence = [one.repeated(count) for one in game.incidence]
+        self._laplacian = [one.repeated(count) for one in game.laplacian]
         oracle = self._oracle = _StackedOracle(runs, self._box)
         oracle.statistics, oracle.samples = state.statistics, state.samples
         oracle.previous, steps = state.previous, state.tuning.steps
@@ -230,14 +230,17 @@ class Stack:
     def _hear(self, said: Any) -> Heard:
         if not isinstance(said, Say):
             raise UserCodeError(f"{described(self._algorithm)} uses Send, so it is not stackable")
-        (B, weighted), shape = self._incidence, (said.x is not None, len(said.duals))
+        shape = said.x is not None, len(said.duals)
         if (sent := self._sent.get(shape)) is None:
             sent = self._sent[shape] = self._game.sent(with_x=shape[0], duals=shape[1])
         self.state.sent = self.state.sent.plus(sent)
         self._exchanges.on_all_links += shape[0]
         self._exchanges.on_dual_links += not shape[0]
         others = self.state.now.x[:0] if said.x is None else said.x
-        return Heard(others, [weighted @ (B @ one) for one in said.duals])
+        duals = list(said.duals)
+        for factor in self._laplacian:
+            duals = [factor @ one for one in duals]
+        return Heard(others, duals)
 
     def _without_overflow(self, step: Step) -> Step:
         """A run that has overflowed stands still until its next verdict."""

@@ -17,6 +17,7 @@ from nashmesh.game.uncertainty import Noise, Normal, Rows, Uncertain, Uniform
 from nashmesh.solver.exchange import WIRE_FLOAT
 
 _NONE = np.zeros(0, np.intp)
+_MANY_COPIES = 500_000  # of multipliers; beyond this, a value for each edge outgrows the cache
 
 
 class Operator:
@@ -160,6 +161,14 @@ class StackedGame:
         rows, signs = np.tile(np.arange(len(weight)), 2), np.repeat([1.0, -1.0], len(weight))
         B = sparse.csr_array((signs, (rows, ends)), (len(weight), self.copies // width))
         return Operator(B, width), Operator(B.T.multiply(weight), width)
+
+    @cached_property
+    def laplacian(self) -> tuple[Operator, ...]:
+        """Its factors, in the order of their use. In a large game their product is much faster."""
+        B, weighted = self.incidence
+        if self.copies < _MANY_COPIES:
+            return B, weighted
+        return (Operator(weighted.matrix @ B.matrix, B.width),)
 
     @cached_property
     def degree(self) -> Array:
