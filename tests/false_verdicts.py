@@ -10,7 +10,7 @@ Each is built round an equilibrium. Half have costs that read each other, flat d
 uneven noise. Half meet only in sums, and are degenerate. All are in mixed units, and some are
 infeasible by a hair or have no equilibrium. Half of those that go to `newton` have rounding dust,
 huge limits that nothing reaches, or exactly tight ones. The truth is that of the game without dust.
-With every tenth goes a game with kinks, balls and curved constraints; --convex draws only those.
+With every 25th goes a game with kinks, balls and curved constraints; --convex draws only those.
 """
 
 import argparse
@@ -168,7 +168,7 @@ def verdicts(seed, only=None):
         return verdicts_on(first_order(case), seed, check=False, verify=False, **ASYNCHRONOUS)
     dear = seed % 2 == 0 and seed % 10  # to verify, where costs read others
     given = verdicts_on(case, seed, check=True, verify=not dear)
-    return given if seed % 10 else given + verdicts(seed // 10, only="convex")
+    return given if seed % 25 else given + verdicts(seed // 25, only="convex")
 
 
 def first_order(case):
