@@ -13,7 +13,7 @@ import pytest
 
 from nashmesh.mqtt.local_broker import free_port
 from nashmesh.results import Result
-from support import MARKET, ROOT, SMALL_MARKET, cli, write
+from support import MARKET, ROOT, SMALL_MARKET, cli, errors, expected, write
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
 BROKER_IMAGE = os.environ.get("NASHMESH_BROKER_IMAGE")
@@ -88,6 +88,17 @@ def test_the_market_is_solved_again_and_again(tmp_path, monkeypatch):
             monkeypatch.setenv("NASHMESH_ALGORITHM", algorithm)
             compose("up", "-d")
             assert compose.result() == compose.simulated(MARKET)
+
+
+def test_tracking_solves_the_market(tmp_path, monkeypatch):
+    for name, value in {"ALGORITHM": "spprg-tracking", "EXACT": 1, "TOLERANCE": 1e-5}.items():
+        monkeypatch.setenv(f"NASHMESH_{name}", str(value))
+    with project(ROOT, tmp_path) as compose:
+        compose("up", "-d")
+        result = compose.result()
+        assert result == compose.simulated(MARKET)
+    assert max(errors(result, expected("electricity_market"))) < 1e-5
+    assert result.messages == 44 * result.rounds
 
 
 def test_killed_containers_change_nothing_and_the_page_shows_the_run(tmp_path, monkeypatch):
