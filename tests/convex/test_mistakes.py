@@ -6,6 +6,7 @@ import pytest
 import false_verdicts
 import nashmesh
 from nashmesh.config.documents import read_document
+from nashmesh.game import derivatives
 from support import FAULTS, cli
 
 KINK = FAULTS / "kink.toml"
@@ -189,3 +190,11 @@ def test_a_variable_may_be_called_function():
     own = {"variables": ["function", "form"], "Q": 1, "c": -3, "uses": {"k": {"function": 2}}}
     game = nashmesh.Game(kind="quadratic", players={"a": own}, constraints={"k": {"at_most": 2}})
     assert nashmesh.solve(game, tolerance=1e-6).x["a"] == pytest.approx([1, 3])
+
+
+def test_a_slope_that_overflows_prints_no_warning(recwarn):
+    x, function = np.array([-740.0]), lambda x: np.log(np.sum(np.exp(x)))
+    value = function(x)
+    assert derivatives.traced(function, x, value) is None
+    assert derivatives.traced_rows(function, x, np.array([value]), np.ones((1, 1))) is None
+    assert not recwarn

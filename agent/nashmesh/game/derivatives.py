@@ -21,6 +21,7 @@ def inside(x: Array, lower: Array, upper: Array) -> Array:
     return np.asarray(np.select([x == lower, x == upper], [x + shift, x - shift], x))
 
 
+@np.errstate(all="ignore")
 def traced(cost: Callable[[Any], Any], x: Array, value: float) -> Array | None:
     """The exact gradient. None if autograd cannot follow the code, or gets another `value`."""
     from nashmesh.game.tracing import value_and_gradient  # here, since autograd takes memory
@@ -34,6 +35,7 @@ def traced(cost: Callable[[Any], Any], x: Array, value: float) -> Array | None:
     return np.asarray(gradient, dtype=float) if sound and same else None
 
 
+@np.errstate(all="ignore")
 def traced_rows(
     function: Callable[[Any], Any], x: Array, values: Array, weights: Array
 ) -> Array | None:
