@@ -34,6 +34,7 @@ from nashmesh.experiments.traces import BUDGETS, Trace
 from nashmesh.experiments.uniform_steps import with_uniform_steps
 from nashmesh.first_order.algorithms import named
 from nashmesh.report.exports import write_rows
+from nashmesh.settings import StepSizes
 
 _MAX_ITERATIONS = 20_000
 
@@ -111,7 +112,9 @@ def command(
         print(data)
     else:
         _show(traces, settings.tolerance or 1e-3)
-    _draw(traces, cases, f"{path.stem}: {'uniform' if uniform else 'automatic'} steps", out)
+    given_steps = any(case.settings.steps != StepSizes() for case in cases)
+    steps = "uniform" if uniform else "given" if given_steps else "automatic"
+    _draw(traces, cases, f"{path.stem}: {steps} steps", out)
 
 
 def _varied(flags: Sequence[str]) -> dict[str, list[Any]]:
