@@ -1,5 +1,6 @@
 """All runs of a sweep, on one core or several, and their table."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -130,10 +131,12 @@ def _jobs(cases: Sequence[Case], every: int | None, workers: int) -> list[_Job]:
         if exact not in yardsticks:
             yardsticks[exact] = Yardstick(case.game, exact=exact)
         random = is_random(case) or isinstance(case.settings.algorithm, OwnAlgorithm)
-        width = -(-count // -(-workers // len(cases))) if together else 1
-        for first in range(0, count, width if random else count):
-            seeds = case.seeds[first : first + width] if random else case.seeds
-            jobs.append(_Job(replace(case, seeds=seeds), yardsticks[exact], every, random))
+        # Seeds that iterate together are divided only if a worker would otherwise be idle.
+        parts = math.ceil(workers / len(cases)) if together else count
+        width = math.ceil(count / parts) if random else count
+        for first in range(0, count, width):
+            some = replace(case, seeds=case.seeds[first : first + width])
+            jobs.append(_Job(some, yardsticks[exact], every, random))
     return jobs
 
 
