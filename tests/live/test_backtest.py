@@ -69,11 +69,14 @@ def test_energy_that_a_car_misses_is_charged_at_the_mean_price(tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize(("forecast", "is_surprised"), [("day-before", True), ("perfect", False)])
 def test_nodes_expect_the_load_of_the_day_before(tmp_path, forecast, is_surprised):
-    """On the second day, a load of 9 comes with the cheap hours, for which the cars have waited."""
+    """On the second day, a load takes the whole limit in the cheap hours, for which cars waited.
+
+    Cars that foresee it must start as soon as they arrive, though they were full just before.
+    """
     text = SITE.replace("hours = 0.25", "hours = 6").replace("energy = 2", "energy = 40")
-    path = site(tmp_path, [1, 1, 1, 1, 1, 1, 9, 9], text)
+    path = site(tmp_path, [1, 1, 1, 1, 1, 1, 10, 10], text)
     ours = backtest(path, BacktestOptions(days=2, forecast=forecast)).controllers["nashmesh"]
-    assert ours.missing == pytest.approx(80 - 12 if is_surprised else 0, abs=0.2)
+    assert ours.missing == pytest.approx(80 if is_surprised else 0, abs=0.2)
 
 
 def test_replayed_stays_replace_those_of_the_file(tmp_path):

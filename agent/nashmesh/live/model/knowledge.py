@@ -62,6 +62,9 @@ class CarNews(NamedTuple):
     counted: float = 0.0
     """What it has had of `energy` beyond its plans, as far as a later plan has counted that in."""
 
+    def is_of_a_stay_before(self, time: float) -> bool:
+        return self.since < time and self.leaves <= time
+
 
 class Knowledge:
     def __init__(

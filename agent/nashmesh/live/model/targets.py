@@ -127,6 +127,9 @@ class TargetBuilder:
         news, is_now = self._cars.get(control.variable[0]), car.mode == "now"
         if car.mode == "off":
             return control._replace(planned=0.0)
+        stay = car.stay_under_way(window)
+        if news and stay and news.is_of_a_stay_before(self._table.begins(slot + stay.begins)):
+            news = None
         if news and slot < news.first_plan:
             if not news.energy or news.leaves <= self._table.begins(slot):
                 return control._replace(planned=0.0)
@@ -134,7 +137,6 @@ class TargetBuilder:
                 urgency = Urgency.CAR_THAT_CANNOT_WAIT
                 extra = news.energy - news.counted - (0.0 if is_now else self._next(control, news))
                 return control._replace(urgency=urgency, most=most, extra_energy=extra)
-        stay = car.stay_under_way(window)
         if stay is None or not most:
             return control
         if is_now:
