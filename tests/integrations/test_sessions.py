@@ -171,3 +171,18 @@ def test_a_car_that_declines_its_offer_is_expected_to_take_nothing():
     assert one.expected_power() == 7
     one.hear_status("SuspendedEV")
     assert one.expected_power() == 0
+
+
+def test_each_transaction_is_told_as_totals_under_a_name_of_its_own():
+    one = charging(100.0)
+    for register in (103.0, 103.0):
+        one.hear_meter(7, MeterReading(register, None), 0.0)
+    one.stop(104.0, "Reboot")
+    one.start(8, 104.0, 50.0, "card")
+    assert [(told.session, told.energy, told.has_ended) for told in one.untold] == [
+        ("box/1/7", 0, False),
+        ("box/1/7", 3, False),
+        ("box/1/7", 4, False),
+        ("box/1/7", 4, True),
+        ("box/1/8", 0, False),
+    ]

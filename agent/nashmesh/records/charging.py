@@ -7,7 +7,8 @@ class SessionReading(NamedTuple):
     """Readings are totals, so one that is lost or repeated changes nothing. Times are Unix."""
 
     session: str
-    """It names one stay of one car for good, also across restarts of the node."""
+    """It names one transaction of one charger for good, also across restarts of the node. A stay
+    has several if the charger reboots in it."""
     car: str
     """The device's name in the player's table."""
     charger: str

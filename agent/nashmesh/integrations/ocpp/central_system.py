@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -23,6 +23,7 @@ from nashmesh.integrations.ocpp.server import ChargerServer
 from nashmesh.integrations.ocpp.session import ChargingSession, SavedSessions, SessionState
 from nashmesh.live.io.service import HomeState, LiveService
 from nashmesh.live.model.inputs import Values
+from nashmesh.records.charging import SessionReading
 from nashmesh.results import read_record
 
 _SHORTEST_OFFER = 2.0  # seconds, since profiles count in whole ones
@@ -37,6 +38,11 @@ class CentralSystem:
         self, service: LiveService, file: MarketPlayerFile, setup: Configuration, folder: Path
     ) -> None:
         self._service, self._table, self._endpoint = service, service.timetable, setup.endpoint
+        self.session_listeners: list[Callable[[SessionReading], None]] = []
+        """Each is called when a transaction begins or ends, and when its energy changes. After a
+        restart each gets the last readings again, also of the latest transactions that have ended.
+        A total may be lower than one from before the restart, or rise after the end: the highest
+        one holds."""
         self._path = folder / "chargers.json"
         self._saved = self._load()
         self._changed = asyncio.Event()
@@ -62,7 +68,7 @@ class CentralSystem:
         self._server = ChargerServer(self._chargers, setup.passwords, self._refuse, self._say)
         self._delivered_when_told: dict[str, float] = {}
         """The planner's `charged` counts from the last `energy` that it was given."""
-        self._has_seen_excess = self._is_telling = False
+        self._has_seen_excess = self._is_telling = self._save_is_due = False
 
         service.listeners.append(self._take_setpoints)
         service.input_listeners.append(self._hear_input)
@@ -80,13 +86,17 @@ class CentralSystem:
             while True:
                 self._changed.clear()
                 self._tell_stays(time())
-                await self._save()
+                await self._save_and_tell()
                 await self._changed.wait()
 
     def stays(self, now: float) -> dict[str, ExpectedStay]:
         """Of its cars, as they are or will be once the car is plugged in. Raises InputError."""
         stays = expected_stays(self._service.knowledge, self._table, {}, now)
         return {car: session.stay(stays[car], now) for car, session in self._sessions.items()}
+
+    def silent_chargers(self) -> list[str]:
+        """The cars whose charger is not connected, or has stopped answering."""
+        return [car for car, charger in self._charger_of.items() if charger.is_silent]
 
     # From the planner
 
@@ -187,7 +197,8 @@ class CentralSystem:
                 values[car] = {"charged": charged}
         if values:
             self._tell(values)
-        self._changed.set()  # so that the energies are saved once in a slot
+        self._save_is_due = True  # the energies are saved once in a slot
+        self._changed.set()
 
     def _tell(self, values: Values) -> None:
         self._is_telling = True  # so that it is not taken for the user's own input
@@ -208,9 +219,20 @@ class CentralSystem:
                 self._service.complain(f"{error}; set aside, so each car's stay begins anew")
         return SavedSessions()
 
+    async def _save_and_tell(self) -> None:
+        """A transaction is on the disk before it is told, so that it never gets a second name."""
+        await self._save()
+        for car, session in self._sessions.items():
+            saved = {one.session for one in self._saved.cars.get(car, SessionState()).readings}
+            while session.untold and session.untold[0].session in saved:
+                reading = session.untold.pop(0)
+                for listener in self.session_listeners:
+                    listener(reading)
+
     async def _save(self) -> None:
         states = {car: session.state.model_copy() for car, session in self._sessions.items()}
-        if (saved := SavedSessions(cars=states)) == self._saved:
+        saved, is_due, self._save_is_due = SavedSessions(cars=states), self._save_is_due, False
+        if saved == self._saved or not (is_due or _outline(saved) != _outline(self._saved)):
             return
         data = saved.model_dump_json().encode()
         try:
@@ -245,6 +267,14 @@ class CentralSystem:
     def _refuse(self, counter: str, what: str) -> None:
         self._service.count(counter)
         self._service.complain(f"refused {what[:300]}")
+
+
+def _outline(saved: SavedSessions) -> object:
+    """All but the energies, which change with every reading."""
+    return [
+        (one.is_plugged, one.wanted, one.leaves, one.transaction, one.is_in_transaction)
+        for one in saved.cars.values()
+    ]
 
 
 def _date(unix_time: float) -> str:

@@ -45,6 +45,7 @@ class ChargePoint:
         self._name, self._heartbeat, self._say = name, heartbeat, say
         self._retry_seconds, self._defaults_asked_at = _RETRY_AFTER * heartbeat, -math.inf
         self.socket: Connection | None = None
+        self._rpc: RpcEndpoint | None = None
         self.refuses_default = self.refuses_profiles = False
         self._form: ProfileForm | None = None
         self._takes_two_periods = True
@@ -55,6 +56,10 @@ class ChargePoint:
         self._sent: dict[int, tuple[int, Offer]] = {}
         self._start_asked_at: dict[int, float] = {}
         self._wake, self._has_spoken = asyncio.Event(), asyncio.Event()
+
+    @property
+    def is_silent(self) -> bool:
+        return self.socket is None or self._rpc is None or self._rpc.is_silent
 
     def wake(self) -> None:
         """A session's target has changed."""
@@ -75,7 +80,7 @@ class ChargePoint:
             "FirmwareStatusNotification": lambda _: {},
             "SecurityEventNotification": lambda _: {},
         }
-        rpc = RpcEndpoint(socket, handlers, on_junk, _ANSWER_SECONDS)
+        rpc = self._rpc = RpcEndpoint(socket, handlers, on_junk, _ANSWER_SECONDS)
         self.socket, self._is_set_up = socket, False
         self._has_spoken.clear()
         for session in self._sessions.values():
@@ -116,7 +121,7 @@ class ChargePoint:
         known = [self._last_transaction, *(s.state.transaction for s in self._sessions.values())]
         self._last_transaction = max(max(known) + 1, int(time()) // 2)
         if session:
-            session.start(self._last_transaction, register, began)
+            session.start(self._last_transaction, register, began, message["idTag"])
         return _ACCEPTED | {"transactionId": self._last_transaction}
 
     def _on_stop(self, message: Payload) -> Payload:

@@ -57,6 +57,8 @@ class RpcEndpoint:
         self._socket, self._handlers, self._on_junk = socket, handlers, on_junk
         self._timeout, self._ids = timeout, count(1)
         self._awaited: dict[str, asyncio.Future[Payload | None]] = {}
+        self.is_silent = False
+        """Whether a call has gone unanswered, and nothing has come since."""
 
     async def listen(self) -> None:
         """Until it raises ConnectionClosed."""
@@ -72,6 +74,9 @@ class RpcEndpoint:
             async with asyncio.timeout(self._timeout):
                 await self._socket.send(json.dumps([MessageType.Call, number, action, payload]))
                 result: Payload | None = await answer
+        except TimeoutError:
+            self.is_silent = True
+            raise
         finally:
             del self._awaited[number]
         if result is not None and (error := _violation(MessageType.CallResult, action, result)):
@@ -81,6 +86,7 @@ class RpcEndpoint:
 
     def _take(self, frame: str | bytes) -> list[Any] | None:
         """Returns the reply, if one is due."""
+        self.is_silent = False
         try:
             message = json.loads(frame, parse_float=Decimal)  # for the schemas' multipleOf 0.1
         except (ValueError, RecursionError, ArithmeticError):

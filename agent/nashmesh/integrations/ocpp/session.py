@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from time import time
 from typing import Literal
 
 from pydantic import ConfigDict, Field
@@ -12,6 +13,7 @@ from nashmesh.integrations.cars import ExpectedStay
 from nashmesh.integrations.ocpp.meter_values import MeterReading
 from nashmesh.integrations.ocpp.profiles import Offer
 from nashmesh.records.base import Record
+from nashmesh.records.charging import SessionReading
 
 _PLUGGED = {"Preparing", "Charging", "SuspendedEV", "SuspendedEVSE", "Finishing"}
 _UNPLUGGED = {"Available", "Reserved"}
@@ -40,6 +42,8 @@ class SessionState(Record):
     is_in_transaction: bool = False
     began: float | None = None
     """On the charger's clock."""
+    readings: tuple[SessionReading, ...] = ()
+    """The last reading of each of the latest transactions."""
 
 
 class SavedSessions(Record):
@@ -81,6 +85,8 @@ class ChargingSession:
         self._over: tuple[float, float] | None = None
         """When it was first seen to draw too much, and what was offered then."""
         self._unused_since = math.inf
+        self.untold = list(state.readings)
+        """The readings that the listeners have yet to get."""
 
     @property
     def remaining(self) -> float:
@@ -115,10 +121,17 @@ class ChargingSession:
         elif status in _PLUGGED:
             self._plug_in()
 
-    def start(self, transaction: int, register: float | None, began: float | None) -> None:
+    def start(
+        self, transaction: int, register: float | None, began: float | None, card: str = ""
+    ) -> None:
         state = self.state
         if state.is_in_transaction:  # its end was never reported
             self._count(register)
+            self._note_reading(0.0, has_ended=True)
+        charger, now = str(self.wiring.charger), time()
+        name = f"{charger}/{self.wiring.connector}/{transaction}"
+        self.untold.append(SessionReading(name, self.car, charger, card, now, now, 0.0))
+        state.readings = (*state.readings[-7:], self.untold[-1])
         state.transaction, state.is_in_transaction, state.began = transaction, True, began
         state.meter, self.accepted, self._was_stopped_by_hand = register, Offer(), False
         if self.status not in _UNPLUGGED:
@@ -127,6 +140,7 @@ class ChargingSession:
 
     def stop(self, register: float | None, reason: str | None) -> None:
         self._count(register)
+        self._note_reading(0.0, has_ended=True)
         self.state.is_in_transaction, self.accepted, self.power = False, Offer(), 0.0
         self._was_stopped_by_hand = reason in (None, "Local", "UnlockCommand", "EmergencyStop")
         if reason == "EVDisconnected":
@@ -221,10 +235,11 @@ class ChargingSession:
 
     def _unplug(self) -> None:
         state = self.state
+        self._note_reading(0.0, has_ended=True)
         state.is_in_transaction, self.power, self._over = False, 0.0, None
         if state.is_plugged:
             event = f"{self.car} is unplugged, and has had {state.delivered:.2f} kWh"
-            self.state = SessionState(transaction=state.transaction)
+            self.state = SessionState(transaction=state.transaction, readings=state.readings)
             self.is_news, self.ignores_profiles, self.accepted = True, False, Offer()
             self._on_change(event)
 
@@ -237,10 +252,20 @@ class ChargingSession:
             state.meter = register
         energy, had_need = max(register - state.meter, 0.0), self.remaining > 0
         state.meter, state.delivered = max(register, state.meter), state.delivered + energy
+        if energy:
+            self._note_reading(energy)
         if had_need and not self.remaining:
             self.is_news = True
             self._on_change(f"{self.car} has had its {state.delivered:.2f} kWh")
         return energy
+
+    def _note_reading(self, energy: float, has_ended: bool = False) -> None:
+        state = self.state
+        if state.readings and not (last := state.readings[-1]).has_ended:
+            last = last._replace(time=time(), energy=last.energy + energy, has_ended=has_ended)
+            state.readings = (*state.readings[:-1], last)
+            self.untold.append(last)
+            self._on_change(None)
 
     def _note_power(self, power: float, now: float) -> None:
         """A car takes some seconds to follow, so one high reading proves nothing."""
