@@ -16,7 +16,14 @@ import numpy as np
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array, Indices, Mask
 from nashmesh.game.sparse import Sparse, summed_by
-from nashmesh.newton.linear import LARGEST_DENSE, SMALL, Solve, definite_solver, solver
+from nashmesh.newton.linear import (
+    LARGEST_DENSE,
+    SMALL,
+    Solve,
+    definite_solver,
+    inverse_form,
+    solver,
+)
 from nashmesh.newton.problem import QuadraticProgram
 from nashmesh.newton.tolerances import PIVOT_ROUNDING
 
@@ -154,9 +161,8 @@ class KktSystem:
         for number, block in enumerate(self._structure.blocks):
             size = len(block.shared)
             if len(block.unknowns):
-                border = block.border.times(self._factors)
-                dense = border.scaled(self._scale[block.unknowns]).dense()
-                response = dense.T @ self._solver(number)(dense)
+                border = block.border.times(self._factors).scaled(self._scale[block.unknowns])
+                response = inverse_form(border, self._solver(number))
             else:
                 response = np.zeros((size, size))
             corner = block.corner.times(self._factors)
@@ -262,6 +268,8 @@ def _groups(p: QuadraticProgram, unknown: Mask) -> Indices:
         # Each block should be too large for a dense matrix, which would waste its sparsity.
         sizes, enough = np.bincount(component, unknown), _BLOCK_NUMBERS // shared
         number = (np.cumsum(sizes) - sizes) // max(enough, 2 * LARGEST_DENSE)
+        if sizes[number == number[-1]].sum() <= LARGEST_DENSE:  # the rest joins the last block
+            number = np.minimum(number, number[number < number[-1]].max(initial=0))
     else:  # small components are gathered, since each block costs a few calls
         sizes = np.bincount(component)
         large = sizes >= SMALL

@@ -16,6 +16,7 @@ LARGEST_DENSE = 700
 SMALL = 64
 """Up to so many unknowns, pivoting is more accurate than Cholesky's method, and as quick."""
 _FULL = 0.3  # of its entries; a sparse solver would then only be slower
+_NEARLY_EMPTY = 0.03  # of its entries; a sparse product is then quicker than a dense one
 _SMALLEST_SPLIT = 26  # unknowns; for fewer, the calls would take longer than the arithmetic
 
 Solve = Callable[[Array], Array]
@@ -49,7 +50,26 @@ def definite_solver(matrix: Sparse) -> Solve:
     if SMALL < matrix.shape[0] <= LARGEST_DENSE:
         with suppress(np.linalg.LinAlgError):  # rounding has made it indefinite
             return _cholesky_solver(matrix.dense())
+    size = matrix.shape[0]
+    is_sparse = size > LARGEST_DENSE and len(matrix.values) <= _FULL * size**2
+    if is_sparse and (solve := _symmetric_sparse_solver(matrix)):
+        return solve
     return solver(matrix)
+
+
+def _symmetric_sparse_solver(matrix: Sparse) -> Solve | None:
+    """Pivots on the diagonal give sparser factors. None if rounding makes one of them negative."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    if not np.isfinite(matrix.values).all():
+        return None
+    whole = sparse.csc_array((matrix.values, (matrix.rows, matrix.columns)), matrix.shape)
+    try:
+        factors = splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    return factors.solve if (factors.U.diagonal() > 0).all() else None
 
 
 def _cholesky_solver(matrix: Array) -> Solve:
@@ -82,6 +102,18 @@ def _inverse_cholesky_factor(matrix: Array) -> Array:
     second = inverse[half:, half:] = _inverse_cholesky_factor(schur_complement)
     inverse[half:, :half] = -second @ (below @ first)
     return inverse
+
+
+def inverse_form(border: Sparse, solve: Solve) -> Array:
+    """BᵀM⁻¹B, where `solve` is that of M."""
+    height, width = border.shape
+    if height <= LARGEST_DENSE or len(border.values) > _NEARLY_EMPTY * height * width:
+        dense = border.dense()
+        return dense.T @ solve(dense)
+    from scipy import sparse
+
+    transposed = sparse.csr_array((border.values, (border.columns, border.rows)), (width, height))
+    return np.asarray(transposed @ solve(transposed.toarray().T))
 
 
 def solved(matrix: Array, right: Array) -> Array:

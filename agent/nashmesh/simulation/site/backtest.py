@@ -12,6 +12,7 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
+import numpy as np
 from pydantic import Field
 
 from nashmesh.config.game import Game
@@ -32,6 +33,7 @@ log = logging.getLogger(__name__)
 
 MAX_DAYS, MAX_HOMES = 3_660, 200
 _LONGEST_HOURS = 6
+_KEPT_BYTES = 30_000_000  # glibc adapts to blocks of up to 32 MiB
 _SOME_TIME = 1.7e9  # for a game without a `start`
 
 Progress = Callable[[int, int], None]
@@ -64,6 +66,7 @@ def backtest(
     on_progress: Progress = lambda done, total: None,
 ) -> Backtest:
     """Raises InputError before it starts."""
+    _keep_freed_memory()
     scenario = _scenario(path, options, sessions)
     table, done = scenario.timetable, 0
     parts = _parts(scenario.first, _slots(options.days, table), _slots(1, table), options.workers)
@@ -85,6 +88,14 @@ def backtest(
         units=units.model_dump(exclude_none=True) if units else {},
         controllers={name: result_of([one[name] for one in tallies]) for name in tallies[0]},
     )
+
+
+def _keep_freed_memory() -> None:
+    """Once glibc has seen a block this large freed, it keeps smaller ones for reuse.
+
+    Otherwise it gives each iteration's arrays back to the system, which takes a fifth of the time.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def _slots(days: float, table: Timetable) -> int:
