@@ -57,6 +57,7 @@ MAY_IMPORT = {
 LIVE_DRIVERS = {
     "nashmesh.live.io.service",
     "nashmesh.live.io.announcing",
+    "nashmesh.live.io.announced_values",
     "nashmesh.live.io.folder",
 }
 """The only modules of live operation that have sockets, a clock or a disk."""

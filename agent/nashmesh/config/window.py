@@ -1,6 +1,5 @@
 """The periods of a market game by the clock, and the values that its files give for them."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
@@ -93,8 +92,8 @@ class Window(Horizon):
             raise InputError(
                 f"must be a period's number, not {quoted(written)}; times need `start` in the game"
             )
-        if clock := re.fullmatch(r"([01]?\d|2[0-4]):([0-5]\d)(:00)?", written):
-            return ClockTime(int(clock[1]), int(clock[2]))
+        if clock := ClockTime.read(written):
+            return clock
         when = read_time(written, self.zone)
         return self.first + (when.timestamp() - self.begins) / (3600 * self.hours)
 
@@ -107,13 +106,13 @@ def _number(written: object) -> float:
     return float(written)
 
 
-def read_time(text: str, zone: tzinfo | None) -> datetime:
+def read_time(text: str, zone: tzinfo | None, first_year: int = 1971) -> datetime:
     """In ISO 8601. Without an offset it is on the clock of `zone`."""
     try:
         when = datetime.fromisoformat(text)
     except ValueError:
         raise InputError(f"must be {_A_TIME}, not {quoted(text[:40])}") from None
-    if not 1970 < when.year < 3000:
+    if not first_year <= when.year < 3000:
         raise InputError(f"the year {when.year} is out of range")
     when = when if when.tzinfo else when.replace(tzinfo=zone or UTC)
     if when.replace(fold=1).timestamp() < when.timestamp():

@@ -6,18 +6,20 @@
 The shortfall costs `shortfall_cost` a unit. Without that key, only a live plan may have any.
 Where `min_power` keeps it from hitting `energy`, it gets less than h × min_power more.
 
+A state of charge sets the need: energy = capacity × (target − soc) / 100, with both in percent.
+
 A live plan prefers earlier periods, since a late cut is final: energy costs `delay_cost` more for
 each hour of waiting, and that cost rises faster in the last hours of a stay.
 """
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from nashmesh.devices.base import DeviceState
+from nashmesh.devices.base import DeviceState, clamped
 from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.horizon import Amount, Horizon, Moment
 from nashmesh.devices.program import ProgramBuilder
@@ -25,7 +27,7 @@ from nashmesh.devices.stays import Stay, Visitor
 from nashmesh.game.accounts import CarStay
 from nashmesh.game.arrays import Array, Indices
 from nashmesh.game.on_off_rules import LeastPower
-from nashmesh.settings.table import NonNegative, Table
+from nashmesh.settings.table import NonNegative, Number, Table
 
 _ROUNDING = 1e-9
 _FULL = 1e-6
@@ -46,6 +48,11 @@ def _charger_id(written: object) -> str:
     if not text.isprintable():
         raise ValueError("must be printable")
     return text
+
+
+def energy_between(soc: float, target: float, capacity: float) -> float:
+    """What brings a car from one state of charge to another. Both are in percent."""
+    return capacity * max(target - soc, 0.0) / 100
 
 
 class Wiring(Table):
@@ -86,6 +93,34 @@ class Car(Visitor, Wiring):
     mode: Literal["plan", "now", "off"] = "plan"
     """For the stay that is under way, or else the next."""
     delay_cost: NonNegative | None = None
+    capacity: Annotated[Number, Field(gt=0)] | None = None
+    """The energy that charges it from 0 to 100%."""
+    target: Annotated[float, Field(ge=0, le=100)] = 100.0
+    soc: Annotated[float, Field(ge=0, le=100)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _energy_from_soc(cls, table: Any, info: ValidationInfo) -> Any:
+        """Live, `energy` is what the node has worked out since, and so it counts."""
+        if not isinstance(table, dict) or "soc" not in table:
+            return table
+        if "capacity" not in table:
+            raise ValueError("soc needs capacity, the energy that charges the car from 0 to 100%")
+        if "energy" in table:
+            if isinstance(info.context, Horizon) and not info.context.lenient:
+                raise ValueError("give either energy or soc")
+            return table
+        numbers = table["soc"], table.get("target", 100.0), table["capacity"]
+        is_sound = all(isinstance(one, int | float) and 0 <= one <= 1e15 for one in numbers)
+        return table | {"energy": energy_between(*numbers) if is_sound else 0.0}  # a key's error
+
+    @model_validator(mode="after")
+    def _has_a_target_in_percent(self) -> Self:
+        if 0 < self.target <= 1:
+            raise ValueError(f"target is in percent, so write {100 * self.target:g}")
+        if "target" in self.model_fields_set and self.capacity is None:
+            raise ValueError("target needs capacity, the energy that charges it from 0 to 100%")
+        return self
 
     @model_validator(mode="after")
     def _keeps_its_chargers_least_current(self) -> Self:
@@ -169,6 +204,9 @@ class Car(Visitor, Wiring):
 
     def rated_power(self) -> float:
         return float(np.max(self.power))
+
+    def reading(self, key: str, value: float, known: Mapping[str, Any]) -> float:
+        return clamped(value, 100.0, 100.0) if key == "soc" else super().reading(key, value, known)
 
     def after_drawing(self, horizon: Horizon, energy: float) -> DeviceState:
         """What it missed in one stay is not owed in the next."""

@@ -1,5 +1,6 @@
 """The periods that a plan covers, and the types of keys whose values depend on them."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,24 @@ class ClockTime(NamedTuple):
 
     hour: int
     minute: int
+
+    @classmethod
+    def read(cls, text: str) -> "ClockTime | None":
+        """None unless the text is like "07:00"."""
+        found = re.fullmatch(r"([01]?\d|2[0-4]):([0-5]\d)(:00)?", text)
+        return cls(int(found[1]), int(found[2])) if found else None
+
+    def on(self, day: date, zone: tzinfo | None) -> float:
+        """As a Unix time."""
+        midnight = datetime.combine(day, time(), zone or UTC)
+        return (midnight + timedelta(hours=self.hour, minutes=self.minute)).timestamp()
+
+    def after(self, unix_time: float, zone: tzinfo | None) -> float:
+        """The Unix time at which the clock next shows this."""
+        today = datetime.fromtimestamp(unix_time, zone or UTC).date()
+        if (when := self.on(today, zone)) > unix_time:
+            return when
+        return self.on(today + timedelta(days=1), zone)
 
 
 @dataclass(frozen=True)
@@ -58,9 +77,7 @@ class Horizon(ABC):
     def period_at(self, day: date, clock: ClockTime) -> float:
         """In periods after the beginning of the game."""
         assert self.begins is not None
-        midnight = datetime.combine(day, time(), self.zone or UTC)
-        when = midnight + timedelta(hours=clock.hour, minutes=clock.minute)
-        return self.first + (when.timestamp() - self.begins) / (3600 * self.hours)
+        return self.first + (clock.on(day, self.zone) - self.begins) / (3600 * self.hours)
 
     def next_time(self, clock: ClockTime, after: float) -> float:
         """When the clock next shows this. Both are in periods after the beginning of the game."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from nashmesh.devices.ev import Car
+from nashmesh.devices.horizon import ClockTime
 from nashmesh.live.model import inputs
 from nashmesh.live.model.inputs import Values
 from nashmesh.live.model.knowledge import Knowledge
@@ -21,8 +22,9 @@ class ExpectedStay(NamedTuple):
 def expected_stays(
     knowledge: Knowledge, table: Timetable, values: Values, now: float
 ) -> dict[str, ExpectedStay]:
-    """By the file, with these values on top. Raises InputError while its series cannot be read.
+    """By the weekly schedule in force, with these values on top.
 
+    Raises InputError while the file's series cannot be read.
     A car that has no stay ahead is expected to leave at the end of the horizon.
     """
     slot = table.slot_at(now)
@@ -41,4 +43,6 @@ def time_of_leaving(written: object, table: Timetable, now: float) -> float:
     """For the `leaves` of an input that has been taken, where 0 stands for now."""
     if written == 0:
         return now
+    if isinstance(written, str) and (clock := ClockTime.read(written)):
+        return inputs.next_time(clock, now, table)
     return inputs.stay_time("leaves", written, table.first_unplanned(now), table)

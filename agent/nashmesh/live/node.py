@@ -56,7 +56,7 @@ class LiveNode:
         self.planner = Planner(home, timetable, _promises(journal), random, eligibility)
         self.new_statement: ShareStatement | None = None
         self.input_listeners: list[Callable[[Values], None]] = []
-        """Each is called with every input that has been taken, but for the meter's readings."""
+        """Each is called with every input that has been taken, as `Taken.values` has it."""
         self.disk_problem: str | None = None
         self.broker_problem: str | None = None
         """Set by the driver, if our calls would be heard although we could not keep a plan."""
@@ -123,8 +123,12 @@ class LiveNode:
         except ImplausibleError:
             self.fast_loop.meter.trust.note_implausible(now.steady)
             raise
-        if others and self.home.take(others, now.wall):
-            self._note_news(now)
+        if others:
+            plans = self.planner.commit.promises.plans
+            others, has_changed = self.home.take(others, now.wall, plans)
+            if has_changed:
+                self._note_news(now)
+                self._renew_targets(now)
         if others:  # a car's stay may have changed within the slot
             for device in (name for name, keys in others.items() if keys.keys() & _NEW_STAY):
                 self.fast_loop.uptake.forget(device)
@@ -275,6 +279,7 @@ class LiveNode:
                 "voted": list(promises.voted),
                 "plans": list(promises.plans.values()),
                 "known": home.knowledge.known,
+                "lasting": home.knowledge.lasting,
                 "announced": home.news.announced,
                 "members": home.shares.state,
                 "time": self._now.wall,
@@ -345,7 +350,8 @@ class LiveNode:
         for device, keys in values.items():
             for key, value in keys.items():
                 is_reading = key in inputs.READINGS and not isinstance(value, list)
-                if is_reading and (device, key) not in self._had_values:
+                is_timed = inputs.is_timed(value) or value == inputs.WITHDRAWN
+                if (is_reading or is_timed) and (device, key) not in self._had_values:
                     first.setdefault(device, {})[key] = value
         if not first:
             raise StaleError("the broker had retained it, so its age is unknown")

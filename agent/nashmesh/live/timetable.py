@@ -122,12 +122,16 @@ class Timetable:
 
     def window(self, sources: Sources, slot: int) -> Window:
         """In a trial, a game with a `start` goes through its own first periods again and again."""
-        clock, begins = self.clock, None
-        if clock.start and self._real_time:
-            begins = self.begins(slot)
-        elif clock.start:
-            begins = clock.window(sources, slot % clock.periods).begins
-        return clock.window(sources, self.period(slot), begins, lenient=True)
+        begins = self.game_time(slot) if self.clock.start else None
+        return self.clock.window(sources, self.period(slot), begins, lenient=True)
+
+    def game_time(self, slot: float) -> float:
+        """The Unix time that the game's clock shows so far into a slot. A trial speeds it up."""
+        clock = self.clock
+        if self._real_time or not clock.start:
+            return slot * self.seconds
+        start = read_time(clock.start, clock.zone).timestamp()
+        return start + 3600 * clock.hours * (slot % clock.periods)
 
     @cached_property
     def _real_time(self) -> bool:

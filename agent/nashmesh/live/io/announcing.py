@@ -1,14 +1,16 @@
-"""Publishing an operator's announcements, and making sure that the broker has taken them."""
+"""Publishing announcements and forecasts, and making sure that the broker has taken them."""
 
 import asyncio
 import json
 import math
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from time import time
 
-from nashmesh.errors import InputError, RefusedError
+from nashmesh.config.documents import require_known
+from nashmesh.config.members import Roster
+from nashmesh.errors import InputError, RefusedError, UnreachableError
 from nashmesh.live.agreement.membership import ShareStatement
 from nashmesh.live.model.news import MAX_VALUES, Announcement
 from nashmesh.mqtt.broker import Broker
@@ -16,19 +18,23 @@ from nashmesh.mqtt.client import Session
 from nashmesh.mqtt.topics import Topics
 from nashmesh.mqtt.transport import Connection
 from nashmesh.records.status import Status
+from nashmesh.words import listed
 
 _CONNECT_SECONDS, _ECHO_SECONDS, _RETAINED_SECONDS = 5.0, 3.0, 0.3
+_ANSWER_SECONDS = 3.0
 _WITHDRAWN = b'{"withdrawn": true}'
 
 
 class Announcer:
-    """An operator's connection. `heard` has the last payload of each topic."""
+    """The connection of an operator, or else of a `home`. `heard` has each topic's last payload."""
 
-    def __init__(self, broker: Broker, run_id: str) -> None:
-        self.topics = Topics(run_id, broker.topic_prefix)
+    def __init__(self, broker: Broker, run_id: str, home: str | None = None) -> None:
+        self.topics, self._home = Topics(run_id, broker.topic_prefix), home
         self.heard: dict[str, bytes] = {}
         of = self.topics.of
         filters = [of("market", None, None), of("members"), of("share", None), of("status", None)]
+        if home is not None:
+            filters = [of("input", home, None, None)]
         session = Session(broker.own_id(), filters, self._hear, any_filter=True)
         self._connection = Connection(broker, session)
 
@@ -52,6 +58,28 @@ class Announcer:
                     found.update(live.markets, *(record.markets for record in live.recent))
         return found
 
+    def chosen_market(self, market: str | None, known: Collection[str]) -> str:
+        """It may be left out if there is only one. Without any `known`, the players' count."""
+        names = sorted(known or self.markets())
+        if market is None:
+            if len(names) != 1:
+                raise InputError(f"name the market{f': {listed(names)}' if names else ''}")
+            return names[0]
+        if names:
+            require_known((), "market", [market], dict.fromkeys(names))
+        return market
+
+    async def announce_members(self, roster: Roster) -> list[str]:
+        """Returns the members, present and former, who have not answered in time."""
+
+        def silent() -> list[str]:
+            everybody = [*roster.members, *roster.former]
+            return [one for one in everybody if not self.has_statement(one, roster.version)]
+
+        await self.publish(self.topics.of("members"), roster.model_dump_json().encode())
+        await wait_until(lambda: not silent(), _ANSWER_SECONDS)
+        return silent()
+
     def has_statement(self, player: str, version: int) -> bool:
         with suppress(KeyError, ValueError):
             payload = self.heard[self.topics.of("share", player)]
@@ -59,21 +87,44 @@ class Announcer:
         return False
 
     async def announce(self, market: str, key: str, news: Announcement | None) -> None:
-        """A series is joined to the one before it, since the broker retains only the last."""
         topic = self.topics.of("market", market, key)
+        await self.publish(topic, self._joined_payload(topic, news))
+
+    async def give_input(
+        self, device: str, key: str, value: Announcement | None, is_write_only: bool
+    ) -> None:
+        """To the home. A login that `is_write_only` may send inputs, but does not hear them back.
+
+        A series is retained, so that a node that is off gets it later. A number has no time.
+        """
+        topic = self.topics.of("input", self._home, device, key)
+        payload, retain = self._joined_payload(topic, value), not value or value.begins is not None
+        if not retain:  # or the series that the number replaces would come back with a restart
+            self._connection.publish([(topic, _WITHDRAWN)], retain=True)
+        if not is_write_only:
+            await self.publish(topic, payload, retain)
+            return
+        self._connection.publish([(topic, payload)], retain)
+        await asyncio.sleep(_RETAINED_SECONDS)
+        if self._connection.losses:
+            raise UnreachableError(f"the broker at {self._connection.broker.url} hung up")
+
+    def _joined_payload(self, topic: str, news: Announcement | None) -> bytes:
+        """A series is joined to the one before it, since the broker retains only the last."""
         if news and news.begins is not None:
             with suppress(InputError):
                 news = _joined(Announcement.read(self.heard.get(topic, b""), time(), UTC), news)
-        await self.publish(topic, _payload(news))
+        return payload_of(news)
 
-    async def publish(self, topic: str, payload: bytes) -> None:
+    async def publish(self, topic: str, payload: bytes, retain: bool = True) -> None:
         """Raises RefusedError unless it comes back, since an access list drops it silently."""
         self.heard.pop(topic, None)
-        self._connection.publish([(topic, payload)], retain=True)
+        self._connection.publish([(topic, payload)], retain)
         if not await wait_until(lambda: self.heard.get(topic) == payload, _ECHO_SECONDS):
+            folder = "`operator`" if self._home is None else f"`homes` for {self._home}"
             raise RefusedError(
                 f"the broker at {self._connection.broker.url} did not take {topic}: "
-                "with --secure, only the login in the site's folder `operator` may announce"
+                f"with --secure, only the login in the site's folder {folder} may announce that"
             )
 
     def _hear(self, topic: str, payload: bytes, _retained: bool) -> None:
@@ -108,7 +159,7 @@ def _joined(before: Announcement | None, news: Announcement) -> Announcement:
     return Announcement(values=earlier[::-1] + news.values, begins=begins, seconds=news.seconds)
 
 
-def _payload(news: Announcement | None) -> bytes:
+def payload_of(news: Announcement | None) -> bytes:
     if news is None:
         return _WITHDRAWN
     if news.begins is None:

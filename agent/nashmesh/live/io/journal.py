@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from nashmesh.live.agreement.membership import MembershipState
 from nashmesh.live.model.knowledge import Known
+from nashmesh.live.model.lasting import LastingInputs
 from nashmesh.live.model.news import Announced
 from nashmesh.live.timetable import Term, Timetable
 from nashmesh.records.base import Record
@@ -13,13 +14,14 @@ from nashmesh.records.live import Plan
 
 
 class Journal(Record):
-    format: Literal[3] = 3
+    format: Literal[4] = 4
     player: str
     run_id: str
     slot_seconds: float
     voted: list[int] = Field(default_factory=list)
     plans: list[Plan] = Field(default_factory=list)
     known: Known = Field(default_factory=Known)
+    lasting: LastingInputs = Field(default_factory=LastingInputs)
     announced: Announced = Field(default_factory=dict)
     members: MembershipState = Field(default_factory=MembershipState)
     time: float | None = None
@@ -30,13 +32,16 @@ class Journal(Record):
     @model_validator(mode="before")
     @classmethod
     def _from_earlier_formats(cls, document: Any) -> Any:
-        """Format 2 had no loans. Format 1 had only the last slot voted for, as `settled`."""
+        """Format 3 had no `lasting`, and format 2 had no loans either.
+
+        Format 1 had only the last slot voted for, as `settled`.
+        """
         if isinstance(document, dict) and document.get("format") == 1:
             if isinstance(last := document.get("settled"), int):
-                return document | {"format": 3, "voted": [last - 2, last - 1, last]}
+                return document | {"format": 4, "voted": [last - 2, last - 1, last]}
             raise ValueError("settled must be the number of a slot")
-        if isinstance(document, dict) and document.get("format") == 2:
-            return document | {"format": 3}
+        if isinstance(document, dict) and document.get("format") in (2, 3):
+            return document | {"format": 4}
         return document
 
     @classmethod
@@ -62,5 +67,10 @@ class Journal(Record):
         )
         if found is None:
             return fresh
-        kept = {"announced": found.announced, "members": found.members.timeless()}
-        return fresh.model_copy(update=kept | {"known": found.known.timeless()})
+        kept = {
+            "announced": found.announced,
+            "members": found.members.timeless(),
+            "known": found.known.timeless(),
+            "lasting": found.lasting,
+        }
+        return fresh.model_copy(update=kept)

@@ -32,7 +32,7 @@ from nashmesh.live.control.metering import Observations
 from nashmesh.live.io.journal import Journal
 from nashmesh.live.model import first_period, inputs
 from nashmesh.live.model.inputs import Values
-from nashmesh.live.model.knowledge import Knowledge
+from nashmesh.live.model.knowledge import Knowledge, Taken
 from nashmesh.live.model.market_data import MarketData, digests
 from nashmesh.live.model.news import MarketNews
 from nashmesh.live.model.targets import TargetBuilder, forecast_load
@@ -93,7 +93,7 @@ class Home:
         )
         self.horizon = table.seconds, file.periods, file.hours
         self.root, self.roster, self.batch = settings.root, file.members, batch
-        self.knowledge = Knowledge(file, sources, table, journal.known)
+        self.knowledge = Knowledge(file, sources, table, journal.known, journal.lasting)
         self.news = MarketNews(journal.announced)
         self.markets = MarketData(file, sources, table, self.news)
         self.loans = Loans(file.markets, table.ahead)
@@ -120,7 +120,7 @@ class Home:
         self._followed: Plan | None = None
         self._warm_group: int | None = None
         """The size of a group whose last plan the next may start from."""
-        self._planned_with = self.news.announced
+        self._planned_with = self.news.announced, self.knowledge.lasting.weekly
         self.plans_before_jump: Mapping[int, Plan] = {}
         """Once the clock is back, the plans that devices had been following."""
 
@@ -198,13 +198,13 @@ class Home:
         inputs.require_plausible_power("meter.power", max(powers, key=abs), scale)
         return written if isinstance(written, dict) else powers[0]
 
-    def take(self, values: Values, now: float) -> bool:
-        """All or nothing; raises InputError. Returns whether anything has changed."""
-        has_changed = self.knowledge.take(values, now)
-        for name, keys in values.items():
+    def take(self, values: Values, now: float, plans: Mapping[int, Plan] | None = None) -> Taken:
+        """All or nothing; raises InputError. `plans` are those that the devices are following."""
+        taken = self.knowledge.take(values, now, plans)
+        for name, keys in taken.values.items():
             if keys.keys() & {"energy", "charged", "stored", "temperature"}:
                 self.observations.forget(name)
-        return has_changed
+        return taken
 
     def power_scale(self, slot: int) -> float:
         return self.knowledge.power_scale(slot)
@@ -231,7 +231,7 @@ class Home:
             self.knowledge.move_to(slot, plans, {})
             return True
         self._warm_group = before.group if before and self._may_start_from(before) else None
-        self._planned_with = self.news.announced
+        self._planned_with = self.news.announced, self.knowledge.lasting.weekly
         try:
             self._read(slot, plans)
         except InputError as error:
@@ -248,11 +248,11 @@ class Home:
     def _may_start_from(self, last: Plan) -> bool:
         """Once an hour the search starts afresh, and so it does after news that is no reading."""
         in_an_hour = max(round(1 / self._file.hours), 1)
-        keys = {key for table in self.knowledge.known.news.values() for key in table}
-        has_news = self._planned_with is not self.news.announced or keys - {
-            *inputs.READINGS,
-            "charged",
-        }
+        known, readings = self.knowledge.known, {*inputs.READINGS, "charged"}
+        has_news = self._planned_with != (self.news.announced, self.knowledge.lasting.weekly)
+        for name, keys in known.news.items():
+            is_progress = "soc" in keys and "soc" in known.values.get(name, {})
+            has_news |= bool(keys.keys() - readings - ({"energy"} if is_progress else set()))
         is_sound = last.state == "agreed" and last.shortfall < _NOTICEABLE
         return is_sound and not has_news and self._slot % in_an_hour > 0
 

@@ -1,29 +1,33 @@
 """From a message on an input topic to new values for the keys of devices.
 
-An input is numbers, times and a car's mode. It can never name a file, code or a market.
+An input is numbers, times, weekdays and a car's mode. It can never name a file, code or a market.
 """
 
 import json
 import math
 from collections.abc import Mapping
-from datetime import tzinfo
+from datetime import UTC, datetime, tzinfo
 from typing import Any
 
 from nashmesh.config.kinds.market_tables import Feed
 from nashmesh.config.window import read_time
 from nashmesh.devices.ev import Wiring
+from nashmesh.devices.horizon import ClockTime
 from nashmesh.errors import InputError
 from nashmesh.live.timetable import Timetable
 from nashmesh.words import quoted
 
 LARGEST = 2**16
+_FURTHEST = 400 * 86_400  # seconds from now
 _IMPLAUSIBLE = 10  # times the largest limit or power in the file
 STAY = ("arrives", "leaves", "earliest", "latest")
 """The keys for the ends of a stay."""
-READINGS = ("stored", "temperature", "power", "output")
+READINGS = ("stored", "temperature", "power", "output", "soc")
 """Keys whose last known value is better than none, however old it is."""
 WORDS = ("mode",)
 """Keys whose values are words. The device says which."""
+WITHDRAWN = {"withdrawn": True}
+"""In place of a timed series or of `days`, it takes back what earlier inputs have said."""
 _STAY_ENDS = ("leaves", "latest")
 _NOT_VALUES = {"type", "model", "markets", "python_path", "repeats", "days", *Wiring.model_fields}
 
@@ -73,9 +77,16 @@ def single(payload: bytes, feed: Feed | None = None) -> object:
         return value
     if isinstance(value, str) and is_number(number := parsed(value.encode(errors="replace"))):
         value = number
+    if isinstance(value, dict) and isinstance(value.get("values"), list):
+        return value | {"values": [_scaled(one, feed) for one in value["values"]]}
     if isinstance(value, list):
         return [_scaled(one, feed) for one in value]
     return _scaled(value, feed)
+
+
+def is_timed(value: object) -> bool:
+    """Whether it is meant as a series with times of its own."""
+    return isinstance(value, dict) and bool(value.keys() & {"from", "seconds", "values"})
 
 
 def checked(
@@ -115,13 +126,45 @@ def completed_stay(
         news[last] = expected if expected > news[first] else news[first] + usual
 
 
+def with_dates(
+    device: str, said: Mapping[str, Any], keys: tuple[str, str], now: float, table: Timetable
+) -> dict[str, Any]:
+    """With a date for each end of a stay that is a time of day. `keys` name the two ends.
+
+    The stay begins at the next such time, or in this minute, and ends at the first after that.
+    """
+    dated, after = dict(said), now
+    for key, grace in zip(keys, (60.0, 0.0), strict=True):
+        if isinstance(text := said.get(key), str) and (clock := ClockTime.read(text)):
+            time = next_time(clock, after, table, grace)
+            dated[key] = datetime.fromtimestamp(time, UTC).isoformat()
+        if key == keys[0] and key in said:
+            begins = stay_time(f"{device}.{key}", dated[key], table.first_unplanned(now), table)
+            after = min(max(begins, now), now + _FURTHEST) if said[key] else now
+    return dated
+
+
+def next_time(clock: ClockTime, after: float, table: Timetable, grace: float = 0.0) -> float:
+    """The Unix time at which the game's clock next shows this, or did up to `grace` seconds ago."""
+    shown = table.game_time(after / table.seconds)
+    wait = clock.after(shown - grace, table.clock.zone) - shown
+    speed = 3600 * table.clock.hours / table.seconds if table.clock.start else 1.0
+    return after + wait / speed
+
+
 def stay_time(place: str, value: Any, upcoming: int, table: Timetable) -> float:
-    """The Unix time of an end of a stay."""
-    if isinstance(value, str):
-        return read_time(value, table.clock.zone).timestamp()
+    """The Unix time of an end of a stay, which is a date or a number of periods."""
+    if isinstance(value, str) and value[:4].isdecimal() and len(value) > 4:
+        try:
+            return read_time(value, table.clock.zone, first_year=1970).timestamp()
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from error
     if is_number(value) and value == int(value) and abs(value) <= 10**6:
         return table.begins(upcoming + int(value))
-    raise InputError(f"{place} must be a date and time, or a number of periods from now")
+    raise InputError(
+        f'{place} must be a date and time, a time of day such as "07:00", or a whole number of '
+        f"periods from now, not {value!r:.40}"
+    )
 
 
 def unix_time(key: str, written: Any, zone: tzinfo | None) -> float:
@@ -145,8 +188,8 @@ def _slot(place: str, key: str, value: Any, upcoming: int, now: float, table: Ti
     time, is_end = stay_time(place, value, upcoming, table), key in _STAY_ENDS
     if is_end and time < now - table.seconds:
         raise StaleError(f"{place} is in the past")
-    slots = time / table.seconds
-    return max(math.floor(slots + 1e-6) if is_end else math.ceil(slots - 1e-6), upcoming)
+    slots = round(time / table.seconds, 4)
+    return max(math.floor(slots) if is_end else math.ceil(slots), upcoming)
 
 
 def parsed(payload: bytes) -> Any:

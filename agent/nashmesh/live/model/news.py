@@ -29,7 +29,12 @@ class Announcement(Record):
     @classmethod
     def read(cls, payload: bytes, now: float, zone: tzinfo | None) -> "Announcement | None":
         """None if it withdraws what was announced. Raises InputError."""
-        match document := inputs.parsed(payload):
+        return cls.of(inputs.parsed(payload), now, zone)
+
+    @classmethod
+    def of(cls, document: Any, now: float, zone: tzinfo | None) -> "Announcement | None":
+        """The same for JSON that has been parsed."""
+        match document:
             case float() if inputs.is_number(document):
                 return cls(values=[document])
             case {"withdrawn": True} if len(document) == 1:
@@ -72,6 +77,50 @@ def _checked_series(begins: float, seconds: Any, values: list[Any]) -> Announcem
     return Announcement(values=values, begins=begins, seconds=seconds)
 
 
+def laid_over(before: Sequence[Announcement], news: Announcement, now: float) -> list[Announcement]:
+    """The latest last. Earlier series go on where a new one says nothing."""
+    if news.begins is None:
+        return [news]
+    kept = [
+        one
+        for one in before
+        if one.begins is not None
+        and one.ends > now
+        and (one.begins < news.begins or one.ends > news.ends)
+    ]
+    return [*kept, news][-_MOST_SERIES:]
+
+
+def means(
+    series: Sequence[Announcement], edges: Sequence[float], defaults: Sequence[float]
+) -> list[float]:
+    """The mean in each period, between its edges. A default holds where no series does."""
+    return [
+        math.fsum(part * value for part, value in parts)
+        for parts in _parts(series, edges, defaults)
+    ]
+
+
+def _value(series: Sequence[Announcement], time: float, default: float) -> float:
+    for one in reversed(series):
+        if (value := one.at(time)) is not None:
+            return value
+    return default
+
+
+def _parts(
+    series: Sequence[Announcement], edges: Sequence[float], defaults: Sequence[float]
+) -> Iterator[list[tuple[float, float]]]:
+    """For each period, its values, each after the part of the period for which it holds."""
+    for begins, ends, default in zip(edges, edges[1:], defaults, strict=False):
+        steps = {time for one in series for time in one.steps(begins, ends)}
+        times = [begins, *sorted(steps), ends]
+        yield [
+            ((b - a) / (ends - begins), _value(series, (a + b) / 2, default))
+            for a, b in pairwise(times)
+        ]
+
+
 Announced = dict[str, dict[str, list[Announcement]]]
 """By market and key, the latest last."""
 
@@ -82,36 +131,23 @@ class MarketNews:
         """It is replaced, and never changed in place."""
 
     def take(self, market: str, key: str, news: Announcement | None, now: float) -> bool:
-        """Earlier series go on where a new one says nothing. Returns whether anything changed."""
+        """Returns whether anything has changed."""
         before = self._of(market, key)
         if before[-1:] == ([news] if news else []):
             return False
-        kept: list[Announcement] = []
-        if news and news.begins is not None:
-            kept = [
-                one
-                for one in before
-                if one.begins is not None
-                and one.ends > now
-                and (one.begins < news.begins or one.ends > news.ends)
-            ]
-        latest = [*kept, news][-_MOST_SERIES:] if news else []
+        latest = laid_over(before, news, now) if news else []
         self.announced = {**self.announced, market: {**self.announced.get(market, {}), key: latest}}
         return True
 
     def limit_at(self, market: str, time: float, in_file: float) -> float:
-        return min(self._value(market, "at_most", time, in_file), in_file)
+        return min(_value(self._of(market, "at_most"), time, in_file), in_file)
 
     def prices(
         self, market: str, edges: Sequence[float], in_file: Sequence[float]
     ) -> list[float] | None:
         """The mean in each period, between its edges. None if nothing was announced."""
-        if not self._of(market, "price"):
-            return None
-        return [
-            math.fsum(part * value for part, value in parts)
-            for parts in self._parts(market, "price", edges, in_file)
-        ]
+        series = self._of(market, "price")
+        return means(series, edges, in_file) if series else None
 
     def limits(
         self, market: str, edges: Sequence[float], in_file: Sequence[float]
@@ -119,7 +155,7 @@ class MarketNews:
         """The lowest in each period. None if nothing was announced."""
         if not self._of(market, "at_most"):
             return None
-        periods = zip(self._parts(market, "at_most", edges, in_file), in_file, strict=True)
+        periods = zip(_parts(self._of(market, "at_most"), edges, in_file), in_file, strict=True)
         return [min(limit, *(value for _, value in parts)) for parts, limit in periods]
 
     def prices_end(self, market: str) -> float | None:
@@ -128,21 +164,3 @@ class MarketNews:
 
     def _of(self, market: str, key: str) -> list[Announcement]:
         return self.announced.get(market, {}).get(key, [])
-
-    def _value(self, market: str, key: str, time: float, in_file: float) -> float:
-        for one in reversed(self._of(market, key)):
-            if (value := one.at(time)) is not None:
-                return value
-        return in_file
-
-    def _parts(
-        self, market: str, key: str, edges: Sequence[float], in_file: Sequence[float]
-    ) -> Iterator[list[tuple[float, float]]]:
-        """For each period, its values, each after the part of the period for which it holds."""
-        for begins, ends, default in zip(edges, edges[1:], in_file, strict=False):
-            steps = {time for one in self._of(market, key) for time in one.steps(begins, ends)}
-            times = [begins, *sorted(steps), ends]
-            yield [
-                ((b - a) / (ends - begins), self._value(market, key, (a + b) / 2, default))
-                for a, b in pairwise(times)
-            ]
