@@ -23,19 +23,23 @@ def copy_data(
 
     Columns of one file stay together, since they share their row.
     """
-    copies: dict[object, tuple[str, _Columns]] = {}
+    copies: dict[object, tuple[str, _Columns, str]] = {}
 
-    def add(origin: object, columns: Mapping[str, Sequence[object]]) -> str:
-        name, kept = copies.setdefault(origin, (f"data{len(copies) + 1}.csv", {}))
+    def add(origin: object, columns: Mapping[str, Sequence[object]], above: str = "") -> str:
+        name, kept, _ = copies.setdefault(origin, (f"data{len(copies) + 1}.csv", {}, above))
         kept.update(columns)
         return f"{folder.name}/{name}"
 
     for use, table in uses:
         if isinstance(use, Series):
-            table["series"] = add(*_series(use, sources))
-            column = sources.timeline(use).column
-            if table.pop("layout", None) == "days":  # the copy has a row for each time
-                table["column"] = column.name
+            timeline = sources.timeline(use)
+            column, zone = timeline.column, timeline.column.sheet.zone
+            table["series"] = add(*_series(use, sources), f"timezone,{zone}\n" if zone else "")
+            table["column"] = column.name
+            table.pop("layout", None)  # the copy has a row for each time
+            with suppress(InputError):
+                if (times := timeline.times()) and times.side == "end":
+                    table["stamps"] = "end"  # the copy may lack what showed it
             if use.time:  # the copy's header has what a row of units added
                 table["time"] = column.sheet.title(column.sheet.position(use.time))
         elif use and use.csv:
@@ -45,10 +49,10 @@ def copy_data(
             continue
         for key in RowSelection.model_fields:
             table.pop(key, None)
-    for name, columns in copies.values():
+    for name, columns, above in copies.values():
         folder.mkdir(exist_ok=True)
         cells = tuple((title, tuple(column)) for title, column in columns.items())
-        (folder / name).write_text(_as_text(cells), encoding="utf-8", newline="")
+        (folder / name).write_text(above + _as_text(cells), encoding="utf-8", newline="")
 
 
 @lru_cache(maxsize=4)  # players often need the same columns, and writing numbers is slow

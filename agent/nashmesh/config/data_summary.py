@@ -44,7 +44,7 @@ class ColumnRead(NamedTuple):
         if self.timeline and self.series and (origin := self.timeline.origin):
             times, zone = origin.times, None
             if times:
-                zone = "their own offsets" if times.has_offsets else times.zone or origin.game_zone
+                zone = "their own offsets" if times.has_offsets else times.zone_in(origin.game_zone)
             facts["series"] = {
                 "time": times and times.title,
                 "timezone": zone and str(zone),

@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,7 +16,7 @@ from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_PLAYERS
 from nashmesh.data.cells import fold, is_gap, kind_of, marks_of, number
 from nashmesh.data.clocks import days_of
-from nashmesh.data.files import naming
+from nashmesh.data.files import MAX_ROWS, naming
 from nashmesh.data.headers import is_unit
 from nashmesh.data.keys import RowSelection, TableFormat
 from nashmesh.data.sheets import Sheet
@@ -30,6 +31,8 @@ _PLAIN = ("name", "markets", "share", "share_decisions")
 _TEXTS = {"series", "csv", "column", "sheet", "time", "model", "type", "decimal", "topic", "key"}
 _TIMES = {"arrives", "leaves", "earliest", "latest"}
 """The keys of devices that take a time."""
+_FRACTIONS = {"efficiency"}
+"""The keys that may be given in percent."""
 _FLAGS = {"true": True, "false": False}
 
 
@@ -37,10 +40,11 @@ def read_players(
     file: str, selection: TableFormat, sources: Sources, near: float | None = None
 ) -> dict[str, tuple[int, Document]]:
     """By name, each player's line and table. `near` is the game's start, as a Unix time."""
-    sheet = sources.spreadsheet(file, selection).table("name", selection)
+    most = MAX_ROWS if selection.where else MAX_PLAYERS
+    sheet = sources.spreadsheet(file, selection).table("name", selection, most)
     with naming(sheet.path):
         tables: list[Document] = [{} for _ in sheet.rows]
-        columns = _columns(sheet, file, selection)
+        columns, names = _columns(sheet, file, selection), _names(sheet)
         times = times_in(sheet, [at for at, keys in columns if keys[-1] in _TIMES], selection, near)
         for position, keys in columns:
             values = _values(sheet, position, keys, selection.decimal, times)
@@ -50,7 +54,7 @@ def read_players(
             numbers = np.array([v if type(v) in (int, float) else math.nan for v in values], float)
             if not np.isnan(numbers).all():
                 sources.note(file, sheet.header[position], selection, numbers)
-        rows = zip(_names(sheet), sheet.lines, tables, strict=True)
+        rows = zip(names, sheet.lines, tables, strict=True)
         players = {name: (line, table) for name, line, table in rows}
         warn_of_guess(file, sheet.encoding, players)
         return players
@@ -135,6 +139,13 @@ def _values(
         mark = decimal or sheet.mark(at)
         known = times if keys[-1] in _TIMES else {}
         read = lambda cell: known.get(cell) or _value(cell, mark)  # noqa: E731
+        in_percent = bool(re.search(r"(?:^|[ (\[])%[)\]]?$", sheet.title(at)))
+        if keys[-1] in _FRACTIONS:
+            read = partial(_fraction, mark=mark, in_percent=in_percent)
+        elif in_percent and keys != ("share",):
+            raise InputError(
+                f"the column {quoted(sheet.header[at])} is in %, which only an efficiency may be"
+            )
     values: list[object] = []
     for index, cell in enumerate(cells):
         try:
@@ -156,6 +167,15 @@ def _value(cell: str, mark: str) -> object:
     if math.isnan(value := number(cell, mark)):
         raise ValueError(cell)
     return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+
+def _fraction(cell: str, mark: str, in_percent: bool) -> object:
+    """95% is 0.95. So is 95 under a title in %, where a spreadsheet may also have saved 0.95."""
+    bare = cell.removesuffix("%").rstrip()
+    value = _value(bare or cell, mark if bare == cell else next(iter(marks_of(bare)), mark))
+    if isinstance(value, int | float) and (bare != cell or (in_percent and value > 1)):
+        return round(value / 100, 12)
+    return value
 
 
 def _put(table: Document, keys: tuple[str, ...], value: object) -> None:

@@ -75,9 +75,10 @@ class Sources:
 
         key = series.model_dump_json(exclude={"scale", "offset"})
         if key not in self._timelines:
-            title = None if series.layout == "days" else series.column
+            title = None if series.layout == "days" else series.column or ""
             column = self.spreadsheet(series.series, series).column(title, series)
             timeline = self._timelines[key] = Timeline(column, series, series.scale)
+            title = column.name if title == "" else title
             read = ColumnRead.of(series.series, title, series, column.values)
             self._read[key] = read._replace(timeline=timeline, series=series)
         return self._timelines[key]

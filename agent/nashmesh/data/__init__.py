@@ -1,7 +1,8 @@
-"""Reads CSV, xlsx and JSON files as meters, suppliers and people save them. It knows no games.
+"""Reads CSV, xlsx, JSON and XML files as meters, services and people save them. It knows no games.
 
-1. `spreadsheets` finds the table whose header has the wanted column, and makes it a `Sheet` of text
-   cells, without titles above it and `footers` below it. `cells` reads numbers and gaps.
+1. `spreadsheets` finds the table that has the wanted column, and makes it a `Sheet` of text cells.
+   In CSV and xlsx, `grids` finds it between titles and `footers`. In JSON and XML, `trees` finds
+   all lists, and `listings` picks and joins those that are meant. `cells` reads numbers and gaps.
 2. `times` finds the columns that say when each row is. `stamps` reads their cells, and `clocks`
    turns those into Unix times.
 3. `timelines` gives each period the mean of the rows that fall in it.

@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import count, islice, product
+from string import ascii_uppercase
 from typing import Literal
 
 import numpy as np
@@ -24,6 +26,7 @@ _NUMBER = {
 }
 _PLAIN = {".": re.compile(r"[0-9.eE+-]*"), ",": re.compile(r"[0-9,eE+-]*")}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_UNIX = re.compile(r"[12]\d{9}(?:\d{3}){0,3}(?:\.\d+)?")
 _SPACE_IN_NUMBER = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _CURRENCY = re.compile(
     r"\s*(?:(?:US|AU|CA|NZ|[ACR])?\$|[£¥₠-₿]|(?<![a-z])(?:EUR|USD|GBP|CHF|[DNS][KOE]K|PLN|CZK)"
@@ -75,20 +78,41 @@ def numbers(cells: Sequence[str], mark: str) -> Floats:
     return np.array([known[cell] for cell in cells])
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:
-    """The mark that the cells prove, or else the one that the delimiter makes plain."""
-    doubt, seen = None, set()
+def decimal_mark(cells: Iterable[tuple[int, str]], usual: str, others: Iterable[str] = ()) -> str:
+    """The mark that the cells prove, or else the `usual` one, which the delimiter suggests.
+
+    Files with semicolons have either mark. So there, 10,234 is in doubt unless one of the
+    `others`, which are the cells of other columns, proves the comma.
+    """
+    doubts, seen = [], set()
     for line, cell in cells:
         if cell in seen or not ("." in cell or "," in cell):
             continue
         seen.add(cell)
         if len(fits := marks_of(cell)) == 1:
             return fits[0]
-        if not doubt and _GROUPED.fullmatch(_bare(cell)) and usual not in cell:
-            doubt = f"line {line}: {quoted(cell)} may have decimals or thousands"
-    if doubt:
-        raise InputError(f'{doubt}; beside the file\'s name, say decimal = "." or decimal = ","')
+        if _GROUPED.fullmatch(_bare(cell)):
+            doubts.append((line, cell))
+    if usual == "." or (doubts and any(marks_of(one) == [","] for one in others if "," in one)):
+        doubts = [(line, cell) for line, cell in doubts if usual not in cell]
+    if doubts:
+        raise InputError(
+            f"line {doubts[0][0]}: {quoted(doubts[0][1])} may have decimals or thousands; "
+            'beside the file\'s name, say decimal = "." or decimal = ","'
+        )
     return usual
+
+
+def is_time(cell: str) -> bool:
+    """Whether it is a date, a time of day, or a Unix time."""
+    return bool(_UNIX.fullmatch(cell)) or (not cell.isidentifier() and kind_of(cell) == "time")
+
+
+def untitled(row: Sequence[str]) -> Row:
+    """Titles for a table that has none: "time" for times in front, and a spreadsheet's letters."""
+    letters = ("".join(one) for size in count(1) for one in product(ascii_uppercase, repeat=size))
+    first, *rest = islice(letters, len(row))
+    return "time" if rest and is_time(row[0]) else first, *rest
 
 
 def kind_of(cell: str) -> Literal["gap", "time", "number", "text"]:

@@ -2,7 +2,6 @@
 
 import codecs
 import logging
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -15,6 +14,8 @@ from nashmesh.errors import InputError
 log = logging.getLogger(__name__)
 
 LEGACY_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949")
+MAX_ROWS = 2_000_000
+MAX_CELLS = 20_000_000
 _REPORT_SECONDS = 2.0
 
 T = TypeVar("T")
@@ -27,6 +28,11 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from error
+
+
+def require_within(count: int, limit: int, things: str) -> None:
+    if count > limit:
+        raise InputError(f"has more than the limit of {limit:,} {things}")
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:
@@ -60,7 +66,7 @@ def decodings(data: bytes) -> Iterator[tuple[str, str]]:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            yield encoding, re.sub(r"\r\r*\n?", "\n", text)
+            yield encoding, text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         if encoding == "utf-8":
             return
 

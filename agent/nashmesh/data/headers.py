@@ -1,6 +1,8 @@
 """What the title of a column says: that it holds times, their zone, or a unit."""
 
 import re
+from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import Literal
@@ -31,6 +33,9 @@ _ABBREVIATION = re.compile(r"\b(?:(?:UTC|GMT)(?: ?[+-][\d:]+)?|(?!WE)[A-Z]{2,3}T
 """But not WEST or WET, which may be words."""
 _REGIONS = {"cet": "CET", "mez": "CET", "eet": "EET", "wet": "WET", "bst": "Europe/London"}
 """Exports that name these follow summer time."""
+_OFFSET_KEY = re.compile(r"(?:utc|gmt)offset(?:in)?(s|m|h|$)[a-z]*")
+_ZONE_KEY = re.compile(r"(?:^|\.)(?:time[ _]?zone|tz):?$", re.I)
+_ACCUMULATED = {"radiation", "irradiance", "sunshine", "precipitation", "rain", "snowfall", "gusts"}
 _UNIT = re.compile(r"[kMG]?(?:Wh?|VA|var)h?|[AV%€$£]|°[CF]|Hz|m[³3]|\S+/\S*(?:Wh|m[²2])", re.I)
 _UNITS = {"unit", "units", "uom", "einheit", "eenheid", "unité", "unite", "enhed", "enhet"}
 _BRACKETS = re.compile(r"[\[(]((?:[^\W\d]|[%°€$£])[^\[\]()]*)[\])]")
@@ -84,7 +89,7 @@ def zone_of(title: str) -> tzinfo | None:
     if named := _ZONE_NAME.search(title):
         try:
             return ZoneInfo(named[0])
-        except (KeyError, OSError):
+        except (KeyError, ValueError, OSError):
             return None
     said = words(title)
     if region := next((_REGIONS[word] for word in said if word in _REGIONS), None):
@@ -103,6 +108,35 @@ def zones_in(text: str) -> dict[str, tzinfo]:
         for found in pattern.finditer(text)
         if found[0] in ZONE_HOURS or zone_of(found[0])
     }
+
+
+def stated_offset(facts: Mapping[str, str]) -> tzinfo | None:
+    """From a value with a name such as utc_offset_seconds."""
+    for key, value in facts.items():
+        if stated := _OFFSET_KEY.fullmatch("".join(words(key.rpartition(".")[2]))):
+            if clock := re.fullmatch(r"([+-][01]\d):?([0-5]\d)(?::00)?", value):
+                return zone_of(f"UTC{clock[1]}:{clock[2]}")
+            with suppress(ValueError, OverflowError):
+                size = float(value.replace(",", "."))
+                unit = stated[1] or ("h" if abs(size) <= 14 else "m" if abs(size) < 900 else "s")
+                return timezone(timedelta(seconds=size * {"s": 1, "m": 60, "h": 3600}[unit]))
+    return None
+
+
+def stated_zone(facts: Mapping[str, str]) -> tzinfo | None:
+    """The stated offset, or else the zone in a value with a name such as timezone."""
+    named = (zone_of(facts[key]) for key in facts if _ZONE_KEY.search(key))
+    return stated_offset(facts) or next(filter(None, named), None)
+
+
+def covers_time_before(title: str, facts: Mapping[str, str]) -> bool:
+    """Whether it is a sum or a mean in weather data, which is stamped at the end of its interval.
+
+    Weather data is told by the latitude that it states.
+    """
+    said = set(words(title))
+    is_weather = any(words(key)[-1:] == ["latitude"] for key in facts)
+    return is_weather and not said.isdisjoint(_ACCUMULATED) and "instant" not in said
 
 
 def is_unit(cell: str) -> bool:

@@ -16,6 +16,8 @@ from nashmesh.data.stamps import DAY, Floats
 from nashmesh.data.times import Times
 from nashmesh.words import quoted
 
+LONG_RUN = 12
+"""So many equally spaced rows are surely a resolution of their own, and no holes."""
 _MANY_STEPS = 100
 """A counter stands at least this many of its steps above zero, or has counted for this long."""
 
@@ -64,7 +66,15 @@ def about_times(times: Times, keys: SeriesFormat, step: float) -> Iterator[str]:
 
 
 def about_zone(sheet: Sheet, times: Times, first: datetime) -> Iterator[str]:
-    """For times that are taken to be in the game's zone. `first` is the first row's time there."""
+    """For times without a zone of their own. `first` is the first row's time in the game's."""
+    if stated := times.stated_zone:
+        differs = first.astimezone(stated).utcoffset() != first.utcoffset()
+        if differs and not headers.stated_offset(sheet.facts):  # it may only say where the site is
+            yield (
+                f"its times are taken to be in {stated}, which it names; beside `series`, "
+                f"confirm that with timezone = {quoted(str(stated))}, or give the right zone"
+            )
+        return
     for text in (times.title, *sheet.remarks):
         for name, zone in headers.zones_in(text).items():
             if first.astimezone(zone).utcoffset() != first.utcoffset():
@@ -81,6 +91,20 @@ def about_skipped(column: Column, rows: NDArray[np.intp]) -> Iterator[str]:
         yield (
             f"left out line {column.sheet.lines[filled[0]]}, whose time the clocks skip; if the "
             'file keeps winter time all year, give its zone, as timezone = "Etc/GMT-1" for UTC+1'
+        )
+
+
+def about_spacing(
+    column: Column, edges: Floats, rows: NDArray[np.intp], step: float
+) -> Iterator[str]:
+    """For a few long rows among even ones, which may be holes and were not taken for such."""
+    lengths = np.diff(edges)
+    wide = np.flatnonzero((lengths > 1.5 * step) & (rows >= 0))
+    if 0 < len(wide) < min(LONG_RUN, (lengths == step).sum()) and step <= 3600:
+        yield (
+            f"most rows last {step / 60:g} minutes, but from line "
+            f"{column.sheet.lines[rows[wide[0]]]} on, {len(wide)} row(s) are taken to last longer; "
+            "check that no rows are missing there"
         )
 
 

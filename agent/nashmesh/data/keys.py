@@ -1,11 +1,15 @@
 """The keys with which a user says how a data file is to be read."""
 
-from typing import Annotated, Literal, Self
+import re
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field
 
 from nashmesh.settings import Table
 from nashmesh.words import quoted, suggestion
+
+MISSING_COLUMN = 'the key "column" is missing'
 
 
 def _known_zone(name: str) -> str:
@@ -55,6 +59,7 @@ class SeriesFormat(RowSelection, Timing):
     """Where a series stands in a file, and what its numbers mean."""
 
     column: str | None = None
+    """It may be left out if only one column has numbers."""
     layout: Literal["rows", "days"] = "rows"
     """With "days", there is a row for each day and a column for each time."""
     values: Literal["power", "price", "energy", "counter"] | None = None
@@ -65,10 +70,9 @@ class SeriesFormat(RowSelection, Timing):
     def timing(self) -> Timing:
         return Timing(**{key: getattr(self, key) for key in Timing.model_fields})
 
-    @model_validator(mode="after")
-    def _has_a_column(self) -> Self:
-        if self.column is None and self.layout != "days":
-            raise ValueError(
-                'the key "column" is missing; for a column for each time, say layout = "days"'
-            )
-        return self
+
+def where_example(column: str, values: Sequence[str]) -> str:
+    """The key `where` as a user would write it, for a message."""
+    key = column if re.fullmatch(r"[\w-]+", column, re.A) else quoted(column)
+    some = ", ".join(map(quoted, values))
+    return f"where = {{ {key} = {f'[{some}]' if len(values) > 1 else some} }}"

@@ -1,14 +1,12 @@
 """Exports that hold several series in one column, which another column tells apart."""
 
-import json
-import re
 from functools import lru_cache
 
 import numpy as np
 
 from nashmesh.data.cells import Row, kind_of
 from nashmesh.data.headers import part_of_a_time, words
-from nashmesh.data.keys import Timing
+from nashmesh.data.keys import Timing, where_example
 from nashmesh.data.sheets import Sheet
 from nashmesh.data.stamps import Floats
 from nashmesh.data.times import times_of
@@ -21,13 +19,9 @@ def mixture(sheet: Sheet, position: int, timing: Timing) -> str | None:
     for at, groups in _label_columns(sheet, timing):
         if at != position:
             name, labels = sheet.header[at], listed([quoted(label) for label in groups])
-            is_bare = re.fullmatch(r"[\w-]+", name, re.A)
-            key = name if is_bare else json.dumps(name, ensure_ascii=False)
-            one = [quoted(label) for label in _one_series(groups)]
-            example = f"[{', '.join(one)}]" if len(one) > 1 else one[0]
             return (
                 f"its times repeat, and the column {quoted(name)} tells the rows apart "
-                f"({labels}): pick some, as in where = {{ {key} = {example} }}"
+                f"({labels}): pick some, as in {where_example(name, _one_series(groups))}"
             )
     return None
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from functools import cached_property
 from itertools import compress
 from pathlib import Path
@@ -19,10 +20,16 @@ from nashmesh.words import listed, quoted, suggestion
 
 log = logging.getLogger(__name__)
 
+_SAMPLE = 2_000  # the rows in which other columns may show the decimal mark
 
-def positions_of(column: str, header: Row) -> list[int]:
-    return [at for at, cell in enumerate(header) if cell == column.strip()] or [
-        at for at, cell in enumerate(header) if fold(cell) == fold(column)
+
+def positions_of(column: str, header: Row, by_ending: bool = False) -> list[int]:
+    """With `by_ending`, "NL" also finds "areas.NL" if no title is just "NL"."""
+    if exact := [at for at, cell in enumerate(header) if cell == column.strip()]:
+        return exact
+    wanted, titles = fold(column), list(map(fold, header))
+    return [at for at, title in enumerate(titles) if title == wanted] or [
+        at for at, title in enumerate(titles) if by_ending and title.endswith(f".{wanted}")
     ]
 
 
@@ -42,6 +49,8 @@ class Sheet:
     usual_mark: str
     """The decimal mark that the delimiter suggests."""
     encoding: str
+    facts: Mapping[str, str] = field(default_factory=dict)
+    """The named values that stand above or beside the table."""
     _warned: set[str] = field(default_factory=set)
 
     def warn(self, warning: str) -> None:
@@ -62,14 +71,22 @@ class Sheet:
         units = [f"({cell})" for title, cell in first_row if headers.names_units(title)]
         return next(filter(None, map(headers.unit_in, units + self.remarks)), None)
 
+    @cached_property
+    def zone(self) -> tzinfo | None:
+        """The zone or offset that the file states for its times."""
+        return headers.stated_zone(self.facts)
+
     def title(self, position: int) -> str:
         """With what the row of units adds."""
         return f"{self.header[position]} {self.units[position]}".strip()
 
     def position(self, column: str) -> int:
-        match positions_of(column, self.header):
+        match positions_of(column, self.header, by_ending=True):
             case [position]:
                 return position
+            case [one, other, *_] if fold(self.header[one]) != fold(self.header[other]):
+                both = listed([quoted(self.header[one]), quoted(self.header[other])])
+                raise InputError(f"the columns {both} both end in {quoted(column)}; name one")
             case []:
                 hint = suggestion(column, self.header)
                 raise InputError(f"no column named {quoted(column)}{hint}")
@@ -103,7 +120,8 @@ class Sheet:
         cells = self.cells(position)
         if self.usual_mark == "." and "," not in "".join(cells):
             return "."
-        return decimal_mark(zip(self.lines, cells, strict=True), self.usual_mark)
+        others = (cell for row in self.rows[:_SAMPLE] for cell in row)
+        return decimal_mark(zip(self.lines, cells, strict=True), self.usual_mark, others)
 
     def numbers(self, position: int, decimal: str | None) -> Floats:
         """With NaN for each gap. `decimal` settles what 1,234 is."""

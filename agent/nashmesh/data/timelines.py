@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nashmesh.data import hints
 from nashmesh.data.files import naming
+from nashmesh.data.headers import covers_time_before
 from nashmesh.data.keys import SeriesFormat
 from nashmesh.data.long_format import mixture
 from nashmesh.data.sheets import Column
@@ -74,7 +75,12 @@ class Timeline:
         self.origin: Origin | None = None
 
     def times(self) -> Times | None:
-        return times_of(self.column.sheet, self.keys.timing)
+        sheet, timing = self.column.sheet, self.keys.timing
+        times = times_of(sheet, timing)
+        has_no_side = times and not (times.side or times.step) and times.seconds.any()
+        if has_no_side and covers_time_before(self.column.name, sheet.facts):
+            return times_of(sheet, timing.model_copy(update={"stamps": "end"}))
+        return times
 
     def over(self, span: Span) -> Floats:
         """A value for each period."""
@@ -89,7 +95,7 @@ class Timeline:
             times = self.times()
             if not (times and times.dated):
                 return None
-            if not (zone or times.has_zone):
+            if not (zone or times.has_zone or times.stated_zone):
                 raise InputError("its times have no zone, so give the timezone")
             edges = _intervals(times, zone or UTC, near // DAY).edges
         return float(edges[0]), float(edges[-1]), float(np.diff(edges).min())
@@ -125,6 +131,8 @@ class Timeline:
         if times and span.begins is not None:
             yield from hints.about_times(times, self.keys, intervals.step)
             yield from hints.about_skipped(self.column, intervals.skipped)
+            if self.keys.values != "counter":
+                yield from hints.about_spacing(self.column, *intervals[:3])
             if span.zone and not times.has_zone:
                 row = np.argmax(intervals.rows == 0)
                 first = intervals.edges[row] if times.dated else span.begins
@@ -153,8 +161,8 @@ class Timeline:
         length, zone = 3600 * span.hours, span.zone or UTC
         starts = span.begins + length * np.arange(span.periods)
         if not times.dated:
-            own = times.zone if span.zone else None
-            clocks = [datetime.fromtimestamp(round(start), own or zone) for start in starts]
+            own = span.zone and times.zone_in(span.zone)
+            clocks = [datetime.fromtimestamp(round(start), own or UTC) for start in starts]
             starts = np.array([3600 * t.hour + 60 * t.minute + t.second for t in clocks], float)
         elif span.repeat:
             starts -= DAY * np.maximum(np.ceil((starts + length - edges[-1]) / DAY), 0)
@@ -228,7 +236,7 @@ def _intervals(times: Times, zone: tzinfo | None, day: float) -> Intervals:
     if not times.dated:
         instants = times.seconds % DAY
     elif zone or not times.has_zone:
-        instants = times.unix_times(times.zone or zone or UTC, near=day * DAY)
+        instants = times.unix_times(times.zone_in(zone) or UTC, near=day * DAY)
     else:
         raise InputError("its times have a time zone, so the game needs a `timezone` too")
     skipped = np.flatnonzero(np.isnan(instants))
@@ -255,13 +263,7 @@ def _with_missing_rows(starts: Floats, rows: Rows) -> tuple[Floats, Rows, float]
     spaces = np.diff(starts)
     sizes, counts = np.unique(spaces, return_counts=True)
     step = float(sizes[np.argmax(counts)])
-    alike = np.diff(spaces) == 0  # two equal spaces in a row are a change of resolution
-    in_a_run = np.append(alike, False) | np.append(False, alike)
-    is_even = max(counts.max(), in_a_run.sum()) > len(spaces) / 2
-    odd = np.flatnonzero(~in_a_run & is_even)
-    around = sliding_window_view(np.pad(spaces, _NEAR, constant_values=step), 2 * _NEAR + 1)
-    steps = spaces.copy()
-    steps[odd] = np.median(around[odd], axis=1)
+    steps = _row_lengths(spaces, step, counts.max())
     holes = np.flatnonzero(spaces > 1.5 * steps)
     missing = np.minimum(np.round(spaces[holes] / steps[holes]).astype(int) - 1, _MOST_MISSING)
     added = [
@@ -271,6 +273,32 @@ def _with_missing_rows(starts: Floats, rows: Rows) -> tuple[Floats, Rows, float]
     edges = np.insert(starts, places, np.concatenate([np.zeros(0), *added]))
     last = edges[-1] + (steps[-1] if len(spaces) - 1 in holes else spaces[-1])
     return np.append(edges, last), np.insert(rows, places, _NO_ROW), step
+
+
+def _row_lengths(spaces: Floats, step: float, steps: int) -> Floats:
+    """How long each row is meant to last. `steps` of the spaces are `step`, the most common one.
+
+    Equal spaces in a row are the file's resolution there. But a few wide ones with narrower ones
+    on both sides are holes, and so are two at either end of the file.
+    """
+    firsts = np.flatnonzero(np.diff(spaces, prepend=np.nan) != 0)
+    sizes, counts = spaces[firsts], np.diff(firsts, append=len(spaces))
+    half = len(spaces) / 2
+    is_even = max(steps, counts[counts > 1].sum()) > half or (1 < steps >= half and step <= 3600)
+    if not is_even:
+        return spaces
+    around = np.pad(sizes, 1, constant_values=np.nan)
+    before, after = around[:-2], around[2:]
+    is_widest = sizes > 1.5 * np.fmax(before, after)
+    is_inside = np.isfinite(before + after)
+    fewest = np.where(is_widest, np.where(is_inside, hints.LONG_RUN, 3), 2)
+    is_odd = np.repeat(counts < fewest, counts)
+    guesses = np.where(np.repeat(is_widest, counts) & is_odd, np.nan, spaces)
+    odd = np.flatnonzero(is_odd)
+    near = sliding_window_view(np.pad(guesses, _NEAR, constant_values=step), 2 * _NEAR + 1)[odd]
+    lengths = spaces.copy()
+    lengths[odd] = np.median(np.nan_to_num(near, nan=step), axis=1)
+    return lengths
 
 
 def _rises(instants: Floats, readings: Floats) -> Floats:

@@ -31,6 +31,8 @@ class Times:
     has_years: bool = True
     zone: tzinfo | None = None
     """The file's own, if a key or its header names one."""
+    stated_zone: tzinfo | None = None
+    """The one that the file states beside its table. It counts if the game has a zone."""
     order: str | None = None
     """Whether dates are "day-first" or "month-first", if a key says so."""
 
@@ -49,6 +51,10 @@ class Times:
     @property
     def has_zone(self) -> bool:
         return self.zone is not None or self.has_offsets
+
+    def zone_in(self, game_zone: tzinfo | None) -> tzinfo | None:
+        """The zone of the times that have no offset."""
+        return self.zone or (game_zone and (self.stated_zone or game_zone))
 
     @property
     def locate_rows(self) -> bool:
@@ -92,7 +98,8 @@ def times_of(sheet: Sheet, keys: Timing) -> Times | None:
     if (times := _find(sheet, keys.time)) is None:
         return None
     zone = ZoneInfo(keys.timezone) if keys.timezone else headers.zone_of(times.title)
-    return replace(times, side=keys.stamps or times.side, zone=zone, order=keys.dates)
+    side = keys.stamps or times.side
+    return replace(times, side=side, zone=zone, stated_zone=sheet.zone, order=keys.dates)
 
 
 def _find(sheet: Sheet, column: str | None) -> Times | None:
