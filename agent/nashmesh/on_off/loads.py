@@ -18,6 +18,8 @@ from nashmesh.on_off.costs import Hinge, PowerCosts
 from nashmesh.on_off.patterns import accounts_of
 
 _ROUNDING = 1e-12
+UNNOTICED = 0.005
+"""Of one period at full power. A live plan that lacks less energy is not worth a new search."""
 
 
 class CarLoad:
@@ -79,7 +81,7 @@ class CarLoad:
         """The rest of its last plan, if its periods can still hold the energy."""
         power = _one_period_later(last_plan.get("charge", ()), self._periods)[self.rule.periods]
         on = power > 0
-        if self._most[on].sum() < self._need * (1 - NEGLIGIBLE):
+        if self._most[on].sum() < self._need - UNNOTICED * self.highest_power:
             return None
         return self._in_horizon(power) if (on.sum() - 1) * self._least < self._need else None
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from nashmesh.game.batch import stacked
 from nashmesh.game.draws import Draws
-from nashmesh.game.on_off_rules import NEGLIGIBLE, has_loads
+from nashmesh.game.on_off_rules import has_loads
 from nashmesh.game.trader import Trader
 from nashmesh.newton.program import Newton
 from nashmesh.newton.progress import NewtonProgress
 from nashmesh.newton.sums.sweeps import Addends, Answer
+from nashmesh.on_off.loads import UNNOTICED
 from nashmesh.on_off.negotiation import SharedRows
 from nashmesh.on_off.patterns import accounts_of, directions_in, for_trial, with_pattern
 from nashmesh.on_off.progress import OnOffProgress, Trial
@@ -103,7 +104,7 @@ class OnOffNewton(Newton):
         schedules, short = self._schedules(state), 0
         for player, x in zip(self.player.players, schedules.xs, strict=True):
             missing = sum(accounts_of(player).shortfall(x).values())
-            short += missing > NEGLIGIBLE * np.abs(x).max(initial=1.0)
+            short += missing > UNNOTICED * accounts_of(player).hours * np.abs(x).max(initial=0.0)
 
         def decide(totals: Addends) -> Answer:
             is_over = self._search(state).overruns(schedules.totals).any()

@@ -19,6 +19,8 @@ _MOST_TRIALS, _MOST_TRIALS_OF_FEW = 16, 40
 _PATIENCE, _PATIENCE_OF_FEW = 3, 8
 """How many trials without such a gain end a search that is still far from the bound."""
 _LIVE_TRIALS = 2
+_UNNOTICED_LIVE = 1e-5
+"""Of all the energy that is bought. Meters and clocks leave a live plan so much short anyway."""
 _SAME_EXCESS = 1e-4
 """A failed trial that is no worse replaces the one before, so that the search moves on."""
 
@@ -116,11 +118,12 @@ class SearchState:
         else:
             return state
         extra = verdict.shortfall - state.shortfall
+        unnoticed = _UNNOTICED_LIVE if self.is_live else NEGLIGIBLE
         return replace(
             state,
             reference=trial,
             lowest=cost,
             least_excess=verdict.excess,
-            lacks_more=extra > NEGLIGIBLE * (state.shortfall + state.size / state.scale),
+            lacks_more=extra > unnoticed * (state.shortfall + state.size / state.scale),
             idle=0 if gains_much else state.idle,
         )

@@ -37,6 +37,7 @@ from nashmesh.live.model.market_data import MarketData, digests
 from nashmesh.live.model.news import MarketNews
 from nashmesh.live.model.targets import TargetBuilder, forecast_load
 from nashmesh.live.timetable import Timetable
+from nashmesh.on_off.loads import UNNOTICED
 from nashmesh.on_off.program import OnOffNewton
 from nashmesh.records.live import Agreement, InForce, Plan
 from nashmesh.settings import Settings
@@ -253,7 +254,10 @@ class Home:
         for name, keys in known.news.items():
             is_progress = "soc" in keys and "soc" in known.values.get(name, {})
             has_news |= bool(keys.keys() - readings - ({"energy"} if is_progress else set()))
-        is_sound = last.state == "agreed" and last.shortfall < _NOTICEABLE
+        highest = max((abs(power) for powers in last.buys.values() for power in powers), default=0)
+        is_sound = (
+            last.state == "agreed" and last.shortfall <= UNNOTICED * highest * self._file.hours
+        )
         return is_sound and not has_news and self._slot % in_an_hour > 0
 
     def _read(self, slot: int, plans: Mapping[int, Plan]) -> None:
