@@ -186,6 +186,7 @@ class ApplianceLoad:
         """The run of its last plan, if that is still to come."""
         power = _one_period_later(last_plan.get("power", ()), self._runs.shape[1])
         fits = (np.isclose(self._runs, power) | (self._runs == 0)).all(axis=1)
+        fits &= self.own_cost(self._runs) == 0  # a run that was put off may now be due
         return next(iter(self._runs[fits]), None)
 
     def best_reply(self, costs: PowerCosts, now: Array, scale: float, rng: Generator) -> Array:

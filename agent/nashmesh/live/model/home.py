@@ -249,11 +249,9 @@ class Home:
     def _may_start_from(self, last: Plan) -> bool:
         """Once an hour the search starts afresh, and so it does after news that is no reading."""
         in_an_hour = max(round(1 / self._file.hours), 1)
-        known, readings = self.knowledge.known, {*inputs.READINGS, "charged"}
+        known, readings = self.knowledge.known, {*inputs.READINGS, "charged", "energy"}
         has_news = self._planned_with != (self.news.announced, self.knowledge.lasting.weekly)
-        for name, keys in known.news.items():
-            is_progress = "soc" in keys and "soc" in known.values.get(name, {})
-            has_news |= bool(keys.keys() - readings - ({"energy"} if is_progress else set()))
+        has_news |= any(keys.keys() - readings for keys in known.news.values())
         highest = max((abs(power) for powers in last.buys.values() for power in powers), default=0)
         is_sound = (
             last.state == "agreed" and last.shortfall <= UNNOTICED * highest * self._file.hours
