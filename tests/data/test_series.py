@@ -328,6 +328,7 @@ def test_a_table_of_players_takes_the_times_that_a_series_does(tmp_path, arrives
     ],
 )
 def test_a_slip_in_a_game_file_is_put_in_plain_words(tmp_path, line, message):
+    write(tmp_path / "a.csv", "x,y\n1,2")
     path = write(tmp_path / "g.toml", f'kind = "market"\n[markets.grid]\n[players.a]\n{line}')
     with pytest.raises(nashmesh.InputError, match=message):
         nashmesh.load(path)

@@ -123,7 +123,7 @@ def read_time(text: str, zone: tzinfo | None, first_year: int = 1971) -> datetim
 def data_in(table: Any) -> Iterator[tuple[Law | Series, Document]]:
     """Each reference to a data file, however deep in the table."""
     keys = table.keys() if isinstance(table, dict) else set()
-    if keys & {"column", "layout"} and keys & {"series", "csv"}:
+    if {"csv", "column"} <= keys or ("series" in keys and isinstance(table["series"], str)):
         yield validated(Series, table) if "series" in table else validated(Law, table), table
     elif isinstance(table, dict | list):
         for inner in table.values() if isinstance(table, dict) else table:
