@@ -132,6 +132,25 @@ def test_the_brokers_installer_names_a_port_that_is_taken(tmp_path, site):
     assert "systemctl enable --now nashmesh-broker" in calls
 
 
+@pytest.mark.parametrize("has_plugins", [False, True])
+def test_the_broker_gets_plugins_in_place_of_deprecated_options_where_it_has_them(
+    tmp_path, market, monkeypatch, has_plugins
+):
+    plugins = tmp_path / "lib" / "aarch64-linux-gnu" / "mosquitto"
+    if has_plugins:
+        write(plugins / "mosquitto_acl_file.so", "")
+    write(tmp_path / "tools" / "mosquitto", "").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'tools'}:{os.defpath}")
+    split(market, tmp_path / "site", "--systemd", "--secure", "--broker", "mqtts://hub.local")
+    broker, installed = tmp_path / "site" / "broker", tmp_path / "installed"
+    copies = f'case "$4" in */mosquitto.conf) cat "$3" >"{installed}";; esac'
+    done, _ = rehearse(broker / "install.sh", tmp_path, install=copies)
+    assert done.returncode == 0, done.stderr
+    for config in (installed.read_text(), (broker / "mosquitto.conf").read_text()):
+        assert (f"plugin_load acl {plugins}/mosquitto_acl_file.so\n" in config) == has_plugins
+        assert ("\nacl_file " in config) == ("\npassword_file " in config) == (not has_plugins)
+
+
 def test_a_container_is_told_the_address_of_a_local_name(tmp_path, site):
     node = site / "nodes" / "a"
     write(node / ".env", "NASHMESH_SEED=4\nNASHMESH_ADDRESS_1=old\n")

@@ -234,6 +234,7 @@ class Bundle:
             str(broker.resolve()),
             interface="127.0.0.1" if set(hosts) <= set(_LOOPBACK) else "",
             user=getpass.getuser(),
+            plugins=mosquitto.local_plugins(),
         )
         write_generated(broker / "mosquitto.conf", here)
         if self._options.compose:
@@ -335,6 +336,9 @@ class Bundle:
             else mosquitto.open_config(self._served)
         )
         write_generated(broker / "installed.conf", config)
+        if options.secure:  # install.sh knows where the plugins are
+            config = self._secure_config(self._served, "/etc/nashmesh/broker", plugins="PLUGINS")
+        write_generated(broker / "installed-2.1.conf", config)
         write_generated(broker / "nashmesh-broker.service", _unit("broker.service"))
         values = {"url": shlex.quote(str(self._where.url)), "ports": " ".join(map(str, ports))}
         write_generated(broker / "install.sh", template("install-broker.sh", **values))

@@ -16,7 +16,7 @@ from nashmesh.mqtt.broker import parse_url
 
 IMAGE_USER = 10001
 SECRETS_IN_BROKER = "/tmp/nashmesh"
-# The tag `2` has moved on to Mosquitto 2.1, which is untested.
+# The container's configuration has options that Mosquitto 2.1 deprecates, and 3.0 removes.
 _BROKER_IMAGE = "${NASHMESH_BROKER_IMAGE:-eclipse-mosquitto:2.0}"
 _SOLVER_VARIABLES = ("ALGORITHM", "TOLERANCE", "MAX_ITERATIONS", "SEED", "EXACT", "LOG_FORMAT")
 _HARDENING = {"cap_drop": ["ALL"], "security_opt": ["no-new-privileges:true"]}

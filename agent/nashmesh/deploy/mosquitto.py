@@ -4,9 +4,11 @@ import base64
 import hashlib
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 from nashmesh.mqtt import topics
 from nashmesh.mqtt.broker import Address
+from nashmesh.mqtt.local_broker import find_mosquitto
 from nashmesh.mqtt.topics import Topics
 
 OBSERVER = "@observer"
@@ -61,14 +63,23 @@ def secure_config(
     interface: str = "",
     user: str = "",
     homes: bool = False,
+    plugins: str | None = None,
 ) -> str:
     """A client needs both a certificate from our authority and its own password.
 
     `homes` have a listener of their own, where no certificate is asked for and no player gets in.
+    `plugins` is the folder with the plugins of Mosquitto 2.1 or later. They replace three options
+    of 2.0, which 2.1 deprecates.
     """
 
     def access(passwords: str) -> str:
+        if plugins:
+            return f"listener_allow_anonymous false\nplugin_use {passwords}\nplugin_use acl\n"
         return f"allow_anonymous false\npassword_file {folder}/{passwords}\nacl_file {folder}/acl\n"
+
+    def plugin(file: str, kind: str) -> str:
+        load = f"plugin_load {file} {plugins}/mosquitto_{kind}_file.so\n"
+        return f"{load}plugin_opt_{kind}_file {folder}/{file}\n"
 
     config = _COMMON
     if user:
@@ -76,14 +87,29 @@ def secure_config(
         config += f"user {user}\n"
     tls = f"cafile {folder}/ca.pem\ncertfile {folder}/cert.pem\nkeyfile {folder}/key.pem\n"
     strict = tls + "require_certificate true\n"
-    if not homes:
+    if plugins:
+        config += plugin("acl", "acl") + plugin("passwords", "password")
+        config += plugin("home-passwords", "password") if homes else ""
+    elif homes:
+        config = f"per_listener_settings true\n{config}"
+    else:
         return config + access("passwords") + _listeners(addresses, interface, strict)
-    door = Address("", homes_port(addresses), secure=True, path=None)
+    doors = [Address("", homes_port(addresses), secure=True, path=None)] if homes else []
     return (
-        f"per_listener_settings true\n{config}"
+        config
         + _listeners(addresses, interface, access("passwords") + strict)
-        + _listeners([door], interface, access("home-passwords") + tls)
+        + _listeners(doors, interface, access("home-passwords") + tls)
     )
+
+
+def local_plugins() -> str | None:
+    """The folder with the plugins of this machine's Mosquitto, if that is 2.1 or later."""
+    if (program := find_mosquitto()) is None:
+        return None
+    prefix = Path(program).resolve().parent.parent
+    folders = "lib*", "lib*/*", "lib*/*/mosquitto"
+    found = (file for one in folders for file in prefix.glob(f"{one}/mosquitto_acl_file.so"))
+    return next((str(file.parent) for file in found), None)
 
 
 def password_file(passwords: Mapping[str, str]) -> bytes:

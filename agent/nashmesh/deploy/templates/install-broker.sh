@@ -17,7 +17,15 @@ install -d -m 700 -o mosquitto -g mosquitto "$home"
 for file in acl passwords home-passwords ca.pem cert.pem key.pem; do
     if [ -f "$file" ]; then install -m 600 -o mosquitto -g mosquitto "$file" "$home"; fi
 done
-install -m 644 installed.conf "$home/mosquitto.conf"
+# From version 2.1 on, Mosquitto checks passwords and access in plugins.
+prefix=$(dirname "$(readlink -f "$(command -v mosquitto)")")/..
+plugin=$(find "$prefix"/lib* -maxdepth 3 -name mosquitto_acl_file.so 2>/dev/null | head -n 1)
+if [ -n "$plugin" ]; then
+    sed "s| PLUGINS/| $(readlink -f "$(dirname "$plugin")")/|" installed-2.1.conf |
+        install -m 644 /dev/stdin "$home/mosquitto.conf"
+else
+    install -m 644 installed.conf "$home/mosquitto.conf"
+fi
 install -m 644 nashmesh-broker.service /etc/systemd/system/
 
 if [ "${1:-}" != --no-start ]; then
