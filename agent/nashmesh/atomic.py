@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 _syncing = True
 
@@ -24,15 +25,24 @@ def write_atomically(path: Path, data: bytes | Iterable[bytes], *, private: bool
         draft.unlink(missing_ok=True)
         with open(draft, "xb", opener=partial(os.open, mode=0o600 if private else 0o666)) as file:
             file.writelines([data] if isinstance(data, bytes) else data)
-            file.flush()
-            if _syncing:
-                os.fsync(file.fileno())
+            sync_file(file)
         draft.replace(path)
     except OSError:
         draft.unlink(missing_ok=True)
         raise
+    sync_folder(path.parent)
+
+
+def sync_file(file: BinaryIO) -> None:
+    file.flush()
+    if _syncing:
+        os.fsync(file.fileno())
+
+
+def sync_folder(path: Path) -> None:
+    """So that the names of its files survive a power cut."""
     if _syncing and os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:

@@ -113,8 +113,9 @@ def _home_broker(flags: Overrides, shared: BrokerSettings) -> Broker | None:
         return None
     try:
         settings = overridden(BrokerSettings(topic_prefix=shared.topic_prefix), given)
-        return Broker.from_settings(settings, password_variable="NASHMESH_HOME_PASSWORD")
+        return Broker.from_settings(settings, "NASHMESH_HOME_PASSWORD", "--home-username")
     except InputError as error:
-        raise InputError(
-            f"--home-broker: {str(error).replace('--username', '--home-username')}"
-        ) from error
+        advice = str(error).replace("--username", "--home-username")
+        advice = advice.replace("--password-file", "--home-password-file")
+        advice = advice.replace("NASHMESH_PASSWORD", "NASHMESH_HOME_PASSWORD")
+        raise InputError(f"--home-broker: {advice}") from error

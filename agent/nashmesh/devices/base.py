@@ -98,6 +98,10 @@ class DeviceModel(Table):
         """Its profiles from the first period on, if it is measured to take no more than this."""
         return {}
 
+    def too_cold_by(self) -> float:
+        """The degrees by which the room that it heats is below its band."""
+        return 0.0
+
     # In a simulated house
 
     def state(self) -> DeviceState:

@@ -101,6 +101,9 @@ class HeatPump(DeviceModel):
     def after_drawing(self, horizon: Horizon, energy: float) -> DeviceState:
         return {"temperature": self.temperature + energy * first(self.cop) / self.inertia}
 
+    def too_cold_by(self) -> float:
+        return max(first(self.low) - self.temperature, 0.0)
+
     def state(self) -> DeviceState:
         return {"temperature": self.temperature}
 

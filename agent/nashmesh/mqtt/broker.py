@@ -37,6 +37,8 @@ class Broker:
     topic_prefix: str = ""
     fallbacks: tuple["Broker", ...] = ()
     """Its other addresses, with the same login."""
+    username_flag: str = "--username"
+    """The flag that an error should advise."""
 
     @property
     def url(self) -> str:
@@ -53,7 +55,10 @@ class Broker:
 
     @classmethod
     def from_settings(
-        cls, settings: BrokerSettings, password_variable: str = "NASHMESH_PASSWORD"
+        cls,
+        settings: BrokerSettings,
+        password_variable: str = "NASHMESH_PASSWORD",
+        username_flag: str = "--username",
     ) -> "Broker":
         """The password comes from that environment variable, or else from the password file."""
         if not (addresses := [parse_url(url) for url in settings.urls]):
@@ -64,7 +69,7 @@ class Broker:
             )
         password = _password(settings, password_variable)
         if password is not None and settings.username is None:
-            raise InputError("a password is given without a username: add --username")
+            raise InputError(f"a password is given without a username: add {username_flag}")
         tls = _tls_context(settings) if any(one.secure for one in addresses) else None
         first, *others = (
             cls(
@@ -76,6 +81,7 @@ class Broker:
                 path,
                 settings.client_id,
                 settings.topic_prefix,
+                username_flag=username_flag,
             )
             for host, port, secure, path in addresses
         )

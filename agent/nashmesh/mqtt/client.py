@@ -74,7 +74,8 @@ def refusal(broker: Broker, session: Session, code: int) -> Exception:
             f"user {broker.username!r}: wrong username or password, or it does not allow {bad_id}"
         )
     else:
-        what = f"a login without a username: it wants --username, or does not allow {bad_id}"
+        flag = broker.username_flag
+        what = f"a login without a username: it wants {flag}, or does not allow {bad_id}"
     return RefusedError(f"the broker at {broker.url} refused {what}")
 
 

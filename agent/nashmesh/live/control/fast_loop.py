@@ -48,6 +48,8 @@ from nashmesh.live.timetable import Instant, Timetable
 _EXTRA_BEATS = 3  # between two regular ones, for powers that have changed
 _MOST_REPEATS = 8  # heartbeats for which a calm step is repeated without working it out again
 _RESOLUTION = 0.02  # of a share; powers are told to others no more exactly
+_SILENT_METER = 30  # heartbeats without a reading
+_METER_ERROR = 0.01  # of a limit
 
 
 class _Claim(NamedTuple):
@@ -186,6 +188,28 @@ class FastLoop:
     def power(self, market: str, now: Instant) -> float | None:
         """The home's own power in a market, if its meter shows that and is trusted."""
         return self.meter.latest(self._entitled.target, market, now.steady)
+
+    def metered_power(self, now: Instant) -> float | None:
+        """The home's net power, unless its meter is silent or distrusted."""
+        if self.is_meter_silent(now) or self.meter.trust.complaint(now.steady):
+            return None
+        return self.meter.net_reading
+
+    def is_meter_silent(self, now: Instant, is_expected: bool = True) -> bool:
+        """A meter that has never been read is silent only if it is expected."""
+        is_known = is_expected or self._metered_at > -math.inf
+        return is_known and now.steady - self._metered_at > _SILENT_METER * self._table.heartbeat
+
+    def overloads(self, now: Instant) -> dict[str, bool]:
+        """The markets in which shedding is not enough, and whether their own meter shows that."""
+        found = {}
+        for market, limit in self._limits.items():
+            if (total := self.total(market, now)) is not None:
+                if total > limit.in_force + _METER_ERROR * abs(limit.in_force):
+                    found[market] = True
+            elif self._shedding[market].unmet:
+                found[market] = False
+        return found
 
     # Time
 

@@ -29,6 +29,10 @@ class HomeMeter:
         self._supply, self._supply_until = 0.0, -math.inf
         self._was_too_high = False
 
+    @property
+    def net_reading(self) -> float:
+        return self._net.reading
+
     def tell(
         self, target: Target, told: Powers, taken: Powers, markets: Collection[str], now: float
     ) -> None:

@@ -52,6 +52,10 @@ class Shedding:
         return overload if overload > NOISE * abs(limit) else 0.0
 
     @property
+    def unmet(self) -> float:
+        return self._duty.unmet
+
+    @property
     def deadline(self) -> float:
         return self._rising_since + ANSWER * self._heartbeat
 

@@ -79,19 +79,31 @@ class MarketData:
             markets[name] = markets[name].model_copy(update=written)
         return markets
 
+    def prices(self, slot: int) -> dict[str, float]:
+        """In this slot, as announced or else as in the file. Raises InputError."""
+        window, prices = self._table.window(self._sources, slot), {}
+        edges = [self._table.begins(slot), self._table.begins(slot + 1)]
+        for name in self._file.markets:
+            in_file = self._market(name, window).price.mean[:1].tolist()
+            prices[name] = (self._news.prices(name, edges, in_file) or in_file)[0]
+        return prices
+
     def run_out(self, slot: int) -> list[str]:
+        return list(self.without_prices(slot).values())
+
+    def without_prices(self, slot: int) -> dict[str, str]:
         """A sentence for each market that has no price of its own for this slot."""
-        begins, sentences = self._table.begins(slot), []
+        begins, sentences = self._table.begins(slot), {}
         for name, market in self._file.markets.items():
             ends = self._news.prices_end(name)
             if ends is not None and ends <= begins:
                 when = datetime.fromtimestamp(ends, self._file.zone or UTC)
-                sentences.append(
+                sentences[name] = (
                     f"the announced prices of {name} ran out at {when:%Y-%m-%d %H:%M}; "
                     "the file's are used"
                 )
             elif ends is None and self._has_run_out((market.model_extra or {}).get("price"), slot):
-                sentences.append(f"the prices of {name} have run out; their last day is repeated")
+                sentences[name] = f"the prices of {name} have run out; their last day is repeated"
         return sentences
 
     def _has_run_out(self, price: object, slot: int) -> bool:
