@@ -31,13 +31,13 @@ def at(day, hour, minute=0):
 class Site:
     """One home in real time, with slots of an hour, each planned 20 minutes before it begins."""
 
-    def __init__(self, begins, seconds=None, start="2027-03-01T16:00", **devices):
+    def __init__(self, begins, seconds=None, start="2027-03-01T16:00", grid=None, **devices):
         home = {"load": {"power": 1}, "ev": CAR} | devices
         self.game = nashmesh.Game(
             kind="market",
             periods=16,
             timezone="Europe/Berlin",
-            markets={"grid": {"price": 0.2, "at_most": 20}},
+            markets={"grid": grid or {"price": 0.2, "at_most": 20}},
             players={"ash": home},
             **{"start": start} if start else {},
         )
@@ -271,3 +271,32 @@ def test_a_journal_of_the_third_format_opens_whole(tmp_path):
         journal = json.loads(folder.journal.model_dump_json(exclude_unset=True))
     assert (written["format"], written["known"]["values"]["ev"]["energy"]) == (3, 9)
     assert journal == written | {"format": 4}
+
+
+def drawn(site, time):
+    """By the home's devices, without its load of 1."""
+    return next(totals["grid"] for when, totals in site.street.draws if when >= time) - 1
+
+
+@pytest.mark.parametrize("by_input", [False, True])
+def test_in_a_part_of_a_slot_a_car_is_told_what_it_draws_while_it_is_there(by_input):
+    stay = {"arrives": "18:20", "leaves": "20:50", "energy": 14}
+    site = Site(at(22, 17), ev=CAR | {"min_power": 3} | ({} if by_input else stay))
+    if by_input:
+        site.give(**stay)
+    assert site.stay() == (14, at(22, 18, 20), at(22, 20, 50))
+    site.run_until(at(22, 22))
+    times = [(18, 17), (18, 21), (19, 30), (20, 47), (20, 51)]
+    assert [drawn(site, at(22, *time)) for time in times] == pytest.approx(
+        [0, 6, 6, 4.8, 0], abs=0.3
+    )
+    assert site.charged == pytest.approx(14, abs=0.2)
+
+
+def test_a_plan_counts_on_no_more_in_a_part_of_a_slot_than_the_limit_lets_the_car_draw():
+    stay = {"arrives": "18:00", "leaves": "20:30", "energy": 9, "min_power": 2, "delay_cost": 0}
+    price = [0.2] * 12 + [0.01] + [0.2] * 3  # on that day, the hour from 20:00 is cheap
+    site = Site(at(22, 17), ev=CAR | stay, grid={"price": price, "at_most": 5})
+    site.run_until(at(22, 22))
+    assert drawn(site, at(22, 20, 10)) == pytest.approx(4, abs=1e-3)
+    assert (site.charged, site.street.counts["overloads"]) == (pytest.approx(9, abs=0.15), 0)

@@ -31,10 +31,10 @@ def test_a_car_charges_in_the_cheapest_periods_of_its_stay(energy, charge):
     assert alone({"ev": car}, [0, 2, 1, 3, 0]).buys["me"]["grid"] == near(charge)
 
 
-def test_a_car_s_stay_may_be_given_by_the_clock_and_shrinks_to_whole_periods():
+def test_a_car_s_stay_may_be_given_by_the_clock_and_begin_and_end_within_periods():
     car = {"power": 1, "energy": 2, "arrives": "23:30", "leaves": "2027-01-06T02:45"}
-    solution = alone({"ev": car}, [0, 0, 5, 5, 0], start="2027-01-05T22:00")
-    assert solution.buys["me"]["grid"] == near([0, 0, 1, 1, 0])
+    solution = alone({"ev": car}, [0, 0, 4, 5, 0], start="2027-01-05T22:00")
+    assert solution.buys["me"]["grid"] == near([0, 0.5, 0.75, 0, 0.75])
 
 
 def test_solar_is_curtailed_when_the_price_is_negative():

@@ -82,7 +82,7 @@ def schedule_exists(traders: Sequence[Trader]) -> bool | None:
                 inward, outward = trader.upper[rule.inward], trader.upper[rule.outward]
                 sides = (rule.inward, 1, -inward, 0 * inward), (rule.outward, 1, outward, outward)
             else:
-                at, least = rule.variables, np.full(len(rule.variables), rule.min_power)
+                at, least = rule.variables, np.full(len(rule.variables), rule.least)
                 sides = (at, 1, -trader.upper[at], 0 * least), (at, -1, least, 0 * least)
             own = whole.size + switches + np.arange(len(rule.periods))
             rows += [

@@ -11,7 +11,7 @@ from nashmesh.config.documents import Document, validated
 from nashmesh.config.laws import Law, Series
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_MAGNITUDE
-from nashmesh.devices.horizon import ClockTime, Horizon, in_period
+from nashmesh.devices.horizon import ClockTime, ExactPeriod, Horizon, in_period
 from nashmesh.errors import InputError
 from nashmesh.game.arrays import Array
 from nashmesh.game.linear import Numbers
@@ -82,6 +82,8 @@ class Window(Horizon):
 
     def moment(self, written: object) -> float | ClockTime:
         """A period's number, a date and time, or a time of day."""
+        if isinstance(written, ExactPeriod):
+            return float(written)
         if not isinstance(written, str):
             if not (number := _number(written)).is_integer():
                 raise InputError(f"must be a whole number of periods, not {number:g}")

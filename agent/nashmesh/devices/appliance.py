@@ -50,7 +50,7 @@ class Appliance(Visitor):
         if not any(self.profile):
             raise ValueError("its profile has no power above 0")
         self.check_stay(horizon)
-        begins, ends = self.first_stay(horizon)
+        begins, ends = self.first_stay(horizon).whole_periods()
         if ends - begins < len(self.profile) and not horizon.lenient:
             raise ValueError(
                 f"its profile takes {len(self.profile)} period(s), but there are only "

@@ -1,7 +1,10 @@
 """A car that needs some energy before it leaves.
 
-    charge[t] = 0,  or  min_power ≤ charge[t] ≤ power[t]      in a stay, and 0 outside
+    charge[t] = 0,  or  part[t] × min_power ≤ charge[t] ≤ part[t] × power[t]
     h Σ charge[t] + shortfall = energy                        for each stay
+
+part[t] is how much of the period the car is there, so charge[t] is a mean power. A live plan keeps
+room under the limits for charge[t] / part[t], since that is what the car draws while it is there.
 
 The shortfall costs `shortfall_cost` a unit. Without that key, only a live plan may have any.
 Where `min_power` keeps it from hitting `energy`, it gets less than h × min_power more.
@@ -12,6 +15,7 @@ A live plan prefers earlier periods, since a late cut is final: energy costs `de
 each hour of waiting, and that cost rises faster in the last hours of a stay.
 """
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -26,6 +30,7 @@ from nashmesh.devices.program import ProgramBuilder
 from nashmesh.devices.stays import Stay, Visitor
 from nashmesh.game.accounts import CarStay
 from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.linear import Numbers
 from nashmesh.game.on_off_rules import LeastPower
 from nashmesh.settings.table import NonNegative, Number, Table
 
@@ -74,6 +79,8 @@ class _Need(NamedTuple):
 
     stay: Stay
     periods: Indices
+    parts: Numbers
+    """For how much of each of those periods the car is there."""
     least: float
     most: float
 
@@ -81,6 +88,7 @@ class _Need(NamedTuple):
 class Car(Visitor, Wiring):
     stay_keys = ("arrives", "leaves")
     wrong_order = "it leaves ({ends}) before it arrives ({begins})"
+    uses_parts = True
 
     power: Amount
     energy: NonNegative
@@ -149,11 +157,12 @@ class Car(Visitor, Wiring):
             raise ValueError(f"min_power ({self.min_power:g}) is above power ({highest:g})")
         power = self._usable_power(horizon)
         needs = self._needs(horizon, power) if self.shortfall_cost is None else ()
-        for _, periods, least, _ in needs:
-            if least > (room := power[periods].sum() * horizon.hours) * (1 + _ROUNDING):
+        for _, periods, parts, least, _ in needs:
+            if least > (room := (power[periods] * parts).sum() * horizon.hours) * (1 + _ROUNDING):
+                length = np.sum(parts * np.ones(len(periods)))
                 raise ValueError(
                     f"its energy of {least:g} cannot be charged in its stay: "
-                    f"{len(periods)} period(s) at full power give {room:g}"
+                    f"{length:.4g} period(s) at full power give {room:g}"
                 )
         return self
 
@@ -161,11 +170,14 @@ class Car(Visitor, Wiring):
         power = self._usable_power(program.horizon)
         must_be_filled = self.shortfall_cost is None and not program.horizon.lenient
         lower, upper = np.zeros((2, program.periods))
-        with_a_choice, delay = [], np.zeros(program.periods)
+        with_a_choice, (delay, beyond_mean) = [], np.zeros((2, program.periods))
         for number, need in enumerate(self._needs(program.horizon, power.copy())):
             mode = "plan" if number else self.mode
             if mode == "off":
                 power[need.periods] = 0.0
+            if np.ndim(need.parts):
+                power[need.periods] *= need.parts
+                beyond_mean[need.periods] = (1 / need.parts - 1) * program.horizon.lenient
             delay[need.periods] = self._delay_costs(program, need, is_now=mode == "now")
             program.stays.append(CarStay(program.device, *need.stay, need.most))
             room = power[need.periods].sum() * program.hours
@@ -177,18 +189,23 @@ class Car(Visitor, Wiring):
         charge = program.variable("charge", lower, upper)
         if delay.any():
             program.penalise(charge * (delay * program.hours))
-        for _, periods, least, most in with_a_choice:
+        for _, periods, parts, least, most in with_a_choice:
             energy = most
             if self.min_power and must_be_filled:
-                least = self._least_attainable(least, upper[periods], program.hours)
+                least = self._least_attainable(least, upper[periods], parts, program.hours)
                 most = max(most, least)
             missing = program.shortfall(np.array([least]), self.shortfall_cost)
             row = program.require(charge[periods].sum() * program.hours + missing, least, most)
-            if self.min_power and len(usable := periods[upper[periods] > 0]):
+            if self.min_power and len(usable := periods[is_usable := upper[periods] > 0]):
                 shortfall = None if must_be_filled else int(missing.columns[0])
                 place = program.device, program.markets, usable, charge.columns[usable]
-                program.rules.append(LeastPower(*place, self.min_power, energy, row, shortfall))
+                rule = LeastPower(*place, self.min_power, energy, row, shortfall)
+                if isinstance(parts, np.ndarray):
+                    rule = rule._replace(parts=parts[is_usable], reserved=1 + beyond_mean[usable])
+                program.rules.append(rule)
         program.draw(charge)
+        if beyond_mean.any():
+            program.reserve(charge * beyond_mean)
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         charged = self.charged + max(done["charge"], 0.0) * horizon.hours
@@ -238,7 +255,7 @@ class Car(Visitor, Wiring):
         if rate is None:
             rate = _USUAL_DELAY * program.penalty if program.horizon.lenient else 0.0
         waited = program.hours * np.arange(len(need.periods))
-        left = program.hours * (need.stay.ends - need.periods)
+        left = program.hours * (need.stay.leaves - need.periods)
         costs = rate * (waited + _STEEPER * np.maximum(_LAST_HOURS - left, 0.0))
         if is_now:
             costs = _DELAY_NOW * program.penalty * waited
@@ -247,11 +264,21 @@ class Car(Visitor, Wiring):
             costs *= shortfall_cost / 2 / highest  # charging late stays better than not at all
         return costs
 
-    def _least_attainable(self, energy: float, power: Array, hours: float) -> float:
+    def _least_attainable(self, energy: float, power: Array, parts: Numbers, hours: float) -> float:
         """It needs so many periods at full power, and in each it gets at least `min_power`."""
-        before = np.append(0.0, np.sort(power)[::-1].cumsum()[:-1]) * hours
-        periods = int((before < energy * (1 - _ROUNDING)).sum())
-        return max(energy, periods * self.min_power * hours)
+        if not isinstance(parts, np.ndarray):
+            before = np.append(0.0, np.sort(power)[::-1].cumsum()[:-1]) * hours
+            periods = int((before < energy * (1 - _ROUNDING)).sum())
+            return max(energy, periods * self.min_power * hours)
+        whole, partial = power[parts == 1], np.flatnonzero((parts < 1) & (power > 0))
+        options = []
+        for choice in itertools.product([False, True], repeat=len(partial)):
+            used = partial[np.array(choice, bool)]
+            rest = energy * (1 - _ROUNDING) - hours * power[used].sum()
+            most = hours * np.append(0.0, np.sort(whole)[::-1].cumsum())
+            if most[-1] >= rest:
+                options.append(self.min_power * hours * (parts[used].sum() + (most < rest).sum()))
+        return max(energy, float(min(options, default=0.0)))
 
     def _usable_power(self, horizon: Horizon) -> Array:
         power = np.full(horizon.periods, self.power)
@@ -261,14 +288,28 @@ class Car(Visitor, Wiring):
 
     def _needs(self, horizon: Horizon, power: Array) -> Iterator[_Need]:
         periods = horizon.periods
-        for begins, ends in self.visits(horizon):
+        for stay in self.visits(horizon):
+            begins, ends = stay.begins, stay.ends
             if begins < periods and (ends > 0 or begins == 0):
                 need = max(self.energy - self.charged * (begins <= 0), 0.0)
                 if self.min_power and need < _FULL * self.energy:
                     need = 0.0
                 inside = np.arange(max(begins, 0), min(ends, periods))
+                parts = _parts(stay, inside)
                 if begins < 0 and self.days and not horizon.lenient:
                     # It came before the game began, and is taken to have had what no longer fits.
-                    need = min(need, power[inside].sum() * horizon.hours)
-                later = power[: ends - periods].sum() * horizon.hours if ends > periods else 0.0
-                yield _Need(Stay(begins, ends), inside, max(need - later, 0.0), need)
+                    need = min(need, (power[inside] * parts).sum() * horizon.hours)
+                later = 0.0
+                if ends > periods:
+                    beyond = power[: ends - periods]
+                    beyond = beyond * _parts(stay, periods + np.arange(len(beyond)))
+                    later = beyond.sum() * horizon.hours
+                yield _Need(stay, inside, parts, max(need - later, 0.0), need)
+
+
+def _parts(stay: Stay, periods: Indices) -> Numbers:
+    """How much of each period lies in the stay: one number, if all of each does."""
+    if not len(periods) or (stay.arrives <= periods[0] and stay.leaves >= periods[-1] + 1):
+        return 1.0
+    parts: Array = np.minimum(periods + 1.0, stay.leaves) - np.maximum(periods, stay.arrives)
+    return parts

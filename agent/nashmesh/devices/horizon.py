@@ -42,6 +42,11 @@ class ClockTime(NamedTuple):
         return self.on(today + timedelta(days=1), zone)
 
 
+class ExactPeriod(float):
+    """A number of periods that a node has worked out from a time. Unlike a file's, it may have a
+    fraction."""
+
+
 @dataclass(frozen=True)
 class Horizon(ABC):
     """It is the context in which a device's table is validated, so no device meets a file."""

@@ -34,9 +34,14 @@ class Draw(NamedTuple):
 
 
 class ProgramBuilder:
-    def __init__(self, horizon: Horizon, penalty: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        horizon: Horizon,
+        penalty: Callable[[], float],
+        prices: Mapping[str, Array] | None = None,
+    ) -> None:
         """`penalty` gives the price of energy that a device goes without, if it names none."""
-        self.horizon, self._penalty = horizon, cache(penalty)
+        self.horizon, self._penalty, self._prices = horizon, cache(penalty), prices or {}
         self.periods, self.hours = horizon.periods, horizon.hours
         self.labels: list[str] = []
         self.schedules: dict[str, dict[str, Linear | PositivePart]] = {}
@@ -142,6 +147,12 @@ class ProgramBuilder:
     def draw(self, power: Linear, variance: Numbers = 0.0, market: str | None = None) -> None:
         """Take power from the device's markets, or from the one given."""
         self._draws.append(Draw(power, variance, {market: 1.0} if market else self.markets))
+
+    def reserve(self, power: Linear) -> None:
+        """Power that counts against the limits as if it were drawn, but that is not paid for."""
+        self.draw(power)
+        for market, weight in self.markets.items():
+            self.pay_fee(power * (-weight * self.hours * self._prices[market]))
 
     def constant(self, values: Numbers) -> Linear:
         return Linear.constant(np.zeros(self.periods) + values)

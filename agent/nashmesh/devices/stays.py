@@ -5,10 +5,13 @@ A stay is given by its two ends. Each is a period of the game, or a time on the 
 - Between two clock times, it comes back on its `days`. Without those it happens once in a single
   run, and daily in live operation.
 - Any other stay comes back every `periods` periods, as the game does.
+
+A car uses the part of a period in which it is there, and an appliance only whole periods.
 """
 
 import math
-from datetime import date, timedelta
+from collections.abc import Iterator
+from datetime import timedelta
 from typing import Annotated, ClassVar, NamedTuple
 
 from pydantic import BeforeValidator
@@ -17,6 +20,8 @@ from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.horizon import ClockTime, Horizon
 
 _ROUNDING = 1e-9
+_LEAST_PART, _LEAST_LIVE_PART = 1e-5, 0.02
+"""Of a period. A shorter part is not used. Live, it would be over before a car has started."""
 _WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _WEEKDAYS = {name: k for k, day in enumerate(_WEEK) for name in (day, day[:3])}
 
@@ -31,10 +36,32 @@ def _weekdays(written: object) -> frozenset[int]:
 
 
 class Stay(NamedTuple):
-    """In whole periods from the horizon's first. It may reach outside the horizon."""
+    """In periods from the horizon's first. It may reach outside the horizon."""
 
-    begins: int
-    ends: int
+    arrives: float
+    leaves: float
+
+    @property
+    def begins(self) -> int:
+        """The first period that it touches."""
+        return math.floor(self.arrives)
+
+    @property
+    def ends(self) -> int:
+        """The period after the last that it touches."""
+        return math.ceil(self.leaves) if self.leaves > self.arrives else math.floor(self.leaves)
+
+    def whole_periods(self) -> "Stay":
+        """Those that lie wholly inside. There are none if it is shorter than a period."""
+        first, last = math.ceil(self.arrives - _ROUNDING), math.floor(self.leaves + _ROUNDING)
+        return Stay(first, max(first, last) if self.leaves >= self.arrives else last)
+
+    def without_slivers(self, least: float) -> "Stay":
+        """Without any part of a period that is less than `least`. Whole ends become integers."""
+        up, down = math.ceil(self.arrives - _ROUNDING), math.floor(self.leaves + _ROUNDING)
+        first = self.arrives if up - self.arrives >= least else up
+        last = self.leaves if self.leaves - down >= least else down
+        return Stay(first, last) if last - first >= least else self.whole_periods()
 
 
 class Visitor(DeviceModel):
@@ -45,22 +72,24 @@ class Visitor(DeviceModel):
     wrong_order: ClassVar[str]
     """The error for a stay that `ends` before it `begins`."""
 
+    uses_parts: ClassVar[bool] = False
+    """Whether it can use a part of a period."""
+
     days: Annotated[frozenset[int], BeforeValidator(_weekdays)] | None = None
     repeats: bool = True
     """False if the stay happens once, and may then reach outside the horizon."""
 
     def visits(self, horizon: Horizon) -> list[Stay]:
-        """In order. Some may lie wholly outside the horizon."""
-        begins, ends = self._ends()
-        comes_back = self.repeats and (self.days or horizon.lenient)
-        if comes_back and isinstance(begins, ClockTime) and isinstance(ends, ClockTime):
-            return self._on_days(begins, ends, horizon)
-        first = self.first_stay(horizon)
-        arrives, length = first.begins - horizon.first, first.ends - first.begins
-        if not (self.repeats and horizon.first):
-            return [Stay(arrives, arrives + length)]
-        arrivals = arrives % horizon.periods - horizon.periods, arrives % horizon.periods
-        return [Stay(one, one + min(length, horizon.periods)) for one in arrivals]
+        """In order, as far as it can use them. Some may lie wholly outside the horizon."""
+        if not self.uses_parts:
+            return [stay.whole_periods() for stay in self._stays(horizon)]
+        least = _LEAST_LIVE_PART if horizon.lenient else _LEAST_PART
+        stays: list[Stay] = []
+        for stay in self._stays(horizon):
+            if stays and stay.arrives < (free := stays[-1].ends):  # a period serves one stay
+                stay = Stay(free, max(stay.leaves, free))
+            stays.append(stay.without_slivers(least))
+        return stays
 
     def energy_of_a_stay(self, hours: float) -> float:
         """In a simulated stay its state has this as `wanted`, and what is left as `energy`."""
@@ -68,24 +97,25 @@ class Visitor(DeviceModel):
 
     def stays_on(self, horizon: Horizon) -> bool:
         """Whether it is there in the first period, and still there in the second."""
-        return any(begins <= 0 and ends > 1 for begins, ends in self.visits(horizon))
+        return any(one.begins <= 0 and one.ends > 1 for one in self.visits(horizon))
 
     def stay_under_way(self, horizon: Horizon) -> Stay | None:
         """Its stay in the horizon's first period."""
         return next((one for one in self.visits(horizon) if one.begins <= 0 < one.ends), None)
 
     def first_stay(self, horizon: Horizon) -> Stay:
-        """Counted from the game's period 0."""
+        """As it is written, and counted from the game's period 0."""
         begins, ends = self._ends()
         if isinstance(begins, ClockTime):
             begins = horizon.next_time(begins, -_ROUNDING)
         if isinstance(ends, ClockTime):
             ends = horizon.next_time(ends, begins + _ROUNDING)
-        return _whole_periods(begins, ends)
+        return Stay(begins, ends)
 
     def check_stay(self, horizon: Horizon) -> None:
         """Raises ValueError, for a validator."""
-        (begins, ends), (first_key, last_key) = self.first_stay(horizon), self.stay_keys
+        begins, ends = self.first_stay(horizon).whole_periods()
+        first_key, last_key = self.stay_keys
         on_the_clock = [isinstance(end, ClockTime) for end in self._ends()]
         if self.days and not (all(on_the_clock) and self.repeats):
             raise ValueError(
@@ -112,19 +142,34 @@ class Visitor(DeviceModel):
     def _ends(self) -> tuple[float | ClockTime, float | ClockTime]:
         return getattr(self, self.stay_keys[0]), getattr(self, self.stay_keys[1])
 
-    def _on_days(self, begins: ClockTime, ends: ClockTime, horizon: Horizon) -> list[Stay]:
-        def stay_on(day: date) -> Stay:
-            arrives = horizon.period_at(day, begins)
-            leaves = horizon.period_at(day + timedelta(days=1 if ends <= begins else 0), ends)
-            return _whole_periods(arrives - horizon.first, leaves - horizon.first)
+    def _stays(self, horizon: Horizon) -> Iterator[Stay]:
+        begins, ends = self._ends()
+        comes_back = self.repeats and (self.days or horizon.lenient)
+        if comes_back and isinstance(begins, ClockTime) and isinstance(ends, ClockTime):
+            yield from self._on_days(begins, ends, horizon)
+            return
+        first, periods = self.first_stay(horizon), horizon.periods
+        arrives, leaves = first.arrives - horizon.first, first.leaves - horizon.first
+        if not self.repeats:
+            yield Stay(arrives, leaves)
+        elif not horizon.first:  # what is left outside by `check_stay` is less than a period
+            yield Stay(arrives, leaves) if horizon.lenient else _within(arrives, leaves, periods)
+        else:
+            # Reckoned from the whole number, since `first` may be too large to keep a fraction.
+            arrives = first.arrives % 1 + (math.floor(first.arrives) - horizon.first) % periods
+            for one in (arrives - periods, arrives):
+                yield Stay(one, one + min(first.leaves - first.arrives, periods))
 
+    def _on_days(self, begins: ClockTime, ends: ClockTime, horizon: Horizon) -> Iterator[Stay]:
         day = horizon.local_time(horizon.first).date() - timedelta(days=1)
         last = horizon.local_time(horizon.first + horizon.periods).date()
-        days = (day + timedelta(days=k) for k in range((last - day).days + 1))
-        return [stay_on(day) for day in days if not self.days or day.weekday() in self.days]
+        while day <= last:
+            if not self.days or day.weekday() in self.days:
+                arrives = horizon.period_at(day, begins)
+                leaves = horizon.period_at(day + timedelta(days=1 if ends <= begins else 0), ends)
+                yield Stay(arrives - horizon.first, leaves - horizon.first)
+            day += timedelta(days=1)
 
 
-def _whole_periods(begins: float, ends: float) -> Stay:
-    """The periods that lie wholly inside. There are none if it is shorter than a period."""
-    first, last = math.ceil(begins - _ROUNDING), math.floor(ends + _ROUNDING)
-    return Stay(first, max(first, last) if ends >= begins else last)
+def _within(arrives: float, leaves: float, periods: int) -> Stay:
+    return Stay(min(max(arrives, 0), periods), max(min(leaves, periods), 0))

@@ -25,11 +25,11 @@ class Position(NamedTuple):
 
 
 class CarStay(NamedTuple):
-    """Its ends are periods of the horizon, and may lie outside it."""
+    """Its ends are periods of the horizon. They may have fractions, and may lie outside it."""
 
     device: str
-    arrives: int
-    leaves: int
+    arrives: float
+    leaves: float
     energy: float
     """What it still needs."""
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nashmesh.game.arrays import Array, Indices, Mask
-from nashmesh.game.linear import Linear
+from nashmesh.game.linear import Linear, Numbers
 
 NEGLIGIBLE = 1e-7
 """A variable counts as zero below this part of its upper bound, which is the solver's accuracy."""
 
 
 class LeastPower(NamedTuple):
-    """One stay of a car: each of its variables is 0, or at least `min_power`."""
+    """One stay of a car: each of its variables is 0, or at least `least`."""
 
     device: str
     markets: Mapping[str, float]
@@ -30,10 +30,18 @@ class LeastPower(NamedTuple):
     """The row of the program that holds its energy."""
     shortfall: int | None
     """The variable for the energy that it goes without, if it may."""
+    parts: Numbers = 1.0
+    """For how much of each period it is there. Its variables are means over whole periods."""
+    reserved: Numbers = 1.0
+    """How many times its variables count against the limits."""
+
+    @property
+    def least(self) -> Numbers:
+        return self.min_power * self.parts
 
     def broken(self, x: Array, upper: Array, accuracy: float = NEGLIGIBLE) -> Mask:
         power, noise = x[self.variables], accuracy * upper[self.variables]
-        return (power > noise) & (power < self.min_power - noise)
+        return (power > noise) & (power < self.least - noise)
 
 
 class OneStart(NamedTuple):

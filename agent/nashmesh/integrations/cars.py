@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from nashmesh.devices.ev import Car
 from nashmesh.devices.horizon import ClockTime
+from nashmesh.devices.stays import Stay
 from nashmesh.live.model import inputs
 from nashmesh.live.model.inputs import Values
 from nashmesh.live.model.knowledge import Knowledge
@@ -32,11 +33,18 @@ def expected_stays(
     stays = {}
     for name, car in devices.items():
         if isinstance(car, Car):
-            ahead = (one for one in car.visits(window) if one.ends > max(one.begins, 0))
-            begins, ends = next(ahead, (0, max(window.periods, 2)))
-            need = max(car.energy - car.charged, 0.0)
-            stays[name] = ExpectedStay(need, table.begins(slot + begins), table.begins(slot + ends))
+            times = (_times(slot, one, table) for one in car.visits(window))
+            ahead = ((begins, ends) for begins, ends in times if ends > max(begins, now))
+            to_the_end = _times(slot, Stay(0, max(window.periods, 2)), table)
+            stays[name] = ExpectedStay(max(car.energy - car.charged, 0.0), *next(ahead, to_the_end))
     return stays
+
+
+def _times(slot: int, stay: Stay, table: Timetable) -> tuple[float, float]:
+    """In whole seconds in real time, so that 07:20 is not shown as 07:19."""
+    digits = 0 if table.seconds >= 60 else 6
+    arrives, leaves = (round((slot + end) * table.seconds, digits) for end in stay)
+    return arrives, leaves
 
 
 def time_of_leaving(written: object, table: Timetable, now: float) -> float:

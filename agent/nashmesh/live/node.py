@@ -1,5 +1,6 @@
 """One live player without its sockets, clocks and disk: the planner and the fast loop together."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -170,7 +171,8 @@ class LiveNode:
 
     def deadline(self, now: Instant) -> float:
         """In seconds from now."""
-        return min(self.planner.deadline(now.wall) - now.wall, self.fast_loop.deadline(now))
+        soonest = min(self.planner.deadline(now.wall), self._targets_end())
+        return min(soonest - now.wall, self.fast_loop.deadline(now))
 
     def advance(self, now: Instant) -> None:
         self._now = now
@@ -180,6 +182,8 @@ class LiveNode:
             self._targets = {k: one for k, one in self._targets.items() if abs(k - slot) <= 1}
             self._mend_statement(now)
             self._repeat_statement()
+        if self._targets_end() <= now.wall:
+            self._renew_targets(now)
         self.fast_loop.advance(now)
         planned = self.planner.slot, self.planner.commit.promises.plans.keys()
         self.planner.advance(now.wall)
@@ -219,7 +223,8 @@ class LiveNode:
         for plan in plans:
             if (seconds := min(until, plan.until) - max(since, plan.begins)) > 0:
                 hours = self._table.clock.hours * seconds / self._table.seconds
-                for one in self.home.target(plan.slot, plan).controls:
+                middle = min(until, plan.until) - seconds / 2
+                for one in self.home.target(plan.slot, plan, middle).controls:
                     self.home.observations.note_missed(one.variable[0], one.planned * hours)
 
     def warnings(self, now: Instant) -> list[str]:
@@ -241,8 +246,11 @@ class LiveNode:
     def target(self, slot: int) -> Target:
         plan = self.plan(slot)
         if slot not in self._targets or self._targets[slot][0] is not plan:
-            self._targets[slot] = plan, self.home.target(slot, plan)
+            self._targets[slot] = plan, self.home.target(slot, plan, self._now.wall)
         return self._targets[slot][1]
+
+    def _targets_end(self) -> float:
+        return min([math.inf, *(target.until for _, target in self._targets.values())])
 
     def _renew_targets(self, now: Instant) -> None:
         """What is known of the devices has changed, though the plans have not."""

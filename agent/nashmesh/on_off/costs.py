@@ -1,11 +1,13 @@
 """What it costs to run one car or appliance at some power, while all else stays as it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.linear import Numbers
 
 
 class Hinge(NamedTuple):
@@ -43,6 +45,25 @@ class PowerCosts:
             [Hinge(w[..., periods], gain, b[..., periods]) for w, gain, b in self.hinges],
             self.peak and PeakFee(self.peak.fee, self.peak.offset[..., periods]),
         )
+
+    def stretched(self, factors: Array) -> "PowerCosts":
+        """For a load that draws `factors` times its power. The peak fee ignores that."""
+        return PowerCosts(
+            self.price * factors,
+            self.curvature * factors**2,
+            [Hinge(w * factors, gain, b / factors) for w, gain, b in self.hinges],
+            self.peak,
+        )
+
+    def with_peak_as_hinge(self, least: Numbers, most: float, rng: Generator) -> "PowerCosts":
+        """A guess at the new peak, a little above the lowest that lets the load run at all."""
+        if not self.peak:
+            return self
+        fee, offset = self.peak
+        lowest = np.maximum((offset + least).min(axis=-1, keepdims=True), 0.0)
+        guess = lowest + most * np.maximum(rng.uniform(-0.5, 1, lowest.shape), 0) ** 3
+        hinge = Hinge(np.full(offset.shape, fee), 1.0, offset - guess)
+        return replace(self, hinges=[*self.hinges, hinge])
 
     def by_period(self, power: Array) -> Array:
         """Compared with being off, and without the peak fee."""

@@ -4,6 +4,7 @@ Each can draw schedules at random from a solution, and can find its cheapest sch
 costs. A schedule is a power for each period, and there is a row of them for each candidate.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from nashmesh.game.arrays import Array, Indices, Mask, ratio
 from nashmesh.game.linear import Linear
 from nashmesh.game.on_off_rules import NEGLIGIBLE, LeastPower, OneStart
 from nashmesh.game.trader import Trader
-from nashmesh.on_off.costs import Hinge, PowerCosts
+from nashmesh.on_off.costs import PowerCosts
 from nashmesh.on_off.patterns import accounts_of
 
 _ROUNDING = 1e-12
@@ -23,18 +24,25 @@ UNNOTICED = 0.005
 
 
 class CarLoad:
-    """Energies are in units of power × one period."""
+    """Energies are in units of power × one period.
+
+    Its schedules are what counts against the limits. In a part of a live period that is more than
+    the mean power, in which it works out its energy.
+    """
 
     def __init__(self, rule: LeastPower, trader: Trader, hours: float, periods: int) -> None:
         self.rule, self._periods = rule, periods
-        self._least, self._most = rule.min_power, trader.upper[rule.variables]
-        self.highest_power = float(self._most.max())
+        self._least, self._most = rule.least, trader.upper[rule.variables]
+        self.highest_power = float((self._most * rule.reserved).max())
+        self._reserved = np.ones(periods)
+        self._reserved[rule.periods] = rule.reserved
         self._need = float(trader.row_lower[rule.row]) / hours
         self._may_be_short = rule.shortfall is not None
         prices = trader.c.mean[rule.variables]
         self._surcharge = max(-2 * prices.min(), 0.1 * np.abs(prices).mean())
         steering = Linear.total([Linear.constant(np.zeros(1)), *accounts_of(trader).penalties])
-        self._delay = self._in_horizon(steering.matrix(trader.size).dense()[0, rule.variables])
+        delay = steering.matrix(trader.size).dense()[0, rule.variables]
+        self._delay = self._in_horizon(delay) / self._reserved**2
         """What a live plan adds to the price of each period."""
         self._shortfall_price = np.inf
         if rule.shortfall is not None:
@@ -48,7 +56,7 @@ class CarLoad:
         return (power[self.rule.periods] > 0).astype(float)
 
     def own_cost(self, power: Array) -> Array:
-        return np.asarray(self._energy_cost(power) + power @ self._delay)
+        return np.asarray(self._energy_cost(power / self._reserved) + power @ self._delay)
 
     def _energy_cost(self, power: Array) -> Array:
         """Of missing energy; and a surcharge on too much, so that no negative price rewards it."""
@@ -59,7 +67,7 @@ class CarLoad:
 
     def leeway(self, power: Array) -> Array:
         """How far drawn schedules that give this power on average can be turned down."""
-        return power * self._in_horizon(1 - np.sqrt(self._least / self._most))
+        return power / self._reserved * self._in_horizon(1 - np.sqrt(self._least / self._most))
 
     def draw(self, x: Array, count: int, rng: Generator) -> Array:
         """It aims between its least and its full power, so that a solve can move it both ways."""
@@ -70,11 +78,11 @@ class CarLoad:
         picked = systematic_sample(chance, count, rng)
         order = np.argsort(-(picked + chance * rng.uniform(0.5, 1.0, picked.shape)), axis=-1)
         fewest = _periods_needed(self._most[order], energy)
-        exact = int(energy / self._least * (1 + NEGLIGIBLE))
+        exact = self._periods_at_least(order, energy * (1 + NEGLIGIBLE), may_exceed=False)
         counts = np.maximum(np.minimum(picked.sum(axis=-1), exact), fewest)
         on = np.argsort(order, axis=-1) < counts[:, None]
         spare = on * (self._most - self._least)
-        used = ratio(energy - self._least * counts, spare.sum(axis=-1))
+        used = ratio(energy - self._least_energy(on), spare.sum(axis=-1))
         return self._in_horizon(on * self._least + spare * np.clip(used, 0.0, 1.0)[:, None])
 
     def carried_on(self, last_plan: Mapping[str, Sequence[float]]) -> Array | None:
@@ -83,13 +91,16 @@ class CarLoad:
         on = power > 0
         if self._most[on].sum() < self._need - UNNOTICED * self.highest_power:
             return None
-        return self._in_horizon(power) if (on.sum() - 1) * self._least < self._need else None
+        is_too_much = self._least_energy(on) - np.max(self._least) >= self._need
+        return None if is_too_much else self._in_horizon(power)
 
     def best_reply(self, costs: PowerCosts, now: Array, scale: float, rng: Generator) -> Array:
         """It ranks the periods by their lowest cost per unit, and tries a few counts of them."""
         costs = replace(costs, price=costs.price + self._delay)
         costs, now = costs.during(self.rule.periods), now[:, None, self.rule.periods]
-        by_period = self._with_peak_as_hinge(costs, rng)
+        if isinstance(reserved := self.rule.reserved, np.ndarray):
+            costs, now = costs.stretched(reserved), now / reserved
+        by_period = costs.with_peak_as_hinge(self._least, self._most.max(), rng)
         levels = self._levels(by_period)
         at_levels = by_period.by_period(levels)
         per_unit = at_levels / levels - NEGLIGIBLE * scale * levels / self._most
@@ -99,10 +110,10 @@ class CarLoad:
         enough = _periods_needed(np.take_along_axis(best_level, order, axis=-1), self._need)
         enough = np.minimum(enough, (per_unit < self._shortfall_price).sum(axis=-1))
         fewest = _periods_needed(self._most[order], self._need)
-        most = int(np.ceil(self._need / self._least * (1 - NEGLIGIBLE)))
+        most = self._periods_at_least(order, self._need * (1 - NEGLIGIBLE), may_exceed=True)
         any_count = rng.integers(np.minimum(fewest, most), most + 1)
         counts = np.stack([enough - 1, enough, enough + 1, fewest, any_count], axis=1)
-        on = np.argsort(order, axis=-1)[:, None] < np.minimum(counts, most)[..., None]
+        on = np.argsort(order, axis=-1)[:, None] < np.minimum(counts.T, most).T[..., None]
         on = np.concatenate([on, now > 0], axis=1)
 
         powers = np.concatenate([self._filled(on, levels, at_levels), now], axis=1)
@@ -112,19 +123,25 @@ class CarLoad:
             total[np.isinf(total).all(axis=1), -1] = 0.0
         return self._in_horizon(powers[np.arange(len(powers)), total.argmin(axis=1)])
 
-    def _with_peak_as_hinge(self, costs: PowerCosts, rng: Generator) -> PowerCosts:
-        """A guess at the new peak, a little above the lowest that lets it charge at all."""
-        if not costs.peak:
-            return costs
-        fee, offset = costs.peak
-        lowest = np.maximum(offset.min(axis=-1, keepdims=True) + self._least, 0.0)
-        guess = lowest + self._most.max() * np.maximum(rng.uniform(-0.5, 1, lowest.shape), 0) ** 3
-        hinge = Hinge(np.full(offset.shape, fee), 1.0, offset - guess)
-        return replace(costs, hinges=[*costs.hinges, hinge])
+    def _periods_at_least(self, order: Indices, energy: float, may_exceed: bool) -> Indices | int:
+        """How many of each row's first periods hold this energy at the least power.
+
+        The last of them `may_exceed` it, or else they all fit into it.
+        """
+        if not isinstance(least := self._least, np.ndarray):
+            return math.ceil(energy / least) if may_exceed else int(energy / least)
+        if may_exceed:
+            return _periods_needed(least[order], energy)
+        counts: Indices = (least[order].cumsum(axis=-1) <= energy).sum(axis=-1)
+        return counts
+
+    def _least_energy(self, on: Mask) -> Array:
+        least = self._least
+        return np.asarray(on @ least if isinstance(least, np.ndarray) else least * on.sum(axis=-1))
 
     def _levels(self, costs: PowerCosts) -> Array:
         """The powers between which its cost is linear, or nearly so, in rising order."""
-        top = np.minimum(self._most, max(self._need, self._least))
+        top = np.minimum(self._most, np.maximum(self._need, self._least))
         parts = (0.0, 0.125, 0.25, 0.5, 1.0) if costs.curvature.any() else (0.0, 1.0)
         steps = [0 * costs.price + self._least + part * (top - self._least) for part in parts]
         levels = np.concatenate([*steps, *costs.kinks()], axis=1)
@@ -140,15 +157,16 @@ class CarLoad:
         room = np.take_along_axis(widths, order, axis=-1)[:, None] * np.take_along_axis(
             on, period[:, None], axis=-1
         )
-        rest = self._need - self._least * on.sum(axis=-1, keepdims=True)
+        rest = self._need - self._least_energy(on)[..., None]
         taken = np.clip(rest - (room.cumsum(axis=-1) - room), 0.0, room)
         taken = np.take_along_axis(taken, np.argsort(order, axis=-1)[:, None], axis=-1)
         power: Array = on * self._least + taken.reshape(*on.shape[:2], -1, on.shape[-1]).sum(axis=2)
         return power
 
     def _in_horizon(self, during_stay: Array) -> Array:
+        """From mean powers in the periods of its stay to a schedule."""
         power = np.zeros((*during_stay.shape[:-1], self._periods))
-        power[..., self.rule.periods] = during_stay
+        power[..., self.rule.periods] = during_stay * self.rule.reserved
         return power
 
 

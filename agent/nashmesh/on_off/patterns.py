@@ -46,7 +46,7 @@ def pattern_of(trader: Trader, x: Array, directions: Mapping[str, Sequence[int]]
             given = directions.get(rule.device, ())
             pattern.append(np.pad(given, (0, len(rule.periods)))[: len(rule.periods)])
         else:
-            half = rule.min_power / 2 if isinstance(rule, LeastPower) else 0.5
+            half = rule.least / 2 if isinstance(rule, LeastPower) else 0.5
             pattern.append((x[rule.variables] > half).astype(float))
     return pattern
 
@@ -61,7 +61,7 @@ def with_pattern(trader: Trader, pattern: Pattern) -> Trader:
             lower[rule.variables] = upper[rule.variables] = choice
         elif isinstance(rule, LeastPower):
             at, row = rule.variables, rule.row
-            lower[at], upper[at] = rule.min_power * choice, upper[at] * choice
+            lower[at], upper[at] = rule.least * choice, upper[at] * choice
             least, most = accounts.hours * lower[at].sum(), accounts.hours * upper[at].sum()
             # If its energy leaves it no choice, the bounds say so, since a row has no interior.
             if least >= row_upper[row] * (1 - _ROUNDING):

@@ -47,12 +47,26 @@ class Plan(Record):
     """By how much loads that nobody controls take it over an allowance."""
     load: dict[str, float] = Field(default_factory=dict)
     """The file's and the inputs' forecast of those loads in the slot, in each market."""
+    stays: dict[str, list[tuple[float, float]]] = Field(default_factory=dict)
+    """The Unix times at which a car arrives and leaves, if it does either within a period."""
     heartbeat: float | None = None
     """The seconds between two set-points."""
     group_key: str | None = None
     """The same for the members of one group in one slot."""
     before: InForce | None = None
     """The slot before, which is still running when this plan replaces its own on the broker."""
+
+    def presence(self, device: str) -> tuple[float, float]:
+        """The times between which the device draws its energy of this slot."""
+        for arrives, leaves in self.stays.get(device, ()):
+            if (begins := max(arrives, self.begins)) < (ends := min(leaves, self.until)):
+                return begins, ends
+        return self.begins, self.until
+
+    def part(self, device: str) -> float:
+        """How much of the slot that is. `devices` has mean powers over whole periods."""
+        begins, ends = self.presence(device)
+        return (ends - begins) / (self.until - self.begins) if device in self.stays else 1.0
 
 
 class MarketReading(Record):

@@ -64,11 +64,11 @@ class MarketState(SparseRecord):
 
 
 class StayRecord(Record):
-    """A stay of a car. Its ends are periods, and may lie outside the horizon."""
+    """A stay of a car. Its ends are periods, perhaps with fractions or outside the horizon."""
 
     device: str
-    arrives: int
-    leaves: int
+    arrives: int | float
+    leaves: int | float
     energy: float
     """What it needs."""
 

@@ -3,6 +3,7 @@
 It is all text, so that the terminal and the page say the same.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -139,11 +140,12 @@ class Site:
     def _peak(self, name: str, market: MarketState) -> str:
         if market.total is None:
             return f"The load on {name} is not shared."
-        upper, total = market.at_most is not None, np.array(market.total)
-        limit, scale = markets.limits(market)[-1], float(np.abs(total).max())
-        at = int(np.argmax(total - limit) if upper else np.argmin(total - limit))
-        reached = figure(total[at], scale=scale)
-        return f"{name} reaches {reached} against a limit of {figure(limit[at], self.units.power)}."
+        parts, scale = [], float(np.abs(market.total).max())
+        for side, total, limit in markets.nearest_limits(market):
+            verb, kind = ("reaches", "limit") if side == "at_most" else ("falls to", "lower limit")
+            reached, bound = figure(total, scale=scale), figure(limit, self.units.power)
+            parts.append(f"{verb} {reached} against a {kind} of {bound}")
+        return f"{name} {', and '.join(parts)}."
 
     def _limit_now(self, loads: Mapping[str, MarketLoad]) -> Statement | None:
         if not loads:
@@ -243,7 +245,8 @@ class Site:
         """A live plan also reaches into the stay after that."""
         stay, own = car.stays[0], car.status.decisions
         powers = own.devices.get(stay.device, {}).get("charge", []) if own else []
-        planned = self.clock.hours * sum(powers[max(stay.arrives, 0) : max(stay.leaves, 0)])
+        touched = slice(max(math.floor(stay.arrives), 0), max(math.ceil(stay.leaves), 0))
+        planned = self.clock.hours * sum(powers[touched])
         missing = min(car.missing, max(stay.energy - planned, 0.0))
         return _CarStays(car.status, [stay], 0.0 if car.status.player in self._absent else missing)
 
@@ -321,9 +324,12 @@ class Site:
         ordered = sorted(bills, key=bills.__getitem__)
         low, high = (f"{amount(bills[name], money)} ({name})" for name in (ordered[0], ordered[-1]))
         spread = f"From {low} to {high}." if len(ordered) > 1 else ""
+        whose = "The bills come to"
+        if self._others:
+            whose = f"The bill of {ordered[0]} is" if len(bills) == 1 else "These bills come to"
         return Statement(
             tone="neutral",
-            title=f"The bills come to {amount(sum(bills.values()), money)}",
+            title=f"{whose} {amount(sum(bills.values()), money)}",
             detail=" ".join(filter(None, [spread, without, self._horizon(), self._hidden()])),
         )
 
@@ -364,7 +370,15 @@ class Site:
             for one in self._by_name()
             if one.decisions is None and one.player not in self._absent
         ]
-        return f"Not shared: {listed(names)}." if names else ""
+        hidden = f"Not shared: {listed(names)}." if names else ""
+        others = f"Not included: {counted(self._others, 'other player')}." if self._others else ""
+        return f"{hidden} {others}".strip()
+
+    @property
+    def _others(self) -> int:
+        """How many players of a finished run have their results somewhere else."""
+        players = max((one.players or 0 for one in self.statuses), default=0)
+        return 0 if self.community else max(players - len(self.statuses), 0)
 
     @property
     def _periods(self) -> int:

@@ -51,7 +51,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def beginning(clock: MarketClock, period: int) -> datetime | None:
+def beginning(clock: MarketClock, period: float) -> datetime | None:
     """On the game's own clock, if it has a `start`."""
     try:
         first = datetime.fromisoformat(clock.start or "")
@@ -71,10 +71,21 @@ def time_of_day(unix: float, timezone: str | None, with_seconds: bool) -> str:
     return f"{time:%H:%M:%S}" if with_seconds else f"{time:%H:%M}"
 
 
-def when(clock: MarketClock, period: int) -> str:
+def date_and_time(unix: float, timezone: str | None) -> str:
+    """In the game's zone, or else in this machine's."""
+    try:
+        time = datetime.fromtimestamp(unix, UTC).astimezone(
+            ZoneInfo(timezone) if timezone else None
+        )
+    except _BAD_CLOCK:
+        return "?"
+    return f"{time:%Y-%m-%d %H:%M %Z}"
+
+
+def when(clock: MarketClock, period: float) -> str:
     """As in "Tue 18:00", or "period 6" without a clock."""
     if (time := beginning(clock, period)) is None:
-        return f"period {period}"
+        return f"period {period:.10g}"
     within_a_week = abs(period * clock.hours) < 6 * 24
     return f"{time:%a %H:%M}" if within_a_week else f"{time.day} {time:%b %H:%M}"
 

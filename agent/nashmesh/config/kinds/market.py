@@ -68,7 +68,8 @@ class MarketPlayerFile(Clock, PlayerFile):
         if devices and not markets:
             raise DocumentError(("markets",), "must not be empty")
         self.player.trades_in(devices, markets)
-        program = ProgramBuilder(window, partial(_penalty, markets, devices, self.hours))
+        prices = {name: market.price.mean for name, market in markets.items()}
+        program = ProgramBuilder(window, partial(_penalty, markets, devices, self.hours), prices)
         for name, device in devices.items():
             program.begin(name, device.markets or self.player.usual_markets(markets))
             try:
@@ -211,6 +212,9 @@ class MarketGame(Clock, GameFile):
 
     def stakes(self) -> Mapping[str, Sequence[str]]:
         return self._stakes
+
+    def own_wish(self, player: str) -> bool | None:
+        return self.players[player].share_decisions
 
     def completed(self, sources: Sources) -> Self:
         if (prices := len(self.markets) * self.periods) > MAX_PRICES:

@@ -58,6 +58,8 @@ class Target(NamedTuple):
     """These are the plan's first `loans`, and its `supplied`."""
     net: float | None = None
     """The home's planned net power, if its imports cost a fee."""
+    until: float = math.inf
+    """The Unix time at which it changes within the slot, as when a car arrives."""
 
     def within(self, other: "Target") -> "Target":
         """While slots overlap, each device draws the lesser. An appliance's run goes on."""

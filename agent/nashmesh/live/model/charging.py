@@ -51,8 +51,9 @@ class ChargeCounter:
         """The energy that the plans give the car between two Unix times."""
         table, energy = self._table, 0.0
         for plan in plans.values():
-            if (seconds := min(until, plan.until) - max(since, plan.begins)) > 0:
-                power = plan.devices.get(car, {}).get("charge", [0.0])[0]
+            arrives, leaves = plan.presence(car)
+            if (seconds := min(until, leaves) - max(since, arrives)) > 0:
+                power = plan.devices.get(car, {}).get("charge", [0.0])[0] / plan.part(car)
                 energy += power * table.clock.hours * seconds / table.seconds
         return energy
 

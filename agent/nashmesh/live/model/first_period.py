@@ -34,7 +34,7 @@ def cut_to(
     }
     for (name, variable), power in powers.items():
         if change := power - planned[name, variable]:
-            schedules[name][variable][0] = abs(power)
+            schedules[name][variable][0] = abs(power) * plan.part(name)
             state = devices[name].state()
             for key, value in devices[name].after_drawing(window, change * window.hours).items():
                 if key in state and key in schedules[name]:

@@ -210,10 +210,11 @@ class Home:
     def power_scale(self, slot: int) -> float:
         return self.knowledge.power_scale(slot)
 
-    def target(self, slot: int, plan: Plan | None) -> Target:
+    def target(self, slot: int, plan: Plan | None, now: float | None = None) -> Target:
+        """At the moment of the slot that is nearest to `now`; or else with all its cars there."""
         knowledge = self.knowledge
         builder = TargetBuilder(
-            self._usual, knowledge.cars, self._timetable, self._last and self._last.plan
+            self._usual, knowledge.cars, self._timetable, self._last and self._last.plan, now
         )
         for values, data_slot in ((knowledge.present_values(), slot), ({}, self._last_readable)):
             with suppress(InputError):
@@ -475,6 +476,7 @@ class Home:
             shortfalls=missing,
             excess=excess,
             load={name: power for name, power in self._load.items() if name != HOME},
+            stays=self._partial_stays(accounts),
             heartbeat=table.heartbeat,
             before=self._before,
         )
@@ -483,6 +485,16 @@ class Home:
             for name, one in accounts.markets.items()
         }
         return Draft(plan, replace(accounts, markets=markets), standing, users)
+
+    def _partial_stays(self, accounts: Accounts) -> dict[str, list[tuple[float, float]]]:
+        stays: dict[str, list[tuple[float, float]]] = {}
+        for car, arrives, leaves, _ in accounts.stays:
+            if arrives % 1 or leaves % 1:
+                begins, ends = (
+                    (self._slot + t) * self._timetable.seconds for t in (arrives, leaves)
+                )
+                stays.setdefault(car, []).append((begins, ends))
+        return stays
 
 
 def _rounded_down(loan: float) -> float:

@@ -32,7 +32,7 @@ _STAY_ENDS = ("leaves", "latest")
 _NOT_VALUES = {"type", "model", "markets", "python_path", "repeats", "days", *Wiring.model_fields}
 
 Values = dict[str, dict[str, Any]]
-"""By device and key. The ends of a stay are slots."""
+"""By device and key. The ends of a stay are slots, which may have fractions."""
 
 
 class StaleError(InputError):
@@ -114,7 +114,11 @@ def checked(
 
 
 def completed_stay(
-    news: dict[str, Any], known: Mapping[str, Any], keys: tuple[str, str], upcoming: int, usual: int
+    news: dict[str, Any],
+    known: Mapping[str, Any],
+    keys: tuple[str, str],
+    upcoming: int,
+    usual: float,
 ) -> None:
     """Fill in the end of a stay that an input leaves unsaid. `usual` is a stay's length."""
     first, last = keys
@@ -184,12 +188,12 @@ def require_plausible_power(place: str, power: float, scale: float) -> None:
         )
 
 
-def _slot(place: str, key: str, value: Any, upcoming: int, now: float, table: Timetable) -> int:
+def _slot(place: str, key: str, value: Any, upcoming: int, now: float, table: Timetable) -> float:
     time, is_end = stay_time(place, value, upcoming, table), key in _STAY_ENDS
     if is_end and time < now - table.seconds:
         raise StaleError(f"{place} is in the past")
-    slots = round(time / table.seconds, 4)
-    return max(math.floor(slots) if is_end else math.ceil(slots), upcoming)
+    slots = max(round(time / table.seconds, 4), upcoming)
+    return int(slots) if slots % 1 == 0 else slots
 
 
 def parsed(payload: bytes) -> Any:

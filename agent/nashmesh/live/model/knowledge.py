@@ -14,7 +14,7 @@ from nashmesh.config.window import Window
 from nashmesh.devices import TYPES
 from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.ev import Car, energy_between
-from nashmesh.devices.horizon import ClockTime
+from nashmesh.devices.horizon import ClockTime, ExactPeriod
 from nashmesh.devices.own import Own
 from nashmesh.devices.stays import Visitor
 from nashmesh.errors import InputError
@@ -182,8 +182,9 @@ class Knowledge:
             is_there = latest[device.stay_keys[0]] <= upcoming
         else:
             stay = device.stay_under_way(table.window(self.sources, slot))
-            is_there = stay is not None
-            kept = dict(zip(device.stay_keys, (slot + end for end in stay or ()), strict=False))
+            ends = [slot + end for end in stay or ()]
+            if is_there := bool(ends) and ends[0] <= now / table.seconds < ends[1]:
+                kept = dict(zip(device.stay_keys, ends, strict=True))
         if is_there and isinstance(device, Car) and "energy" not in latest:
             kept["energy"] = device.energy
         is_withdrawn = schedule["days"] == inputs.WITHDRAWN
@@ -350,7 +351,7 @@ class Knowledge:
         window, devices = self.devices(slot, {})
         car = devices[name]
         stay = car.stay_under_way(window) if isinstance(car, Car) else None
-        return stay is not None and slot + stay.ends <= upcoming
+        return stay is not None and now / self._timetable.seconds < slot + stay.leaves <= upcoming
 
     def _complete(
         self,
@@ -376,7 +377,9 @@ class Knowledge:
         elif first in news:
             news.setdefault("elapsed", 0.0)
         usual = device.first_stay(window)
-        inputs.completed_stay(news, so_far, device.stay_keys, upcoming, usual.ends - usual.begins)
+        inputs.completed_stay(
+            news, so_far, device.stay_keys, upcoming, usual.leaves - usual.arrives
+        )
         return known
 
     def _car_news(self, name: str, said: Mapping[str, Any], upcoming: int, now: float) -> CarNews:
@@ -394,10 +397,10 @@ class Knowledge:
         if "leaves" in said:
             leaves = time_of("leaves")
         elif "leaves" in values.get(name, {}):
-            leaves = table.begins(values[name]["leaves"])
+            leaves = values[name]["leaves"] * table.seconds
         else:
             stay = car.stay_under_way(window)
-            leaves = table.begins(slot + stay.ends) if stay else now
+            leaves = max((slot + stay.leaves) * table.seconds, now) if stay else now
         if "arrives" in said:
             is_here = time_of("arrives") <= now + table.heartbeat
         else:
@@ -485,7 +488,7 @@ class Knowledge:
             stay, last = device.stay_under_way(window), device.stay_keys[1]
             if last in keys:
                 # A car that has left early must not be taken to be back for the rest of the night.
-                is_over = keys[last] <= slot and not (stay and slot + stay.begins <= keys[last])
+                is_over = keys[last] <= slot and not (stay and slot + stay.arrives <= keys[last])
             else:
                 was_there = name in before and device.stay_under_way(earlier)
                 is_same = stay and slot + stay.begins <= self.known.slot < slot
@@ -562,7 +565,8 @@ class Knowledge:
         table, changes = self._timetable, _merged(self._weekly_changes(), values)
         shift = table.period(slot) - slot
         for name, keys in values.items():
-            if len(ends := {key: keys[key] + shift for key in STAY if key in keys}) == 2:
+            ends = {key: ExactPeriod(keys[key] + shift) for key in STAY if key in keys}
+            if len(ends) == 2:
                 changes[name] |= ends | {"repeats": False, "days": None}
         for name, forecasts in self.lasting.forecasts.items():
             edges = [table.begins(slot + k) for k in range(window.periods + 1)]

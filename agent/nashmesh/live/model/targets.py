@@ -8,7 +8,8 @@ from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.ev import Car
 from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.meter import Meter
-from nashmesh.live.control.dispatch import HOME, Control, Target, drawn
+from nashmesh.devices.stays import Stay
+from nashmesh.live.control.dispatch import HOME, Control, Powers, Target, drawn
 from nashmesh.live.model.knowledge import CarNews
 from nashmesh.live.timetable import Timetable
 from nashmesh.records.live import Plan
@@ -26,19 +27,23 @@ def _on_top_of_firm(plan: Plan) -> dict[str, float]:
     }
 
 
-def _planned_net(plan: Plan, target: Target) -> float:
-    """What a plan buys beyond its devices and the forecast is its correction of that forecast."""
-    powers = {one.variable: one.planned for one in target.controls}
+def _planned_net(plan: Plan, target: Target, planned: Powers) -> float:
+    """What a plan buys beyond its devices and the forecast is its correction of that forecast.
 
-    def expected(market: str) -> float:
+    It has bought the power that is `planned` for a car also for the time that the car is away.
+    """
+    at_present = {one.variable: one.planned for one in target.controls}
+    away = {key: planned[key] for key in at_present.keys() & planned.keys() if key[0] in plan.stays}
+
+    def expected(market: str, powers: Powers) -> float:
         return target.load.get(market, 0.0) + drawn(target.controls, powers, market)
 
     corrections = (
-        (buys[0] - expected(market)) / weight
+        (buys[0] - expected(market, at_present | away)) / weight
         for market, buys in plan.buys.items()
         if (weight := target.weights.get(market))
     )
-    return expected(HOME) + next(corrections, 0.0)
+    return expected(HOME, at_present) + next(corrections, 0.0)
 
 
 def forecast_load(
@@ -54,7 +59,10 @@ def forecast_load(
 
 
 class TargetBuilder:
-    """`usual` are the player's markets, and `cars` the inputs that plans may not know of yet."""
+    """`usual` are the player's markets, and `cars` the inputs that plans may not know of yet.
+
+    Without the time `now`, each car counts as there for the whole slot.
+    """
 
     def __init__(
         self,
@@ -62,23 +70,30 @@ class TargetBuilder:
         cars: Mapping[str, CarNews],
         timetable: Timetable,
         latest: Plan | None = None,
+        now: float | None = None,
     ) -> None:
         self._usual, self._cars, self._table = usual, cars, timetable
-        self._latest = latest
+        self._latest, self._now, self._until = latest, now, math.inf
 
     def build(
         self, slot: int, plan: Plan | None, window: Window, devices: Mapping[str, DeviceModel]
     ) -> Target:
         """Without a plan, the devices are idle."""
-        planned = {
-            (device, name): values[0]
-            for device, variables in (plan.devices if plan else {}).items()
-            for name, values in variables.items()
-        }
+        planned = (
+            {
+                (device, name): values[0] / plan.part(device)
+                for device, variables in plan.devices.items()
+                for name, values in variables.items()
+            }
+            if plan
+            else {}
+        )
         controls = []
         for name, device in devices.items():
             for flow in device.flows(window):
                 one = self._control(name, device, flow, planned.get((name, flow.variable), 0.0))
+                if plan and name in plan.stays and not self._is_between(slot, *plan.presence(name)):
+                    one = one._replace(planned=0.0)
                 if isinstance(device, Car):
                     one = self._car(one, flow.most, device, slot, plan, window)
                 controls.append(one)
@@ -99,10 +114,23 @@ class TargetBuilder:
             max_import=first(meter.max_import) if meter else math.inf,
             firm={name: loans[0] for name, loans in plan.loans.items()} if plan else {},
             supplied=plan.supplied if plan else {},
+            until=self._until,
         )
         if plan and meter and first(meter.import_fee) > 0:
-            return target._replace(net=_planned_net(plan, target))
+            return target._replace(net=_planned_net(plan, target, planned))
         return target
+
+    def _is_between(self, slot: int, begins: float, ends: float) -> bool:
+        """Whether the present lies between these Unix times. Notes when that will change."""
+        first, last = self._table.begins(slot), self._table.begins(slot + 1)
+        if self._now is None:
+            return begins < last and ends > first
+        now = min(max(self._now, first), math.nextafter(last, first))
+        self._until = min([self._until, *(time for time in (begins, ends) if now < time < last)])
+        return begins <= now < ends
+
+    def _is_during(self, slot: int, stay: Stay) -> bool:
+        return self._is_between(slot, *((slot + end) * self._table.seconds for end in stay))
 
     def _control(self, name: str, device: DeviceModel, flow: Flow, planned: float) -> Control:
         power, least = min(planned, flow.most), flow.least
@@ -128,24 +156,26 @@ class TargetBuilder:
         if car.mode == "off":
             return control._replace(planned=0.0)
         stay = car.stay_under_way(window)
-        if news and stay and news.is_of_a_stay_before(self._table.begins(slot + stay.begins)):
+        if news and stay and news.is_of_a_stay_before((slot + stay.arrives) * self._table.seconds):
             news = None
         if news and slot < news.first_plan:
-            if not news.energy or news.leaves <= self._table.begins(slot):
+            if not news.energy or not self._is_between(slot, -math.inf, news.leaves):
                 return control._replace(planned=0.0)
             if is_now or news.is_behind or self._cannot_wait(control, news, most, plan):
                 urgency = Urgency.CAR_THAT_CANNOT_WAIT
                 extra = news.energy - news.counted - (0.0 if is_now else self._next(control, news))
                 return control._replace(urgency=urgency, most=most, extra_energy=extra)
-        if stay is None or not most:
+        if stay is None or not most or not self._is_during(slot, stay):
             return control
         if is_now:
-            extra = car.energy - car.charged - control.planned * window.hours
+            part = plan.part(control.variable[0]) if plan else 1.0
+            extra = car.energy - car.charged - control.planned * window.hours * part
             urgency = Urgency.CAR_THAT_CANNOT_WAIT
             return control._replace(urgency=urgency, most=most, extra_energy=extra)
-        if stay.ends <= _LAST_SLOTS:
+        if stay.leaves < _LAST_SLOTS + 1:
             control = control._replace(most=most, extra_energy=-most * self._table.heartbeat_hours)
-        slack = stay.ends - max(car.energy - car.charged, 0.0) / (most * window.hours)
+        needed = max(car.energy - car.charged, 0.0) / (most * window.hours)
+        slack = stay.leaves - max(stay.arrives, 0) - needed
         kind = Urgency.CAR_THAT_CAN_WAIT if slack > _LAST_SLOTS else Urgency.CAR_THAT_CANNOT_WAIT
         return control._replace(urgency=kind + 1 / (2 + max(slack, 0.0)))
 
@@ -169,5 +199,5 @@ class TargetBuilder:
             powers = plan.devices.get(device, {}).get(variable, [])[: max(leaves - plan.slot, 0)]
             elapsed = min(max((news.since - plan.begins) / table.seconds, 0.0), 1.0)
             planned = sum(powers) - elapsed * sum(powers[:1])
-        on_its_share = max(leaves - news.first_plan, 0) * max(min(rates), 0.0)
+        on_its_share = max(news.leaves / table.seconds - news.first_plan, 0) * max(min(rates), 0.0)
         return news.energy > table.clock.hours * max(on_its_share, planned * (1 + _LOSSES))

@@ -166,9 +166,14 @@ class Stretch:
                     continue
                 stay = model.stay_under_way(window)
                 if stay and (stay.begins == 0 or (slot == self._first and isinstance(model, Car))):
-                    part = stay.ends / (stay.ends - stay.begins)  # of one that began earlier
+                    part = stay.leaves / (stay.leaves - min(stay.arrives, 0))  # of an earlier one
                     energy = part * model.energy_of_a_stay(window.hours)
-                    self._arrive(name, key, energy, self._table.begins(slot + stay.ends), part < 1)
+                    arrives, leaves = ((slot + end) * self._table.seconds for end in stay)
+                    arrive = partial(self._arrive, name, key, energy, leaves, part < 1)
+                    if arrives > self._world.now:
+                        self._world.at(arrives - self._world.now, arrive)
+                    else:
+                        arrive()
 
     def _schedule_sessions(self, until: float) -> None:
         sessions, world = self._scenario.sessions, self._world
