@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -65,7 +66,7 @@ def solve(
     """
     game = game if start is None else game.starting_from(warm_starts(start))
     if not broker:
-        return solve_here(*prepared(game, options))
+        return labelled(solve_here(*prepared(game, options)), game)
     interrupted = threading.Event()
 
     async def until_interrupted() -> Solution:
@@ -96,14 +97,20 @@ async def solve_async(
     game = game if start is None else game.starting_from(warm_starts(start))
     game, settings, batch = prepared(game, options)
     if not broker:
-        return await _in_thread(game, settings, batch)
+        return labelled(await _in_thread(game, settings, batch), game)
     nodes = game.nodes(settings, batch)
     with ExitStack() as stack:
         if broker is True:
             broker = stack.enter_context(LocalBroker()).url
         where = BrokerSettings(url=broker) if isinstance(broker, str) else broker
         run_id = where.run_id if "run_id" in where.model_fields_set else new_run_id()
-        return await solve_over(Broker.from_settings(where), nodes, settings, run_id, timeout)
+        solution = await solve_over(Broker.from_settings(where), nodes, settings, run_id, timeout)
+    return labelled(solution, game)
+
+
+def labelled(solution: Solution, game: Game, share: bool | None = None) -> Solution:
+    """With what a report says of the game: its name, and who keeps its decisions private."""
+    return replace(solution, game=game.title, private=game.private(share))
 
 
 def prepared(game: Game, options: Mapping[str, Any]) -> tuple[Game, Settings, bool]:

@@ -1,12 +1,14 @@
 """What a run leaves behind: result.json, history.json and status.json."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from time import time
 from typing import Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from nashmesh.atomic import write_atomically
 from nashmesh.errors import InputError
@@ -21,6 +23,9 @@ _BESIDE = "history.json", "status.json"
 
 class _Statuses(Record):
     format: Literal[1] = 1
+    game: str | None = None
+    saved: float | None = None
+    private: list[str] = Field(default_factory=list)
     players: list[Status]
 
 
@@ -31,6 +36,13 @@ def _arrays(lists: dict[str, list[float]]) -> dict[str, Array]:
 @dataclass(frozen=True, repr=False)
 class Solution(Outcome):
     """The end of a run as a user meets it: as arrays, and on the disk."""
+
+    game: str | None = None
+    """The name of the game's file."""
+    private: Sequence[str] = ()
+    """The players who do not share their decisions with observers. It has those all the same."""
+    saved: float | None = None
+    """When it was first saved, as a Unix time."""
 
     @property
     def status(self) -> Ending:
@@ -97,7 +109,12 @@ class Solution(Outcome):
         """Write the three files. result.json comes last, so it marks a complete set."""
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        statuses = _Statuses(players=list(self.statuses))
+        statuses = _Statuses(
+            game=self.game,
+            saved=self.saved or round(time()),
+            private=list(self.private),
+            players=list(self.statuses),
+        )
         write_atomically(folder / "history.json", self.history.model_dump_json().encode())
         write_atomically(folder / "status.json", statuses.model_dump_json().encode())
         write_atomically(folder / "result.json", self.result.model_dump_json(indent=1).encode())
@@ -105,11 +122,11 @@ class Solution(Outcome):
     @classmethod
     def load(cls, folder: str | Path) -> "Solution":
         folder = Path(folder)
-        return cls(
-            read_record(Result, folder / "result.json"),
-            read_record(History, folder / "history.json"),
-            read_record(_Statuses, folder / "status.json").players,
-        )
+        result = read_record(Result, folder / "result.json")
+        history = read_record(History, folder / "history.json")
+        last = read_record(_Statuses, folder / "status.json")
+        saved = last.saved or (folder / "result.json").stat().st_mtime
+        return cls(result, history, last.players, last.game, last.private, saved)
 
 
 def warm_starts(earlier: Solution | Result | str | Path) -> dict[str, dict[str, Any]]:

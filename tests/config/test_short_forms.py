@@ -75,3 +75,17 @@ def test_a_mistake_in_a_short_form_is_named(player, message):
     with pytest.raises(nashmesh.InputError) as caught:
         game_of(c=1, **player)
     assert message in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"constraints": {"fuel": {"at_most": 1, "start": 0}}}, 'fuel: unknown key "start"; this table takes at_least, '),
+        ({"constraints": {"solver": {"atmost": 1}}}, '"atmost" (did you mean "at_most"?)'),
+        ({"solver": {"steps": {"alfa": 1}}}, '"alfa" (did you mean "alpha"?)'),
+    ],
+)  # fmt: skip
+def test_an_unknown_key_is_compared_with_those_of_its_own_table(tables, message):
+    with pytest.raises(nashmesh.InputError) as caught:
+        nashmesh.Game(kind="quadratic", players={"a": {"Q": 1, "c": 1}}, **tables)
+    assert message in str(caught.value)

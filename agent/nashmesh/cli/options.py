@@ -1,8 +1,12 @@
 """Options that several commands share. A flag beats the environment, which beats the file."""
 
+import codecs
 import functools
+import json
 import math
+import sys
 from collections.abc import Callable
+from io import TextIOWrapper
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -126,8 +130,28 @@ start_option = option(
     help="Begin from the decisions and multipliers of this earlier result.",
 )
 
+
+def _as_json_escapes(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return json.dumps(error.object[error.start : error.end])[1:-1], error.end
+
+
+def _prepare_for_json(_context: click.Context, _option: click.Parameter, wanted: bool) -> bool:
+    """JSON is UTF-8. Where the output is not, letters beyond ASCII are written as escapes."""
+    stream = sys.stdout
+    if wanted and isinstance(stream, TextIOWrapper):
+        codecs.register_error("json", _as_json_escapes)
+        is_utf8 = codecs.lookup(stream.encoding).name == "utf-8"
+        stream.reconfigure(encoding="utf-8" if is_utf8 else "ascii", errors="json")
+    return wanted
+
+
 json_option = click.option(
-    "--json", "as_json", is_flag=True, help="Print only the result, as JSON, on standard output."
+    "--json",
+    "as_json",
+    is_flag=True,
+    callback=_prepare_for_json,
+    help="Print only the result, as JSON, on standard output.",
 )
 
 log_option = option(

@@ -1,5 +1,6 @@
 """`nashmesh report`"""
 
+import logging
 from functools import partial
 from pathlib import Path
 
@@ -8,9 +9,10 @@ import click
 from nashmesh.errors import InputError
 from nashmesh.records.backtest import Backtest
 from nashmesh.report import backtest
-from nashmesh.report.exports import page, write_backtest_csv, write_csv
-from nashmesh.report.overview import Overview
-from nashmesh.results import Solution, read_record
+from nashmesh.report.exports import overview_in, page, write_backtest_csv, write_csv
+from nashmesh.results import read_record
+
+log = logging.getLogger(__name__)
 
 
 @click.command("report")
@@ -32,8 +34,10 @@ def command(folder: Path, out: Path | None, with_csv: bool) -> None:
         result = read_record(Backtest, latest)
         html, write_tables = backtest.page(result), partial(write_backtest_csv, result)
     else:
-        overview = Overview.of_solution(Solution.load(folder))
+        overview = overview_in(folder)
         html, write_tables = page(overview), partial(write_csv, overview)
+        for caution in overview.cautions:
+            log.warning("%s", caution)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(html, encoding="utf-8", newline="\n")
     print(out, *(write_tables(out.parent) if with_csv else ()), sep="\n")

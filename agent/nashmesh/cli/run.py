@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from nashmesh.api import labelled
 from nashmesh.cli.display import ProgressDisplay
 from nashmesh.cli.launching import launching_options, play, prepared
 from nashmesh.cli.options import start_option, timeout_option
@@ -36,5 +37,5 @@ def command(
             progress.show(observer.overview())
 
         report = loop.run(play(launcher, timeout, show))
-        solution = launcher.solution()
+        solution = labelled(launcher.solution(), game, flags["local"]["share"])
     finish(game, solution, report, out, as_json)

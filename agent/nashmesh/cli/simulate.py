@@ -9,7 +9,7 @@ from time import monotonic
 
 import click
 
-from nashmesh.api import solve_here
+from nashmesh.api import labelled, solve_here
 from nashmesh.cli.display import ProgressDisplay
 from nashmesh.cli.options import Overrides, overridden, start_option
 from nashmesh.cli.solving import BatchAdvice, finish, load_game, prepare_folder, solving_options
@@ -56,7 +56,7 @@ def command(
             report = network.report(clean_seconds(solution.result.rounds))
         else:
             solution = solve_here(game, settings, batch, show)
-    finish(game, solution, report, out, as_json)
+    finish(game, labelled(solution, game), report, out, as_json)
 
 
 def _progress_callback(

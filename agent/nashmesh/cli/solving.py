@@ -13,7 +13,7 @@ from nashmesh.cli import display
 from nashmesh.cli.options import Command, bundle, json_option, log_option, option, solver_options
 from nashmesh.config.game import Game
 from nashmesh.errors import InputError
-from nashmesh.report.exports import write_csv
+from nashmesh.report.exports import keep
 from nashmesh.report.overview import Overview
 from nashmesh.report.profits import expected_profits
 from nashmesh.results import Solution, warm_starts
@@ -106,8 +106,7 @@ def finish(
     if faults:
         print(faults.summary(), file=sys.stderr)
     if out:
-        solution.save(out)
-        write_csv(overview, out)
+        keep(solution, overview, out)
         (out / "faults.json").unlink(missing_ok=True)
         if faults:
             (out / "faults.json").write_text(faults.model_dump_json(indent=1), encoding="utf-8")

@@ -23,7 +23,7 @@ from nashmesh.cli.options import (
 from nashmesh.cli.solving import prepare_folder
 from nashmesh.errors import NashmeshError, UnreachableError, import_extra
 from nashmesh.mqtt.broker import Broker
-from nashmesh.report.exports import write_csv
+from nashmesh.report.exports import keep
 from nashmesh.report.observer import Observer, StatusTable
 from nashmesh.report.overview import Overview
 from nashmesh.results import Solution
@@ -164,8 +164,7 @@ def _give_up_if_hopeless(observer: Observer, overview: Overview, timeout: float)
 def _keep(board: StatusTable, out: Path | None) -> Solution:
     solution = board.solution()
     if out:
-        solution.save(out)
-        write_csv(board.overview(), out)
+        keep(solution, board.overview(), out)
     return solution
 
 

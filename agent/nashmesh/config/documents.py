@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
@@ -14,7 +14,7 @@ from pydantic_core import ErrorDetails
 
 from nashmesh.data.files import LEGACY_CODE_PAGES, decodings, read_bytes
 from nashmesh.errors import InputError
-from nashmesh.words import quoted, suggestion
+from nashmesh.words import listed, quoted, suggestion
 
 log = logging.getLogger(__name__)
 
@@ -131,10 +131,9 @@ def validated(model: type[M], document: object, place: Place = (), context: obje
 def _explain(error: ErrorDetails, place: Place, model: type[BaseModel]) -> DocumentError:
     kind, value = error["type"], error["input"]
     if kind == "extra_forbidden":
-        key = str(place[-1])
-        return DocumentError(
-            place[:-1], f"unknown key {quoted(key)}{suggestion(key, _keys(model))}"
-        )
+        key, known = str(place[-1]), sorted(_keys(model, error["loc"][:-1]))
+        hint = suggestion(key, known) or (f"; this table takes {listed(known)}" if known else "")
+        return DocumentError(place[:-1], f"unknown key {quoted(key)}{hint}")
     if kind == "missing":
         return DocumentError(place, f"the key {quoted(str(error['loc'][-1]))} is missing")
     if kind == "value_error":
@@ -163,17 +162,16 @@ def _as_written(location: Place, document: Any) -> Place:
     return tuple(place)
 
 
-def _keys(model: type[BaseModel]) -> set[str]:
-    """Every key of the model and of the tables inside it."""
-    keys: set[str] = set()
-    pending: list[Any] = [model]
-    while pending:
-        kind = pending.pop()
-        if isinstance(kind, type) and issubclass(kind, BaseModel):
-            keys.update(field.alias or key for key, field in kind.model_fields.items())
-            pending += [field.annotation for field in kind.model_fields.values()]
-        pending += getattr(kind, "__args__", ())
-    return keys
+def _keys(kind: Any, location: Place) -> set[str]:
+    """The keys of the table that lies at pydantic's `location` within a value of this type."""
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        fields = {field.alias or key: field.annotation for key, field in kind.model_fields.items()}
+        if not location:
+            return set(fields)
+        return _keys(fields.get(str(location[0]), kind), location[1:])  # or it names a union's part
+    if get_origin(kind) in (dict, list):
+        return _keys(get_args(kind)[-1], location[1:])
+    return {key for one in get_args(kind) for key in _keys(one, location)}
 
 
 def _dotted(place: Place) -> str:

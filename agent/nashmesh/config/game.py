@@ -69,6 +69,17 @@ class Game:
     def names(self) -> list[str]:
         return self.file.names
 
+    @property
+    def title(self) -> str | None:
+        """The name of its file, if it came from one."""
+        return Path(self._prefix.removesuffix(": ")).name or None
+
+    def private(self, share: bool | None = None) -> list[str]:
+        """Those who keep their decisions from observers by their own table, `share` or the game."""
+        usual = self.file.share_decisions if share is None else share
+        wishes = ((name, self.file.own_wish(name)) for name in self.names)
+        return [name for name, wish in wishes if (usual if wish is None else wish) is False]
+
     def starting_from(self, starts: Mapping[str, Document]) -> "Game":
         """The same game, with a `[warm_start]` table for each player that `starts` names."""
         if starts.keys().isdisjoint(self.names):

@@ -8,10 +8,29 @@ from collections.abc import Iterable, Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
 
+from nashmesh.atomic import write_atomically
+from nashmesh.logs import printable
 from nashmesh.records.backtest import Backtest
 from nashmesh.report.overview import Overview
+from nashmesh.results import Solution
 
 Cell = str | float | None
+
+
+def keep(solution: Solution, overview: Overview, folder: Path) -> None:
+    """Save a run. If the folder has the report of an earlier run, that is written anew."""
+    solution.save(folder)
+    write_csv(overview, folder)
+    if (report := folder / "report.html").is_file() and b"<h1>nashmesh" in report.read_bytes():
+        write_atomically(report, page(overview_in(folder)).encode())
+
+
+def overview_in(folder: Path) -> Overview:
+    """Of the run that is saved there. An agent or an observer does not know the game's name."""
+    overview = Overview.of_solution(Solution.load(folder))
+    return overview.model_copy(
+        update={"game": overview.game or f"folder {printable(folder.resolve().name)}"}
+    )
 
 
 def write_csv(overview: Overview, folder: Path) -> list[Path]:

@@ -26,6 +26,22 @@ def limits(market: MarketState) -> list[Array]:
     return [zeros + limit for limit in (market.at_least, market.at_most) if limit is not None]
 
 
+def nearest_limits(market: MarketState) -> list[tuple[str, float, float]]:
+    """The side, the total and the limit where the total comes nearest to a limit.
+
+    There are two, if it reaches both of its limits.
+    """
+    total, found = np.array(market.total), []
+    margin, near = np.array(market.margin or 0.0), _NEAR * np.abs(total).max()
+    for side, sign, limit in (("at_most", 1, market.at_most), ("at_least", -1, market.at_least)):
+        if limit is not None:
+            bounds = np.broadcast_to(limit, total.shape)
+            room = sign * (bounds - total) - margin
+            at = int(np.argmin(room))
+            found.append((max(room[at], near), (side, float(total[at]), float(bounds[at]))))
+    return [place for room, place in found if room == min(found)[0]]
+
+
 def at_limit(market: MarketState) -> list[int]:
     """The periods in which the total is at a limit, or as near as `risk` lets it be."""
     return _outside(market, -_NEAR, market.margin or 0.0)

@@ -1,7 +1,7 @@
 """A run at a glance, live or finished. The terminal, the web page and the exports all show this."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from pydantic import Field, computed_field, field_serializer
@@ -21,7 +21,7 @@ from nashmesh.records.status import (
 from nashmesh.report.community import SERVING, Community, SiteHistory
 from nashmesh.report.markets import periods_of
 from nashmesh.report.summary import Site, Summary
-from nashmesh.report.wording import Units, amount, beginning, during
+from nashmesh.report.wording import Units, amount, beginning, date_and_time, during
 from nashmesh.results import Solution
 from nashmesh.words import listed, quoted
 
@@ -32,6 +32,9 @@ _REMEDIES: dict[Ending | None, str] = {
     "infeasible": "There is no schedule and no bill. Raise a limit, or ask less of the players.",
     "no_schedule": "One may yet exist. Raise a limit, or give devices a `shortfall_cost`.",
 }
+
+_WITHOUT_RESIDUAL = "infeasible", "unbounded", "no_schedule"
+"""These runs have found no equilibrium to measure a distance from."""
 
 
 class ResidualHistory(Record):
@@ -110,6 +113,12 @@ class Overview(Record):
     """The members of that group, unless it holds everybody."""
     broker_problem: str | None = None
     """Why the observer cannot see the run just now."""
+    game: str | None = None
+    """The name of the game's file."""
+    saved: str | None = None
+    """When a finished run was saved, by the game's clock."""
+    cautions: list[str] = Field(default_factory=list)
+    """What to know before passing on the report of a finished run."""
 
     @classmethod
     def of(
@@ -128,6 +137,8 @@ class Overview(Record):
             one.player for one in statuses
         }
         everybody = len(statuses) == ahead.players
+        if ending:  # the others are not offline; their results are only somewhere else
+            unheard = set()
         started = all(one.algorithm for one in statuses)
         if everybody and all(one.state == "done" for one in statuses):
             ending = ending or ahead.ending
@@ -150,7 +161,7 @@ class Overview(Record):
             tolerance=ahead.tolerance,
             iteration=ahead.iteration,
             messages=sum(one.messages for one in statuses),
-            residual=ahead.residual,
+            residual=None if ending in _WITHOUT_RESIDUAL else ahead.residual,
             ending=ending,
             is_market=any(one.decisions and one.decisions.prices for one in statuses),
             players=[PlayerRow.of(one) for one in statuses]
@@ -178,7 +189,13 @@ class Overview(Record):
             residual=history.residual,
             multipliers=history.mean_multipliers(),
         )
-        return cls.of(solution.statuses, series, ending=solution.status)
+        zone = next((one.clock.timezone for one in solution.statuses if one.clock), None)
+        about = {
+            "game": solution.game,
+            "saved": solution.saved and date_and_time(solution.saved, zone),
+            "cautions": list(_cautions(solution)),
+        }
+        return cls.of(solution.statuses, series, ending=solution.status).model_copy(update=about)
 
     @property
     def periods(self) -> int:
@@ -218,6 +235,22 @@ class Overview(Record):
             "unbounded": f"no equilibrium: players can gain without limit; found after {course}",
             None: f"iteration {self.iteration:,}{residual}" if self.iteration else "setting up",
         }[self.ending]
+
+
+def _cautions(solution: Solution) -> Iterator[str]:
+    statuses, private = solution.statuses, set(solution.private)
+    shown = sorted((one.player for one in statuses if one.decisions), key=natural)
+    if statuses and len(statuses) < (players := statuses[0].players or 0):
+        names = listed(sorted((one.player for one in statuses), key=natural))
+        yield (
+            f"This is only the part of {names} in a game of {players:,} players, with decisions "
+            "that may be private. For the whole run, use `nashmesh watch --out`."
+        )
+    elif hidden := [name for name in shown if name in private]:
+        yield (
+            f"This report shows the decisions of {listed(hidden)}, for whom `share_decisions` is "
+            "off. Take care whom you give it to."
+        )
 
 
 def _of_members(statuses: Sequence[Status], community: Community) -> list[Status]:

@@ -142,6 +142,10 @@ class GameFile(Table):
         """What the player's cost is multiplied by, so that it faces λ / weight."""
         return 1.0
 
+    def own_wish(self, player: str) -> bool | None:
+        """The `share_decisions` of the player's own table."""
+        return None
+
     def completed(self, sources: Sources) -> Self:
         """With whatever part of the game is in other files."""
         return self

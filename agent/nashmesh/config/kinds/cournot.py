@@ -132,6 +132,9 @@ class CournotGame(GameFile):
     def names(self) -> list[str]:
         return list(self.companies)
 
+    def own_wish(self, player: str) -> bool | None:
+        return self.companies[player].share_decisions
+
     @property
     def only_sums(self) -> bool:
         return True

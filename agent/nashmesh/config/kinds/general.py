@@ -216,6 +216,9 @@ class GeneralGame(GameFile, Generic[G]):
     def weight_of(self, player: str) -> float:
         return self.players[player].weight
 
+    def own_wish(self, player: str) -> bool | None:
+        return self.players[player].share_decisions
+
     def stakes(self) -> Mapping[str, Sequence[str]]:
         stakes = {name: list(player.uses) for name, player in self.players.items()}
         for constraint, shared in self.constraints.items():

@@ -71,6 +71,7 @@ function showTrouble(lines) {
 }
 
 const capitalised = (text) => text && `${text[0].toUpperCase()}${text.slice(1)}.`;
+const hasResidual = (run) => !run.ending || run.residual !== null;
 const hasSchedules = (run) => Boolean(run.summary) && !run.has_no_answer;
 
 function drawHeader(run, counts) {
@@ -83,17 +84,20 @@ function drawHeader(run, counts) {
     showVerdict(state ?? "finishing", state ?? "running");
   }
   const slot = run.community?.slots.at(-1), from = run.times[0]?.slice(0, 16).replace("T", " ");
-  fill("occasion", [slot ? `plan for ${slot.time}` : from ? `${number(run.times.length * run.hours)} h from ${from}` : ""]);
+  const period = slot ? `plan for ${slot.time}` : from && `${number(run.times.length * run.hours)} h from ${from}`;
+  const name = run.game ?? (run.run_id && `run ${run.run_id}`);
+  fill("occasion", [[name, period, run.saved && `solved ${run.saved}`].filter(Boolean).join(" · ")]);
+  document.title = [name, "nashmesh"].filter(Boolean).join(" · ");
   const stuck = run.players.filter((player) => player.reason && (!run.community || player.state === "failed"));
   const worst = stuck.find((player) => player.state === "failed") ?? stuck.sort((a, b) => a.iteration - b.iteration)[0];
   const problem = run.broker_problem ?? capitalised(run.conflict) ?? (worst && `${worst.name}: ${worst.reason}`);
-  showTrouble([problem, ...(run.ending === "converged" ? [] : run.remarks), ...(run.community?.notices ?? [])].filter(Boolean));
+  showTrouble([problem, ...(run.ending === "converged" ? [] : run.remarks), ...run.cautions, ...(run.community?.notices ?? [])].filter(Boolean));
 }
 
 function drawSolver(run, counts) {
   const facts = run.community ? { run: run.run_id, ...factsOf(run.community) } : {
     run: run.run_id, algorithm: run.algorithm, iteration: number(run.iteration),
-    residual: number(run.residual), tolerance: number(run.tolerance), messages: run.messages.toLocaleString("en-US"),
+    ...(hasResidual(run) && { residual: number(run.residual), tolerance: number(run.tolerance) }), messages: run.messages.toLocaleString("en-US"),
     "on/off decisions": run.ending === "converged" && run.remarks.join(" "),
   };
   fill("facts", Object.entries(facts).filter(([, value]) => value)
@@ -101,7 +105,7 @@ function drawSolver(run, counts) {
   if (run.community) return;
   fill("states", [...counts].sort().map(([state, count]) => html("span", { class: `dot ${state}` }, `${count} ${state}`)));
   drawGraph([...run.players].sort(byName));
-  chart("residual", run.series.iterations, [{ values: run.series.residual }], { logarithmic: true, title: "iteration" });
+  if (hasResidual(run)) chart("residual", run.series.iterations, [{ values: run.series.residual }], { logarithmic: true, title: "iteration" });
 }
 
 /** A run that has not converged shows nobody as done. */
@@ -118,7 +122,7 @@ function draw(run) {
     cars: run.summary?.cars, bills: run.summary?.bills, markets: run.summary?.markets,
     past: run.community, groups: run.community, slots: run.community,
     load: hasMarkets(run) && (!run.has_no_answer || run.conflict), tariff: hasMarkets(run) && !run.has_no_answer, devices: hasSchedules(run),
-    shared: hasConstraints, prices: hasConstraints, graph: !run.community, residual: !run.community,
+    shared: hasConstraints, prices: hasConstraints, graph: !run.community, residual: !run.community && hasResidual(run),
   };
   for (const [id, wanted] of Object.entries(shown)) reveal(id, wanted);
   elementOf("bills").closest("section").classList.toggle("wide", !shown.cars);
