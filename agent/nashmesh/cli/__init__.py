@@ -39,6 +39,7 @@ COMMANDS = (
     "chargers",
     "announce",
     "backtest",
+    "bills",
 )
 CRASHED, INTERRUPTED = 70, 130
 

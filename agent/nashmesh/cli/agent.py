@@ -99,8 +99,8 @@ def command(
             return
         if any([*term.values(), *home_broker.values(), *integrations.values()]) and not serve:
             raise InputError(
-                "--slot-seconds, --slots, --heartbeat, --home-broker, --ocpp and --discovery "
-                "go with --serve"
+                "--slot-seconds, --slots, --heartbeat, --home-broker, --ocpp, --discovery "
+                "and --page go with --serve"
             )
         starts = warm_starts(start) if start else None
         player, settings, where = load_player(path, lambda own: overridden(own, solver), starts)

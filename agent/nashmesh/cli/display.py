@@ -124,6 +124,10 @@ class ProgressDisplay:
             )
         self._logged = monotonic()
 
+    @property
+    def is_on_screen(self) -> bool:
+        return self._live is not None
+
     def __enter__(self) -> Self:
         if self._live:
             self._live.start()

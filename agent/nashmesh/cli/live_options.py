@@ -76,4 +76,18 @@ integration_options = bundle(
     ),
     ocpp_password_file=ocpp_password_option,
     discovery=option("--discovery", is_flag=True, help="With --serve: appear in Home Assistant."),
+    page=option("--page", metavar="HOST:PORT", help="With --serve: serve the residents' page."),
+    page_password_file=option(
+        "--page-password-file",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="Its password, which it needs off loopback. Or set NASHMESH_PAGE_PASSWORD.",
+    ),
+    page_names=option(
+        "--allow-host",
+        "page_names",
+        multiple=True,
+        metavar="NAME",
+        help="Another name for that page.",
+    ),
 )

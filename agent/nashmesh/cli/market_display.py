@@ -15,7 +15,7 @@ from nashmesh.report import backtest as replayed
 from nashmesh.report import markets
 from nashmesh.report.community import Slot, census
 from nashmesh.report.overview import Overview
-from nashmesh.report.summary import Summary, TextTable
+from nashmesh.report.summary import Statement, Summary, TextTable
 from nashmesh.report.wording import counted, figure, titled
 from nashmesh.words import listed
 
@@ -66,6 +66,14 @@ def backtest(result: Backtest) -> Iterator[RenderableType]:
     yield from _findings(Summary(findings=replayed.findings(result)))
     yield from _table(replayed.controllers(result), _MOST_ROWS)
     yield from _table(replayed.bills(result), _MOST_ROWS, "--out DIR keeps all in backtest.json")
+
+
+def statements(
+    occasion: str, findings: list[Statement], cells: TextTable
+) -> Iterator[RenderableType]:
+    yield text(occasion, "dim")
+    yield from _findings(Summary(findings=findings))
+    yield from _table(cells, _MOST_ROWS)
 
 
 def loads(overview: Overview) -> Iterator[str]:

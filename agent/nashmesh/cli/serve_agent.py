@@ -12,7 +12,8 @@ from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.kinds.market_tables import Clock
 from nashmesh.config.player_file import open_player
 from nashmesh.data.files import naming
-from nashmesh.errors import InputError, NashmeshError
+from nashmesh.errors import InputError, NashmeshError, import_extra
+from nashmesh.live.alerts import Cause
 from nashmesh.live.io.folder import LiveFolder
 from nashmesh.live.io.service import LiveService
 from nashmesh.live.model.home import require_market
@@ -40,8 +41,7 @@ def serve(
     integrations: Overrides | None = None,
 ) -> None:
     any_file, sources, settings, where = open_player(path, lambda own: overridden(own, solver))
-    where = overridden(where, broker)
-
+    where, flags = overridden(where, broker), integrations or {}
     clock = any_file if isinstance(any_file, Clock) else None
 
     def announce(plan: Plan) -> None:
@@ -67,8 +67,9 @@ def serve(
                 run_id=where.run_id,
                 term=how_long,
                 home_broker=at_home,
+                with_chargers=_cars_with_chargers(file) if flags.get("ocpp") else (),
             )
-            parts = _integrations(integrations or {}, service, file, path, state)
+            parts = _integrations(flags, service, file, path, state)
         loop.on_termination(service.stop)
         if hasattr(signal, "SIGHUP"):
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, service.reread)
@@ -95,13 +96,35 @@ def _integrations(
         from nashmesh.integrations.ocpp.central_system import CentralSystem
 
         parts.append(central := CentralSystem(service, file, setup, state))
+        central.session_listeners.append(service.report_session)
+        silent = central.silent_chargers
+        service.alert_sources.append(
+            lambda: [Cause("charger", car, f"the charger of {car} is silent") for car in silent()]
+        )
     elif flags.get("ocpp_password_file"):
         raise InputError("--ocpp-password-file is given, but no --ocpp")
+    if not flags.get("page") and (flags.get("page_password_file") or flags.get("page_names")):
+        raise InputError("--page-password-file and --allow-host go with --page")
+    if not (flags.get("discovery") or flags.get("page")):
+        return parts
+    from nashmesh.integrations.car_watch import CarWatch
+
+    cars = CarWatch(service, *((central.stays, central.plugged_in) if central else ()))
     if flags.get("discovery"):
         from nashmesh.integrations.home_assistant import Discovery
 
-        parts.append(Discovery(service, file, central.stays if central else None))
+        parts.append(Discovery(service, file, cars=cars))
+    if flags.get("page"):
+        import_extra("aiohttp", "web")
+        from nashmesh.integrations.residents import ResidentsPage
+
+        where = flags["page"], flags.get("page_password_file"), flags.get("page_names") or ()
+        parts.append(ResidentsPage(service, cars, *where))
     return parts
+
+
+def _cars_with_chargers(file: MarketPlayerFile) -> list[str]:
+    return [name for name, keys in file.player.devices.items() if "charger" in keys]
 
 
 def _home_broker(flags: Overrides, shared: BrokerSettings) -> Broker | None:

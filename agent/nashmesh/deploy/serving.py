@@ -71,6 +71,7 @@ def player_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:
             f"read {of('market', None, None)}",
             f"readwrite {of('plan', name)}",
             f"write {of('setpoint', name)}/#",
+            f"write {of('alert', name)}",
             f"read {of('input', name)}/#",
             *(f"read {topic}" for topic in topics),
         ]
@@ -85,7 +86,8 @@ def discovery_rules(player: str, run_id: str, prefix: str) -> tuple[list[str], l
         Topics(run_id, prefix).discovery(player),
     ]
     writes = [f"write {topic}" for topic in topics]
-    return [*writes, f"read {BIRTH_TOPIC}"], [f"read {topic}" for topic in topics]
+    reads = [f"read {BIRTH_TOPIC}", f"read {topics[1]}"]
+    return [*writes, *reads], [f"read {topic}" for topic in topics]
 
 
 def chargers_by_player(files: Sequence[PlayerFile]) -> dict[str, list[str]]:
@@ -113,7 +115,7 @@ def operator_rules(prefix: str) -> list[str]:
 
 
 def home_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:
-    """A home writes its player's inputs, and reads its plans and set-points."""
+    """A home writes its player's inputs, and reads its plans, set-points and alerts."""
     of = Topics(None, prefix).of
     readers = Counter(topic for topics in feeds.values() for topic in topics)
     rules = {
@@ -121,6 +123,7 @@ def home_rules(feeds: Mapping[str, Sequence[str]], prefix: str) -> Rules:
             f"write {of('input', name)}/#",
             f"read {of('plan', name)}",
             f"read {of('setpoint', name)}/#",
+            f"read {of('alert', name)}",
             *(f"write {topic}" for topic in topics if readers[topic] == 1),
         ]
         for name, topics in feeds.items()

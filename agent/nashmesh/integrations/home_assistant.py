@@ -10,23 +10,28 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from time import time
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 from nashmesh import __version__
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.errors import InputError, RefusedError
-from nashmesh.integrations.cars import ExpectedStay, expected_stays, time_of_leaving
+from nashmesh.integrations.car_watch import CarOutlook, CarWatch, WeeklySchedule
+from nashmesh.integrations.cars import ExpectedStay
 from nashmesh.live.io.routing import bare_number
 from nashmesh.live.io.service import HomeState, LiveService
+from nashmesh.live.model import inputs
 from nashmesh.live.model.inputs import Values
 from nashmesh.mqtt.client import Session
-from nashmesh.mqtt.topics import BIRTH_TOPIC
+from nashmesh.mqtt.topics import BIRTH_TOPIC, Topics
 from nashmesh.mqtt.transport import Connection
 
 _POWER_UNITS = ("W", "kW", "MW", "GW")
 _POWERS = ("charge", "discharge", "power", "output")
+_CONTROLLED = {"energy", "leaves", "mode", "days"}
 _LONGEST_STATE = 255  # characters
 _MOST_ENERGY = 1000  # kWh
 _REFUSED_SECONDS = 60.0
@@ -49,15 +54,16 @@ class Entity(NamedTuple):
 
 
 class Discovery:
-    """`stays_at_chargers` is given the time. Its stays are more exact than the planner's."""
+    """Without `cars`, it watches them itself, and `stays_at_chargers` is as for a `CarWatch`."""
 
     def __init__(
         self,
         service: LiveService,
         file: MarketPlayerFile,
         stays_at_chargers: Callable[[float], dict[str, ExpectedStay]] | None = None,
+        cars: CarWatch | None = None,
     ) -> None:
-        self._stays_at_chargers = stays_at_chargers
+        self._cars = cars or CarWatch(service, stays_at_chargers)
         self._service, self._name, self._markets = service, file.name, list(file.markets)
         self._power = file.units.power if file.units else None
         self._money = file.units.money if file.units else None
@@ -66,12 +72,14 @@ class Discovery:
         self._config_topic = topics.discovery(file.name)
         self._availability = topics.of("entity", file.name, "available")
         will = self._availability, b"offline"
-        session = Session(broker.own_id(), [BIRTH_TOPIC], self._hear_birth, will)
+        weekly = [one.of("input", file.name, None, "weekly", None) for one in topics.spellings()]
+        filters = list(dict.fromkeys([BIRTH_TOPIC, self._config_topic, *weekly]))
+        session = Session(broker.own_id(), filters, self._hear, will, any_filter=True)
         self._connection = Connection(broker, session, self._introduce)
         self._home: HomeState | None = None
-        self._announced: bytes | None = None
-        self._leaves: dict[str, float] = {}
-        """As inputs have said it. The planner itself keeps only whole slots."""
+        self._announced: dict[str, Any] | None = None
+        self._earlier: dict[str, str] = {}
+        """The platform of each component that has ever been announced."""
         service.listeners.append(self._publish)
         service.input_listeners.append(self._hear_input)
 
@@ -93,9 +101,31 @@ class Discovery:
                 self._service.complain(f"--discovery: {error}")
                 await asyncio.sleep(_REFUSED_SECONDS)
 
-    def _hear_birth(self, _topic: str, payload: bytes, _retained: bool) -> None:
-        if payload == b"online":
+    def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic == BIRTH_TOPIC:
+            if payload == b"online":
+                self._introduce()
+        elif topic == self._config_topic:
+            if retained:
+                self._note_earlier(payload)
+        elif not retained:
+            *_, car, _, key = map(unquote, topic.split("/"))
+            self._change_weekly(car, key, payload)
+
+    def _note_earlier(self, config: bytes) -> None:
+        """What an earlier process has announced, such as a car that has another name by now."""
+        with suppress(ValueError, KeyError, TypeError, AttributeError):
+            components = json.loads(config)["components"]
+            self._earlier |= {key: str(one["platform"]) for key, one in components.items()}
             self._introduce()
+
+    def _change_weekly(self, car: str, key: str, payload: bytes) -> None:
+        """An input is of the weekly schedule if it has `days`, and a control sends only one key."""
+        outlook = self._cars.outlooks(time()).get(car)
+        if outlook and outlook.weekly and key in WeeklySchedule._fields:
+            with suppress(InputError):  # it is too large to be a value
+                keys = {"days": outlook.weekly.days, key: inputs.single(payload)}
+                self._service.give({car: keys}, "Home Assistant")
 
     def _introduce(self) -> None:
         self._announced = None
@@ -103,11 +133,7 @@ class Discovery:
             self._publish(self._home)
 
     def _hear_input(self, values: Values) -> None:
-        now = time()
-        for car, keys in values.items():
-            if keys.get("leaves"):
-                self._leaves[car] = time_of_leaving(keys["leaves"], self._service.timetable, now)
-        if self._home and any(keys.keys() & {"energy", "leaves"} for keys in values.values()):
+        if self._home and any(keys.keys() & _CONTROLLED for keys in values.values()):
             self._publish(self._home)
 
     def _publish(self, home: HomeState) -> None:
@@ -115,17 +141,26 @@ class Discovery:
         if not self._connection.connected:
             return
         entities = [*self._of_node(home), *self._of_setpoints(home), *self._of_cars()]
-        if (config := self._config(entities, home)) != self._announced:
-            self._announced = config
-            retained = [(self._config_topic, config), (self._availability, b"online")]
-            self._connection.publish(retained, retain=True)
+        components = self._components(entities, home)
+        if components != self._announced:
+            self._announced = components
+            # Home Assistant removes a component that has only a platform, and keeps one left out.
+            gone = {k: {"platform": one} for k, one in self._earlier.items() if k not in components}
+            configs = [components | gone, components] if gone else [components]
+            retained = [(self._config_topic, self._config(one)) for one in configs]
+            self._connection.publish([*retained, (self._availability, b"online")], retain=True)
+            self._earlier |= {key: one["platform"] for key, one in components.items()}
         states = [(self._topic(one), one.value) for one in entities if one.value is not None]
         self._connection.publish([(self._availability, b"online"), *states])
 
-    def _topic(self, entity: Entity) -> str:
-        return self._service.home_connection.topics.of("entity", self._name, *entity.place)
+    @property
+    def _topics(self) -> Topics:
+        return self._service.home_connection.topics
 
-    def _config(self, entities: list[Entity], home: HomeState) -> bytes:
+    def _topic(self, entity: Entity) -> str:
+        return self._topics.of("entity", self._name, *entity.place)
+
+    def _components(self, entities: list[Entity], home: HomeState) -> dict[str, Any]:
         device_id, components = self._config_topic.split("/")[-2], {}
         for entity in entities:
             key = hashlib.sha256(json.dumps(entity.place).encode()).hexdigest()[:12]
@@ -134,6 +169,10 @@ class Discovery:
                 component["expire_after"] = math.ceil(home.valid_seconds)
             component |= {"name": entity.name, "unique_id": f"{device_id}_{key}"}
             components[key] = {key: one for key, one in component.items() if one is not None}
+        return components
+
+    def _config(self, components: dict[str, Any]) -> bytes:
+        device_id = self._config_topic.split("/")[-2]
         device = {"name": f"nashmesh {self._name}", "model": "node", "sw_version": __version__}
         config = {
             "device": device | {"identifiers": [device_id], "manufacturer": "nashmesh"},
@@ -150,20 +189,25 @@ class Discovery:
         state = home.plan.state if home.plan else "waiting"
         yield Entity(("state",), "State", states, state.encode())
         warnings = [warning for source in self._service.warning_sources for warning in source()]
-        problem = (home.problem or "; ".join(warnings) or "OK")[:_LONGEST_STATE]
-        yield Entity(("problem",), "Problem", {"entity_category": "diagnostic"}, problem.encode())
+        sentences = [
+            *(one.message for one in home.alerts),
+            *filter(None, [home.problem]),
+            *warnings,
+        ]
+        problem = ("; ".join(dict.fromkeys(sentences)) or "OK")[:_LONGEST_STATE]
+        yield Entity(("problem",), "Problem", {}, problem.encode())
         per_energy = f"{self._money}/{self._energy}" if self._money and self._energy else None
         for market in self._markets:
             prefix = f"{market} " if len(self._markets) > 1 else ""
             if market in home.allowance:
                 value = bare_number(home.allowance[market])
                 yield Entity(("allowance", market), f"{prefix}Allowance", self._of_power(), value)
-            prices = home.plan.prices.get(market) if home.plan else None
+            prices = home.plan.tariff.get(market) if home.plan else None
             value = bare_number(prices[0]) if prices else b"None"
             yield Entity(("price", market), f"{prefix}Price", _measured(per_energy, None, 3), value)
 
     def _of_setpoints(self, home: HomeState) -> Iterator[Entity]:
-        topics = self._service.home_connection.topics
+        topics = self._topics
         for device, variable in home.setpoints:
             if variable in _POWERS:
                 options = self._of_power()
@@ -173,41 +217,60 @@ class Discovery:
             yield Entity(("setpoint", device, variable), f"{device} {variable}", options)
 
     def _of_cars(self) -> Iterator[Entity]:
-        topics = self._service.home_connection.topics
-        for car, stay in self._stays(time()).items():
-            number = {
-                "platform": "number",
-                "command_topic": topics.of("input", self._name, car, "energy"),
-                "min": 0,
-                "max": _MOST_ENERGY * (1000 if self._power == "W" else 1),
-                "step": 0.1,
-                "mode": "box",
-                "unit_of_measurement": self._energy,
-            }
-            yield Entity(
-                ("energy", car), f"{car} energy", number, bare_number(round(stay.energy, 1))
+        for car, one in self._cars.outlooks(time()).items():
+            yield from self._controls(car, one)
+            yield from self._weekly_controls(car, one.weekly)
+            full_at = (
+                datetime.fromtimestamp(one.full_at, UTC).isoformat() if one.full_at else "None"
             )
-            text = {
-                "platform": "text",
-                "command_topic": topics.of("input", self._name, car, "leaves"),
-                "command_template": _TO_NEXT_TIME,
-                "value_template": _TO_TIME_OF_DAY,
-                "pattern": _TIME_OF_DAY,
-            }
-            date = datetime.fromtimestamp(stay.leaves, UTC).isoformat()
-            yield Entity(("leaves", car), f"{car} leaves", text, date.encode())
+            timestamp = {"device_class": "timestamp"}
+            yield Entity(("full", car), f"{car} full at", timestamp, full_at.encode())
+            cost = b"None" if one.cost is None else bare_number(round(one.cost, 2))
+            yield Entity(("cost", car), f"{car} cost", _measured(self._money), cost)
+            month = bare_number(round(one.month.energy, 2))
+            options = _measured(self._energy) | {"state_class": "total_increasing"}
+            yield Entity(("month", car), f"{car} this month", options, month)
 
-    def _stays(self, now: float) -> dict[str, ExpectedStay]:
-        knowledge, table = self._service.knowledge, self._service.timetable
-        try:
-            stays = expected_stays(knowledge, table, knowledge.known.latest, now)
-            at_chargers = self._stays_at_chargers(now) if self._stays_at_chargers else {}
-        except InputError:
-            return {}
-        for car in stays.keys() & self._leaves.keys():
-            if self._leaves[car] > now:
-                stays[car] = stays[car]._replace(leaves=self._leaves[car])
-        return stays | at_chargers
+    def _controls(self, car: str, one: CarOutlook) -> Iterator[Entity]:
+        def topic(key: str) -> dict[str, str]:
+            return {"command_topic": self._topics.of("input", self._name, car, key)}
+
+        modes = {"platform": "select", "options": ["plan", "now", "off"]}
+        yield Entity(("mode", car), f"{car} mode", modes | topic("mode"), one.mode.encode())
+        energy = bare_number(round(one.energy, 1))
+        yield Entity(("energy", car), f"{car} energy", self._energy_box() | topic("energy"), energy)
+        text = {
+            "platform": "text",
+            "command_template": _TO_NEXT_TIME,
+            "value_template": _TO_TIME_OF_DAY,
+            "pattern": _TIME_OF_DAY,
+        }
+        date = datetime.fromtimestamp(one.leaves, UTC).isoformat()
+        yield Entity(("leaves", car), f"{car} leaves", text | topic("leaves"), date.encode())
+
+    def _weekly_controls(self, car: str, weekly: WeeklySchedule | None) -> Iterator[Entity]:
+        if weekly is None:
+            return
+        clock = {"platform": "text", "pattern": _TIME_OF_DAY}
+        controls = {
+            "days": ({"platform": "text"}, ", ".join(weekly.days).encode()),
+            "arrives": (clock, weekly.arrives.encode()),
+            "leaves": (clock, weekly.leaves.encode()),
+            "energy": (self._energy_box(), bare_number(weekly.energy)),
+        }
+        for key, (options, value) in controls.items():
+            topic = {"command_topic": self._topics.of("input", self._name, car, "weekly", key)}
+            yield Entity(("weekly", car, key), f"{car} weekly {key}", options | topic, value)
+
+    def _energy_box(self) -> dict[str, Any]:
+        return {
+            "platform": "number",
+            "min": 0,
+            "max": _MOST_ENERGY * (1000 if self._power == "W" else 1),
+            "step": 0.1,
+            "mode": "box",
+            "unit_of_measurement": self._energy,
+        }
 
     def _of_power(self) -> dict[str, Any]:
         return _measured(self._power, "power" if self._power in _POWER_UNITS else None)

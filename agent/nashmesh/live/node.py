@@ -1,8 +1,9 @@
 """One live player without its sockets, clocks and disk: the planner and the fast loop together."""
 
 import math
+import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 
 from nashmesh.config.members import Roster
@@ -12,22 +13,31 @@ from nashmesh.live.agreement.eligibility import Eligibility
 from nashmesh.live.agreement.membership import ShareStatement
 from nashmesh.live.agreement.planner import Planner
 from nashmesh.live.agreement.two_phase_commit import Promises
+from nashmesh.live.alerts import AlertWatch, Cause
 from nashmesh.live.control.allowance import MarketLimit
 from nashmesh.live.control.dispatch import Target
 from nashmesh.live.control.fast_loop import FastLoop
 from nashmesh.live.control.heartbeats import Heartbeat
 from nashmesh.live.io.journal import Journal
+from nashmesh.live.ledger.keeper import LedgerKeeper, SlotTerms
+from nashmesh.live.ledger.terms import home_power, slot_terms
 from nashmesh.live.model import inputs
 from nashmesh.live.model.clock import BeforeJump, ClockWatch
 from nashmesh.live.model.home import Home
 from nashmesh.live.model.inputs import ImplausibleError, StaleError, Values
 from nashmesh.live.model.news import Announcement
 from nashmesh.live.timetable import Instant, Timetable
+from nashmesh.records.ledger import LedgerEntry
 from nashmesh.records.live import Plan
 from nashmesh.words import listed
 
 _LAZY_SAVES = 3
 """In a slot, for what is no promise. Inputs may come every second, and an SD card must last."""
+_ASKED_SAVES = 10
+"""In a slot, for inputs that a resident would not send again."""
+_RESIDENTS_KEYS = {"mode", "leaves", "days"}
+_WATCH_HEARTBEATS = 2.5  # between two looks at the causes of alerts
+_MOST_POWER = 2  # times the largest limit or power in the file, for a meter's counters
 _FAILED_SAVES = 3  # in a slot
 _NEW_STAY = {"arrives", "leaves", "mode"}
 
@@ -49,8 +59,9 @@ class LiveNode:
         now: Instant,
     ) -> None:
         self.home, self._table, self._on_disk, self._now = home, timetable, journal, now
+        self._instance = random(8).hex()
         self.fast_loop = FastLoop(
-            home.name, random(8).hex(), self, home.observations, timetable, now
+            home.name, self._instance, self, home.observations, timetable, now
         )
         peers = self.fast_loop.peers
         eligibility = Eligibility(self._obstacle, lambda: peers.slow_link(self._now))
@@ -59,11 +70,16 @@ class LiveNode:
         self.input_listeners: list[Callable[[Values], None]] = []
         """Each is called with every input that has been taken, as `Taken.values` has it."""
         self.disk_problem: str | None = None
+        self.ledger_problem: str | None = None
         self.broker_problem: str | None = None
         """Set by the driver, if our calls would be heard although we could not keep a plan."""
         self._slot = timetable.slot_at(now.wall)
         self._saves: Counter[str] = Counter()
-        self._has_unsaved_news = False
+        self._has_unsaved_news = self._must_save = False
+        self.alerts = AlertWatch(home, self.fast_loop, timetable, journal.alerts)
+        self.alerts.sources.append(self._disk_causes)
+        self.ledger: LedgerKeeper | None = None
+        self._watched_at = -math.inf
         self._had_values: set[tuple[str, str]] = set()
         self._targets: dict[int, tuple[Plan | None, Target]] = {}
         self._clock = ClockWatch(timetable, now)
@@ -78,6 +94,25 @@ class LiveNode:
         if home.roster:
             with suppress(StaleError):  # we have heard of later members than the file has
                 self._adopt(home.roster, now)
+
+    def keep_ledger(
+        self, past: Iterable[LedgerEntry], with_chargers: Collection[str] = ()
+    ) -> LedgerKeeper:
+        """Right after the start. The arguments are those of a `LedgerKeeper`."""
+
+        def terms(slot: int) -> SlotTerms:
+            return slot_terms(self.home, slot, self.plan(slot), with_chargers)
+
+        self.ledger = LedgerKeeper(
+            self._table,
+            terms,
+            past,
+            self._instance[:10],
+            self._now,
+            self._on_disk.time,
+            with_chargers,
+        )
+        return self.ledger
 
     # Messages
 
@@ -117,6 +152,7 @@ class LiveNode:
         if is_undated:
             values = self._first_readings(values)
         self._watch_clock(now)
+        registers, values = self.home.split_registers(values)
         written, others = self.home.split_reading(values)
         scale = 0.0 if written is None else self.home.power_scale(self._slot)
         try:
@@ -130,6 +166,9 @@ class LiveNode:
             if has_changed:
                 self._note_news(now)
                 self._renew_targets(now)
+                is_asked = any(keys.keys() & _RESIDENTS_KEYS for keys in others.values())
+                if is_asked and self._saves["asked"] < _ASKED_SAVES:
+                    self.save_soon()
         if others:  # a car's stay may have changed within the slot
             for device in (name for name, keys in others.items() if keys.keys() & _NEW_STAY):
                 self.fast_loop.uptake.forget(device)
@@ -138,6 +177,11 @@ class LiveNode:
                 listener(others)
         if reading is not None:
             self.fast_loop.read_meter(reading, now, scale)
+            self._note_power(now)
+        if registers and self.ledger:
+            most = _MOST_POWER * self.home.power_scale(self._slot)
+            for key, energy in registers.items():
+                self.ledger.read_register(key, energy, most, now)
         self._had_values |= {(device, key) for device, keys in values.items() for key in keys}
 
     def note_behind(self, car: str, energy: float, leaves: float, now: Instant) -> None:
@@ -191,6 +235,26 @@ class LiveNode:
             self._renew_targets(now)  # the next plan has counted in what cars have had
         if any(plan is not self.plan(k) for k, (plan, _) in self._targets.items()):
             self.fast_loop.reconsider(now)
+        if self.fast_loop.new_setpoints is not None:
+            self._note_power(now)
+        if now.steady - self._watched_at >= _WATCH_HEARTBEATS * self._table.heartbeat:
+            self._watched_at = now.steady
+            if self.alerts.advance(self.latest_plan, now):
+                self.save_soon()
+
+    def _note_power(self, now: Instant) -> None:
+        if self.ledger:
+            target, chargers = self.target(self._slot), self.ledger.with_chargers
+            self.ledger.note(home_power(self.fast_loop, target, chargers, now), now)
+
+    @property
+    def latest_plan(self) -> Plan | None:
+        return self.plan(self._slot + 1) or self.plan(self._slot)
+
+    def _disk_causes(self) -> list[Cause]:
+        if self.disk_problem or self.ledger_problem:
+            return [Cause("disk", "", "it cannot write in its state folder: is the disk full?")]
+        return []
 
     def _watch_clock(self, now: Instant) -> None:
         if (without_jump := self._clock.jumped_from(now)) is None:
@@ -275,13 +339,18 @@ class LiveNode:
             return False
         is_unsaid = self.home.shares.own_statement != self._saved_statement
         is_lazy_due = self._has_unsaved_news and self._saves["lazy"] < _LAZY_SAVES
-        return self.planner.commit.unsaved or is_unsaid or is_lazy_due
+        return self.planner.commit.unsaved or is_unsaid or is_lazy_due or self._must_save
+
+    def save_soon(self) -> None:
+        """Even if the slot has had its share of writes."""
+        self._saves["asked"] += not self._must_save
+        self._must_save = True
 
     def journal(self) -> Journal:
         promises, home = self.planner.commit.promises, self.home
-        if self._has_unsaved_news and not self.planner.commit.unsaved:
+        if self._has_unsaved_news and not (self.planner.commit.unsaved or self._must_save):
             self._saves["lazy"] += 1
-        self._has_unsaved_news = False
+        self._has_unsaved_news = self._must_save = False
         return self._on_disk.model_copy(
             update={
                 "voted": list(promises.voted),
@@ -290,6 +359,7 @@ class LiveNode:
                 "lasting": home.knowledge.lasting,
                 "announced": home.news.announced,
                 "members": home.shares.state,
+                "alerts": list(self.alerts.active.values()),
                 "time": self._now.wall,
                 "is_blank": False,
             }

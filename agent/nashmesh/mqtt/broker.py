@@ -118,14 +118,16 @@ def parse_url(url: str) -> Address:
 def _password(settings: BrokerSettings, variable: str) -> str | None:
     if password := os.environ.get(variable):
         return password
-    if settings.password_file is None:
-        return None
+    return None if settings.password_file is None else read_password(Path(settings.password_file))
+
+
+def read_password(path: Path) -> str:
     try:
-        return Path(settings.password_file).read_text(encoding="utf-8-sig").rstrip("\r\n")
+        return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
     except OSError as error:
-        raise InputError(f"password file {settings.password_file}: {error.strerror}") from error
+        raise InputError(f"password file {path}: {error.strerror}") from error
     except UnicodeDecodeError:
-        raise InputError(f"password file {settings.password_file}: save it as UTF-8") from None
+        raise InputError(f"password file {path}: save it as UTF-8") from None
 
 
 def _tls_context(settings: BrokerSettings) -> ssl.SSLContext:

@@ -39,7 +39,9 @@ def start_solve(structure: KktStructure, channel: SumChannel) -> Rounds[SolveSta
     return SolveState(scales, CentralPath.start(local, channel))
 
 
-def conclude(state: P, form: StandardForm, channel: SumChannel, settings: Settings) -> Rounds[P]:
+def conclude(
+    state: P, form: StandardForm, channel: SumChannel, settings: Settings, least_prices: bool = True
+) -> Rounds[P]:
     solve, endless = state.solve, settings.tolerance == 0
     iterations, path = state.iteration - solve.first_iteration, solve.path
     ending: Ending | None = None
@@ -52,7 +54,7 @@ def conclude(state: P, form: StandardForm, channel: SumChannel, settings: Settin
     elif path.verdict == "solved" and solve.trial_accuracy:
         ending = "converged"
     elif path.verdict == "solved" and not endless:
-        solve, ending = yield from _certify(solve, form, channel)
+        solve, ending = yield from _certify(solve, form, channel, least_prices)
     elif path.verdict != "solved":
         solve, ending = yield from _recover(solve, form, channel)
     hopeless = solve.path.verdict or iterations >= tolerances.MOST_ITERATIONS
@@ -66,14 +68,16 @@ def conclude(state: P, form: StandardForm, channel: SumChannel, settings: Settin
     return replace(state, solve=solve, ending=ending)
 
 
-def _certify(solve: SolveState, form: StandardForm, channel: SumChannel) -> Rounds[Conclusion]:
+def _certify(
+    solve: SolveState, form: StandardForm, channel: SumChannel, least_prices: bool
+) -> Rounds[Conclusion]:
     path, best = solve.path, solve.path.best
     local = yield from _rescaled(solve, form, channel)
     if not (yield from certificates.is_optimal(local, best, channel)):
         if solve.rescalings:
             return _started_again(solve, local, channel), None
         return solve._replace(scales=local.scales, path=path.reopened(), rescalings=1), None
-    if not path.prices_unique:
+    if least_prices and not path.prices_unique:
         least = yield from with_least_prices(local, best, form.prices_by_slope(best.v), channel)
         if (yield from certificates.is_optimal(local, least, channel)):
             solve = solve._replace(path=path._replace(best=least))

@@ -42,6 +42,9 @@ class Newton(Solver[Trader, NewtonProgress]):
     A subclass can add steps to `_conclude`, and solve again there with `_solve_again`.
     """
 
+    least_prices = True
+    """Whether to find the least of prices that are not unique, which takes another solve."""
+
     def __init__(
         self,
         trader: Trader,
@@ -124,7 +127,9 @@ class Newton(Solver[Trader, NewtonProgress]):
 
     def _conclude(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
         """After each iteration. The result has an `ending`, and totals, if the solve is over."""
-        return (yield from conclude(state, self._form, self._channel, self.settings))
+        return (
+            yield from conclude(state, self._form, self._channel, self.settings, self.least_prices)
+        )
 
     def _pose(self, trader: Trader, census: Census, margins: Array | None = None) -> None:
         """Make this the problem to solve. It has the player's totals, and its variables first.

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import ConfigDict, Field
 
+from nashmesh.records.alerts import Alert
 from nashmesh.records.base import Record
 
 Agreement = Literal["agreed", "pending", "alone"]
@@ -39,6 +40,8 @@ class Plan(Record):
     buys: dict[str, list[float]]
     devices: dict[str, dict[str, list[float]]]
     prices: dict[str, list[float]]
+    tariff: dict[str, list[float]] = Field(default_factory=dict)
+    """The prices without those of limits and penalties, as a bill has them."""
     shortfall: float = 0.0
     """Energy that its devices will go without."""
     shortfalls: dict[str, float] = Field(default_factory=dict)
@@ -129,6 +132,7 @@ class Live(Record):
     left_out: str | None = None
     """Why it plans without some of the others, if that is more than their absence."""
     warnings: list[str] = Field(default_factory=list)
+    alerts: list[Alert] = Field(default_factory=list)
     quiet: dict[str, float] = Field(default_factory=dict)
     """Players that it no longer hears, and the Unix time at which it last did."""
     members: list[str] | None = None

@@ -1,11 +1,9 @@
 """A backtest in words and tables, for the terminal and for a page."""
 
-from html import escape
-from importlib.resources import files
-
 from nashmesh.records.backtest import Backtest
 from nashmesh.records.result import natural
 from nashmesh.report.summary import Statement, TextTable
+from nashmesh.report.table_page import table_page
 from nashmesh.report.wording import Units, amount, figure, titled
 
 _NOTICEABLE = 0.005  # of an energy or a degree
@@ -86,33 +84,11 @@ def bills(result: Backtest) -> TextTable:
 
 
 def page(result: Backtest) -> str:
-    """It needs no script."""
-    folder = files("nashmesh.report") / "page"
-    cards = (
-        f'<div class="{one.tone}"><h2>{escape(one.title)}</h2><p>{escape(one.detail)}</p></div>'
-        for one in findings(result)
-    )
-    parts = {
-        "style": (folder / "page.css").read_text(encoding="utf-8"),
-        "occasion": escape(occasion(result)),
-        "findings": "".join(cards),
-        "controllers": _html(controllers(result)),
-        "bills": _html(bills(result)),
+    tables = {
+        "controllers": ("Controllers", controllers(result)),
+        "bills": ("Each home's bill", bills(result)),
     }
-    return (folder / "backtest.html").read_text(encoding="utf-8").format(**parts)
-
-
-def _html(table: TextTable) -> str:
-    def row(tag: str, cells: list[str]) -> str:
-        kinds = ["" if k < table.words else "number" for k in range(len(cells))]
-        return "<tr>" + "".join(
-            f'<{tag} class="{kind}" data-title="{escape(title)}">{escape(cell)}</{tag}>'
-            for kind, title, cell in zip(kinds, table.header, cells, strict=True)
-        )
-
-    rows = "".join([row("th", table.header), *(row("td", cells) for cells in table.rows)])
-    notes = "".join(f'<p class="note">{escape(note)}</p>' for note in table.notes)
-    return f'<table class="{"folding" if len(table.header) > 4 else ""}">{rows}</table>{notes}'
+    return table_page("nashmesh backtest", occasion(result), findings(result), tables)
 
 
 def _rounded(value: float, unit: str = "") -> str:

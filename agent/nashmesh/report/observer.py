@@ -1,16 +1,19 @@
 """Following a run by its status topics. It only listens, and no agent needs it."""
 
 from collections import Counter
-from time import monotonic
+from contextlib import suppress
+from time import monotonic, time
 
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.client import Session
 from nashmesh.mqtt.large_documents import Unpacker
 from nashmesh.mqtt.topics import Topics
 from nashmesh.mqtt.transport import Connection
+from nashmesh.records.alerts import Alert
 from nashmesh.records.result import result_of
 from nashmesh.records.status import Status
-from nashmesh.report.community import SiteHistory
+from nashmesh.report.alerts import SiteAlerts
+from nashmesh.report.community import Community, SiteHistory
 from nashmesh.report.overview import Overview, ResidualHistory, multipliers_of
 from nashmesh.results import History, Solution
 from nashmesh.runtime.pace import status_seconds
@@ -25,6 +28,7 @@ class StatusTable:
     def __init__(self, run_id: str) -> None:
         self.run_id = run_id
         self.statuses: dict[str, Status] = {}
+        self.alerts = SiteAlerts()
         self.live = False
         self.progressed_at = monotonic()
         self._expires: dict[str, float] = {}
@@ -93,6 +97,9 @@ class StatusTable:
         )
         return Overview.of(statuses, series, run_id=self.run_id, history=self._history)
 
+    def community(self) -> Community | None:
+        return Community.of(self.current(), self._history)
+
     def solution(self) -> Solution:
         """Of a finished run. Its history is what we saw: the prices, and nobody's x."""
         series, statuses = self.overview().series, self.current()
@@ -119,7 +126,11 @@ class Observer:
         filters = {  # agents escape dots where the broker needs it
             one: None
             for topics in self._topics.spellings()
-            for one in (topics.status(None), topics.status_piece(None, None))
+            for one in (
+                topics.status(None),
+                topics.status_piece(None, None),
+                topics.of("alert", None),
+            )
         }
         session = Session(broker.own_id(), list(filters), self._on_message, any_filter=True)
         self.connection = Connection(broker, session)
@@ -135,7 +146,21 @@ class Observer:
     def overview(self) -> Overview:
         return self.board.overview().model_copy(update={"broker_problem": self.connection.problem})
 
+    def new_alerts(self) -> list[Alert]:
+        """Those of a live site that have begun or ended since the last call."""
+        board = self.board
+        if (community := board.community()) is None:
+            return []
+        return board.alerts.changes(board.current(), community, self.connection.problem, time())
+
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic.split("/")[self._topics.root.count("/") :][:1] == ["alert"]:
+            with suppress(ValueError):
+                run_id, player = self._topics.parse_status(topic)
+                alert = Alert.model_validate_json(payload)
+                if alert.player == player and run_id in self._boards and not retained:
+                    self._boards[run_id].alerts.hear(alert)
+            return
         if retained and not self.connection.losses:
             self._found.add(hash(payload))
         retained = retained and hash(payload) in self._found  # else it came while we were away

@@ -1,13 +1,16 @@
-"""A live player's folder: one small file, which holds its journal."""
+"""A live player's folder: one small file that holds its journal, and its ledger."""
 
 import logging
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from nashmesh.atomic import write_atomically
 from nashmesh.errors import InputError, StateError
 from nashmesh.live.io.journal import Journal
+from nashmesh.records.ledger import LedgerEntry, LedgerHeader
 from nashmesh.results import read_record
 from nashmesh.storage.folder import Folder
+from nashmesh.storage.ledger_files import LedgerFiles
 
 log = logging.getLogger(__name__)
 
@@ -19,10 +22,19 @@ class LiveFolder(Folder):
         self.journal: Journal | None = None
         """As it was found."""
         self.warning: str | None = None
+        self._ledger = LedgerFiles(path)
 
     def save(self, journal: Journal) -> None:
         with self._reporting("write in"):
             write_atomically(self._file, journal.model_dump_json().encode(), private=True)
+
+    def recent_entries(self, since: float) -> Iterator[LedgerEntry]:
+        with self._reporting("read"):
+            yield from self._ledger.recent(since)
+
+    def append(self, header: LedgerHeader, entries: Sequence[LedgerEntry]) -> None:
+        with self._reporting("write in"):
+            self._ledger.append(header, entries)
 
     def _load(self) -> None:
         if not self._file.exists():

@@ -9,6 +9,7 @@ from nashmesh.live.model.knowledge import Known
 from nashmesh.live.model.lasting import LastingInputs
 from nashmesh.live.model.news import Announced
 from nashmesh.live.timetable import Term, Timetable
+from nashmesh.records.alerts import Alert
 from nashmesh.records.base import Record
 from nashmesh.records.live import Plan
 
@@ -24,6 +25,8 @@ class Journal(Record):
     lasting: LastingInputs = Field(default_factory=LastingInputs)
     announced: Announced = Field(default_factory=dict)
     members: MembershipState = Field(default_factory=MembershipState)
+    alerts: list[Alert] = Field(default_factory=list)
+    """Those that have begun and not ended."""
     time: float | None = None
     """When it was written. Devices may have been idle from then until the next start."""
     is_blank: bool = Field(default=False, exclude=True)
@@ -72,5 +75,6 @@ class Journal(Record):
             "members": found.members.timeless(),
             "known": found.known.timeless(),
             "lasting": found.lasting,
+            "alerts": found.alerts,
         }
         return fresh.model_copy(update=kept)

@@ -10,6 +10,7 @@ from nashmesh import __version__
 from nashmesh.live.agreement.planner import PublishedPlan
 from nashmesh.live.node import LiveNode
 from nashmesh.live.timetable import Instant, Timetable
+from nashmesh.records.alerts import PRIVATE_KINDS
 from nashmesh.records.live import Live, MarketNow, MarketReading, SlotRecord
 from nashmesh.records.status import Decisions, State, Status
 from nashmesh.solver import markets
@@ -147,6 +148,11 @@ class StatusReport:
             quiet=dict(sorted(loop.peers.quiet(now).items())[:_MOST_QUIET]),
             members=list(roster.members) if roster else None,
             warnings=warnings,
+            alerts=[
+                one
+                for one in node.alerts.active.values()
+                if self._shares_decisions or one.kind not in PRIVATE_KINDS
+            ],
             **self._of_own_plan,
         )
         return self._of_plan | {"live": live}

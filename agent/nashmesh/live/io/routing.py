@@ -132,7 +132,7 @@ class TopicRouter:
         """A meter's reading that comes alone never waits, since the limit depends on it."""
         try:
             values, is_undated = read()
-            _, others = self._node.home.split_reading(values)
+            _, others = self._node.home.split_reading(self._node.home.split_registers(values)[1])
             if others and self._queue.add(WaitingInput(topic, values, is_undated)):
                 self._count("inputs_replaced")
         except InputError as error:

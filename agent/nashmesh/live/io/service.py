@@ -3,7 +3,7 @@
 import asyncio
 import math
 import os
-from collections.abc import Callable, Coroutine, Iterable, Mapping
+from collections.abc import Callable, Collection, Coroutine, Iterable, Mapping, Sequence
 from contextlib import suppress
 from time import monotonic, time
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,12 +18,16 @@ from nashmesh.live.io.folder import LiveFolder
 from nashmesh.live.io.journal import Journal
 from nashmesh.live.io.reports import StatusReport
 from nashmesh.live.io.routing import TopicRouter
+from nashmesh.live.ledger.terms import header_of
+from nashmesh.live.ledger.totals import Charged, beginning_of_month
 from nashmesh.live.model.home import Home
 from nashmesh.live.model.inputs import Values
 from nashmesh.live.node import LiveNode
 from nashmesh.live.timetable import Instant, Term, Timetable
 from nashmesh.mqtt.broker import Broker
 from nashmesh.mqtt.topics import Topics
+from nashmesh.records.alerts import Alert
+from nashmesh.records.charging import SessionReading
 from nashmesh.records.live import Plan
 from nashmesh.records.status import State
 from nashmesh.runtime.agent_connection import AgentConnection
@@ -36,6 +40,8 @@ _STATUS_SECONDS = 3.0
 _LONGEST_SLEEP = 1.0  # so that a step of the clock is noticed
 _RETAINED_SECONDS = 0.05  # after connecting, for retained inputs and news to come in
 _REFUSED_SECONDS = 60.0  # until a broker that has refused us is tried again
+_SAVE_SECONDS = 5.0  # for which a resident's change waits for the disk
+_MOST_UNSENT = 100  # alerts
 _COMPLAINTS = 5  # in a slot
 _ANY_NAME = ["."]  # any member may have a dot in its name, so all must ask how to spell one
 
@@ -52,6 +58,9 @@ class HomeState(NamedTuple):
     plan: Plan | None
     """Of the slot that is running."""
     problem: str | None
+    alerts: Sequence[Alert] = ()
+    latest: Plan | None = None
+    """The plan that was made last, which may be that of the next slot."""
 
 
 def _now() -> Instant:
@@ -74,7 +83,9 @@ class LiveService:
         injection: "Injection | None" = None,
         home_broker: Broker | None = None,
         batch: HomeBatch | None = None,
+        with_chargers: Collection[str] = (),
     ) -> None:
+        """`with_chargers` are the cars whose sessions will be given to `report_session`."""
         self.name, self._folder, self._injection = file.name, folder, injection
         self.listeners: list[Callable[[HomeState], None]] = []
         """Each is called at every heartbeat, and in between when a set-point changes."""
@@ -91,6 +102,11 @@ class LiveService:
         upcoming = table.being_planned(time())
         self._device_warnings = home.check(upcoming)
         self._node = LiveNode(home, table, journal, os.urandom, _now())
+        past = folder.recent_entries(beginning_of_month(time(), file.zone))
+        self._ledger = self._node.keep_ledger(past, with_chargers)
+        self._ledger_header, self._ledger_failed_in = header_of(file.name, file), -1
+        self.usual_markets = file.player.usual_markets(file.markets) if file.markets else {}
+        self.alert_sources = self._node.alerts.sources
         self.knowledge, self.input_listeners = home.knowledge, self._node.input_listeners
         self._last = upcoming + term.slots if term.last is None and term.slots else term.last
         own_wish = file.player.share_decisions
@@ -121,6 +137,7 @@ class LiveService:
         self._connected_at = self._echoed_at_home = self._sleeps_until = monotonic()
         self._data_stamp, self._data_problem = self._stamp_of_data(), ""
         self._slot, self._complaints = upcoming, 0
+        self._unsent: list[Alert] = []
 
     async def run(
         self,
@@ -150,6 +167,8 @@ class LiveService:
         finally:
             if self._saving:
                 await self._saving
+            self._ledger.close(_now())
+            self._stopping = True
             await self._save()
             self._publish_status("stopped")
             for task in helpers:
@@ -168,6 +187,28 @@ class LiveService:
         with self._router.counting("inputs", source):
             self._node.take_input(values, _now())
         self._wake.set()
+
+    async def change(self, values: Values) -> None:
+        """Take a resident's input, and wait until it is on the disk. Raises InputError."""
+        self._node.take_input(values, _now())
+        self._node.save_soon()
+        self._wake.set()
+        deadline = monotonic() + _SAVE_SECONDS
+        while (self._node.save_is_due or self._saving) and monotonic() < deadline:
+            await asyncio.sleep(0.02)
+
+    def report_session(self, reading: SessionReading) -> None:
+        """For the ledger."""
+        self._ledger.read_session(reading, _now())
+
+    @property
+    def charged(self) -> Mapping[str, Charged]:
+        """By car, in this month."""
+        return self._ledger.charged
+
+    @property
+    def disk_problem(self) -> str | None:
+        return self._node.disk_problem
 
     def report_excess(self, power: float | Mapping[str, float]) -> None:
         """Devices are measured to draw this much more than their set-points, or so by market."""
@@ -212,11 +253,13 @@ class LiveService:
             if (slot := table.slot_at(now.wall)) != self._slot:
                 self._slot, self._complaints = slot, 0
             self._send()
+            self._send_alerts()
             self._note_new_plans()
             if self._saving and self._saving.done():
                 self._saving.result()
                 self._saving = None
-            if node.save_is_due and not self._saving:
+            is_ledger_due = self._ledger.unwritten and self._ledger_failed_in != slot
+            if (node.save_is_due or is_ledger_due) and not self._saving:
                 self._saving = asyncio.create_task(self._save())
                 self._saving.add_done_callback(lambda _: self._wake.set())
             if self._last is not None and slot >= self._last and not self._saving:
@@ -246,6 +289,25 @@ class LiveService:
 
     async def _save(self) -> None:
         """It runs beside the loop, so that a slow disk delays no heartbeat."""
+        await self._write_ledger()
+        if self._node.save_is_due or self._stopping:
+            await self._write_journal()
+
+    async def _write_ledger(self) -> None:
+        """Entries that cannot be written wait in memory, and are tried again in each slot."""
+        if not (entries := list(self._ledger.unwritten)):
+            return
+        try:
+            await asyncio.to_thread(self._folder.append, self._ledger_header, entries)
+        except StateError as error:
+            self._ledger_failed_in = self._slot
+            self._node.ledger_problem = str(error).partition(". What was saved")[0]
+            self.complain(f"its ledger waits in memory: {self._node.ledger_problem}")
+        else:
+            del self._ledger.unwritten[: len(entries)]
+            self._node.ledger_problem = None
+
+    async def _write_journal(self) -> None:
         journal = self._node.journal()
         try:
             if journal != self._folder.journal:
@@ -370,11 +432,33 @@ class LiveService:
         if outgoing.retained:
             shared.publish(outgoing.retained, retain=True)
 
+    def _send_alerts(self) -> None:
+        """Those that come while the broker is away are sent once it is back."""
+        home, alerts = self.home_connection, self._node.alerts
+        for one in alerts.new:
+            self._log.warning("%s: %s", "alert" if one.state == "begins" else "over", one.message)
+        if alerts.new:
+            self._unsent, alerts.new = [*self._unsent, *alerts.new][-_MOST_UNSENT:], []
+            self._publish_status()
+        if self._unsent and home.connected and not home.problem:
+            topic = home.topics.of("alert", self.name)
+            home.publish([(topic, one.model_dump_json().encode()) for one in self._unsent])
+            self._unsent = []
+
     def _tell_listeners(self, setpoints: Mapping[Variable, float]) -> None:
         node, table = self._node, self.timetable
         for listener in self.listeners:
-            plan, seconds = node.plan(self._slot), DEVICE_TIMEOUT * table.heartbeat
-            listener(HomeState(setpoints, seconds, node.fast_loop.allowance, plan, self._problem()))
+            listener(
+                HomeState(
+                    setpoints,
+                    DEVICE_TIMEOUT * table.heartbeat,
+                    node.fast_loop.allowance,
+                    node.plan(self._slot),
+                    self._problem(),
+                    list(node.alerts.active.values()),
+                    node.latest_plan,
+                )
+            )
 
     # The status and the log
 

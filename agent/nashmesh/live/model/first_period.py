@@ -17,17 +17,23 @@ def cut_to(
     window: Window,
     devices: Mapping[str, DeviceModel],
 ) -> Plan | None:
-    """With devices turned down as the fast loop would. None if that is not enough."""
+    """With devices turned down as the fast loop would. None if a device is still in the way.
+
+    What loads that nobody controls draw beyond the allowance is the plan's `excess`.
+    """
     planned = {one.variable: one.planned for one in target.controls}
     cuts = {name: max(plan.buys[name][0] - most, 0.0) for name, most in allowance.items()}
     powers = after_cuts(target.controls, planned, cuts, may_interrupt=False)
-    buys = {name: list(values) for name, values in plan.buys.items()}
+    buys, excess = {name: list(values) for name, values in plan.buys.items()}, {}
     for name, values in buys.items():
         values[0] += drawn(target.controls, powers, name) - drawn(target.controls, planned, name)
         most = allowance.get(name, values[0])
-        if values[0] - most > _ROUNDING * max(abs(most), *map(abs, plan.buys[name])):
+        if values[0] - most <= _ROUNDING * max(abs(most), *map(abs, plan.buys[name])):
+            values[0] = min(values[0], most)
+        elif any(power > 0 for power in powers.values()):
             return None
-        values[0] = min(values[0], most)
+        else:
+            excess[name] = values[0] - most
     schedules = {
         name: {key: list(values) for key, values in one.items()}
         for name, one in plan.devices.items()
@@ -39,7 +45,7 @@ def cut_to(
             for key, value in devices[name].after_drawing(window, change * window.hours).items():
                 if key in state and key in schedules[name]:
                     schedules[name][key][0] += value - state[key]
-    changes = {"allowance": dict(allowance), "buys": buys, "devices": schedules, "excess": {}}
+    changes = {"allowance": dict(allowance), "buys": buys, "devices": schedules, "excess": excess}
     return plan.model_copy(update=changes)
 
 
@@ -61,6 +67,7 @@ def skipped(plan: Plan, before: InForce | None) -> Plan:
             "supplied": {},
             "buys": later(plan.buys),
             "prices": later(plan.prices),
+            "tariff": later(plan.tariff),
             "devices": {name: later(variables) for name, variables in plan.devices.items()},
             "before": before,
         }

@@ -30,6 +30,7 @@ from nashmesh.live.control.dispatch import HOME, NO_TARGET, Target
 from nashmesh.live.control.home_meter import Reading
 from nashmesh.live.control.metering import Observations
 from nashmesh.live.io.journal import Journal
+from nashmesh.live.ledger.registers import REGISTERS
 from nashmesh.live.model import first_period, inputs
 from nashmesh.live.model.inputs import Values
 from nashmesh.live.model.knowledge import Knowledge, Taken
@@ -115,6 +116,7 @@ class Home:
         }
         fed = [target.rpartition(".")[0] for target in file.player.inputs]
         require_known(("inputs",), "device", fed, {_METER: {}, **file.player.devices})
+        self.has_meter_feed = any(f"{name}.power" in file.player.inputs for name in self._meters)
         self._trader: Trader | None = None
         self._last_readable = 0
         self._last: Draft | None = None
@@ -174,6 +176,19 @@ class Home:
         self.markets = MarketData(self._file, sources, self._timetable, self.news)
 
     # Inputs
+
+    def split_registers(self, values: Values) -> tuple[dict[str, float], Values]:
+        """What the input gives as the meter's counters of energy, and the other values."""
+        registers, others = {}, dict(values)
+        for name in self._meters & values.keys():
+            for key in values[name].keys() & set(REGISTERS):
+                if not (inputs.is_number(reading := values[name][key]) and 0 <= reading < 1e15):
+                    raise InputError(f"meter.{key} must be a number, and not negative")
+                registers[key] = reading
+                others[name] = {k: one for k, one in others[name].items() if k != key}
+            if registers and not others[name]:
+                del others[name]
+        return registers, others
 
     def split_reading(self, values: Values) -> tuple[object, Values]:
         """What the input gives as the meter's power, if anything, and the other values."""
@@ -332,6 +347,8 @@ class Home:
             pending = self._solved_alone(
                 self._room(held, lesser, standing), "pending", group.size, lesser
             )
+            tariffs = agreed.plan.model_dump(include={"prices", "tariff"})
+            pending = pending._replace(plan=pending.plan.model_copy(update=tariffs))
         firm = {name: np.minimum(one, held[name][1]) for name, one in firm.items()}
         return self._with_firm(pending, firm, group), agreed
 
@@ -417,6 +434,7 @@ class Home:
             OnOffNewton(replace(self._within(limits), place=Place(None)), self._settings),
             None,
         )
+        solver.least_prices = state != "pending"
         try:
             for _ in solver.run():
                 pass
@@ -470,6 +488,10 @@ class Home:
             },
             prices={
                 name: _rounded(accounts.price(name, total, standing.multipliers[name]))
+                for name, total in standing.totals.items()
+            },
+            tariff={
+                name: _rounded(accounts.price(name, total, 0 * total))
                 for name, total in standing.totals.items()
             },
             shortfall=sum(missing.values()),

@@ -48,6 +48,8 @@ class BacktestOptions(Table):
     """For the outages."""
     workers: Annotated[int, Field(ge=1, le=256)] = 1
     plan_every: Annotated[int, Field(ge=1)] = 1
+    columns: dict[str, str] = Field(default_factory=dict)
+    """The titles that the file of sessions has for our columns."""
 
 
 class _Part(NamedTuple):
@@ -129,7 +131,7 @@ def _scenario(path: Path, options: BacktestOptions, sessions: Path | None) -> Sc
                 log.warning("%s: %s", file.name, warning)
             for slot in range(first, first + slots, clock.periods):  # no value may be wrong later
                 file.trader_for(table.window(truth, slot))
-    stays = read_sessions(sessions, files, game.sources, slots) if sessions else []
+    stays = read_sessions(sessions, files, game.sources, slots, options.columns) if sessions else []
     seed = options.seed if options.outages else None
     return Scenario(files, game.settings, table, truth, forecast, first, stays, seed)
 

@@ -52,12 +52,26 @@ class SimulatedMeter:
     """Whether it gives a table with each market's power, in place of one number."""
     jitter: float = 0.0
     """Every other reading is this much lower. Few real meters repeat their last digit."""
+    has_registers: bool = False
+    """Whether it also tells `imported` and `exported`."""
+    imported: float = 0.0
+    exported: float = 0.0
     _count: int = 0
     _past: deque[Draws] = field(default_factory=lambda: deque(maxlen=32))
 
     @property
     def is_sound(self) -> bool:
         return self.scale == 1 and not (self.lag or self.is_frozen)
+
+    @property
+    def registers(self) -> dict[str, float]:
+        return {"imported": self.imported, "exported": self.exported} if self.has_registers else {}
+
+    def count(self, energy: float) -> None:
+        if energy > 0:
+            self.imported += energy
+        else:
+            self.exported -= energy
 
     def read(self, draws: Draws) -> float | dict[str, float]:
         if not (self.is_frozen and self._past):

@@ -20,6 +20,7 @@ from nashmesh.errors import InputError
 from nashmesh.words import listed, quoted, suggestion
 
 MAX_SESSIONS = 1_000_000
+COLUMNS = "name", "device", "arrives", "leaves", "energy"
 _MEASURING_ERROR = 1.05
 
 
@@ -34,10 +35,20 @@ class TrueStay(NamedTuple):
 
 
 def read_sessions(
-    path: Path, files: Mapping[str, MarketPlayerFile], sources: Sources, periods: int
+    path: Path,
+    files: Mapping[str, MarketPlayerFile],
+    sources: Sources,
+    periods: int,
+    columns: Mapping[str, str] | None = None,
 ) -> list[TrueStay]:
-    """Those that begin within the backtest, in order. Raises InputError."""
-    sheet = Spreadsheet(path, None).table("arrives", TableFormat())
+    """Those that begin within the backtest, in order. Raises InputError.
+
+    `columns` has the file's own title for any of `COLUMNS`.
+    """
+    titles = {key: key for key in COLUMNS} | dict(columns or {})
+    sheet = Spreadsheet(path, None).table(titles["arrives"], TableFormat())
+    if "player" in sheet.header and titles["name"] == "name":
+        titles["name"] = "player"
     window = next(iter(files.values())).window(sources, lenient=True)
     cars = {
         name: {
@@ -48,12 +59,13 @@ def read_sessions(
     with naming(path):
         if len(sheet.rows) > MAX_SESSIONS:
             raise InputError(f"has {len(sheet.rows):,} stays; the limit is {MAX_SESSIONS:,}")
-        names = sheet.cells(sheet.position("player" if "player" in sheet.header else "name"))
-        has_devices = "device" in sheet.header
-        devices = sheet.cells(sheet.position("device")) if has_devices else [""] * len(names)
-        energies = sheet.numbers(sheet.position("energy"), None).tolist()
-        stays = []
-        for row in zip(names, devices, *_ends(sheet, window), energies, sheet.lines, strict=True):
+        names = sheet.cells(sheet.position(titles["name"]))
+        devices = [""] * len(names)
+        if "device" in (*sheet.header, *(columns or ())):
+            devices = sheet.cells(sheet.position(titles["device"]))
+        energies = sheet.numbers(sheet.position(titles["energy"]), None).tolist()
+        ends, stays = _ends(sheet, window, titles), []
+        for row in zip(names, devices, *ends, energies, sheet.lines, strict=True):
             try:
                 stays.append(_checked(TrueStay(*row), cars, window.hours))
             except InputError as error:
@@ -67,9 +79,9 @@ def read_sessions(
     return sorted(inside, key=lambda one: one.arrives)
 
 
-def _ends(sheet: Sheet, window: Window) -> list[list[float]]:
+def _ends(sheet: Sheet, window: Window, titles: Mapping[str, str]) -> list[list[float]]:
     """Dates and times if the game has a `start`, and otherwise numbers of periods."""
-    positions = [sheet.position("arrives"), sheet.position("leaves")]
+    positions = [sheet.position(titles["arrives"]), sheet.position(titles["leaves"])]
     times = {}
     if window.begins is not None:
         times = times_in(sheet, positions, TableFormat(), window.begins)
@@ -92,7 +104,20 @@ def _ends(sheet: Sheet, window: Window) -> list[list[float]]:
     ]
 
 
+def _with_names(stay: TrueStay, cars: Mapping[str, Mapping[str, Car]]) -> TrueStay:
+    """A stay may be named by its charger. `bills` puts an apostrophe before a name like `=a`."""
+    player = stay.player if stay.player in cars else stay.player.removeprefix("'")
+    if player in cars:
+        device = stay.device if stay.device in cars[player] else stay.device.removeprefix("'")
+        return stay._replace(player=player, device=device)
+    plugs = [(k, name) for k in cars for name, car in cars[k].items() if car.charger == player]
+    if not plugs:
+        return stay
+    return stay._replace(player=plugs[0][0], device=plugs[0][1] if len(plugs) == 1 else stay.device)
+
+
 def _checked(stay: TrueStay, cars: Mapping[str, Mapping[str, Car]], hours: float) -> TrueStay:
+    stay = _with_names(stay, cars)
     if stay.player not in cars:
         raise InputError(f"no player named {quoted(stay.player)}{suggestion(stay.player, cars)}")
     if not (own := cars[stay.player]):

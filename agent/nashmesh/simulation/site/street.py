@@ -60,11 +60,11 @@ class Street:
         hours = table.heartbeat_hours / self._samples
         draws = {name: house.draw(world.now, hours) for name, house in self.houses.items()}
         self.on_sample(draws, totals := totals_of(draws.values()))
-        if self._count % self._samples:
-            return
+        is_read = self._count % self._samples == 0
         for name, house in self.houses.items():
-            if house.has_meter:
-                world.read_meter(name, house.meter.read(draws[name]))
-        for market, total in totals.items() if self.has_meter else ():
+            if is_read and house.has_meter:
+                world.read_meter(name, house.meter.read(draws[name]), house.meter.registers)
+            house.meter.count(draws[name][HOME] * hours)
+        for market, total in totals.items() if is_read and self.has_meter else ():
             if market != HOME:
                 world.read_total(market, total)

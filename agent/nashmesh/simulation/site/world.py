@@ -15,11 +15,15 @@ from nashmesh.live.agreement.planner import PublishedPlan
 from nashmesh.live.control.dispatch import Variable
 from nashmesh.live.control.heartbeats import Heartbeat
 from nashmesh.live.io.journal import Journal
+from nashmesh.live.ledger.terms import header_of
+from nashmesh.live.ledger.totals import beginning_of_month
 from nashmesh.live.model.home import Home, require_market
 from nashmesh.live.model.inputs import Values
 from nashmesh.live.node import LiveNode
 from nashmesh.live.timetable import Instant, Term, Timetable
+from nashmesh.records.alerts import Alert
 from nashmesh.records.live import Plan
+from nashmesh.storage.ledger_files import LedgerFiles
 
 LATENCY, _WRITING = 0.002, 0.01  # seconds
 OPERATOR, METER = "@operator", "@meter"
@@ -45,6 +49,9 @@ class Machine:
     disk_is_full: bool = False
     has_home_broker: bool = False
     """If so, its devices and its plans do not depend on the shared broker."""
+    ledger: LedgerFiles | None = None
+    """With this, its node keeps a ledger."""
+    with_chargers: tuple[str, ...] = ()
     saves: int = 0
     refused: int = 0
     is_writing: bool = False
@@ -82,6 +89,7 @@ class World:
         """It sees each plan that reaches the broker."""
         self.on_new_plan: Callable[[str, PublishedPlan], None] = lambda name, plan: None
         self.on_setpoints: Callable[[str, Mapping[Variable, float]], None] = lambda name, told: None
+        self.alerts: list[Alert] = []
         self.on_heard: Callable[[str, str, float], None] | None = None
         """It sees the sender, the receiver and the time of sending of each heartbeat or reading."""
         self.plans: dict[int, dict[str, Plan]] = {}
@@ -149,6 +157,9 @@ class World:
         if site.node is None:
             home, now = site.build_home(site.disk), self.clock(site)
             site.node = LiveNode(home, self.timetable, site.disk, self.rng.randbytes, now)
+            if site.ledger:
+                past = site.ledger.recent(beginning_of_month(now.wall, self.timetable.clock.zone))
+                site.node.keep_ledger(past, site.with_chargers)
             self.reconnect(name)
 
     def crash(self, name: str, seconds: float | None = None) -> None:
@@ -187,14 +198,16 @@ class World:
         site.node.take_input(values, self.clock(site), retained)
         self._tell(site)
 
-    def read_meter(self, name: str, reading: float | dict[str, float]) -> None:
+    def read_meter(
+        self, name: str, reading: float | dict[str, float], registers: Mapping[str, float] = {}
+    ) -> None:
         site = self.sites[name]
         if self._reaches_home(site) and (node := site.node) and self.is_running(site):
             if self.on_heard:
                 self.on_heard(METER, name, self.now)
             now = self.clock(site)
             try:
-                node.take_input({"meter": {"power": reading}}, now)
+                node.take_input({"meter": {"power": reading, **registers}}, now)
             except InputError:
                 site.refused += 1
             self._set_alarm(site, node.fast_loop.deadline(now))
@@ -260,6 +273,11 @@ class World:
         if node.save_is_due and not site.is_writing:
             site.is_writing = True
             self.at(_WRITING, partial(self._written, site, node, node.journal()))
+        if site.ledger and node.ledger and node.ledger.unwritten and not site.disk_is_full:
+            site.ledger.append(header_of(name, self.timetable.clock), node.ledger.unwritten)
+            node.ledger.unwritten = []
+        self.alerts += node.alerts.new
+        node.alerts.new = []
         if (setpoints := loop.new_setpoints) is not None and self._reaches_home(site):
             self.setpoints[name] = setpoints
             self.on_setpoints(name, setpoints)
