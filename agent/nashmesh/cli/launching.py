@@ -67,7 +67,7 @@ def prepared(
     loop.interrupt_on_termination()
     with ExitStack() as stack:
         parent = started_parent(click.get_current_context())
-        game = load_game(path, start)
+        game = load_game(path, start, bool(batch))
         settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
         where = overridden(BrokerSettings(run_id=new_run_id()), broker)
         if where.urls and faults.broker_restarts:

@@ -33,7 +33,7 @@ def command(
 ) -> None:
     """Solve GAME in one process, with the same numbers as `run`."""
     gc.set_threshold(100_000)  # or it would walk through thousands of players again and again
-    game = load_game(path, start)
+    game = load_game(path, start, batch)
     settings, faults = overridden(game.settings, solver), overridden(Faults(), fault_flags)
     prepare_folder(out)
     with redirect_stdout(sys.stderr), ProgressDisplay() as progress:  # user code may print

@@ -78,8 +78,8 @@ class BatchAdvice:
             log.info("this is far faster with --batch, if one machine may hold all players' data")
 
 
-def load_game(path: Path, start: Path | None) -> Game:
-    game = Game.load(path)
+def load_game(path: Path, start: Path | None, batch: bool = True) -> Game:
+    game = Game.load(path, batch=batch)
     return game if start is None else game.starting_from(warm_starts(start))
 
 

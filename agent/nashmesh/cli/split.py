@@ -84,7 +84,7 @@ def command(
         raise InputError("--heartbeat needs --serve")
     if meters and not (serve and compose and not systemd):
         raise InputError("--meters needs --serve and --compose, without --systemd")
-    game = load_game(path, start)
+    game = load_game(path, start, batch=False)
     term = (
         overridden(Term(), {"slot_seconds": slot_seconds, "heartbeat": heartbeat})
         if serve

@@ -12,7 +12,8 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from nashmesh.data.files import LEGACY_CODE_PAGES, decodings, read_bytes
+from nashmesh.config.crowds import players_in_toml, require_few_enough
+from nashmesh.data.files import LEGACY_CODE_PAGES, decodings, naming, read_bytes
 from nashmesh.errors import InputError
 from nashmesh.words import listed, quoted, suggestion
 
@@ -51,11 +52,13 @@ def local_path(folder: Path, name: str) -> Path:
     return (folder / name).resolve()
 
 
-def read_document(path: Path) -> Document:
-    """A TOML or JSON file as plain tables."""
+def read_document(path: Path, *, batch: bool = True) -> Document:
+    """A TOML or JSON file as plain tables. Without `batch`, fewer players are allowed."""
     encoding, text = next(decodings(read_bytes(path, MAX_FILE_MB)), (None, None))
     if text is None:
         raise InputError(f"{path}: not a text file")
+    with naming(path):
+        require_few_enough(players_in_toml(text), batch=batch)
     try:
         document = plain(_parse(text, path.suffix.lower() == ".json"))
     except RecursionError:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from nashmesh.config.advice import advice, require_batchable, require_not_too_large, require_room
 from nashmesh.config.algorithms import with_algorithm
+from nashmesh.config.crowds import require_few_enough
 from nashmesh.config.documents import Document, plain, read_document, validated
 from nashmesh.config.game_file import parse_game
 from nashmesh.config.kinds.base import GameFile, Graph, PlayerFile
@@ -39,22 +40,22 @@ class Game:
         self._read(plain(tables), Path(folder), "")
 
     @classmethod
-    def load(cls, path: str | Path) -> "Game":
-        """Read a TOML or JSON game file."""
+    def load(cls, path: str | Path, *, batch: bool = True) -> "Game":
+        """Read a TOML or JSON game file. Without `batch`, fewer players are allowed."""
         path = Path(path)
-        document = read_document(path)
+        document = read_document(path, batch=batch)
         if is_player_file(document):
             raise InputError(f"{path}: this is one player's file, for `nashmesh agent`; not a game")
         game = cls.__new__(cls)
-        game._read(document, path.parent, f"{path}: ")
+        game._read(document, path.parent, f"{path}: ", batch)
         return game
 
-    def _read(self, document: Document, folder: Path, prefix: str) -> None:
+    def _read(self, document: Document, folder: Path, prefix: str, batch: bool = True) -> None:
         self._prefix, self._advised = prefix, False
         self._starts: Mapping[str, WarmStartTable] = {}
         self.sources = Sources(folder.resolve())
         try:
-            self.file = parse_game(document, self.sources)
+            self.file = parse_game(document, self.sources, batch=batch)
         except InputError as error:
             raise InputError(f"{prefix}{error}") from error
 
@@ -180,6 +181,7 @@ class Game:
     def nodes(self, settings: Settings, batch: bool = False) -> Sequence[Member]:
         """The same; or with `batch`, one trader that holds them all."""
         if not batch:
+            require_few_enough(len(self.names), batch=False)
             return self.members(settings)
         require_batchable(settings)
         return [stacked(self.on_graph(settings.topology).traders)]

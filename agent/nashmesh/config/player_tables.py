@@ -36,12 +36,16 @@ _FRACTIONS = {"efficiency"}
 _FLAGS = {"true": True, "false": False}
 
 
+def sheet_of(file: str, selection: RowSelection, sources: Sources) -> Sheet:
+    most = MAX_ROWS if selection.where else MAX_PLAYERS
+    return sources.spreadsheet(file, selection).table("name", selection, most)
+
+
 def read_players(
     file: str, selection: TableFormat, sources: Sources, near: float | None = None
 ) -> dict[str, tuple[int, Document]]:
     """By name, each player's line and table. `near` is the game's start, as a Unix time."""
-    most = MAX_ROWS if selection.where else MAX_PLAYERS
-    sheet = sources.spreadsheet(file, selection).table("name", selection, most)
+    sheet = sheet_of(file, selection, sources)
     with naming(sheet.path):
         tables: list[Document] = [{} for _ in sheet.rows]
         columns, names = _columns(sheet, file, selection), _names(sheet)

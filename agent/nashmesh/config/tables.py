@@ -11,6 +11,7 @@ from pydantic import (
     model_validator,
 )
 
+from nashmesh.config.crowds import MAX_PLAYERS as MAX_PLAYERS
 from nashmesh.config.documents import Document, DocumentError, validated
 from nashmesh.data.keys import Zone as Zone
 from nashmesh.game.player import Sense
@@ -22,7 +23,6 @@ from nashmesh.settings.table import Number as Number
 from nashmesh.words import quoted
 
 FORMAT = 1
-MAX_PLAYERS = 200_000
 MAX_CONSTRAINTS = 10_000
 MAX_VARIABLES = 2_000
 MAX_NAME = 100
