@@ -23,7 +23,9 @@ from nashmesh.cli.options import (
 from nashmesh.cli.solving import prepare_folder
 from nashmesh.errors import NashmeshError, UnreachableError, import_extra
 from nashmesh.mqtt.broker import Broker
+from nashmesh.report.alerts import sentence
 from nashmesh.report.exports import keep
+from nashmesh.report.notifying import Notifier
 from nashmesh.report.observer import Observer, StatusTable
 from nashmesh.report.overview import Overview
 from nashmesh.results import Solution
@@ -58,6 +60,12 @@ _NOTHING_RETAINED = (
     metavar="DIR",
     help="Keep the result here, for `report`.",
 )
+@option(
+    "--alert-command",
+    metavar="COMMAND",
+    help="Run this for each alert, with its JSON as input and its sentence in NASHMESH_ALERT.",
+)
+@option("--alert-webhook", metavar="URL", help="POST each alert's JSON to this.")
 @timeout_option(None, "Give up after this long without a broker or progress.")
 @json_option
 @log_option
@@ -69,23 +77,29 @@ def command(
     port: int,
     live: bool,
     out: Path | None,
+    alert_command: str | None,
+    alert_webhook: str | None,
     timeout: float | None,
     as_json: bool,
 ) -> None:
     """Observe a run: the one with --run-id, or else the latest. No agent needs this.
 
     In the terminal it ends with the run, prints the result and takes on its exit code. It follows
-    a live community until all its players have stopped, or with --live for good.
+    a live community until all its players have stopped, or with --live for good. A live site's
+    alerts, and its absent homes, go to the log and to the command or webhook that you name.
     """
     if web:
         import_extra("aiohttp", "web")
     target = Broker.from_settings(overridden(BrokerSettings(), broker))
     observer = Observer(target, broker["run_id"], live_only=live)
+    notifiers = [Notifier.by_command(alert_command)] if alert_command is not None else []
+    notifiers += [Notifier.by_webhook(alert_webhook)] if alert_webhook is not None else []
     prepare_folder(out)
     if web:
-        loop.run(_connected(observer, _serve(observer, host, port, names, out), timeout))
+        loop.run(_connected(observer, _serve(observer, host, port, names, out), timeout, notifiers))
         return
-    loop.run(_connected(observer, _follow(observer, timeout or math.inf), timeout))
+    following = _follow(observer, timeout or math.inf, for_good=live or bool(notifiers))
+    loop.run(_connected(observer, following, timeout, notifiers))
     if community := (overview := observer.overview()).community:
         if as_json:
             print(community.model_dump_json())
@@ -100,7 +114,17 @@ def command(
     sys.exit(solution.result.exit_code)
 
 
-async def _connected(observer: Observer, work: Awaitable[None], timeout: float | None) -> None:
+async def _connected(
+    observer: Observer, work: Awaitable[None], timeout: float | None, notifiers: Sequence[Notifier]
+) -> None:
+    async def pass_on_alerts() -> None:
+        while True:
+            await asyncio.sleep(2 * _REFRESH)
+            for alert in observer.new_alerts():
+                log.warning("alert: %s", sentence(alert))
+                for notifier in notifiers:
+                    notifier.tell(alert)
+
     async def listen() -> None:
         await observer.connection.reach(timeout or _FIRST_CONTACT)
         if not observer.live_only:
@@ -113,7 +137,8 @@ async def _connected(observer: Observer, work: Awaitable[None], timeout: float |
 
     stopped = asyncio.Event()
     loop.on_termination(stopped.set)
-    tasks = [asyncio.ensure_future(one) for one in (work, listen(), stopped.wait())]
+    jobs = work, listen(), stopped.wait(), pass_on_alerts(), *(one.run() for one in notifiers)
+    tasks = [asyncio.ensure_future(one) for one in jobs]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
@@ -126,12 +151,12 @@ async def _connected(observer: Observer, work: Awaitable[None], timeout: float |
         raise KeyboardInterrupt
 
 
-async def _follow(observer: Observer, timeout: float) -> None:
+async def _follow(observer: Observer, timeout: float, for_good: bool) -> None:
     with display.ProgressDisplay() as progress:
         while True:
             await asyncio.sleep(_REFRESH)
             overview = observer.overview()
-            if overview.ending or (_has_stopped_serving(overview) and not observer.live_only):
+            if overview.ending or (_has_stopped_serving(overview) and not for_good):
                 return
             progress.show(overview)
             _give_up_if_hopeless(observer, overview, timeout)

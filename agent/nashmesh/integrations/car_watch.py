@@ -55,7 +55,7 @@ class _PlannedPeriod(NamedTuple):
 
 
 class CarWatch:
-    """Chargers know more than the planner: their cars' stays at a time, and which are plugged in."""
+    """Chargers know more than the planner: their cars' stays, and which cars are plugged in."""
 
     def __init__(
         self,

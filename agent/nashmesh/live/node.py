@@ -1,7 +1,6 @@
 """One live player without its sockets, clocks and disk: the planner and the fast loop together."""
 
 import math
-import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress

@@ -1,15 +1,13 @@
 """A finished run as CSV files and as one HTML page."""
 
-import base64
 import csv
-import hashlib
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from importlib.resources import files
 from pathlib import Path
 
 from nashmesh.atomic import write_atomically
 from nashmesh.logs import printable
+from nashmesh.pages import assembled
 from nashmesh.records.backtest import Backtest
 from nashmesh.report.overview import Overview
 from nashmesh.results import Solution
@@ -132,11 +130,5 @@ def _as_text(cell: Cell) -> Cell:
 
 def page(overview: Overview | None = None) -> str:
     """The page with a run built in; or, without one, the page that polls for it."""
-    folder = files("nashmesh.report") / "page"
-    names = "page.html", "page.css", "parts.js", "graph.js", "markets.js", "community.js", "page.js"
-    html, style, *scripts = ((folder / name).read_text(encoding="utf-8") for name in names)
-    script = "\n".join(scripts)
-    data = "null" if overview is None else overview.model_dump_json().replace("<", "\\u003c")
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    parts = {"style": style, "script": script, "data": data, "digest": digest}
-    return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], html)
+    data = "null" if overview is None else overview.model_dump_json()
+    return assembled("page.html", "graph.js", "markets.js", "community.js", "page.js", data=data)

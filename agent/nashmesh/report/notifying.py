@@ -83,7 +83,8 @@ class Notifier:
             await asyncio.sleep(pause)
             try:
                 async with asyncio.timeout(_TIMEOUT):
-                    return await self._deliver(alert)
+                    await self._deliver(alert)
+                return
             except TimeoutError:
                 log.warning("%s did not finish in %g s", self._name, _TIMEOUT)
             except _NotDeliveredError as error:
