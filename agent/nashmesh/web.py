@@ -1,13 +1,14 @@
 """The server of the live page and of the residents' page. It needs the `web` extra."""
 
 import asyncio
+import base64
 import hmac
 import ipaddress
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 
-from aiohttp import BasicAuth, web
+from aiohttp import web
 
 from nashmesh.errors import InputError
 
@@ -80,7 +81,7 @@ class _Login:
         if header := request.headers.get("Authorization"):
             given = b""
             with suppress(ValueError):
-                given = BasicAuth.decode(header, encoding="utf-8").password.encode()
+                given = base64.b64decode(header.partition(" ")[2]).partition(b":")[2]
             async with self._one_at_a_time:
                 if hmac.compare_digest(given, self._password):
                     return

@@ -77,7 +77,7 @@ start = 2027-01-04T00:00:00
 price = 0.2
 at_most = 9
 [players.ada]
-NAME = { type = "ev", power = 7, energy = 4, arrives = "18:00", leaves = "07:00" }
+NAME = { type = "ev", power = 7, energy = 4, arrives = "18:00", leaves = "07:00", days = "daily" }
 """
 
 

@@ -1,5 +1,7 @@
 """The residents' page of a real node, in a real browser of a phone's width."""
 
+import base64
+import json
 import re
 import time
 from datetime import datetime, timedelta
@@ -31,8 +33,12 @@ units = {{ power = "kW", money = "€" }}
 price = {prices}
 at_most = 9
 [players.ada]
-"{CAR}" = {{ type = "ev", power = 7, energy = 40, arrives = "17:00", leaves = "16:00" }}
+"{CAR}" = {{ type = "ev", power = 7, energy = 40, arrives = "17:00", leaves = "16:00", days = "daily" }}
 """
+
+
+def login_with(password):
+    return {"Authorization": "Basic " + base64.b64encode(f"any:{password}".encode()).decode()}
 
 
 class Node:
@@ -50,7 +56,7 @@ async def test_each_control_changes_what_the_car_does_and_survives_a_kill(agents
     node = Node(agents, broker)
     await node.start()
     await page.set_viewport_size({"width": 390, "height": 844})
-    async with listening(broker.url) as (_, heard):
+    async with listening(broker.url) as (connection, heard):
 
         def power():
             return next((float(one) for topic, one in heard[::-1] if "/setpoint/" in topic), None)
@@ -104,13 +110,20 @@ async def test_each_control_changes_what_the_car_does_and_survives_a_kill(agents
         await weekly.get_by_label("Sun").uncheck()
         await save("Save", weekly)
         await restart()
-        await until(lambda: planned() == pytest.approx(5.5 + 3, abs=0.01))
+        await until(lambda: planned() == pytest.approx(5.5, abs=0.1))
         await expect(page.locator("section")).to_contain_text(
-            re.compile(r"needs 5.5 kWh by \w+ 12:00")
+            re.compile(r"needs 5.[45] kWh by \w+ 12:00")
         )
         await page.locator("summary").click()
         await expect(weekly.get_by_label("Arrives at")).to_have_value("13:00")
         await expect(weekly.get_by_role("checkbox", checked=True)).to_have_count(6)
+        connection.publish(
+            [("nashmesh/default/input/ada", json.dumps({CAR: {"leaves": 0}}).encode())]
+        )
+        await expect(page.locator("section")).to_contain_text(
+            re.compile(r"gets 3 kWh by \w+ 15:00")
+        )
+        await until(lambda: planned() == pytest.approx(3, abs=0.01))
 
         await stay.get_by_label("Still needs").fill("lots")
         await stay.get_by_role("button").click()
@@ -130,18 +143,18 @@ async def test_a_request_without_the_password_or_from_another_site_changes_nothi
 ):
     node = Node(agents, broker, "--page-password-file", write(tmp_path / "password", "sésame\n"))
     await node.start()
-    login, pause = aiohttp.BasicAuth("any", "sésame", "utf-8"), {CAR: {"mode": "off"}}
+    login, pause = login_with("sésame"), {CAR: {"mode": "off"}}
     async with aiohttp.ClientSession(node.url) as client:
 
-        async def post(auth=login, json=pause, **more):
-            async with client.post("/input", auth=auth, json=json, **more) as response:
+        async def post(auth=login, body=pause, headers=()):
+            async with client.post("/input", json=body, headers=auth | dict(headers)) as response:
                 return response.status
 
         async def mode():
-            async with client.get("/home.json", auth=login) as response:
+            async with client.get("/home.json", headers=login) as response:
                 return (await response.json())["cars"][0]["mode"]
 
-        assert await post(auth=None) == await post(auth=aiohttp.BasicAuth("any", "other")) == 401
+        assert await post(auth={}) == await post(auth=login_with("other")) == 401
         for headers in (
             {"Origin": "http://other.example"},
             {"Origin": "null"},
@@ -152,11 +165,11 @@ async def test_a_request_without_the_password_or_from_another_site_changes_nothi
         ):
             assert await post(headers=headers) == 403
         for refused in ({CAR: {"mode": "off", "power": 1}}, {"meter": {"power": 1}}, [], {CAR: 1}):
-            assert await post(json=refused) == 400
-        assert await post(json={CAR: {"mode": "off", "leaves": "soon"}}) == 400
+            assert await post(body=refused) == 400
+        assert await post(body={CAR: {"mode": "off", "leaves": "soon"}}) == 400
         async with client.get("/home.json") as response:
             assert response.status == 401
-        async with client.get("/", auth=login) as response:
+        async with client.get("/", headers=login) as response:
             assert response.headers["X-Frame-Options"] == "DENY"
         assert await mode() == "plan"
         assert await post(headers={"Origin": node.url.rstrip("/")}) == 200

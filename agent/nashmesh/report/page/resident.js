@@ -91,7 +91,7 @@ const row = (...children) => html("div", { class: "row" }, ...children);
 
 function stayForm(name) {
   const needs = energyField(), leaves = timeField();
-  const fields = row(labelled(titled("Still needs", energyUnit()), needs), labelled("Leaves at", leaves), html("button", {}, "Save"));
+  const fields = row(labelled(titled("Still needs", energyUnit()), needs), labelled("Leaves at", leaves), html("button", { class: "save" }, "Save"));
   const element = form(name, "This stay", [html("h3", {}, "This stay"), fields], () => {
     if (!needs.isChanged && !leaves.isChanged) throw new Error("Change the energy or the time first.");
     return { ...(needs.isChanged && { energy: energyIn(needs) }), ...(leaves.isChanged && { leaves: timeIn(leaves) }) };
@@ -109,7 +109,7 @@ function weeklyForm(name) {
   const rows = [
     html("div", { class: "row days" }, ...DAYS.map((day, k) => labelled(capital(day), boxes[k]))),
     row(labelled("Arrives at", arrives), labelled("Leaves at", leaves)),
-    row(labelled(titled("Needs", energyUnit()), needs), html("button", {}, "Save")),
+    row(labelled(titled("Needs", energyUnit()), needs), html("button", { class: "save" }, "Save")),
     html("p", { class: "note" }, "The days are those on which it arrives. A stay that has begun is not changed."),
   ];
   const fields = form(name, "Every week", rows, () => {
