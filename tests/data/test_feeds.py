@@ -104,6 +104,8 @@ TREES = {
         {"where": {"name": "sun"}},
     ),
     "a start and a step": ({"start": HOURS[0].isoformat(), "step": "PT1H", "x": list(range(48))}, {}),
+    "an index": ({"index": list(map(millis, HOURS)), "x": list(range(48))}, {}),
+    "an index of keys": ({"x": by_time(lambda at: str(millis(at)))}, {}),
     "a history": ([records(time="last_changed")], {}),
 }  # fmt: skip
 
@@ -179,8 +181,9 @@ def test_weather_keeps_its_stated_offset_and_sums_up_the_hour_before(
     assert (values, caplog.text) == ([k + late for k in range(22, 28)], "")
 
 
-def test_radiation_begins_at_its_time_in_other_files_and_in_daily_sums(read):
-    assert read(records(value="radiation"), column="radiation") == RIGHT
+def test_radiation_begins_at_its_time_in_other_files_and_in_daily_sums(read, caplog):
+    assert read(records(time="t", value="radiation"), column="radiation") == RIGHT
+    assert 'say stamps = "end"' in caplog.text
     daily = {"latitude": 1, "daily": {"time": list(DAYS), "radiation_sum": [1, 2]}}
     assert read(daily, column="radiation_sum") == [1, 1, 2, 2]
 
@@ -215,6 +218,7 @@ def test_curves_are_joined_and_a_point_that_is_left_out_repeats_the_last(read, c
     today, tomorrow = curve(FIRST, 24, {1: 5, 23: 7}), curve(SECOND, 24, {1: 1, 3: 3, 5: 9}, 15)
     assert read(document(tomorrow, today), column="x") == [7, 7, 2, 9]
     assert read(document(curve(FIRST, 48, {1: 5})), column="x") == [5] * 4
+    assert read(document(today, today, tomorrow, tomorrow), column="x") == [7, 7, 2, 9]
     long_day = curve("2027-10-31T00:00+02:00", 25, {1: 1, 4: 2, 25: 3})
     assert read(document(long_day), 25, "2027-10-31", column="x") == [1] * 3 + [2] * 21 + [3]
     assert not caplog.text
@@ -259,6 +263,7 @@ def test_xml_that_is_wrong_is_refused(read, text, message):
         ("when,load\n,kW\n", "{at:%F %R},{k}", None),
         ("date,hour,load\n", "{at:%F,%H},{k}", None),
         ("t,x\nthe time,the mean load\nof each row,as metered\n,kW\n", "{at:%F %R},{k}", "x"),
+        ("t,x\nserial number,2100417\n,kW\n", "{at:%F %R},{k}", "x"),
         ("t,x\nTS,kW\n,Avg\n", "{at:%F %R},{k}", "x"),
     ],
 )
@@ -308,6 +313,7 @@ def test_the_date_above_a_row_says_which_day_it_is_for(read):
     titles = [str(k + 1) for k in range(24)]
     assert "runs from 2027-01-15 00:00" in refusal(read, on_its_side(titles), column="x")
     assert read(on_its_side(titles, date=""), column="x") == [22, 23, 0, 1]
+    assert "no line above has their times" in refusal(read, on_its_side(titles[:9]), column="x")
     assert 'did you mean "Total"' in refusal(read, on_its_side(titles), column="Totals")
 
 
@@ -317,6 +323,26 @@ def test_equal_holes_are_gaps(read, lost):
     clock = {"periods": 11, "start": "2027-01-15", "column": "x"}
     assert read(text, gaps="interpolate", **clock) == approx(list(range(11)))
     assert "rows are missing" in refusal(read, text, **clock)
+
+
+def test_a_night_that_is_left_out_may_count_as_zero(read):
+    days = {
+        "15 07:40": 0,
+        "15 08:00": 1,
+        "15 09:00": 5,
+        "15 10:00": 6,
+        "15 11:00": 4,
+        "15 11:30": 1,
+    }
+    days |= {"16 07:40": 0, "16 08:00": 2, "16 09:00": 7, "16 10:00": 8, "16 11:00": 4}
+    keys = {"column": "x", "stamps": "end", "values": "energy", "gaps": "zero"}
+    tree = {"x": {f"2027-01-{at}": energy for at, energy in days.items()}}
+    assert read(tree, 24, "2027-01-15T09:00", **keys) == approx([6, 4, 1, *[0] * 19, 2, 7])
+
+
+def test_one_unreadable_hour_does_not_make_the_others_count_by_position(read):
+    text = "hour,x\n" + "\n".join(f"{'n/a' if k == 5 else k},{k}" for k in range(24))
+    assert 'line 7: the column "hour" holds "n/a", not a time' in refusal(read, text, column="x")
 
 
 def test_a_few_longer_rows_at_the_end_get_a_warning(read, caplog):

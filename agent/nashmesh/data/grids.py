@@ -116,6 +116,14 @@ def _header(grid: CellGrid, head: Head, column: str | None) -> TableHeader | Non
         kinds = [kind_of(cell) for at, cell in enumerate(head[found]) if at in times]
         if kinds.count("number") >= _FEWEST_VALUES and set(kinds) <= {"number", "gap"}:
             return TableHeader(grid, line, head[line], column)
+    first, *rest = head[found]
+    below = next((row[0] for line, row in head.items() if line > found), "none")
+    is_row_of_numbers = len(rest) >= _FEWEST_VALUES and set(map(kind_of, rest)) == {"number"}
+    if column and has((first,), column) and is_row_of_numbers and kind_of(below) != "number":
+        raise InputError(
+            f"line {found} has the values of {quoted(column)} side by side, but no line above has "
+            "their times, such as 00:00, or 1 to 24 for a day's hours"
+        )
     return TableHeader(grid, found, head[found])
 
 
@@ -183,21 +191,22 @@ def _facts(above: list[Row]) -> dict[str, str]:
 
 
 def _below_header(rows: list[Row], blank: Row) -> tuple[int, Row]:
-    """How many rows of words stand between the header and the data, and the row of units.
+    """How many rows stand between the header and the data, and the row of units.
 
-    In a table of players a row of words may be data. So they are left out only down to the
-    units, unless the data begins with a time.
+    In a table of players a row of words may be data. So such rows are left out only down to the
+    units, unless the data begins with a time. Above a row of units they may then have numbers too.
     """
-    kinds = (set(map(kind_of, row)) for row in rows[:_HEAD_ROWS])
-    count = next((at for at, one in enumerate(kinds) if not one <= {"text", "gap"}), 0)
-    if not count:
-        return 0, blank
-    data = list(map(kind_of, rows[count]))
-    at = next((at for at in range(count) if _holds_units(rows[at], data)), None)
-    if at is not None:
-        return count if data[0] == "time" else at + 1, rows[at]
-    has_only_gaps = set(map(kind_of, rows[0])) == {"gap"}
-    return (count if data[0] == "time" else int(has_only_gaps and "time" in data)), blank
+    kinds = [list(map(kind_of, row[:_HEAD_ROWS])) for row in rows[:_HEAD_ROWS]]
+    only_words = [set(one) <= {"text", "gap"} for one in kinds]
+    first = next((at for at, wordy in enumerate(only_words) if not wordy), 0)
+    timed = next((at for at, one in enumerate(kinds) if one[0] == "time"), None)
+    for data in filter(None, (timed, first)):
+        for at in range(data):
+            if only_words[at] and _holds_units(rows[at], kinds[data]):
+                return data if data == timed else at + 1, rows[at]
+    if first and first != timed:
+        first = int(set(kinds[0]) == {"gap"} and "time" in kinds[first])
+    return first, blank
 
 
 def _holds_units(row: Row, data: Iterable[str]) -> bool:

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from nashmesh.data.stamps import ZONE_HOURS
 
 _TIME = re.compile(
-    r"(date|time|stamp|zeit|punkt|stempel|datum|data|fecha|giorno|day|horodate|epoch|unix|ts|utc)+"
+    r"(date|time|stamp|zeit|punkt|stempel|datum|data|fecha|giorno|day|horodate|epoch|unix|ts|dt|utc)+"
 )
 _START = re.compile(r"\w*(start|begin)\w*|from|von|van|fra|anfang|début|debut|inicio|desde")
 _END = re.compile(r"end|ends|ending|ende|\w*endtime|enddate|endzeit|fin|eind\w*|until|hasta|he")

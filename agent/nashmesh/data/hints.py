@@ -1,6 +1,7 @@
 """Warnings for a file that looks as if a key were missing. They never change a value."""
 
 import math
+import re
 from collections.abc import Iterator
 from datetime import datetime
 
@@ -16,6 +17,7 @@ from nashmesh.data.stamps import DAY, Floats
 from nashmesh.data.times import Times
 from nashmesh.words import quoted
 
+_RADIATION = re.compile(r"(?:radiation|irradiance)(?!.instant)", re.I)
 LONG_RUN = 12
 """So many equally spaced rows are surely a resolution of their own, and no holes."""
 _MANY_STEPS = 100
@@ -53,7 +55,12 @@ def about_times(times: Times, keys: SeriesFormat, step: float) -> Iterator[str]:
     if times.side or keys.values == "counter":
         return
     name, seconds = quoted(times.title), times.seconds
-    if times.step and seconds.min() > times.step and seconds.max() < DAY:
+    if not times.step and seconds.any() and _RADIATION.search(keys.column or ""):
+        yield (
+            "weather services often give the radiation of the interval before each time, but the "
+            f'times in {name} are taken for starts; say stamps = "end" or stamps = "start"'
+        )
+    elif times.step and seconds.min() > times.step and seconds.max() < DAY:
         yield (
             f"the numbers in {name} are taken to count from 1; "
             'say stamps = "start" if they count from 0, or else stamps = "end"'

@@ -64,7 +64,7 @@ class SeriesFormat(RowSelection, Timing):
     """With "days", there is a row for each day and a column for each time."""
     values: Literal["power", "price", "energy", "counter"] | None = None
     """The first two are taken as they are. The others are turned into power."""
-    gaps: Literal["hold", "interpolate"] | None = None
+    gaps: Literal["hold", "interpolate", "zero"] | None = None
 
     @property
     def timing(self) -> Timing:

@@ -42,9 +42,9 @@ def only_date(cells: Iterable[str]) -> str | None:
 
 def along_rows(sheet: Sheet, label: str) -> Sheet:
     """The rows that have this label, as a column with that title. Their date may stand above."""
-    sheet = by_time(sheet)
+    sheet, date = by_time(sheet), only_date([*sheet.above, *sheet.header])
     header, units, rows = (*sheet.header[:-1], label), sheet.units, sheet.rows
-    if date := only_date(sheet.above):  # a column of dates comes before this one, and so wins
+    if date:  # a column of dates comes before this one, and so wins
         header, units, rows = (*header, "date above"), (*units, ""), [(*row, date) for row in rows]
     return replace(sheet, header=header, units=units, rows=rows)
 

@@ -17,7 +17,6 @@ from nashmesh.data.trees import Columns, Listing
 from nashmesh.errors import InputError
 from nashmesh.words import listed, quoted, suggestion
 
-MAX_LISTS = 10_000
 _DURATION = re.compile(r"PT(?:(\d{1,6})H)?(?:(\d{1,6})M)?(?:(\d{1,6})S)?")
 
 
@@ -48,7 +47,6 @@ def with_column(found: Sequence[Listing], column: str | None, name: str | None) 
             endings = [title.rpartition(".")[2] for title in titles]
             hint = suggestion(column, [*titles, *endings])
             raise InputError(f"no column named {quoted(column)}{hint}")
-    require_within(len(chosen), MAX_LISTS, "lists with that column")
     return chosen
 
 
@@ -145,17 +143,16 @@ def _with_date(listing: Listing) -> Listing:
 
 
 def _without_copies(found: list[Listing]) -> list[Listing]:
-    """The longest list alone, if the others together hold just the same rows."""
-    *others, longest = sorted(found, key=lambda one: one.length)
+    """Without lists that repeat another, or that together repeat the longest."""
 
-    def rows(one: Listing) -> set[tuple[str, ...]]:
-        return set(zip(*(one.columns[title] for title in sorted(one.columns)), strict=True))
+    def rows(one: Listing) -> frozenset[tuple[str, ...]]:
+        return frozenset(zip(*(one.columns[title] for title in sorted(one.columns)), strict=True))
 
-    return (
-        [longest]
-        if longest.has_times and rows(longest) == set().union(*map(rows, others))
-        else found
-    )
+    if not all(one.has_times for one in found):
+        return found
+    distinct = {rows(one): one for one in found}
+    *others, longest = sorted(distinct, key=len)
+    return [distinct[longest]] if longest == set().union(*others) else list(distinct.values())
 
 
 def _in_order(path: Path, found: list[Listing], timing: Timing) -> list[Listing]:

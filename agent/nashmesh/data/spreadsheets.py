@@ -82,6 +82,8 @@ class Spreadsheet:
             return None
         if not titles:
             raise InputError("not a text file; save it as CSV" if b"\0" in data else "it is empty")
+        if (kind := self.path.suffix[1:].upper()) in ("JSON", "XML"):
+            raise InputError(f"not a readable {kind} file: it begins with {quoted(titles[0][:20])}")
         if not column:
             raise InputError(layouts.NO_TIMES if column is None else "it has no numbers")
         raise InputError(f"no column named {quoted(column)}{suggestion(column, titles)}")

@@ -21,7 +21,7 @@ from nashmesh.data.times import Times, times_of
 from nashmesh.errors import InputError
 from nashmesh.words import quoted
 
-_FILL = 'beside `series`, say gaps = "hold" or gaps = "interpolate"'
+_FILL = 'beside `series`, say gaps = "hold" or gaps = "interpolate" (or "zero")'
 _INSTANT = 1e-3
 _NO_ROW = -1
 _NEAR = 5  # so many rows on either side of a hole show how long a row is there
@@ -310,10 +310,12 @@ def _rises(instants: Floats, readings: Floats) -> Floats:
 
 
 def _filled(places: Floats, values: Floats, how: str | None) -> Floats:
-    """A gap at either end takes the nearest value."""
+    """Unless gaps are zero, one at either end takes the nearest value."""
     known = np.flatnonzero(~np.isnan(values))
     if not how or len(known) in (0, len(values)):
         return values
+    if how == "zero":
+        return np.nan_to_num(values)
     if how == "interpolate":
         return np.interp(places, places[known], values[known])
     before = np.searchsorted(known, np.arange(len(values)), side="right") - 1

@@ -195,6 +195,8 @@ def _numbered(sheet: Sheet, parts: dict[str, int], whole_day: bool) -> Times | N
     if position is None:
         return None
     counts = numbers(sheet.cells(position), ".")
+    if 0 < (unreadable := np.isnan(counts)).sum() < len(counts) / 2:
+        raise InputError(sheet.complaint(int(np.argmax(unreadable)), position, "a time"))
     if not ((counts >= 0) & (counts % 1 == 0)).all():
         return None
     if "hour" in parts:

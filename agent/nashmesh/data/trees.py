@@ -13,10 +13,11 @@ from nashmesh.data.headers import names_a_time
 from nashmesh.errors import InputError
 
 MAX_VALUES = 5_000_000
+MAX_LISTS = 50_000
 _DEEPEST = 16
 _MOST_FACTS = 200
 _MOST_PARENTS = 10_000  # the records of a longer list are not searched for further lists
-_JSON = re.compile(r'\s*(?:(?:\[\s*)*+\{\s*"|\[\s*\[|\[[-+\d.,\se]++\]\s*$)')
+_JSON = re.compile(r'\s*(?:(?:\[\s*)*+\{\s*["}]|\[\s*\[|\[[-+\d.,\se]*+\]\s*$)')
 _XML = re.compile(r"\s*<(?:[?!]|[\w:.-]+(?:\s|>\s*<))")
 
 Columns = dict[str, list[str]]
@@ -63,6 +64,7 @@ def read_tree(text: str) -> list[Listing] | None:
         cells += listing.length * len(listing.columns)
         require_within(cells, MAX_CELLS, "cells")
         found.append(listing)
+        require_within(len(found), MAX_LISTS, "lists")
     if not found:
         raise InputError("it holds no list of records or of values")
     return found
@@ -124,7 +126,6 @@ def _listings(value: Any, way: tuple[str, ...], around: Facts, outer: Columns) -
         """A table without times takes a list of as many times from the objects around it."""
         found = Listing(".".join(way), columns, around)
         for title, cells in outer.items():
-            title = "time" if title == "index" and is_time(cells[0]) else title
             if len(cells) == found.length and _holds_times(title, cells) and not found.has_times:
                 return found._replace(columns={title: cells} | columns)
         return found
@@ -138,9 +139,11 @@ def _listings(value: Any, way: tuple[str, ...], around: Facts, outer: Columns) -
         value = [{title: key} | record for key, record in zip(keys, inner, strict=True)]
     if isinstance(value, dict):
         around = dict(islice(_fields(value), _MOST_FACTS)), *around
-        yield from map(listing, _side_by_side(value).values())
-        lists = ((key, list(map(_text, one))) for key, one in value.items() if _is_column(one))
-        outer = outer | dict(islice(lists, _MOST_FACTS))
+        lists = {key: list(map(_text, one)) for key, one in value.items() if _is_column(one)}
+        if "index" in lists and is_time(lists["index"][0]):
+            lists = {"time": lists.pop("index")} | lists
+        yield from map(listing, _side_by_side(lists, value))
+        outer = outer | dict(islice(lists.items(), _MOST_FACTS))
         for key, one in value.items():
             if not _is_indexed(one):
                 yield from _listings(one, (*way, key), around, outer)
@@ -153,17 +156,17 @@ def _listings(value: Any, way: tuple[str, ...], around: Facts, outer: Columns) -
             yield from _listings(one, (*way, key), around, outer)
 
 
-def _side_by_side(value: dict[str, Any]) -> dict[object, Columns]:
+def _side_by_side(lists: Columns, value: dict[str, Any]) -> Iterable[Columns]:
     """An object's lists that have one length are a table. So are its objects with the same keys."""
     groups: dict[object, Columns] = {}
+    for title, cells in lists.items():
+        groups.setdefault(len(cells), {})[title] = cells
     for title, inner in value.items():
-        if _is_column(inner):
-            groups.setdefault(len(inner), {})[title] = list(map(_text, inner))
-        elif _is_indexed(inner):
+        if _is_indexed(inner):
             columns = groups.setdefault(frozenset(inner), _index(inner))
             own = f"{title} values" if title in columns else title
             columns[own] = [_text(inner[key]) for key in next(iter(columns.values()))]
-    return groups
+    return groups.values()
 
 
 def _from_records(records: list[dict[str, Any]]) -> Columns:
