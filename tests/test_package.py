@@ -11,7 +11,7 @@ import pytest
 import nashmesh
 from nashmesh import examples
 from nashmesh.deploy.files import write_wheel
-from support import GAMES, ROOT, cli, errors, expected, need, read_result, write
+from support import GAMES, ROOT, blocks, cli, errors, expected, need, read_result, write
 
 
 def without(modules, *arguments, code):
@@ -121,10 +121,6 @@ def test_a_random_market_has_the_size_that_was_asked_for(tmp_path, companies, ma
     ).file
     assert (len(file.companies), len(file.markets)) == (companies, markets)
     assert all(file.sellers.values())
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
 
 
 def test_the_python_in_the_docs_runs(tmp_path):

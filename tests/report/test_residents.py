@@ -124,6 +124,8 @@ async def test_each_control_changes_what_the_car_does_and_survives_a_kill(agents
             re.compile(r"gets 3 kWh by \w+ 15:00")
         )
         await until(lambda: planned() == pytest.approx(3, abs=0.01))
+        await save("Charge now")  # it has come early
+        await until(lambda: power() == 7, 3 * SECONDS)
 
         await stay.get_by_label("Still needs").fill("lots")
         await stay.get_by_role("button").click()

@@ -42,7 +42,9 @@ _FOLDER = click.Path(path_type=Path, exists=True, file_okay=False)
     column=click.option("--column", metavar="NAME", help="Of the data file."),
     scale=click.option("--scale", type=float, help="Multiply its values by this."),
     timezone=click.option("--timezone", metavar="ZONE", help="Of its times, if not the site's."),
-    begins=click.option("--from", "begins", metavar="TIME", help="If it has no dates: its start."),
+    begins=click.option(
+        "--from", "begins", metavar="TIME", help="If it has no dates: its start, or now."
+    ),
     seconds=click.option("--seconds", type=Seconds(), help="And how long each row holds."),
 )
 @click.option("--members", type=_FOLDER, metavar="SITE", help="Those of the last split into SITE.")

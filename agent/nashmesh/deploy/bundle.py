@@ -309,7 +309,8 @@ class Bundle:
             values = {"slug": node.name, "user": _system_user(node.name), "wheel": wheel.name}
             values["serving"] = "".join(f" {flag}" for flag in options.serving)
             values["ocpp"] = _OCPP_IN_A_UNIT if name in self.chargers else ""
-            needs = requirements([self._files[name]], *self._extras(name))
+            for_page = ["web"] if options.serving else []
+            needs = requirements([self._files[name]], *for_page, *self._extras(name))
             script = template("install-agent.sh", **needs._asdict(), **values)
             write_generated(node / "install.sh", script)
             unit = _unit("agent.service", **values)

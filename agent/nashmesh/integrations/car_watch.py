@@ -31,6 +31,8 @@ class CarOutlook(NamedTuple):
 
     mode: str
     is_here: bool
+    has_charger: bool
+    """Without one of ours, it is only expected to be here."""
     power: float
     energy: float
     """What it still needs."""
@@ -134,6 +136,7 @@ class CarWatch:
         return CarOutlook(
             mode=car.mode,
             is_here=self._plugged_in().get(name, stay.arrives <= now),
+            has_charger=name in self._plugged_in(),
             power=power,
             energy=stay.energy,
             arrives=stay.arrives,

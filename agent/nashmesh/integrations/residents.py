@@ -104,6 +104,7 @@ class ResidentsPage:
             for key in ("arrives", "leaves", "known_from", "full_at")
             if (value := getattr(car, key))
         }
+        times["arrives_on"] = datetime.fromtimestamp(car.arrives, UTC).isoformat()
         weekly = car.weekly._asdict() if car.weekly else None
         return car._asdict() | times | {"name": name, "weekly": weekly, "month": vars(car.month)}
 

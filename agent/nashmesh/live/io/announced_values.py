@@ -119,7 +119,11 @@ def _from_file(keys: dict[str, Any], options: SeriesOptions, zone: tzinfo | None
     if extent := timeline.extent(zone, now):
         begins, ends, seconds = extent
     elif options.begins and options.seconds:
-        begins, seconds = read_time(options.begins, zone).timestamp(), options.seconds
+        seconds = options.seconds
+        if options.begins == "now":
+            begins = seconds * math.floor(now / seconds)
+        else:
+            begins = read_time(options.begins, zone).timestamp()
         ends = begins + seconds * len(timeline.column.values)
     else:
         raise InputError(f"{series.series} has no dates, so give --from and --seconds")

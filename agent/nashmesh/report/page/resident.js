@@ -12,6 +12,7 @@ const energy = (value) => withUnit(tenths(value), energyUnit());
 const money = (value) => withUnit(value.toFixed(2), units.money);
 const capital = (text) => text[0].toUpperCase() + text.slice(1);
 const sentence = (text) => capital(text) + (/[.?]$/.test(text) ? "" : ".");
+const isExpected = (car) => !car.is_here && !car.has_charger;
 const address = (path) => new URL(path, location.origin + location.pathname); // without a login in it
 
 /** The headline, its tone, and a line of detail. */
@@ -19,7 +20,8 @@ function outlook(car) {
   const needs = `It needs ${energy(car.energy)} by ${car.leaves}.`;
   const cost = car.cost === null ? "" : ` That will cost about ${money(car.cost)}.`;
   if (car.mode === "off") return ["Paused", "doubtful", needs];
-  if (!car.is_here) return ["Not plugged in", "neutral", `Once it is here, it gets ${energy(car.energy)} by ${car.leaves}.`];
+  const away = car.has_charger ? "Not plugged in" : `Expected ${car.arrives}`;
+  if (!car.is_here) return [away, "neutral", `Once it is here, it gets ${energy(car.energy)} by ${car.leaves}.`];
   if (tenths(car.energy) === 0) return ["Full", "good", ""];
   if (car.full_at) return [`Full by ${car.full_at}`, "good", needs + cost];
   if (car.short) return [`${energy(car.short)} short`, "bad", needs + cost];
@@ -92,11 +94,15 @@ const row = (...children) => html("div", { class: "row" }, ...children);
 function stayForm(name) {
   const needs = energyField(), leaves = timeField();
   const fields = row(labelled(titled("Still needs", energyUnit()), needs), labelled("Leaves at", leaves), html("button", { class: "save" }, "Save"));
-  const element = form(name, "This stay", [html("h3", {}, "This stay"), fields], () => {
+  const heading = html("h3", {});
+  let coming = {};
+  const element = form(name, "This stay", [heading, fields], () => {
     if (!needs.isChanged && !leaves.isChanged) throw new Error("Change the energy or the time first.");
-    return { ...(needs.isChanged && { energy: energyIn(needs) }), ...(leaves.isChanged && { leaves: timeIn(leaves) }) };
+    return { ...(needs.isChanged && { energy: energyIn(needs) }), ...(leaves.isChanged && { leaves: timeIn(leaves), ...coming }) };
   });
   const update = (car) => {
+    coming = isExpected(car) ? { arrives: car.arrives_on } : {}; // `leaves` alone would say that it is here
+    heading.textContent = car.is_here ? "This stay" : "Next stay";
     follow(needs, tenths(car.energy));
     follow(leaves, car.leaves.slice(-5));
   };
@@ -132,9 +138,10 @@ function weeklyForm(name) {
 function section(name) {
   const headline = html("p", { class: "outlook" }), detail = html("p", {}), month = html("p", { class: "month" });
   const answer = html("p", { class: "answer", role: "status" });
+  let early = {};
   const buttons = Object.entries(MODES).map(([mode, text]) => {
     const button = html("button", { type: "button", value: mode }, text);
-    button.addEventListener("click", () => send(name, { mode }, answer));
+    button.addEventListener("click", () => send(name, { mode, ...(mode === "now" && early) }, answer));
     return button;
   });
   const forms = [stayForm(name), weeklyForm(name)];
@@ -143,6 +150,7 @@ function section(name) {
   elementOf("cars").append(element);
   return (car) => {
     const [title, tone, text] = outlook(car);
+    early = isExpected(car) ? { arrives: 0, leaves: car.leaves.slice(-5), energy: car.energy } : {};
     element.className = tone;
     headline.textContent = title;
     detail.textContent = `${activity(car)} ${text}`.trim();
