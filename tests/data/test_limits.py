@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 import nashmesh
 from market_games import game, load_of
-from nashmesh.cli import simulate
-from nashmesh.config import crowds
+from nashmesh.cli import cli, simulate
+from nashmesh.config import sizes
 from support import write
 
 
@@ -91,7 +91,7 @@ def crowd(tmp_path, form, count):
 def test_players_are_counted_before_they_are_read(
     tmp_path, monkeypatch, form, gigabytes, count, flags, message
 ):
-    monkeypatch.setattr(crowds, "memory", lambda: gigabytes * 1e9)
+    monkeypatch.setattr(sizes, "memory", lambda: gigabytes * 1e9)
     monkeypatch.setattr("nashmesh.logs.configure", lambda style: None)
     monkeypatch.setattr("gc.set_threshold", lambda size: None)
     error = (
@@ -102,6 +102,20 @@ def test_players_are_counted_before_they_are_read(
 
 
 def test_no_memory_allows_more_agents_than_newton_can_add_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(crowds, "memory", lambda: 1e12)
+    monkeypatch.setattr(sizes, "memory", lambda: 1e12)
     with pytest.raises(nashmesh.InputError, match="without --batch the limit is 65535"):
         nashmesh.Game.load(crowd(tmp_path, "keys", 65_536), batch=False)
+
+
+@pytest.mark.parametrize(("size", "message"), [(2_000, "Invalid"), (2_001, "limit of 2000")])
+def test_a_matrix_is_measured_before_the_file_is_parsed(tmp_path, size, message):
+    path = write(tmp_path / "g.toml", f"[players.a]\nQ = [[{'1, ' * size}], ?]")
+    with pytest.raises(nashmesh.InputError, match=message):
+        nashmesh.load(path)
+
+
+def test_running_out_of_memory_is_no_crash(monkeypatch):
+    monkeypatch.setattr("nashmesh.logs.configure", lambda style: None)
+    monkeypatch.setattr("nashmesh.cli.check.read_document", lambda path: bytearray(1 << 60))
+    done = CliRunner().invoke(cli, ["check", "g.toml"])
+    assert (done.exit_code, done.stderr[:21]) == (2, "error: out of memory:")

@@ -83,6 +83,8 @@ class _Commands(click.Group):
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
             message, code = f"{place}{error.strerror or error}", 2
+        except MemoryError:
+            message, code = "out of memory: the game or its data is too large for this machine", 2
         except KeyboardInterrupt:
             message, code = "interrupted", INTERRUPTED
         except (click.ClickException, click.exceptions.Exit, click.Abort):

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from nashmesh.config.crowds import players_in_toml, require_few_enough
+from nashmesh.config.sizes import require_small_toml
 from nashmesh.data.files import LEGACY_CODE_PAGES, decodings, naming, read_bytes
 from nashmesh.errors import InputError
 from nashmesh.words import listed, quoted, suggestion
@@ -58,7 +58,7 @@ def read_document(path: Path, *, batch: bool = True) -> Document:
     if text is None:
         raise InputError(f"{path}: not a text file")
     with naming(path):
-        require_few_enough(players_in_toml(text), batch=batch)
+        require_small_toml(text, batch=batch)
     try:
         document = plain(_parse(text, path.suffix.lower() == ".json"))
     except RecursionError:

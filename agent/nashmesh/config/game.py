@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 from nashmesh.config.advice import advice, require_batchable, require_not_too_large, require_room
 from nashmesh.config.algorithms import with_algorithm
-from nashmesh.config.crowds import require_few_enough
 from nashmesh.config.documents import Document, plain, read_document, validated
 from nashmesh.config.game_file import parse_game
 from nashmesh.config.kinds.base import GameFile, Graph, PlayerFile
 from nashmesh.config.player_file import is_player_file
+from nashmesh.config.sizes import require_few_enough
 from nashmesh.config.sources import Sources
 from nashmesh.config.topology import edges_from_networkx, is_graph
 from nashmesh.config.warm_start import NOT_FOR_NEWTON, WarmStartTable

@@ -2,13 +2,13 @@
 
 from collections import Counter
 
-from nashmesh.config.crowds import require_few_enough
 from nashmesh.config.documents import Document, DocumentError, validated
 from nashmesh.config.kinds.base import GameFile
 from nashmesh.config.kinds.cournot import CournotGame
 from nashmesh.config.kinds.general import CodedGame, QuadraticGame
 from nashmesh.config.kinds.market import MarketGame
 from nashmesh.config.kinds.market_tables import PlayerTable
+from nashmesh.config.sizes import require_few_enough
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import MAX_CONSTRAINTS, validated_by_kind
 

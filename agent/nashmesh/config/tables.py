@@ -11,8 +11,9 @@ from pydantic import (
     model_validator,
 )
 
-from nashmesh.config.crowds import MAX_PLAYERS as MAX_PLAYERS
 from nashmesh.config.documents import Document, DocumentError, validated
+from nashmesh.config.sizes import MAX_PLAYERS as MAX_PLAYERS
+from nashmesh.config.sizes import MAX_VARIABLES as MAX_VARIABLES
 from nashmesh.data.keys import Zone as Zone
 from nashmesh.game.player import Sense
 from nashmesh.settings import Table
@@ -24,7 +25,6 @@ from nashmesh.words import quoted
 
 FORMAT = 1
 MAX_CONSTRAINTS = 10_000
-MAX_VARIABLES = 2_000
 MAX_NAME = 100
 
 T = TypeVar("T", bound=Table)

@@ -1,4 +1,4 @@
-"""How many players a game may have here. They are counted before the slow work of reading them."""
+"""How large a game may be here. That is checked before the slow work of reading it."""
 
 import os
 import re
@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from nashmesh.errors import InputError
 
+MAX_VARIABLES = 2_000
 MAX_PLAYERS = 200_000
 MAX_UNBATCHED = 65_535  # as many as newton's sums take
 _BYTES_BATCHED, _BYTES_UNBATCHED = 60_000, 200_000
@@ -17,6 +18,7 @@ _NAME = r"""([\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DOTTED = re.compile(rf"\n[ \t]*+\[?(?:players|companies)\.{_NAME}")
 _SECTION = re.compile(r"\n\[(?:players|companies)\]((?:[^\n]*+\n(?![ \t]*\[))*+[^\n]*+)")
 _KEY = re.compile(rf"\n{_NAME}[ \t]*+[=.]")
+_ROW_OF_Q = re.compile(r"\nQ *= *\[\s*\[([^\]#]*+)\]")
 
 
 def memory() -> float:
@@ -52,7 +54,10 @@ def require_few_enough(players: int, *, batch: bool) -> None:
             )
 
 
-def players_in_toml(text: str) -> int:
-    """How many it plainly has. Parsing the text would take twenty times as long."""
+def require_small_toml(text: str, *, batch: bool) -> None:
+    """Counts what is written in the usual ways, since parsing a large file takes many seconds."""
     section = _SECTION.search(text)
-    return len({*_DOTTED.findall(text), *_KEY.findall(section[1] if section else "")})
+    players = {*_DOTTED.findall(text), *_KEY.findall(section[1] if section else "")}
+    require_few_enough(len(players), batch=batch)
+    if any(row.rstrip(", \n").count(",") >= MAX_VARIABLES for row in _ROW_OF_Q.findall(text)):
+        raise InputError(f"a row of Q has more than the limit of {MAX_VARIABLES} entries")
