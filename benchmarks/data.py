@@ -17,6 +17,7 @@ LAYOUTS = {
         "Datum;Uhrzeit;load;Status",
         lambda at, value: f"{at:%d.%m.%Y;%H:%M};{value.replace('.', ',')};gemessen",
     ),
+    "JSON records": ("", lambda at, value: f'{{"time": "{at.isoformat()}", "load": {value}}}'),
     "Unix times": ("timestamp,load", lambda at, value: f"{at.timestamp():.0f},{value}"),
 }
 

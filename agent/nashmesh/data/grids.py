@@ -183,7 +183,7 @@ def read_table(path: Path, found: TableHeader, most_rows: int) -> Sheet:
 
 def _facts(above: list[Row]) -> dict[str, str]:
     """The named values above a table: a name and a value in a row, or names above values."""
-    facts = {}
+    facts: dict[str, str] = {}
     for names, values in pairwise(above):
         if len(names) == len(values) and set(map(kind_of, names)) == {"text"}:
             facts |= dict(zip(names, values, strict=True))
