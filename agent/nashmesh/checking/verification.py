@@ -1,7 +1,7 @@
 """Is a result an equilibrium? Checked against the central solver, never against the agents."""
 
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Verification:
 
     Everything else here is then about the game in which all keep to the result's patterns.
     """
+    missed_bands: dict[str, float] = field(default_factory=dict)
+    """The degree-hours by which houses are outside their bands, by "PLAYER.DEVICE"."""
 
     @property
     def accepted(self) -> bool:
@@ -64,8 +66,9 @@ def _verification(game: Game, result: Result, limit: float | None) -> Verificati
     limit = limit or _default_limit(result.tolerance)
     whole = whole_game(game, exact=result.exact)
     x = _decisions(game, whole, result)
-    broken, above = list[str](), None
+    broken, above, missed_bands = list[str](), None, {}
     if isinstance(whole, PotentialGame) and game.file.kind == "market":
+        missed_bands = on_off.missed_bands_of(whole.traders, result)
         whole, broken, above = _under_rules(whole, x, result, limit)
     inside = np.clip(x, whole.region.lower, whole.region.upper)  # where gradients are defined
     if isinstance(whole, CentralGame):
@@ -108,6 +111,7 @@ def _verification(game: Game, result: Result, limit: float | None) -> Verificati
         x={name: values.tolist() for name, values in whole.split(solution).items()},
         multipliers=whole.by_name(multipliers),
         above_bound=above,
+        missed_bands=missed_bands,
     )
 
 

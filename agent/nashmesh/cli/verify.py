@@ -60,6 +60,8 @@ def _show(found: Verification) -> None:
     ]
     if found.above_bound is not None:
         rows.append(["cost above that without on/off rules", f"{found.above_bound:.4g}"])
+    for house, missed in list(found.missed_bands.items())[:_MOST_PLAYERS]:
+        rows.append([f"degree-hours outside the band of {house}", f"{missed:.4g}"])
     screen.print(display.table(["measure", "value"], rows), "")
     if found.accepted:
         claim = f"an equilibrium to within {found.limit:g}"

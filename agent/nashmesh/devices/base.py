@@ -94,6 +94,10 @@ class DeviceModel(Table):
         """Its keys, if it has drawn this much more than its plans gave it."""
         return {}
 
+    def after_start(self, variable: str, hours: float) -> DeviceState:
+        """Its keys, if a flow with a `min_run` was switched on this long before the horizon."""
+        return {}
+
     def taking_at_most(self, horizon: Horizon, power: float) -> dict[str, Array]:
         """Its profiles from the first period on, if it is measured to take no more than this."""
         return {}

@@ -18,6 +18,7 @@ class Urgency(IntEnum):
     HEAT_PUMP = 2
     CAR_THAT_CANNOT_WAIT = 3
     COLD_HOUSE = 4
+    """Also a hot house, and a heat pump that has not yet had its shortest run."""
     UNINTERRUPTIBLE = 5
     """Paused only when nobody else can shed."""
 
@@ -38,6 +39,8 @@ class Flow(NamedTuple):
     """How much the device may supply beyond its set-point, as panels on a brighter day do."""
     store: float | None = None
     """If the flow may make up for errors of the forecast: the energy that it can still move."""
+    min_run: float = 0.0
+    """In hours. Once it is on, it stays on for so long, unless a limit needs its power."""
 
 
 def first(values: Numbers) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from nashmesh.devices.contradictions import impossible_rows
 from nashmesh.devices.horizon import Horizon
 from nashmesh.errors import InputError
-from nashmesh.game.accounts import CarStay
+from nashmesh.game.accounts import CarStay, Comfort
 from nashmesh.game.arrays import Array
 from nashmesh.game.linear import Linear, Numbers, PositivePart
 from nashmesh.game.on_off_rules import Rule, Tariff
@@ -18,6 +18,8 @@ from nashmesh.words import listed
 
 _TARGET_WEIGHT, _CATCH_UP_WEIGHT = 4.0, 0.5
 """What a unit of energy below a target costs if it is missing throughout, in penalties."""
+_LONGEST_CATCH_UP = 96
+"""In a longer single run, a period weighs as in one of this length, or prices would count more."""
 _URGENT_WEIGHT, _URGENT_FADE = 1.25, 0.75
 """An urgent target costs this much more in the first period, and less in each that follows.
 
@@ -49,6 +51,7 @@ class ProgramBuilder:
         self.rules: list[Rule] = []
         self.deficits: list[Linear] = []
         self.stays: list[CarStay] = []
+        self.comforts: list[Comfort] = []
         self.tariff: Tariff | None = None
         self.fees: list[Linear] = []
         self.penalties: list[Linear] = []
@@ -99,17 +102,24 @@ class ProgramBuilder:
         self.shortfalls[self.device] = energy.sum() + (before or 0.0)
 
     def target(
-        self, missing: Linear, most: Array, is_behind: bool, is_urgent: bool = False
-    ) -> None:
-        """Penalise each period in which a store has less energy than it should."""
-        deficit = self.helper("deficit", 0.0, most, len(most))
+        self,
+        missing: Linear,
+        most: Array,
+        is_behind: bool,
+        is_urgent: bool = False,
+        name: str = "deficit",
+    ) -> Array:
+        """Penalise each period in which a store misses its target. Returns the cost of a unit."""
+        deficit = self.helper(name, 0.0, most, len(most))
         self.require(missing - deficit, upper=0.0)
         self.deficits.append(deficit)
         weight = _CATCH_UP_WEIGHT if is_behind else _TARGET_WEIGHT
-        self.penalise(deficit * (self._penalty() * weight / self.periods))
+        periods = self.periods if self.horizon.lenient else min(self.periods, _LONGEST_CATCH_UP)
+        costs = np.full(len(most), self._penalty() * weight / periods)
         if is_urgent:
-            weights = _URGENT_WEIGHT * _URGENT_FADE ** np.arange(len(most))
-            self.penalise(deficit * (self._penalty() * weights))
+            costs += self._penalty() * (_URGENT_WEIGHT * _URGENT_FADE ** np.arange(len(most)))
+        self.penalise(deficit * costs)
+        return costs
 
     @property
     def penalty(self) -> float:

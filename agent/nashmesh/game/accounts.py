@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+import numpy as np
+
 from nashmesh.game.arrays import Array
 from nashmesh.game.linear import Linear, PositivePart
 from nashmesh.game.on_off_rules import Rule, Tariff
 from nashmesh.game.sparse import Sparse
+
+_UNNOTICED = 1e-3  # degrees
 
 
 class Position(NamedTuple):
@@ -34,6 +38,25 @@ class CarStay(NamedTuple):
     """What it still needs."""
 
 
+class Comfort(NamedTuple):
+    """A house's temperature, and the band that its heat pump is to keep."""
+
+    device: str
+    temperature: Linear
+    low: Array
+    high: Array
+
+
+class MissedBand(NamedTuple):
+    device: str
+    below: float
+    above: float
+    """The most degrees by which the house is below `low`, and above `high`."""
+    degree_hours: float
+    periods: list[int]
+    """At whose ends it is outside."""
+
+
 @dataclass(frozen=True, slots=True)
 class Accounts:
     hours: float
@@ -54,8 +77,9 @@ class Accounts:
     penalties: Sequence[Linear] = ()
     """The part that only steers the plan, and that nobody pays."""
     deficits: Sequence[Linear] = ()
-    """The energy by which houses and batteries are below their targets, in each period."""
+    """The energy by which houses and batteries miss their targets, in each period."""
     stays: Sequence[CarStay] = ()
+    comforts: Sequence[Comfort] = ()
     rules: Sequence[Rule] = ()
     tariff: Tariff | None = None
     last_plan: Mapping[str, Mapping[str, Sequence[float]]] | None = None
@@ -81,6 +105,17 @@ class Accounts:
 
     def shortfall(self, x: Array) -> dict[str, float]:
         return {device: float(one.at(x).sum()) for device, one in self.shortfalls.items()}
+
+    def missed_bands(self, x: Array) -> list[MissedBand]:
+        missed = []
+        for device, temperature, low, high in self.comforts:
+            misses = np.array([low - temperature.at(x), temperature.at(x) - high])
+            misses[misses < _UNNOTICED] = 0.0
+            if periods := np.flatnonzero(misses.any(axis=0)).tolist():
+                below, above = misses.max(axis=1).tolist()
+                total = self.hours * float(misses.sum())
+                missed.append(MissedBand(device, below, above, total, periods))
+        return missed
 
     def cost(self, x: Array) -> float:
         """Of devices and fees, without what is paid in markets."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from nashmesh.game.arrays import Array, Indices, Mask
 from nashmesh.game.linear import Linear, Numbers
+from nashmesh.game.thermal import Band, Runs, ThermalModel
 
 NEGLIGIBLE = 1e-7
 """A variable counts as zero below this part of its upper bound, which is the solver's accuracy."""
@@ -61,14 +62,54 @@ class OneStart(NamedTuple):
         return (weights > accuracy) & (weights < 1 - accuracy)
 
 
+class LeastRun(NamedTuple):
+    """A heat pump is off, or heats or cools at its least power or more, in runs of some length."""
+
+    device: str
+    markets: Mapping[str, float]
+    powers: Indices
+    """Its variables, with a row for heating and perhaps one for cooling."""
+    house: ThermalModel
+    band: Band
+    runs: Runs
+    known: Array | None
+    """A schedule that keeps the band, unless the band is only a target."""
+
+    @property
+    def periods(self) -> Indices:
+        return np.arange(self.powers.shape[1])
+
+    @property
+    def variables(self) -> Indices:
+        return self.powers.ravel()
+
+    def signs(self, x: Array) -> Array:
+        """1 where it heats, −1 where it cools, and 0 where it is off."""
+        powers = x[self.powers]
+        signs: Array = (powers.max(axis=0) > self.runs.min_power / 2) * (1.0 - 2 * powers.argmax(0))
+        return signs
+
+    def wrong_powers(self, x: Array, upper: Array, accuracy: float = NEGLIGIBLE) -> Mask:
+        powers, noise = x[self.powers], accuracy * upper[self.powers]
+        is_on = powers > noise
+        is_low = is_on & (powers < self.runs.min_power - noise)
+        wrong: Mask = is_low.any(axis=0) | (is_on.sum(axis=0) > 1)
+        return wrong
+
+    def broken(self, x: Array, upper: Array, accuracy: float = NEGLIGIBLE) -> Mask:
+        return self.wrong_powers(x, upper, accuracy) | self.runs.too_short(self.signs(x))
+
+
 class OneDirection(NamedTuple):
-    """Power flows into a battery or through a meter one way at a time."""
+    """Power flows one way at a time in a battery or a meter, and a heat pump heats or cools."""
 
     device: str
     periods: Indices
     inward: Indices
     outward: Indices
     is_meter: bool
+    cooling_ratio: Array | None = None
+    """For a heat pump, whose `outward` is cooling: the heating that undoes a unit of that."""
 
     def broken(self, x: Array, upper: Array, accuracy: float = NEGLIGIBLE) -> Mask:
         noise = accuracy * np.maximum(upper[self.inward], upper[self.outward])
@@ -76,7 +117,7 @@ class OneDirection(NamedTuple):
         return both_ways
 
 
-Rule = LeastPower | OneStart | OneDirection
+Rule = LeastPower | OneStart | LeastRun | OneDirection
 
 
 class Tariff(NamedTuple):
@@ -99,5 +140,5 @@ def comes_from_a_key(rule: Rule) -> bool:
 
 
 def has_loads(rules: Iterable[Rule]) -> bool:
-    """Whether any is of a car or an appliance."""
+    """Whether any is of a device that the search switches on and off."""
     return any(not isinstance(rule, OneDirection) for rule in rules)

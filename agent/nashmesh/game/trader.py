@@ -10,7 +10,7 @@ import numpy as np
 
 from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
-from nashmesh.game.on_off_rules import LeastPower
+from nashmesh.game.on_off_rules import LeastPower, LeastRun
 from nashmesh.game.player import Constraint, Demand, Player
 from nashmesh.game.sparse import Sparse
 from nashmesh.game.uncertainty import Uncertain
@@ -158,8 +158,10 @@ class Trader:
         """The data that define it. Stored runs hold a hash of these, so the keys never change."""
         rules = [rule for one in self.players if one.accounts for rule in one.accounts.rules]
         least_powers = [(r.variables, r.min_power) for r in rules if isinstance(r, LeastPower)]
+        runs = [(r.variables, r.runs) for r in rules if isinstance(r, LeastRun)]
         return {
             **({"on_off": least_powers} if least_powers else {}),
+            **({"runs": runs} if runs else {}),
             "name": self.name,
             "labels": self.labels,
             "cost": [self.Q.facts(), self.c.facts(), self.strategic],

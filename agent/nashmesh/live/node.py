@@ -228,6 +228,8 @@ class LiveNode:
         if self._targets_end() <= now.wall:
             self._renew_targets(now)
         self.fast_loop.advance(now)
+        if self.home.starts.note(self.fast_loop.controls, self.fast_loop.powers, now.wall):
+            self._renew_targets(now)
         planned = self.planner.slot, self.planner.commit.promises.plans.keys()
         self.planner.advance(now.wall)
         if (self.planner.slot, self.planner.commit.promises.plans.keys()) != planned:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from nashmesh.game.arrays import Array, Indices
+from nashmesh.game.arrays import Array, Indices, Mask
 from nashmesh.game.linear import Numbers
 
 
@@ -37,6 +37,8 @@ class PowerCosts:
     curvature: Array
     hinges: list[Hinge]
     peak: PeakFee | None
+    is_crowded: Mask | None = None
+    """For each candidate, whether the load is now on in a period that is over a limit."""
 
     def during(self, periods: Indices) -> "PowerCosts":
         return PowerCosts(

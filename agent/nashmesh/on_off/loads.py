@@ -13,9 +13,10 @@ from numpy.random import Generator
 
 from nashmesh.game.arrays import Array, Indices, Mask, ratio
 from nashmesh.game.linear import Linear
-from nashmesh.game.on_off_rules import NEGLIGIBLE, LeastPower, OneStart
+from nashmesh.game.on_off_rules import NEGLIGIBLE, LeastPower, LeastRun, OneStart
 from nashmesh.game.trader import Trader
 from nashmesh.on_off.costs import PowerCosts
+from nashmesh.on_off.heat_pumps import HeatPumpLoad
 from nashmesh.on_off.patterns import accounts_of
 
 _ROUNDING = 1e-12
@@ -106,7 +107,7 @@ class CarLoad:
         per_unit = at_levels / levels - NEGLIGIBLE * scale * levels / self._most
         best_level = np.take_along_axis(levels, per_unit.argmin(axis=1)[:, None], axis=1)[:, 0]
         per_unit = per_unit.min(axis=1)
-        order = np.argsort(per_unit, axis=-1)
+        order = self._ranked(per_unit, rng)
         enough = _periods_needed(np.take_along_axis(best_level, order, axis=-1), self._need)
         enough = np.minimum(enough, (per_unit < self._shortfall_price).sum(axis=-1))
         fewest = _periods_needed(self._most[order], self._need)
@@ -122,6 +123,13 @@ class CarLoad:
             total[powers.sum(axis=-1) < self._need * (1 - _ROUNDING)] = np.inf
             total[np.isinf(total).all(axis=1), -1] = 0.0
         return self._in_horizon(powers[np.arange(len(powers)), total.argmin(axis=1)])
+
+    def _ranked(self, per_unit: Array, rng: Generator) -> Indices:
+        """A part of a period sometimes comes first or last, since it may fit the energy better."""
+        if isinstance(parts := self.rule.parts, np.ndarray):
+            shift = rng.choice([-np.inf, 0.0, 0.0, np.inf], per_unit.shape)
+            per_unit = per_unit + np.where(parts < 1, shift, 0.0)
+        return np.argsort(per_unit, axis=-1)
 
     def _periods_at_least(self, order: Indices, energy: float, may_exceed: bool) -> Indices | int:
         """How many of each row's first periods hold this energy at the least power.
@@ -214,7 +222,15 @@ class ApplianceLoad:
         return best
 
 
-OnOffLoad = CarLoad | ApplianceLoad
+OnOffLoad = CarLoad | ApplianceLoad | HeatPumpLoad
+
+
+def load_of(rule: LeastPower | OneStart | LeastRun, trader: Trader, periods: int) -> OnOffLoad:
+    if isinstance(rule, LeastPower):
+        return CarLoad(rule, trader, accounts_of(trader).hours, periods)
+    if isinstance(rule, OneStart):
+        return ApplianceLoad(rule, trader, periods)
+    return HeatPumpLoad(rule, trader)
 
 
 def systematic_sample(chances: Array, count: int, rng: Generator) -> Mask:

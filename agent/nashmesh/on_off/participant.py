@@ -7,12 +7,12 @@ import numpy as np
 from numpy.random import Generator
 
 from nashmesh.game.arrays import Array, Indices, Mask
-from nashmesh.game.on_off_rules import NEGLIGIBLE, LeastPower, OneDirection, OneStart
+from nashmesh.game.on_off_rules import NEGLIGIBLE, OneDirection
 from nashmesh.game.trader import Trader
 from nashmesh.newton.sums.sweeps import Addends
 from nashmesh.on_off.costs import Hinge, PeakFee, PowerCosts
 from nashmesh.on_off.limits import Limits, raised
-from nashmesh.on_off.loads import ApplianceLoad, CarLoad, OnOffLoad, systematic_sample
+from nashmesh.on_off.loads import OnOffLoad, load_of, systematic_sample
 from nashmesh.on_off.patterns import Pattern, accounts_of
 
 _UNBOUNDED = 1e12
@@ -80,11 +80,9 @@ class Participant:
         accounts = self._accounts = accounts_of(trader)
         periods = next((len(market.price) for market in accounts.markets.values()), 0)
         self.loads: list[OnOffLoad] = [
-            CarLoad(rule, trader, accounts.hours, periods)
-            if isinstance(rule, LeastPower)
-            else ApplianceLoad(rule, trader, periods)
+            load_of(rule, trader, periods)
             for rule in accounts.rules
-            if isinstance(rule, LeastPower | OneStart)
+            if not isinstance(rule, OneDirection)
         ]
         self._at_reference = [load.power(reference) for load in self.loads]
         self._powers = self._proposed = self._best = self._at_reference
@@ -145,19 +143,20 @@ class Participant:
         """Each load may make its best reply in some candidates, and sees its own player's moves."""
         if not self.loads:
             return
-        meter_urges, copied = self._press_on_meter(situation.least_weight), False
+        meter_urges, copied = self._raise_meter_weights(situation.least_weight), False
         for number, load in enumerate(self.loads):
             if load in self._held:
                 continue
             urges = meter_urges
             for name in load.rule.markets:
                 urges = np.maximum(urges, situation.urges[:, self._rows[name]])
-            chance = (urges * (self._powers[number] > 0)).max(axis=-1, initial=situation.least_urge)
+            urge = (urges * (self._powers[number] > 0)).max(axis=-1)
+            chance = np.maximum(urge, situation.least_urge)
             if len(moving := np.flatnonzero(self._rng.random(len(chance)) < chance)):
                 if not copied:
                     self._proposed, copied = [power.copy() for power in self._powers], True
                 power = self._proposed[number]
-                costs = self._costs(load, power[moving], moving, situation)
+                costs = self._costs(load, power[moving], moving, urge[moving] > 0, situation)
                 power[moving] = load.best_reply(costs, power[moving], self._scale, self._rng)
         if copied and not all(map(np.array_equal, self._proposed, self._powers)):
             self._submit(proposals, self._assess(self._powers))
@@ -184,7 +183,7 @@ class Participant:
         """Those of the reference, with its loads moved. Where nothing flows, they are random.
 
         `fixed` says which rules get any. Where power flows both ways, the direction is that of the
-        net flow; or, if `sampled`, the two take turns.
+        net flow; or, if `sampled`, the two take turns. A heat pump's band might not allow that.
         """
         x, upper, directions = self._reference, self._trader.upper, []
         for rule, is_fixed in zip(self._accounts.rules, fixed, strict=True):
@@ -192,13 +191,14 @@ class Participant:
                 directions.append(np.zeros(len(rule.periods)))
                 continue
             inward, outward = x[rule.inward], x[rule.outward]
-            net = inward - outward
+            is_pump = rule.cooling_ratio is not None
+            net = inward - outward * (1.0 if rule.cooling_ratio is None else rule.cooling_ratio)
             if rule.is_meter:
                 for best, before in zip(self._best, self._at_reference, strict=True):
                     net += (best - before)[rule.periods]
             idle = np.abs(net) <= NEGLIGIBLE * np.maximum(upper[rule.inward], upper[rule.outward])
             flows_in = np.where(idle, self._rng.random(len(net)) < 0.5, net > 0)
-            if sampled and (both := rule.broken(x, upper)).any():
+            if sampled and not is_pump and (both := rule.broken(x, upper)).any():
                 into, out_of = (x[at][both] / upper[at][both] for at in (rule.inward, rule.outward))
                 flows_in[both] = systematic_sample(into / (into + out_of), 1, self._rng)[0]
             directions.append(np.where(flows_in, 1.0, -1.0))
@@ -246,8 +246,11 @@ class Participant:
             change += (power - before) * (load.rule.markets.get(market, 0.0) if market else 1.0)
         return change
 
-    def _press_on_meter(self, least_weight: float) -> Array:
-        """Raises the weights where its meter's limits are exceeded, and gives the urges there."""
+    def _raise_meter_weights(self, least_weight: float) -> Array:
+        """Make it dearer to exceed the meter's limits, in the periods in which they are exceeded.
+
+        Returns the chance that a load which is on in such a period makes a proposal.
+        """
         if not self._meter:
             return np.zeros(self._powers[0].shape)
         exceeded = self._meter.excess(self._net + self._change(self._powers)) > 0
@@ -255,7 +258,7 @@ class Participant:
         return np.where(exceeded, _METER_URGE, 0.0)
 
     def _costs(
-        self, load: OnOffLoad, power: Array, moving: Indices, situation: Situation
+        self, load: OnOffLoad, power: Array, moving: Indices, is_crowded: Mask, situation: Situation
     ) -> PowerCosts:
         """For one load in the candidates `moving`, in which it draws `power` now."""
         hours, scale = self._accounts.hours, self._scale
@@ -285,4 +288,4 @@ class Participant:
             if tariff.peak_fee:
                 highest = np.maximum(others.max(axis=-1, keepdims=True), tariff.peak)
                 peak = PeakFee(tariff.peak_fee, others - highest)
-        return PowerCosts(price[:, None], curvature[:, None], hinges, peak)
+        return PowerCosts(price[:, None], curvature[:, None], hinges, peak, is_crowded)

@@ -1,7 +1,10 @@
 """A pattern settles every on/off rule of a player, and so leaves a convex program.
 
-It has an array for each rule: 1 where a car is on, 1 at an appliance's start, and for a battery or
-a meter +1 where power may only flow in, −1 where only out, and 0 where that is left open.
+It has an array for each rule:
+
+- for a car, 1 where it is on, and for an appliance, 1 at its start
+- for a heat pump with a least power, +1 where it heats, −1 where it cools, and 0 where it is off
+- for a direction, +1 where power may only flow in, −1 where only out, and 0 where that is open
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +14,7 @@ import numpy as np
 
 from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array, Indices
-from nashmesh.game.on_off_rules import LeastPower, OneDirection, OneStart
+from nashmesh.game.on_off_rules import LeastPower, LeastRun, OneDirection, OneStart
 from nashmesh.game.trader import Trader
 from nashmesh.game.uncertainty import Uncertain
 
@@ -45,6 +48,8 @@ def pattern_of(trader: Trader, x: Array, directions: Mapping[str, Sequence[int]]
         if isinstance(rule, OneDirection):
             given = directions.get(rule.device, ())
             pattern.append(np.pad(given, (0, len(rule.periods)))[: len(rule.periods)])
+        elif isinstance(rule, LeastRun):
+            pattern.append(rule.signs(x))
         else:
             half = rule.least / 2 if isinstance(rule, LeastPower) else 0.5
             pattern.append((x[rule.variables] > half).astype(float))
@@ -52,13 +57,17 @@ def pattern_of(trader: Trader, x: Array, directions: Mapping[str, Sequence[int]]
 
 
 def with_pattern(trader: Trader, pattern: Pattern) -> Trader:
-    """The player's convex program once its cars and appliances follow the pattern."""
+    """The player's convex program once its loads follow the pattern."""
     accounts = accounts_of(trader)
     lower, upper = trader.lower.copy(), trader.upper.copy()
     row_lower, row_upper = trader.row_lower.copy(), trader.row_upper.copy()
     for rule, choice in zip(accounts.rules, pattern, strict=True):
         if isinstance(rule, OneStart):
             lower[rule.variables] = upper[rule.variables] = choice
+        elif isinstance(rule, LeastRun):
+            for at, sign in zip(rule.powers, (1, -1), strict=False):
+                is_on = choice == sign
+                lower[at], upper[at] = rule.runs.min_power * is_on, upper[at] * is_on
         elif isinstance(rule, LeastPower):
             at, row = rule.variables, rule.row
             lower[at], upper[at] = rule.least * choice, upper[at] * choice

@@ -6,10 +6,12 @@ from nashmesh.on_off.negotiation import Terms
 from nashmesh.on_off.state import Schedules, SearchState
 
 _CONGESTION_PRICE = 10
-"""In typical prices. Batteries and heat pumps tie periods together, so a load must leave not only
-the overfull period, but all that had a high multiplier with it."""
+"""In typical prices. After a trial has exceeded a limit, this is added to the price of every period
+that had a high multiplier in it. Batteries and heat pumps tie periods together, so it is not enough
+to move loads out of the one period that was over the limit."""
 _MOST_BUNDLES, _MOST_PROPOSALS, _MOST_NUMBERS, _MOST_SCHEDULES = 16, 144, 4000, 1000
-"""Bundles; those times candidates; those times shared rows; and candidates times loads."""
+"""Upper bounds on the bundles, on bundles × candidates, on bundles × candidates × shared rows, and
+on candidates × loads."""
 _SWEEPS, _CANDIDATES, _CANDIDATES_IF_ONLY_DRAWN = 24, 24, 4
 
 
@@ -17,11 +19,14 @@ class Strategy(NamedTuple):
     afresh: bool
     """Whether it starts from the relaxation, and not from an earlier trial."""
     optimism: float
+    """From 0 to 1: how far loads count on the other devices to make room for them."""
     only_draws: bool = False
-    """Loads cannot see how their own batteries would follow them, but the relaxed plans did."""
+    """Whether loads keep what they draw from the relaxation, without best replies. The relaxation
+    allows for how a home's battery follows its loads, and a best reply does not."""
     takes_turns: bool = False
     """Whether a battery or meter that went both ways at once alternates between them."""
     carries_on: bool = False
+    """Whether loads keep to their last live plan, where they can."""
 
 
 _STRATEGIES = (
@@ -34,12 +39,13 @@ _STRATEGIES = (
     Strategy(afresh=True, optimism=0.15, takes_turns=True),
     Strategy(afresh=False, optimism=0.0),
 )
-"""Trials take these in turn. Optimism finds cheap patterns, and its lack finds ones that fit."""
+"""Trials take these in turn. A high optimism tends to find cheap patterns, and a low one tends to
+find patterns that keep the limits."""
 
 
 _LAST_PLAN = Strategy(afresh=True, optimism=0.0, carries_on=True)
 """A live player's first trial keeps the on/off pattern of its last plan. That needs hardly any
-negotiation, and a night that had a good plan keeps one, however tight it gets."""
+negotiation, and a pattern that met every need is not lost when the limit gets tight later."""
 
 
 def next_strategy(state: SearchState) -> Strategy:
@@ -54,7 +60,8 @@ def next_strategy(state: SearchState) -> Strategy:
 def terms_for(state: SearchState, strategy: Strategy, reference: Schedules) -> Terms:
     """Among many players a solve costs far more than sweeps, so later trials get more of those."""
     many = not state.has_few_players
-    effort = 2 if many and state.trials else 1
+    is_only_for_money = state.is_live and state.lowest is not None and not state.lacks_more
+    effort = 2 if many and state.trials and not is_only_for_money else 1
     only_draws = strategy.only_draws and not many
     numbers = max(effort**2 * _MOST_NUMBERS // state.rows, 1)
     bundles = min(state.loads, _MOST_BUNDLES, numbers)

@@ -5,9 +5,9 @@ That saves the relaxation and the negotiation, which are most of the work.
 
 import numpy as np
 
-from nashmesh.game.on_off_rules import LeastPower, OneDirection
+from nashmesh.game.on_off_rules import OneDirection
 from nashmesh.game.trader import Trader
-from nashmesh.on_off.loads import ApplianceLoad, CarLoad, OnOffLoad
+from nashmesh.on_off.loads import load_of
 from nashmesh.on_off.patterns import Pattern, accounts_of
 
 
@@ -19,11 +19,7 @@ def last_pattern(trader: Trader) -> Pattern | None:
         if isinstance(rule, OneDirection):
             pattern.append(np.zeros(len(rule.periods)))
             continue
-        load: OnOffLoad = (
-            CarLoad(rule, trader, accounts.hours, periods)
-            if isinstance(rule, LeastPower)
-            else ApplianceLoad(rule, trader, periods)
-        )
+        load = load_of(rule, trader, periods)
         if (power := load.carried_on((accounts.last_plan or {}).get(rule.device, {}))) is None:
             return None
         pattern.append(load.pattern(power))

@@ -73,6 +73,17 @@ class StayRecord(Record):
     """What it needs."""
 
 
+class MissedBandRecord(Record):
+    """A house that is outside its band at the ends of these periods."""
+
+    device: str
+    below: float
+    above: float
+    """The most degrees by which it is below `low`, and above `high`."""
+    degree_hours: float
+    periods: list[int]
+
+
 class Schedule(SparseRecord):
     """What a player of a market game does."""
 
@@ -85,6 +96,7 @@ class Schedule(SparseRecord):
         "shortfall",
         "shortfalls",
         "stays",
+        "missed_bands",
         "directions",
     )
 
@@ -101,6 +113,8 @@ class Schedule(SparseRecord):
     shortfalls: dict[str, float] = Field(default_factory=dict)
     """The same by device, for those that do."""
     stays: list[StayRecord] | None = None
+    missed_bands: list[MissedBandRecord] | None = None
+    """Empty if its heat pumps keep their bands, and None if it has none."""
     directions: dict[str, list[int]] = Field(default_factory=dict)
     """Where the search held a battery or a meter to one direction: +1 for in, and −1 for out."""
 

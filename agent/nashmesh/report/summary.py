@@ -85,6 +85,7 @@ class Site:
             self._about_absent(),
             self._limit(),
             self._about_cars(cars),
+            self._about_houses(),
             self._about_bills(),
         ]
         return Summary(
@@ -295,6 +296,30 @@ class Site:
         header = ["car of", "plugged in", titled("needs", self.units.energy), "will be"]
         rows = [row(car) for car in cars[:_MOST_ROWS]]
         return TextTable(header=header, words=2, rows=rows, count=len(cars))
+
+    # Houses
+
+    def _about_houses(self) -> Statement | None:
+        """Only if a band is missed. The house that misses it most is described."""
+        missed = [
+            (status.player, one)
+            for status in self._by_name()
+            if status.decisions and status.player not in self._absent
+            for one in status.decisions.missed_bands or ()
+        ]
+        if not missed:
+            return None
+        player, worst = max(missed, key=lambda pair: pair[1].degree_hours)
+        sides = {"below `low`": worst.below, "above `high`": worst.above}
+        by = " and ".join(f"{most:.3g}° {side}" for side, most in sides.items() if most)
+        others = list(dict.fromkeys(name for name, _ in missed if name != player))
+        return Statement(
+            tone="doubtful",
+            title=f"{counted(len(missed), 'house')} will miss the band of temperatures",
+            detail=f"That of {player} is up to {by} ({during(self.clock, worst.periods)}), "
+            f"for {worst.degree_hours:.3g} degree-hours."
+            + (f" The others: {listed(others)}." if others else ""),
+        )
 
     # Bills
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nashmesh.game.accounts import Accounts, limit_name
 from nashmesh.game.arrays import Array
-from nashmesh.records.status import Ending, MarketClock, MarketState, StayRecord
+from nashmesh.records.status import Ending, MarketClock, MarketState, MissedBandRecord, StayRecord
 from nashmesh.solver.base import SolverView
 
 _SIGNS = {"at_most": 1.0, "equals": 1.0, "at_least": -1.0}
@@ -81,6 +81,7 @@ def private(
     x, buys = standing.x, accounts.buys(standing.x)
     missing = accounts.shortfall(x)
     shortfalls = {device: energy for device, energy in missing.items() if energy > 0}
+    missed_bands = [MissedBandRecord(**one._asdict()) for one in accounts.missed_bands(x)]
     return {
         "buys": {name: _listed(power) for name, power in buys.items()},
         "devices": {
@@ -94,6 +95,7 @@ def private(
         "shortfalls": shortfalls,
         "directions": dict(standing.directions),
         "stays": [StayRecord(**stay._asdict()) for stay in accounts.stays] or None,
+        "missed_bands": missed_bands if accounts.comforts else None,
     }
 
 

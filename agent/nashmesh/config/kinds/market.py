@@ -118,6 +118,7 @@ class MarketPlayerFile(Clock, PlayerFile):
                 penalties=program.penalties or (),
                 deficits=program.deficits or (),
                 stays=program.stays or (),
+                comforts=program.comforts or (),
                 rules=program.rules or (),
                 tariff=program.tariff,
                 units=self.units.model_dump(exclude_none=True) if self.units else None,

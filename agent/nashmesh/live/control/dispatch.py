@@ -28,7 +28,7 @@ class Control(NamedTuple):
     least: float = 0.0
     """It draws nothing, or at least this."""
     most: float = 0.0
-    """What a car that is behind may take, beyond its plan, from what its home has spare."""
+    """What it may take beyond its plan from what is spare, as a car that is behind does."""
     extra_energy: float = 0.0
     """It is behind until it has had this much more than planned."""
     may_decline: bool = False
@@ -36,6 +36,8 @@ class Control(NamedTuple):
     """As in its `Flow`. The surplus is 0 while the plan curtails the device."""
     store: Flow | None = None
     """The flow itself, if it may make up for errors of the forecast."""
+    min_run: float = 0.0
+    """As in its `Flow`."""
 
 
 class Target(NamedTuple):

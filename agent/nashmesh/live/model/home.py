@@ -36,6 +36,7 @@ from nashmesh.live.model.inputs import Values
 from nashmesh.live.model.knowledge import Knowledge, Taken
 from nashmesh.live.model.market_data import MarketData, digests
 from nashmesh.live.model.news import MarketNews
+from nashmesh.live.model.running import Starts
 from nashmesh.live.model.targets import TargetBuilder, forecast_load
 from nashmesh.live.timetable import Timetable
 from nashmesh.on_off.loads import UNNOTICED
@@ -100,7 +101,7 @@ class Home:
         self.markets = MarketData(file, sources, table, self.news)
         self.loans = Loans(file.markets, table.ahead)
         self.shares = Shares(file.name, _portions_in(file), journal.members, self.loans)
-        self.observations = Observations(table)
+        self.observations, self.starts = Observations(table), Starts()
         self.portions: dict[str, float] = {}
         self.digests: dict[str, str] = {}
         """Both are by market, for the slot that is being planned."""
@@ -227,10 +228,9 @@ class Home:
 
     def target(self, slot: int, plan: Plan | None, now: float | None = None) -> Target:
         """At the moment of the slot that is nearest to `now`; or else with all its cars there."""
-        knowledge = self.knowledge
-        builder = TargetBuilder(
-            self._usual, knowledge.cars, self._timetable, self._last and self._last.plan, now
-        )
+        knowledge, latest = self.knowledge, self._last and self._last.plan
+        starts = None if now is None else self.starts.times
+        builder = TargetBuilder(self._usual, knowledge.cars, self._timetable, latest, now, starts)
         for values, data_slot in ((knowledge.present_values(), slot), ({}, self._last_readable)):
             with suppress(InputError):
                 return builder.build(slot, plan, *knowledge.devices(data_slot, values))
@@ -265,7 +265,7 @@ class Home:
     def _may_start_from(self, last: Plan) -> bool:
         """Once an hour the search starts afresh, and so it does after news that is no reading."""
         in_an_hour = max(round(1 / self._file.hours), 1)
-        known, readings = self.knowledge.known, {*inputs.READINGS, "charged", "energy"}
+        known, readings = self.knowledge.known, {*inputs.READINGS, *inputs.PROGRESS}
         has_news = self._planned_with != (self.news.announced, self.knowledge.lasting.weekly)
         has_news |= any(keys.keys() - readings for keys in known.news.values())
         highest = max((abs(power) for powers in last.buys.values() for power in powers), default=0)
@@ -289,6 +289,7 @@ class Home:
         file = self._file.model_copy(update={"markets": markets, "player": player})
         if slot != knowledge.known.slot:
             knowledge.move_to(slot, plans, self.observations.take_extra_energy())
+            knowledge.note_starts(self.starts.times)
         trader = knowledge.trader(file, slot, self.observations.uptakes)
         _, devices = knowledge.devices(slot, knowledge.known.values)
         for name, device in devices.items():

@@ -24,6 +24,8 @@ STAY = ("arrives", "leaves", "earliest", "latest")
 """The keys for the ends of a stay."""
 READINGS = ("stored", "temperature", "power", "output", "soc")
 """Keys whose last known value is better than none, however old it is."""
+PROGRESS = ("charged", "energy", "heating_for", "cooling_for")
+"""Keys that change as a device follows its plans."""
 WORDS = ("mode",)
 """Keys whose values are words. The device says which."""
 WITHDRAWN = {"withdrawn": True}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -431,6 +432,18 @@ class Knowledge:
         for name in self.cars.keys() & extra_energy.keys():
             news = self.cars[name]
             self.cars[name] = news._replace(counted=news.counted + extra_energy[name])
+
+    def note_starts(self, starts: Mapping[tuple[str, str], float]) -> None:
+        """The Unix times at which flows were really switched on, which their plans may not show."""
+        known, table = self.known, self._timetable
+        with suppress(InputError):
+            devices = self.devices(known.slot, known.values)[1] if starts else {}
+            for (name, variable), time in starts.items():
+                hours = table.clock.hours * (known.slot - time / table.seconds)
+                if name in devices and hours > 0:
+                    changes = {name: devices[name].after_start(variable, hours)}
+                    known = known.model_copy(update={"values": _merged(known.values, changes)})
+        self.known = known
 
     def trader(self, file: MarketPlayerFile, slot: int, uptakes: Mapping[str, float]) -> Trader:
         """From the file as the news has changed it. `uptakes` are the most that devices take."""

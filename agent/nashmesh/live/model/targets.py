@@ -9,7 +9,7 @@ from nashmesh.devices.ev import Car
 from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.meter import Meter
 from nashmesh.devices.stays import Stay
-from nashmesh.live.control.dispatch import HOME, Control, Powers, Target, drawn
+from nashmesh.live.control.dispatch import HOME, Control, Powers, Target, Variable, drawn
 from nashmesh.live.model.knowledge import CarNews
 from nashmesh.live.timetable import Timetable
 from nashmesh.records.live import Plan
@@ -61,7 +61,8 @@ def forecast_load(
 class TargetBuilder:
     """`usual` are the player's markets, and `cars` the inputs that plans may not know of yet.
 
-    Without the time `now`, each car counts as there for the whole slot.
+    Without the time `now`, each car counts as there for the whole slot. `starts` has the time at
+    which each flow with a `min_run` was switched on.
     """
 
     def __init__(
@@ -71,9 +72,11 @@ class TargetBuilder:
         timetable: Timetable,
         latest: Plan | None = None,
         now: float | None = None,
+        starts: Mapping[Variable, float] | None = None,
     ) -> None:
         self._usual, self._cars, self._table = usual, cars, timetable
         self._latest, self._now, self._until = latest, now, math.inf
+        self._starts = starts or {}
 
     def build(
         self, slot: int, plan: Plan | None, window: Window, devices: Mapping[str, DeviceModel]
@@ -97,6 +100,8 @@ class TargetBuilder:
                 if isinstance(device, Car):
                     one = self._car(one, flow.most, device, slot, plan, window)
                 controls.append(one)
+        if self._starts:
+            controls = self._with_runs_held(controls, slot)
         setpoints = {one.variable: 0.0 for one in controls} | planned
         meter = next((one for one in devices.values() if isinstance(one, Meter)), None)
         target = Target(
@@ -147,7 +152,29 @@ class TargetBuilder:
             may_decline=flow.may_decline,
             surplus=flow.surplus if planned >= _UNCURTAILED * flow.most else 0.0,
             store=None if flow.store is None else flow,
+            min_run=flow.min_run if flow.most else 0.0,
         )
+
+    def _with_runs_held(self, controls: list[Control], slot: int) -> list[Control]:
+        """A run that is not over goes on at its least power where the plan has none for it.
+
+        It takes that from what is spare, so no limit is exceeded for it. The device's other flows
+        wait.
+        """
+        seconds, held = self._table.seconds / self._table.clock.hours, {}
+        for one in controls:
+            if one.min_run and (start := self._starts.get(one.variable)) is not None:
+                ends = start + one.min_run * seconds
+                if self._is_between(slot, -math.inf, ends):
+                    urgency = max(one.urgency, Urgency.COLD_HOUSE)
+                    held[one.variable] = one._replace(
+                        urgency=urgency, most=one.least, extra_energy=math.inf
+                    )
+        busy = {device for device, _ in held}
+        return [
+            held.get(one.variable, one._replace(planned=0.0)) if one.variable[0] in busy else one
+            for one in controls
+        ]
 
     def _car(
         self, control: Control, most: float, car: Car, slot: int, plan: Plan | None, window: Window

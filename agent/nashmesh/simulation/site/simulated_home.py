@@ -8,7 +8,7 @@ from nashmesh.live.model.inputs import Values
 from nashmesh.records.live import Plan
 from nashmesh.simulation.site.house import SimulatedDevice
 
-_SIGNS = {"charge": 1.0, "power": 1.0, "discharge": -1.0, "output": -1.0}
+_SIGNS = {"charge": 1.0, "power": 1.0, "cooling": 1.0, "discharge": -1.0, "output": -1.0}
 _OVEN_SHARES, _OVEN_SLOTS = (0.7, 1.7), (0.3, 2.0)
 _EARLY_LEAVING = 0.3  # times the chance of an arrival
 
