@@ -16,6 +16,7 @@ import convergence
 import convex
 import experiments
 import large
+import ledger
 import live
 import markets
 import nashmesh
@@ -57,6 +58,7 @@ BENCHMARKS = {
     "months": live.months,
     "heartbeats": live.heartbeats,
     "street": street.month,
+    "ledger": ledger.household,
     "chargers": chargers.garage,
 }
 
