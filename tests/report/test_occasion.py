@@ -84,7 +84,9 @@ async def test_one_agent_s_folder_is_shown_as_its_part(page, tmp_path):
     assert own.neighbours
     overview = Overview.of_solution(replace(whole, statuses=[own]))
     await page.goto(write(tmp_path / "r.html", page_of(overview)).as_uri())
-    await expect(page.locator("#trouble")).to_contain_text("only the part of ada in a game of 2 players")
+    await expect(page.locator("#trouble")).to_contain_text(
+        "only the part of ada in a game of 2 players"
+    )
     await expect(page.locator("#findings h2").last).to_have_text("The bill of ada is 0.50")
     await expect(page.locator("#findings p").last).to_have_text("Not included: 1 other player.")
     assert "offline" not in await page.locator("main").inner_text()
@@ -133,6 +135,8 @@ def test_json_is_valid_where_the_output_is_not_utf_8(tmp_path, encoding):
         "PYTHONCOERCECLOCALE": "0",
         "PYTHONIOENCODING": encoding,
     }
-    words = [sys.executable, "-m", "nashmesh", "simulate", street(tmp_path), "--json"]
+    write(tmp_path / "Zoë.csv", "x\n1\n1")
+    path = street(tmp_path, own='load.power.series = "Zoë.csv"').rename(tmp_path / "Zoë.toml")
+    words = [sys.executable, "-m", "nashmesh", "simulate", path, "--json", "--out", tmp_path]
     done = subprocess.run(words, env=os.environ | bare, capture_output=True, check=True)
     assert list(json.loads(done.stdout.decode("utf-8"))["players"]) == ["ada", "Zoë 🚗"]

@@ -71,7 +71,7 @@ def require_batchable(settings: Settings) -> None:
 
 
 def _has_linear_costs(file: GameFile) -> bool:
-    """In a variable of a player who shares a constraint."""
+    """Whether some player who shares a constraint has a variable with a linear cost."""
     players = file.players.values() if isinstance(file, QuadraticGame) else ()
     return any(not np.any(row) for player in players if player.uses for row in player.Q)
 

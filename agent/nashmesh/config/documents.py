@@ -2,7 +2,9 @@
 
 import json
 import logging
+import os
 import re
+import sys
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -49,6 +51,8 @@ def require_known(place: Place, what: str, names: Iterable[str], known: Mapping[
 def local_path(folder: Path, name: str) -> Path:
     if "://" in name or "\0" in name:
         raise InputError(f"{quoted(name)} is not a local file; nothing is ever downloaded")
+    if sys.getfilesystemencoding() == "ascii":  # the names on the disk are UTF-8 all the same
+        name = os.fsdecode(name.encode(errors="surrogateescape"))
     return (folder / name).resolve()
 
 

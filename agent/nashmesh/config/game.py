@@ -11,6 +11,7 @@ from nashmesh.config.algorithms import with_algorithm
 from nashmesh.config.documents import Document, plain, read_document, validated
 from nashmesh.config.game_file import parse_game
 from nashmesh.config.kinds.base import GameFile, Graph, PlayerFile
+from nashmesh.config.names import shown_name
 from nashmesh.config.player_file import is_player_file
 from nashmesh.config.sizes import require_few_enough
 from nashmesh.config.sources import Sources
@@ -73,10 +74,10 @@ class Game:
     @property
     def title(self) -> str | None:
         """The name of its file, if it came from one."""
-        return Path(self._prefix.removesuffix(": ")).name or None
+        return shown_name(Path(self._prefix.removesuffix(": "))) or None
 
     def private(self, share: bool | None = None) -> list[str]:
-        """Those who keep their decisions from observers by their own table, `share` or the game."""
+        """The players for whom sharing is turned off: by their own table, `share` or the game."""
         usual = self.file.share_decisions if share is None else share
         wishes = ((name, self.file.own_wish(name)) for name in self.names)
         return [name for name, wish in wishes if (usual if wish is None else wish) is False]
@@ -179,7 +180,7 @@ class Game:
         return game.trackers if settings.tracks else game.players
 
     def nodes(self, settings: Settings, batch: bool = False) -> Sequence[Member]:
-        """The same; or with `batch`, one trader that holds them all."""
+        """The `members`; or with `batch`, one trader that holds them all."""
         if not batch:
             require_few_enough(len(self.names), batch=False)
             return self.members(settings)

@@ -1,10 +1,14 @@
 """Players' names, which are any text, as names of files and of services."""
 
 import hashlib
+import os
 import re
+import string
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
+from pathlib import Path
 from urllib.parse import quote
 
 _UNSAFE_IN_FILES = re.compile(r'[/\\:*?"<>|%]|^[.\- ]|[. ]$')
@@ -14,6 +18,11 @@ _RESERVED = {"broker", "observer", "web"}  # the other services of a deployment
 
 def _short_hash(name: str) -> str:
     return hashlib.sha256(name.encode()).hexdigest()[:8]
+
+
+def shown_name(path: Path) -> str:
+    """The name of a file or folder as valid text, whatever bytes it has on the disk."""
+    return os.fsencode(path.name).decode(errors="replace")
 
 
 def file_stems(names: Collection[str]) -> dict[str, str]:
@@ -26,6 +35,8 @@ def file_stems(names: Collection[str]) -> dict[str, str]:
         return unicodedata.normalize("NFC", stem).casefold()
 
     stems = {name: _UNSAFE_IN_FILES.sub(escape, name) for name in names}
+    if sys.getfilesystemencoding() == "ascii":
+        stems = {name: quote(stem, safe=string.printable) for name, stem in stems.items()}
     counts = Counter(map(folded, stems.values()))
     for name, stem in stems.items():
         awkward = len(quote(stem, safe=" %")) > 200 or _WINDOWS_DEVICES.fullmatch(stem)

@@ -60,7 +60,7 @@ class Sources:
         return self._samples[key]
 
     def _samples_of(self, law: Law, index: int) -> tuple[object, Array]:
-        """What is equal for samples from the same rows, and the samples."""
+        """A key that is equal for samples from the same rows, and the samples themselves."""
         name, title = law.entry("csv", index), law.entry("column", index)
         if name not in self._plain:
             self._plain[name] = plain_columns(self.path(name))

@@ -45,5 +45,5 @@ def tree_within(
 
 
 def _root(stakes: Mapping[str, Sequence[str]], chosen: str | None) -> str:
-    """The chosen player if it is there. Else who uses most totals, as a grid's operator does."""
+    """The chosen player, or else the one who uses most totals, as a grid's operator does."""
     return min(stakes, key=lambda name: (name != chosen, -len(stakes[name]), name))

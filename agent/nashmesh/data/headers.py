@@ -101,7 +101,7 @@ def zone_of(title: str) -> tzinfo | None:
 
 
 def zones_in(text: str) -> dict[str, tzinfo]:
-    """By name, all that a remark mentions. Unlike a title, it may mean something else by them."""
+    """The zones that a remark mentions, by name. They need not be those of the times."""
     return {
         found[0]: zone_of(found[0]) or timezone(timedelta(hours=ZONE_HOURS[found[0]]))
         for pattern in (_ZONE_NAME, _ABBREVIATION)

@@ -93,7 +93,7 @@ def about_zone(sheet: Sheet, times: Times, first: datetime) -> Iterator[str]:
 
 
 def about_skipped(column: Column, rows: NDArray[np.intp]) -> Iterator[str]:
-    """`rows` have a time that the clocks skip. Exports that follow them leave it empty, or zero."""
+    """`rows` have a time that the clocks skip. An export in local time has no value there."""
     if len(filled := rows[np.nan_to_num(column.values[rows]) != 0]):
         yield (
             f"left out line {column.sheet.lines[filled[0]]}, whose time the clocks skip; if the "
@@ -148,5 +148,5 @@ def _looks_like_a_counter(values: Floats, is_energy: bool) -> bool:
 
 
 def _is_power_of_1000(number: float) -> bool:
-    """Then a `scale` has turned energy into power already, or a row lasts an hour."""
+    """If scale × hours is such a power, the values are in effect power already."""
     return number > 0 and abs(math.remainder(math.log10(number), 3)) < 1e-3

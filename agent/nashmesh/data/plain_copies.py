@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 
 def is_copy(path: Path) -> bool:
-    """Whether `split` or `run` wrote it for a player. Its original has had the warnings."""
+    """Whether `split` or `run` wrote the file for a player. Any warnings were given then."""
     return path.match("*.files/data*.csv")
 
 

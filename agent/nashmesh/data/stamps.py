@@ -79,7 +79,7 @@ def is_stamp(cell: str) -> bool:
 
 
 def read_stamps(cells: Sequence[str], *, numeric: bool = False) -> Stamps:
-    """Of an interval, its beginning. With `numeric`, bare numbers may be times as well."""
+    """An interval is read as its beginning. With `numeric`, bare numbers may be times too."""
     if numeric and _SERIAL.fullmatch(cells[0]) and not _is_compact(cells[0]):
         return _from_numbers(cells)
     # Each distinct date or time gets the next number, and each cell the numbers of its two parts.
@@ -99,7 +99,7 @@ def read_stamps(cells: Sequence[str], *, numeric: bool = False) -> Stamps:
 
 
 def _cut_all(cells: Sequence[str], numeric: bool) -> Iterator[tuple[str, str]]:
-    """Most cells have the date of the one above, and the time of an earlier day. That is quick."""
+    """Cut each cell, reusing the date of the cell above and the times that came before."""
     day = ""
     known: dict[str, str] = {}
     for cell in cells:

@@ -56,7 +56,7 @@ def read_sheets(
 
 
 def _require_small(data: bytes, most_rows: int) -> None:
-    """Counts tags in the raw XML, since parsing a workbook at the limit takes a minute."""
+    """Counts tags in the raw XML, since parsing a workbook at the limit is slow."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_MB << 20:
             raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MB} MB")

@@ -181,7 +181,7 @@ def in_order(statuses: Sequence[Status]) -> list[Status]:
 
 
 def markets_of(statuses: Sequence[Status]) -> dict[str, MarketState]:
-    """Each as its most advanced user sees it, with the total of what all buy, if all say."""
+    """Each market as its most advanced user sees it. Purchases are summed if all are shared."""
     markets: dict[str, MarketState] = {}
     buys: dict[str, list[list[float] | None]] = {}
     for status in in_order(statuses):

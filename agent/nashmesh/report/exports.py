@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from nashmesh.atomic import write_atomically
-from nashmesh.logs import printable
+from nashmesh.config.names import shown_name
 from nashmesh.pages import assembled
 from nashmesh.records.backtest import Backtest
 from nashmesh.report.overview import Overview
@@ -27,7 +27,7 @@ def overview_in(folder: Path) -> Overview:
     """Of the run that is saved there. An agent or an observer does not know the game's name."""
     overview = Overview.of_solution(Solution.load(folder))
     return overview.model_copy(
-        update={"game": overview.game or f"folder {printable(folder.resolve().name)}"}
+        update={"game": overview.game or f"folder {shown_name(folder.resolve())}"}
     )
 
 
@@ -70,7 +70,7 @@ def write_backtest_csv(result: Backtest, folder: Path) -> list[Path]:
 
 
 def _write_market_files(overview: Overview, folder: Path) -> Iterator[Path]:
-    """A run without an answer gets none, and those of an earlier run must not pass for its own."""
+    """A run without an answer writes no such files, and deletes those of an earlier run."""
     if overview.has_no_answer:
         for name in ("schedule.csv", "prices.csv", "bills.csv"):
             (folder / name).unlink(missing_ok=True)

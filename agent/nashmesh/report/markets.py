@@ -16,7 +16,7 @@ def periods_of(markets: Mapping[str, MarketState]) -> int:
 
 
 def is_balance(market: MarketState) -> bool:
-    """Whether its total is fixed, as at a bus of a grid. That is no limit to keep an eye on."""
+    """Whether its total is fixed, as at a bus of a grid. Reports treat that as no limit."""
     return market.at_most is not None and market.at_most == market.at_least
 
 

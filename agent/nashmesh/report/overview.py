@@ -63,7 +63,7 @@ class PlayerRow(Record):
 
     @field_serializer("decisions")
     def _once(self, own: Decisions | None) -> Any:
-        """A schedule says all that x does, and a page may hold thousands."""
+        """Leave x out where the schedule repeats it, since a page may hold thousands of players."""
         return own and own.model_dump(
             exclude={"labels", "x", "use", "x_error"} if own.buys else None
         )

@@ -28,7 +28,7 @@ class Units(Record):
 
 
 def figure(value: float | None, unit: str = "", scale: float = 0.0) -> str:
-    """To four digits. What is tiny beside `scale` is the solver's last digits, and shows as 0."""
+    """To four digits. A value that is tiny beside `scale` is rounding error, and shows as 0."""
     if value is None:
         return "-"
     value = value if abs(value) > 1e-6 * scale else 0.0

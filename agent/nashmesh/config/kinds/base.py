@@ -147,7 +147,7 @@ class GameFile(Table):
         return None
 
     def completed(self, sources: Sources) -> Self:
-        """With whatever part of the game is in other files."""
+        """The game, with the parts that are in other files read in."""
         return self
 
     def check(self) -> None:

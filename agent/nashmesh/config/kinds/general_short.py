@@ -32,7 +32,7 @@ def _is_long(field: object) -> bool:
 
 
 def spelt_out(table: Document) -> Document:
-    """With a list for each single number and each table by name. Others judge what is left."""
+    """Turn each single number and each table by name into a list. Anything else is kept."""
     size, names = size_of(table) or 1, table.get("variables")
 
     def vector(key: str, value: Any) -> Any:
