@@ -1,7 +1,6 @@
-"""`--batch` and `newton`'s own speed, beside Clarabel and version 0.1.0."""
+"""`--batch` and `newton`'s own speed, beside Clarabel."""
 
 import json
-import os
 import subprocess
 import sys
 import time
@@ -18,7 +17,6 @@ from sums import one_market
 
 sys.path.append(str(HERE.parent / "tests"))
 
-RELEASE = "c43b51e"
 SOLVE = """
 import json, sys, time, nashmesh
 game = nashmesh.load(sys.argv[1])
@@ -30,10 +28,10 @@ print(time.process_time() - start)
 """
 
 
-def solving_seconds(game: Path, source: Path, **options: bool) -> float:
+def solving_seconds(game: Path, **options: bool) -> float:
     """CPU time of one solve with its results, in a new process and without loading."""
     command = [sys.executable, "-c", SOLVE, game, json.dumps(options)]
-    return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)}))
+    return float(subprocess.check_output(command))
 
 
 def clarabel_seconds(game: Path) -> float:
@@ -44,27 +42,20 @@ def clarabel_seconds(game: Path) -> float:
 
 
 def side_by_side() -> None:
-    """The targets: the garage 20 times as fast as the release and within twice Clarabel's time,
-    the sellers within five times Clarabel's, and the households in half the release's time.
-    """
-    ours, rows = HERE.parent / "agent", []
+    """The targets are twice Clarabel's time for the garage, and five times for the sellers."""
+    rows = []
     with scratch() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "agent"], cwd=HERE.parent)
-        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
-        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
         cases = (
-            ("1,000 cars, `--batch`", GARAGE / "game.toml", True, True),
-            ("10,000 sellers, `--batch`", one_market(folder, 10_000), True, False),
-            ("100 households", households(folder, 100, 96), False, True),
+            ("1,000 cars, `--batch`", GARAGE / "game.toml", True),
+            ("10,000 sellers, `--batch`", one_market(folder, 10_000), True),
+            ("100 households", households(folder, 100, 96), False),
         )
-        for label, game, batch, with_release in cases:
-            before = solving_seconds(game, ours, batch=batch)  # the machine's speed drifts
-            release = solving_seconds(game, folder / "agent") if with_release else None
+        for label, game, batch in cases:
+            before = solving_seconds(game, batch=batch)  # the machine's speed drifts
             central = clarabel_seconds(game)
-            seconds = (before + solving_seconds(game, ours, batch=batch)) / 2
-            faster = f"{release / seconds:.1f}" if release else ""
-            rows.append([label, f"{seconds:.1f} s", f"{seconds / central:.1f}", faster])
-    header = ["game", "CPU time", "times Clarabel's", "times as fast as 0.1.0"]
+            seconds = (before + solving_seconds(game, batch=batch)) / 2
+            rows.append([label, f"{seconds:.1f} s", f"{seconds / central:.1f}"])
+    header = ["game", "CPU time", "times Clarabel's"]
     table("Solving in one process", header, rows)
 
 

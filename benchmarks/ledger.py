@@ -9,6 +9,7 @@ from nashmesh.mqtt.local_broker import free_port
 from nashmesh.storage.ledger_files import LedgerFiles
 
 SLOT_SECONDS, PERIODS = 2, 96
+PRICES = [round(0.2 + 0.00123 * (k % 37), 5) for k in range(PERIODS)]
 GAME = f"""\
 kind = "market"
 periods = {PERIODS}
@@ -16,7 +17,7 @@ hours = 0.25
 start = 2027-01-04T12:00:00
 timezone = "Europe/Berlin"
 units = {{ power = "kW", money = "€" }}
-markets.grid = {{ price = {[round(0.2 + 0.00123 * (k % 37), 5) for k in range(PERIODS)]}, at_most = 14 }}
+markets.grid = {{ price = {PRICES}, at_most = 14 }}
 players.ben.load.power = 0.5
 
 [players.ada]

@@ -35,7 +35,7 @@ def households(folder: Path, count: int, periods: int, min_power: float = 0.0) -
             arrives, leaves = (round(rng.uniform(*span) / hours) for span in ((5, 8), (18, 20)))
             energy = round(rng.uniform(10, 30), 1)
             own["ev"] = {"power": 11, "energy": energy, "arrives": arrives, "leaves": leaves}
-            if min_power:  # version 0.1.0 reads these games too, and lacks the key
+            if min_power:
                 own["ev"]["min_power"] = min_power
         if k % 4 == 1:
             own["meter"] = {"import_fee": 0.06}

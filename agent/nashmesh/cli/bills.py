@@ -32,7 +32,7 @@ def command(states: tuple[Path, ...], out: Path, month: datetime | None) -> None
     Each STATE is a node's state folder, a copy of one, or a folder of such. The nodes may be
     running. These are not legally calibrated readings.
     """
-    bills = Bills.read(states, month and (month.year, month.month))
+    bills = Bills.read(states, (month.year, month.month) if month else None)
     paths = bills.write(out)
     for part in market_display.statements(
         bills.occasion, list(bills.findings()), bills.homes_table()

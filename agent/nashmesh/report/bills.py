@@ -10,7 +10,7 @@ from nashmesh.errors import InputError
 from nashmesh.live.ledger.totals import Charged, HomeTotals, Month, added_up
 from nashmesh.records.ledger import LedgerEntry, LedgerHeader, SessionTotal
 from nashmesh.records.result import natural
-from nashmesh.report.exports import write_rows
+from nashmesh.report.exports import Cell, write_rows
 from nashmesh.report.summary import Statement, TextTable
 from nashmesh.report.table_page import table_page
 from nashmesh.report.wording import Units, amount, counted, titled
@@ -113,7 +113,7 @@ class Bills:
             )
             for home, one, charged in self.sessions()
         ]
-        tables = {
+        tables: dict[str, tuple[str, Sequence[Sequence[Cell]]]] = {
             "homes": ("name energy cost imported exported charging hours estimated_hours", homes),
             "cards": ("card energy cost sessions estimated", cards),
             "sessions": (

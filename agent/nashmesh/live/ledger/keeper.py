@@ -204,7 +204,7 @@ class LedgerKeeper:
         had = known.energy if known else 0.0
         changes = {"began": round(reading.began, 1), "time": round(reading.time, 1)}
         changes["energy"] = round(max(reading.energy, had), 6)
-        total = SessionTotal(**reading._asdict() | changes)
+        total = SessionTotal.model_validate(reading._asdict() | changes)
         if known and known.has_ended and total.energy == had:
             return
         if known and total.model_copy(update={"time": known.time}) == known:
