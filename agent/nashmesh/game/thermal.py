@@ -13,8 +13,10 @@ import numpy as np
 from nashmesh.game.arrays import Array, Indices, Mask
 
 _ROUNDING = 1e-9  # degrees
-_BUCKETS_IN_A_STEP, _FEWEST_BUCKETS, _MOST_BUCKETS, _MOST_LABELS = 4, 48, 96, 1500
+_BUCKETS_IN_A_STEP, _FEWEST_BUCKETS, _MOST_BUCKETS, _MOST_LABELS = 4, 32, 96, 1500
 """Temperatures count as alike within a quarter of what one period at the least power adds."""
+_WIDENING = 8.0
+"""Outside the band, buckets begin to grow wider after so many."""
 
 
 class Reach(NamedTuple):
@@ -141,12 +143,11 @@ def cheapest_schedule(
     best goes on. So the result keeps every rule exactly, but need not be the very cheapest.
     """
     corridor = Band(*house.corridor(band), band.below, band.above)
+    edges = np.array([*corridor[:2], *(() if band.below is None else band[:2])])
     worth = _worth_of_a_degree(house, band, levels, costs)
     step = runs.min_power * np.abs(house.gains).min() / _BUCKETS_IN_A_STEP
     length = min(runs.length, len(house.drift))
-    # Labels that are further outside the corridor than one run could take them share a bucket.
-    swing = runs.min_power * np.abs(house.gains).max() * length
-    most_buckets = np.clip(_MOST_LABELS // (length * len(house.gains)), 4, _MOST_BUCKETS)
+    most_buckets = min(max(_MOST_LABELS // (length * len(house.gains)), 4), _MOST_BUCKETS)
     start, cost, owed, sign = np.array([[house.temperature, 0, runs.owed, runs.under_way]], float).T
     labels, runs = (
         _Labels(start, cost, owed, sign, np.zeros(1, np.intp)),
@@ -154,18 +155,14 @@ def cheapest_schedule(
     )
     history = []
     for t in range(len(house.drift)):
-        labels = _extended(labels, t, house, corridor, runs, levels, costs)
+        labels = _extended(labels, t, house, edges[:, t], runs, levels, costs)
         temperature, outlook = labels.temperature, corridor.cost(labels.temperature, t)
         if not len(alive := np.flatnonzero(outlook < np.inf)):
             return None
         score = (labels.cost + outlook - worth * temperature)[alive]
-        distance = np.maximum(corridor.low[t] - temperature, temperature - corridor.high[t])[alive]
-        inside = temperature[alive[distance <= max(distance.min(), 0.0) + swing]]
-        coldest, span = inside.min(), np.ptp(inside)
-        count = int(min(max(span / step, _FEWEST_BUCKETS), most_buckets))
-        bucket = np.clip((temperature[alive] - coldest) * (count / (span + _ROUNDING)), -1, count)
+        bucket = _buckets(temperature[alive], outlook[alive], step, most_buckets)
         state = 3 * labels.owed[alive] + np.sign(labels.power[alive]) + 1
-        best = alive[_lowest_of_each((state * (count + 2) + bucket + 1).astype(np.intp), score)]
+        best = alive[_lowest_of_each(state.astype(np.intp) * (bucket.max() + 1) + bucket, score)]
         cost = labels.cost[best] + band.cost(temperature[best], t)
         labels = _Labels(
             temperature[best], cost, labels.owed[best], labels.power[best], labels.parent[best]
@@ -181,35 +178,48 @@ def _extended(
     labels: _Labels,
     t: int,
     house: ThermalModel,
-    corridor: Band,
+    edges: Array,
     runs: Runs,
     levels: Array,
     costs: Array,
 ) -> _Labels:
-    """By one period: off, at each level, and at the powers that reach the corridor's two edges."""
+    """By one period: off, at each level, and at the powers that end it at these temperatures."""
     idle, signs = house.kept * labels.temperature + house.drift[t], np.sign(labels.power)
     is_free, stop_cost = labels.owed == 0, 0.0
     if t < runs.owed and runs.stop_cost < np.inf:
         is_free |= (labels.owed == runs.owed - t) & (signs == runs.under_way)
         stop_cost = runs.stop_cost
     at = np.flatnonzero(is_free)
-    zeros = np.zeros(len(at))
+    zeros, choices = np.zeros(len(at)), len(edges) + len(levels)
     parts = [_Labels(idle[at], labels.cost[at] + stop_cost, zeros, zeros, at)]
     for sign, gain, most in zip((1, -1), house.gains[:, t], house.most[:, t], strict=False):
         if not most:
             continue
         at = np.flatnonzero(is_free | (signs == sign))
-        powers = np.empty((len(at), len(levels) + 2))
-        powers[:, 2:] = levels[:, t]
-        powers[:, :2] = ((corridor.low[t], corridor.high[t]) - idle[at, None]) / gain
+        powers = np.empty((len(at), choices))
+        powers[:, len(edges) :] = levels[:, t]
+        powers[:, : len(edges)] = (edges - idle[at, None]) / gain
         powers = np.minimum(np.maximum(powers, runs.min_power), most).ravel()
         owed = np.where(signs[at] == sign, np.maximum(labels.owed[at] - 1, 0), runs.length - 1)
-        at = at.repeat(len(levels) + 2)
+        at = at.repeat(choices)
         cost = labels.cost[at] + np.interp(powers, levels[:, t], costs[:, t])
         cost += stop_cost * (sign != runs.under_way)
-        owed = owed.repeat(len(levels) + 2)
+        owed = owed.repeat(choices)
         parts.append(_Labels(idle[at] + gain * powers, cost, owed, sign * powers, at))
     return _Labels(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _buckets(temperatures: Array, outlook: Array, step: float, most: int) -> Indices:
+    """They are even over the temperatures that cost nothing, and grow wider away from those."""
+    best = temperatures[outlook == outlook.min()]
+    span = max(best.max() - best.min(), step)
+    count = min(max(span / step, _FEWEST_BUCKETS), most)
+    place = (temperatures - best.min()) * (count / span)
+    if len(best) < len(place):
+        within = np.minimum(np.maximum(place, 0.0), count)
+        beyond = (place - within) * (span / count / step)  # in steps
+        place = within + _WIDENING * np.arcsinh(beyond / _WIDENING)
+    return (place - place.min()).astype(np.intp)
 
 
 def _lowest_of_each(keys: Indices, scores: Array) -> Indices:
