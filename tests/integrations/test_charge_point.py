@@ -9,6 +9,7 @@ from collections import Counter
 from contextlib import asynccontextmanager
 
 import pytest
+from ocpp.messages import get_validator
 from ocpp.routing import on
 from ocpp.v16 import ChargePoint as LibraryCharger
 from ocpp.v16 import call, call_result
@@ -20,6 +21,7 @@ from nashmesh.devices.ev import Wiring
 from nashmesh.integrations.ocpp.charge_point import ChargePoint
 from nashmesh.integrations.ocpp.configuration import Endpoint
 from nashmesh.integrations.ocpp.profiles import Offer
+from nashmesh.integrations.ocpp.rpc import LARGEST
 from nashmesh.integrations.ocpp.server import ChargerServer
 from nashmesh.integrations.ocpp.session import ChargingSession, SessionState
 from nashmesh.integrations.ocpp.simulated_charger import Deviations
@@ -71,6 +73,10 @@ def client(node, name="garage", password=None, **options):
 async def ask(socket, action, payload):
     """The central system's own calls go unanswered."""
     await socket.send(json.dumps([2, "7", action, payload]))
+    return await answer(socket)
+
+
+async def answer(socket):
     while (reply := json.loads(await socket.recv()))[0] == 2:
         pass
     return reply
@@ -234,30 +240,109 @@ async def test_a_password_is_taken_as_text_or_as_the_bytes_that_it_spells(passwo
         assert "currentTime" in (await ask(socket, "Heartbeat", {}))[2]
 
 
+async def test_a_charger_without_a_password_is_taken_whatever_it_sends():
+    for password in (None, b"garage:"):
+        async with central({"shed": PASSWORD}) as node, client(node, password=password) as socket:
+            assert (await ask(socket, "Heartbeat", {}))[0] == 3
+
+
 async def test_junk_is_refused_and_counted_and_the_charger_is_still_served():
-    frames = ["", "{}", "[2]", "[" * 30_000, b"\xff\x00", '[3, "unasked", {}]', '[2, 1, "Heartbeat", {}]', "1e99999999999999999999"]  # fmt: skip
-    calls = [
-        ("../Heartbeat", {}, "NotImplemented"),
-        ("Heartbeat", [], "TypeConstraintViolation"),
-        ("Heartbeat", {"more": 1}, "FormationViolation"),
-        ("StartTransaction", {"connectorId": 1}, "ProtocolError"),
-        ("StatusNotification", {"connectorId": 1, "errorCode": "NoError", "status": "?"}, "PropertyConstraintViolation"),
-    ]  # fmt: skip
+    frames = ["", "{}", "[2]", "[" * 30_000, b"\xff\x00", '[3, "unasked", {}]', '[2, [], "Heartbeat", {}]', "1e99999999999999999999"]  # fmt: skip
     async with central() as node, client(node) as socket:
         for frame in frames:
             await socket.send(frame)
-        for action, payload, code in calls:
-            assert (await ask(socket, action, payload))[:3] == [4, "7", code]
-        start = {"connectorId": 1, "idTag": "", "meterStart": 10**400, "timestamp": "never"}
-        assert (await ask(socket, "StartTransaction", start))[0] == 3
-    assert node.refused == {"ocpp_junk": len(frames) + len(calls)}
+        assert (await ask(socket, "../Heartbeat", {}))[:3] == [4, "7", "NotImplemented"]
+        assert (await ask(socket, "StatusNotification", {"connectorId": 1, "status": "?"}))[0] == 3
+        await socket.send('[2, "8", "Heartbeat", {"a": }}]')
+        assert (await answer(socket))[:3] == [4, "8", "FormationViolation"]
+    assert node.refused == {"ocpp_junk": len(frames) + 3}
+
+
+ODD_VALUES = [
+    None,
+    True,
+    -1,
+    1.5,
+    10**400,
+    "",
+    "x" * 500,
+    "\ud800",
+    "nan",
+    [],
+    [[]],
+    {},
+    [{"a": 1}],
+]
+SAMPLE = {"value": "1", "measurand": "SoC", "unit": "W", "phase": "L1", "context": "", "location": "EV"}  # fmt: skip
+MESSAGES = {
+    "BootNotification": {"chargePointVendor": "a"},
+    "Authorize": {"idTag": "card"},
+    "StatusNotification": {"connectorId": 1, "status": "Charging", "timestamp": NOW},
+    "StartTransaction": {"connectorId": 1, "idTag": "card", "meterStart": 0, "timestamp": NOW},
+    "MeterValues": {"connectorId": 1, "transactionId": 5, "meterValue": [{"timestamp": NOW, "sampledValue": [SAMPLE]}]},
+    "StopTransaction": {"transactionId": 5, "meterStop": 1, "reason": "Local", "timestamp": NOW},
+}  # fmt: skip
+
+
+def spoiled(value):
+    """Each copy in which one part has been replaced by an odd value."""
+    yield from ODD_VALUES
+    if isinstance(value, dict):
+        yield from (value | {key: one} for key in value for one in spoiled(value[key]))
+    elif isinstance(value, list):
+        yield from ([one] for one in spoiled(value[0]))
+
+
+async def test_no_value_in_any_field_keeps_a_message_from_its_valid_answer():
+    async with central() as node, client(node) as socket:
+        for action, message in MESSAGES.items():
+            validator = get_validator(3, action, "1.6")
+            for payload in spoiled(message):
+                kind, _, result = await ask(socket, action, payload)
+                assert kind == 3
+                validator.validate(result)
+                node.session.state.model_dump_json()
+
+
+async def test_a_message_with_a_broken_encoding_or_a_number_for_its_id_is_answered():
+    async with central() as node, client(node) as socket:
+        await socket.send(b'[2,5,"BootNotification",{"chargePointModel":"\xff\t",}]', text=True)
+        _, number, result = await answer(socket)
+    assert (number, result["status"]) == (5, "Accepted")
+
+
+async def test_a_stop_with_the_samples_of_a_night_is_counted():
+    start = {"connectorId": 1, "idTag": "card", "meterStart": 500, "timestamp": NOW}
+    moments = [{"timestamp": NOW, "sampledValue": [SAMPLE] * 9}] * 4320
+    async with central() as node, client(node) as socket:
+        number = (await ask(socket, "StartTransaction", start))[2]["transactionId"]
+        stop = {"transactionData": moments, "transactionId": number, "meterStop": 30_500}
+        assert (await ask(socket, "StopTransaction", stop))[0] == 3
+    assert node.session.state.delivered == 30
+
+
+@pytest.mark.parametrize(
+    ("options", "subprotocol"),
+    [
+        ({"subprotocols": None}, None),
+        ({"subprotocols": None, "additional_headers": {"Sec-WebSocket-Protocol": ""}}, None),
+        ({"subprotocols": ["ocpp2.0.1", "ocpp1.6"]}, "ocpp1.6"),
+        ({"subprotocols": ["OCPP1.6J"]}, "OCPP1.6J"),
+        ({"additional_headers": {"Content-Length": "0"}}, "ocpp1.6"),
+    ],
+)
+async def test_an_odd_handshake_is_taken(options, subprotocol):
+    async with central() as node, client(node, **options) as socket:
+        assert socket.subprotocol == subprotocol
+        assert (await ask(socket, "Heartbeat", {}))[0] == 3
 
 
 async def test_an_oversized_message_and_what_is_not_http_end_only_their_connection():
     async with central() as node:
         async with client(node) as socket:
+            socket.transport.write(b"\x81\xff" + (LARGEST + 1).to_bytes(8) + b"mask")  # its head
             with pytest.raises(ConnectionClosed, match="1009"):
-                await ask(socket, "DataTransfer", {"vendorId": "x", "data": "x" * 70_000})
+                await answer(socket)
         reader, writer = await asyncio.open_connection(*node.endpoint)
         writer.write(b"\x16\x03\x01 hello\r\n\r\n")
         await reader.read()

@@ -11,7 +11,7 @@ import nashmesh
 from nashmesh.config.player_file import open_player
 from nashmesh.integrations.ocpp.configuration import Configuration
 from servers import split
-from support import write
+from support import cli, write
 
 GAME = """\
 kind = "market"
@@ -52,9 +52,19 @@ def test_a_car_at_a_charger_is_never_planned_below_six_amperes(tmp_path, keys, l
         ("box 1", "a/b", "without / or :"),
         ("box 1", "", "the charger's id"),
         ("\n[players.b]", SECOND, 'ev and van both name the charger "box 1"'),
+        ("[players.a]", "[players.a]\nchargers.box1.password = false", 'no car names the charger "box1" .did you mean "box 1"'),
+        ("[players.a]", '[players.a]\nchargers."box 1".password = "x"', "belong in --ocpp-password-file"),
+        ("[players.a]", '[players.a]\nchargers."box 1".profile_seconds = 0', "profile_seconds"),
+        ("[players.a]", '[players.a]\ncards = "04A2"', "must be a list of ids"),
+        ("[players.a]", "[players.a]\ncards = [1234]", "in quotes"),
+        ("[players.a]", '[players.a]\ncards = ["ab", "AB"]', "twice"),
+        ("[players.a]", '[players.a]\ncards = [" "]', "printable characters"),
+        ("[players.a]", "[players.a]\ncards.ab.leaves = 7", "a time of day"),
+        ("[players.a]", "[players.a]\ncards.ab.enrgy = 7", 'did you mean "energy"'),
+        ("[players.b]", '[players.b]\ncards = ["ab"]', "cards need a car that names its charger"),
         ("periods = 4", 'periods = 4\nunits = { power = "W" }', "must be in kW"),
     ],
-)
+)  # fmt: skip
 def test_a_wrong_charger_is_refused_with_its_cause(tmp_path, old, new, message):
     with pytest.raises(nashmesh.InputError, match=message):
         configuration(tmp_path, GAME.replace(old, new))
@@ -72,6 +82,32 @@ def test_a_wrong_address_is_refused(tmp_path, address):
 def test_off_loopback_a_password_is_required(tmp_path, address):
     with pytest.raises(nashmesh.InputError, match="chargers need passwords"):
         configuration(tmp_path, address=address)
+
+
+def test_one_charger_may_go_without_a_password_and_the_others_still_need_theirs(tmp_path):
+    text = GAME.replace("[players.a]", '[players.a]\nchargers."box 1".password = false')
+    assert configuration(tmp_path, text, "0.0.0.0:9000").passwords == {}
+    text = text.replace("\n[players.b]", SECOND.replace("box 1", "box 2"))
+    with pytest.raises(nashmesh.InputError, match="chargers need passwords"):
+        configuration(tmp_path, text, "0.0.0.0:9000")
+    passwords = write(tmp_path / "passwords", "secret\n")
+    assert configuration(tmp_path, text, "0.0.0.0:9000", passwords).passwords == {"box 2": "secret"}
+
+
+@pytest.mark.parametrize(
+    ("cards", "listed"), [("[]", []), ('["a.b", "0042"]', ["a.b", "0042"]), ("{ x = { leaves = 07:00:00 } }", ["x"])]
+)  # fmt: skip
+def test_cards_reach_only_their_own_players_file(tmp_path, cards, listed):
+    configuration(tmp_path, GAME.replace("[players.a]", f"[players.a]\ncards = {cards}"))
+    a, b = (open_player(tmp_path / "out" / f"{one}.toml", lambda own: own)[0] for one in "ab")
+    assert (list(a.player.cards), b.player.cards) == (listed, None)
+
+
+def test_an_unknown_habit_is_refused_with_the_nearest(tmp_path):
+    flags = "--ocpp", "127.0.0.1:9000", "--habit", "car-sleep"
+    assert (
+        'did you mean "car-sleeps"' in cli("chargers", tmp_path / "a.toml", *flags, code=2).stderr
+    )
 
 
 @pytest.mark.parametrize(
@@ -110,7 +146,8 @@ def test_split_gives_a_node_its_chargers_passwords_and_keeps_them(tmp_path):
         assert (
             "NASHMESH_OCPP=0.0.0.0:9000" in (node / f"nashmesh-{name}.service").read_text()
         ) == (name == "a")
-        assert ("extras=ocpp" in (node / "install.sh").read_text()) == (name == "a")
+        extras = re.search("^extras=(.*)", (node / "install.sh").read_text(), re.MULTILINE)[1]
+        assert ("ocpp" in extras.split(",")) == (name == "a")
 
 
 def test_a_trial_in_compose_has_a_simulated_charger_that_sees_only_its_own_home(tmp_path):

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from time import time
@@ -17,6 +17,7 @@ from nashmesh.config.player_file import open_player
 from nashmesh.devices.ev import Car
 from nashmesh.errors import InputError
 from nashmesh.integrations.ocpp.configuration import Configuration
+from nashmesh.integrations.ocpp.simulated.deviations import Deviations
 from nashmesh.live.model.home import require_market
 from nashmesh.live.model.knowledge import Knowledge, Known
 from nashmesh.live.timetable import Term, Timetable
@@ -33,22 +34,46 @@ log = logging.getLogger(__name__)
 @option("--ocpp", required=True, metavar="HOST:PORT", help="Where the player's agent listens.")
 @ocpp_password_option
 @slot_seconds_option
+@click.option(
+    "--habit",
+    "habits",
+    multiple=True,
+    metavar="NAME",
+    help="A way in which real chargers differ, such as car-sleeps. It may be repeated.",
+)
+@click.option(
+    "--card", metavar="ID", help="What each driver shows. [default: the first of `cards`]"
+)
 @log_option
 def command(
-    path: Path, ocpp: str, ocpp_password_file: Path | None, slot_seconds: float | None
+    path: Path,
+    ocpp: str,
+    ocpp_password_file: Path | None,
+    slot_seconds: float | None,
+    habits: Sequence[str] = (),
+    card: str | None = None,
 ) -> None:
     """Simulate the chargers that a player's FILE names, for trials.
 
     They speak OCPP 1.6J and obey their profiles. Their cars come and go as the file says.
     """
+    deviations = Deviations.named(habits)
     any_file, sources, _, _ = open_player(path, lambda own: own)
     file = require_market(any_file)
     setup = Configuration.read(file, path, ocpp, ocpp_password_file)
     table = Timetable.of(file, overridden(Term(), {"slot_seconds": slot_seconds}))
-    loop.run(_simulate(setup, Knowledge(file, sources, table, Known()), table))
+    knowledge = Knowledge(file, sources, table, Known())
+    card = card or next(iter(file.player.cards or ()), None)
+    loop.run(_simulate(setup, knowledge, table, deviations, card))
 
 
-async def _simulate(setup: Configuration, knowledge: Knowledge, table: Timetable) -> None:
+async def _simulate(
+    setup: Configuration,
+    knowledge: Knowledge,
+    table: Timetable,
+    deviations: Deviations,
+    card: str | None,
+) -> None:
     from nashmesh.integrations.ocpp.simulated_charger import SimulatedCharger
 
     _, devices = knowledge.devices(table.slot_at(time()), {})
@@ -58,10 +83,12 @@ async def _simulate(setup: Configuration, knowledge: Knowledge, table: Timetable
         if isinstance(car, Car) and car.charger:
             if car.connector != 1:
                 raise InputError(f"{name}: a simulated charger has only one connector")
-            charger = chargers[name] = SimulatedCharger(car, float(np.max(car.power)), speed)
+            charger = chargers[name] = SimulatedCharger(
+                car, float(np.max(car.power)), speed, deviations
+            )
             jobs.append((charger, setup.passwords.get(car.charger)))
     running = asyncio.gather(
-        _move_cars(chargers, knowledge, table),
+        _move_cars(chargers, knowledge, table, card),
         *(charger.run(setup.endpoint.url, password) for charger, password in jobs),
     )
     loop.on_termination(running.cancel)
@@ -70,7 +97,10 @@ async def _simulate(setup: Configuration, knowledge: Knowledge, table: Timetable
 
 
 async def _move_cars(
-    chargers: Mapping[str, "SimulatedCharger"], knowledge: Knowledge, table: Timetable
+    chargers: Mapping[str, "SimulatedCharger"],
+    knowledge: Knowledge,
+    table: Timetable,
+    card: str | None,
 ) -> NoReturn:
     """As each slot begins. It also logs what each charger does."""
     register_at_arrival: dict[str, float] = {}
@@ -84,7 +114,9 @@ async def _move_cars(
             had = charger.register - register_at_arrival.get(name, charger.register)
             if is_here and name not in register_at_arrival:
                 register_at_arrival[name] = charger.register
-                charger.plug_in(car.energy)
+                # A car with a capacity is at its target once it has had its energy.
+                beyond = (car.capacity or 0.0) * (1 - car.target / 100)
+                charger.plug_in(car.energy + beyond, card, car.capacity)
                 log.info("%s arrives, and wants %g kWh", name, car.energy)
             elif name in register_at_arrival and not is_here:
                 del register_at_arrival[name]

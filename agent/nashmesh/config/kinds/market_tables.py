@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import AliasChoices, ConfigDict, Field, model_validator
 
 from nashmesh.config.documents import Document, DocumentError, Place, require_known, validated
+from nashmesh.config.kinds.charger_tables import CardTable, Charger
 from nashmesh.config.sources import Sources
 from nashmesh.config.tables import Name, Number, Zone, checked_name
 from nashmesh.config.window import Window, read_time
@@ -158,6 +159,10 @@ class MarketPlayer(Table):
     share_decisions: bool | None = None
     inputs: dict[str, Feed] = Field(default_factory=dict)
     """By "DEVICE.KEY"."""
+    chargers: dict[str, Charger] | None = None
+    """By the id that a car's `charger` names."""
+    cards: CardTable | None = None
+    """Who may charge at its chargers. Without it anybody may."""
 
     @model_validator(mode="after")
     def _devices_are_tables(self) -> Self:
@@ -170,6 +175,17 @@ class MarketPlayer(Table):
             if not isinstance(table, dict):
                 known = [*type(self).model_fields, *TYPES]
                 raise ValueError(f"unknown key {quoted(name)}{suggestion(name, known)}")
+        return self
+
+    @model_validator(mode="after")
+    def _has_the_chargers_that_it_speaks_of(self) -> Self:
+        named = [str(one["charger"]) for one in self.devices.values() if "charger" in one]
+        for charger in self.chargers or ():
+            if charger not in named:
+                hint = suggestion(charger, named)
+                raise ValueError(f"chargers: no car names the charger {quoted(charger)}{hint}")
+        if self.cards is not None and not named:
+            raise ValueError('cards need a car that names its charger, as in charger = "ID"')
         return self
 
     @property

@@ -2,37 +2,48 @@
 
 import asyncio
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from time import time
 from typing import NoReturn
 
 from websockets.asyncio.connection import Connection
 
-from nashmesh.integrations.ocpp import meter_values, profiles
-from nashmesh.integrations.ocpp.profiles import Anchor, ChargerTimes, Offer, ProfileForm
-from nashmesh.integrations.ocpp.rpc import Payload, RpcEndpoint, timestamp, unix_time
-from nashmesh.integrations.ocpp.session import ChargingSession
+from nashmesh.integrations.ocpp import fields, meter_values
+from nashmesh.integrations.ocpp.calls import Backoff, Caller, is_accepted
+from nashmesh.integrations.ocpp.clock import ChargerClock, Stamp
+from nashmesh.integrations.ocpp.limiter import Limiter
+from nashmesh.integrations.ocpp.plug import STATUSES
+from nashmesh.integrations.ocpp.rpc import Payload, RpcEndpoint, timestamp
+from nashmesh.integrations.ocpp.session import REASONS, ChargingSession
+from nashmesh.integrations.ocpp.set_up import SetUp
+from nashmesh.integrations.ocpp.transactions import new_number
 
-_ANSWER_SECONDS = 10.0
+_ANSWER_SECONDS = 3.0, 10.0  # the least and the most; in between it is a heartbeat
 _BOOT_SECONDS = 1.0  # for a charger that has just connected to say whether it has booted
 _CLOCK_SECONDS = 300  # between OCPP's own heartbeats, by which a charger sets its clock
-_CLOCK_NOISE = 2.0  # seconds; timestamps are cut to whole ones, and take time to arrive
-_RETRY_AFTER = 3  # heartbeats
-_MOST_CONNECTORS, _MOST_LEVELS = 16, 20
-_ACCEPTED = {"idTagInfo": {"status": "Accepted"}}
-_MEASURANDS = (meter_values.POWER, meter_values.CURRENT)
-_SETTINGS = [
-    "NumberOfConnectors",
-    "ChargeProfileMaxStackLevel",
-    "ChargingScheduleAllowedChargingRateUnit",
-    "ChargingScheduleMaxPeriods",
-]
+_STATUS_EVERY, _READING_WITHIN = 30, 2.5  # beats
+_NO_CARD = "nashmesh"
+_LONGEST_CARD = 20  # characters, in what we send
+_SAVED_FIRST = ("StartTransaction", "StopTransaction")
+
+
+class _Connector:
+    """What has been asked of the charger for one car."""
+
+    def __init__(self, session: ChargingSession, limiter: Limiter) -> None:
+        self.session, self.limiter = session, limiter
+        self.starts, self.stops = Backoff(session.pace, 3, 12), Backoff(session.pace)
+        self.enablings = Backoff(session.pace, 30, 8640)
+        self.status_asked_at = self.reading_asked_at = -math.inf
 
 
 class ChargePoint:
-    """It outlasts the charger's connections, and so remembers which form of profile works."""
+    """It outlasts the charger's connections, and so remembers which form of profile works.
+
+    `saved` waits until the sessions are on the disk. A charger forgets a start or a stop once that
+    is answered, so the answer waits for it.
+    """
 
     def __init__(
         self,
@@ -40,26 +51,48 @@ class ChargePoint:
         sessions: Sequence[ChargingSession],
         heartbeat: float,
         say: Callable[[str], None],
+        *,
+        saved: Callable[[], Awaitable[None]] | None = None,
+        wants_soc: bool = False,
     ) -> None:
+        self._name, self._saved, pace = name, saved, sessions[0].pace
+        self._beat, self._cards = pace.beat, sessions[0].cards
+        self._timeout = min(max(heartbeat, _ANSWER_SECONDS[0]), _ANSWER_SECONDS[1])
         self._sessions = {one.wiring.connector: one for one in sessions}
-        self._name, self._heartbeat, self._say = name, heartbeat, say
-        self._retry_seconds, self._defaults_asked_at = _RETRY_AFTER * heartbeat, -math.inf
+        self._caller, self._clock = Caller(pace), ChargerClock(pace)
+        self._set_up = SetUp(self._sessions, pace, wants_soc)
+        self._connectors = {
+            one.car: _Connector(one, Limiter(one, self._caller, self._clock, self._set_up, say))
+            for one in sessions
+        }
         self.socket: Connection | None = None
-        self._rpc: RpcEndpoint | None = None
-        self.refuses_default = self.refuses_profiles = False
-        self._form: ProfileForm | None = None
-        self._takes_two_periods = True
-        self._connectors = max(self._sessions)
-        self._clock_errors: deque[float] = deque(maxlen=3)
-        self._last_transaction = max(one.state.transaction for one in sessions)
-        self._is_set_up = False
-        self._sent: dict[int, tuple[int, Offer]] = {}
-        self._start_asked_at: dict[int, float] = {}
+        self._is_set_up = self._reports_on_zero = self._meters_connector = False
+        self._on_junk: Callable[[str], None] = say
         self._wake, self._has_spoken = asyncio.Event(), asyncio.Event()
 
     @property
     def is_silent(self) -> bool:
-        return self.socket is None or self._rpc is None or self._rpc.is_silent
+        return self._caller.is_silent
+
+    @property
+    def refuses_default(self) -> bool:
+        return not all(one.limiter.has_floor for one in self._connectors.values())
+
+    def problems(self, car: str) -> list[str]:
+        """For the status, each as the end of a sentence about the charger."""
+        session, limiter = self._connectors[car].session, self._connectors[car].limiter
+        if self.socket is None:
+            return ["is not connected"]
+        found = {
+            "ignores its limit, and counts as an uncontrolled load": session.ignores_profiles,
+            "has stopped answering": self.is_silent,
+            "refuses a default of 0 A, so it may start unasked": not limiter.has_floor,
+            "refuses its charging profiles": limiter.is_refused,
+            "takes no safe profile, so it may not stop if its node dies": not limiter.can_end,
+            "does not pause at 0 A, so it may not stop if its node dies": session.ignores_zero,
+            f"is {str(session.status).lower()}": session.status in ("Faulted", "Unavailable"),
+        }
+        return [problem for problem, is_so in found.items() if is_so]
 
     def wake(self) -> None:
         """A session's target has changed."""
@@ -70,7 +103,7 @@ class ChargePoint:
         handlers: dict[str, Callable[[Payload], Payload]] = {
             "BootNotification": self._on_boot,
             "Heartbeat": lambda _: {"currentTime": timestamp(time())},
-            "Authorize": lambda _: _ACCEPTED,
+            "Authorize": self._on_authorize,
             "StatusNotification": self._on_status,
             "StartTransaction": self._on_start,
             "StopTransaction": self._on_stop,
@@ -78,13 +111,15 @@ class ChargePoint:
             "DataTransfer": lambda _: {"status": "UnknownVendorId"},
             "DiagnosticsStatusNotification": lambda _: {},
             "FirmwareStatusNotification": lambda _: {},
+            "LogStatusNotification": lambda _: {},
             "SecurityEventNotification": lambda _: {},
         }
-        rpc = self._rpc = RpcEndpoint(socket, handlers, on_junk, _ANSWER_SECONDS)
-        self.socket, self._is_set_up = socket, False
+        rpc = RpcEndpoint(socket, handlers, on_junk, self._timeout, self._before_answer)
+        self.socket, self._is_set_up, self._on_junk = socket, False, on_junk
+        self._caller.connected(rpc)
         self._has_spoken.clear()
         for session in self._sessions.values():
-            session.is_connected, session.status = True, None
+            session.connect(True, time())
         tasks = [asyncio.create_task(job) for job in (rpc.listen(), self._steer(rpc))]
         try:
             await asyncio.gather(*tasks)
@@ -93,199 +128,171 @@ class ChargePoint:
                 task.cancel()
             if self.socket is socket:
                 self.socket = None
+                self._caller.connected(None)
                 for session in self._sessions.values():
-                    session.is_connected = False
+                    session.connect(False, time())
 
     # Its calls
 
+    async def _before_answer(self, action: str) -> None:
+        if action in _SAVED_FIRST and self._saved:
+            await self._saved()
+        self._has_spoken.set()
+        self._wake.set()
+
     def _on_boot(self, _: Payload) -> Payload:
         self._is_set_up = False
-        self._clock_errors.clear()
-        self._note_message(None)
+        self._clock.forget()
+        for session in self._sessions.values():
+            session.plug.note_restart(time())
         return {"status": "Accepted", "currentTime": timestamp(time()), "interval": _CLOCK_SECONDS}
 
+    def _on_authorize(self, message: Payload) -> Payload:
+        return self._verdict_on(fields.text(message.get("idTag")))
+
     def _on_status(self, message: Payload) -> Payload:
-        # Its timestamp may be that of the last change, long ago.
-        self._note_message(None)
-        if session := self._sessions.get(message["connectorId"]):
-            session.hear_status(message["status"])
+        written = fields.text(message.get("status")).replace("Occupied", "Preparing")
+        if (status := fields.word(written, STATUSES)) is None:
+            self._on_junk("StatusNotification: its status is unknown")
+            return {}
+        connector, stamp = fields.whole(message.get("connectorId")), self._stamp(message)
+        if not connector and self._set_up.connectors == 1:  # some count their connectors from 0
+            self._reports_on_zero |= status in ("Preparing", "Charging") or connector is None
+            connector = 1 if self._reports_on_zero else 0
+        elif connector:
+            self._reports_on_zero = False
+        if session := self._sessions.get(connector or 0):
+            session.hear_status(status, stamp)
         return {}
 
     def _on_start(self, message: Payload) -> Payload:
-        began = self._note_message(message["timestamp"])
-        session = self._sessions.get(message["connectorId"])
-        register = meter_values.kilowatt_hours(message["meterStart"])
-        if session and session.state.is_in_transaction and began and began == session.state.began:
-            return _ACCEPTED | {"transactionId": session.state.transaction}  # our answer was lost
-        # Ids follow the clock, so that they still rise if the state folder is lost.
-        known = [self._last_transaction, *(s.state.transaction for s in self._sessions.values())]
-        self._last_transaction = max(max(known) + 1, int(time()) // 2)
+        stamp, card = self._stamp(message), fields.text(message.get("idTag"))
+        session = self._sessions.get(fields.whole(message.get("connectorId")) or 1)
+        register = meter_values.kilowatt_hours(message.get("meterStart"))
+        if session and (known := session.transactions.started_already(register, stamp)):
+            return self._verdict_on(known.card) | {"transactionId": known.number}
+        records = [one for each in self._sessions.values() for one in each.transactions.records]
+        number = new_number(stamp, [one.number for one in records])
         if session:
-            session.start(self._last_transaction, register, began, message["idTag"])
-        return _ACCEPTED | {"transactionId": self._last_transaction}
+            session.start(number, register, stamp, self._cards.name_of(card) * (card != _NO_CARD))
+            card = session.state.card or card
+        return self._verdict_on(card) | {"transactionId": number}
 
     def _on_stop(self, message: Payload) -> Payload:
-        self._note_message(None)
-        for session in self._sessions.values():
-            state = session.state
-            if state.is_in_transaction and state.transaction == message["transactionId"]:
-                register = meter_values.kilowatt_hours(message["meterStop"])
-                session.stop(register, message.get("reason"))
-        return {}
+        number, stamp = _transaction_in(message), self._stamp(message)
+        sessions = self._sessions.values()
+        found = [(s, one) for s in sessions if (one := s.transactions.of_stop(number, stamp))]
+        if not found and self._set_up.connectors == len(sessions):  # some use ids of their own
+            possible = [s for s in sessions if s.transactions.may_stop(number, stamp)]
+            found = [(s, s.transactions.records[-1]) for s in possible if len(possible) == 1]
+        for session, one in found[:1]:
+            register = meter_values.kilowatt_hours(message.get("meterStop"))
+            session.stop(one, register, fields.word(message.get("reason"), REASONS), stamp)
+        return {"idTagInfo": {"status": "Accepted"}} if "idTag" in message else {}
 
     def _on_meter_values(self, message: Payload) -> Payload:
-        connector = message["connectorId"]
-        if connector == 0 and self._connectors == 1:  # some report only their main meter
-            connector = 1
-        session = self._sessions.get(connector)
-        for moment in message["meterValue"]:
-            self._note_message(moment["timestamp"])
-            if session:
-                wiring, samples = session.wiring, moment["sampledValue"]
-                reading = meter_values.reading_of(samples, wiring.phases, wiring.volts)
+        connector, number = fields.whole(message.get("connectorId")), _transaction_in(message)
+        self._meters_connector |= bool(connector)
+        if not connector and self._set_up.connectors == 1:  # some report only their main meter
+            connector = 1 if number or not self._meters_connector else 0
+        session = self._sessions.get(connector or 0)
+        for written, samples in meter_values.moments_of(message):
+            stamp = self._clock.read(written, time())
+            if session is None:
+                continue
+            volts, context = session.wiring.volts, meter_values.context_of(samples)
+            reading = meter_values.reading_of(samples, session.wiring.phases, volts)
+            soc = meter_values.state_of_charge(samples)
+            if reading == (None, None) and soc is None:
+                continue
+            if session.hear_meter(number, reading, stamp, context):
                 if reading.power is not None:
-                    session.line_powers = meter_values.line_powers(samples, wiring.volts)
-                session.hear_meter(message.get("transactionId"), reading, time())
+                    session.draw.line_powers = meter_values.line_powers(samples, volts)
+                if soc is not None:
+                    session.hear_soc(soc)
         return {}
 
-    def _note_message(self, stamp: str | None) -> float | None:
-        """Returns the time of the stamp."""
-        self._has_spoken.set()
-        self._wake.set()
-        if (when := unix_time(stamp)) is not None:
-            self._clock_errors.append(when - time())
-        return when
+    def _stamp(self, message: Payload) -> Stamp:
+        return self._clock.read(fields.text(message.get("timestamp")), time())
 
-    @property
-    def _clock_error(self) -> float:
-        """How far its clock is ahead. A message that was delayed can only make offers end early."""
-        error = max(self._clock_errors, default=0.0)
-        return math.ceil(error) if abs(error) > _CLOCK_NOISE else 0.0
+    def _verdict_on(self, card: str) -> Payload:
+        return {"idTagInfo": {"status": "Accepted" if self._cards.admit(card) else "Invalid"}}
 
     # Our calls
 
     async def _steer(self, rpc: RpcEndpoint) -> NoReturn:
+        caller, set_up = self._caller, self._set_up
         with suppress(TimeoutError):
             await asyncio.wait_for(self._has_spoken.wait(), _BOOT_SECONDS)
         while True:
             self._wake.clear()
             if not self._is_set_up:
-                await self._set_up(rpc)
-            elif self.refuses_default and time() >= self._defaults_asked_at + self._retry_seconds:
-                await self._set_defaults(rpc)  # it may only have been busy
-            for session in self._sessions.values():
-                await self._keep_profile(rpc, session)
-                await self._start_if_needed(rpc, session)
-            await self._wake.wait()
+                self._is_set_up = True
+                await set_up.begin(caller)
+                for one in self._connectors.values():
+                    one.limiter.forget()
+                    one.starts.reset()
+            elif self.refuses_default and set_up.default_retries.is_due(time()):
+                await set_up.set_defaults(caller)  # it may only have been busy
+            for one in self._connectors.values():
+                await one.limiter.keep()
+                await self._start_or_stop(one)
+            # One more call at a time, so that no offer waits for long.
+            for one in self._connectors.values():
+                if await self._ask_for_news(one):
+                    break
+            else:
+                if not await set_up.configure(caller):
+                    await self._wake.wait()
 
-    async def _set_up(self, rpc: RpcEndpoint) -> None:
-        """After each connection and boot, since a charger may have lost its profiles."""
-        self._is_set_up, self._sent, self._start_asked_at = True, {}, {}
-        answer = await _ask(rpc, "GetConfiguration", {"key": _SETTINGS})
-        settings = {one["key"]: one.get("value", "") for one in answer.get("configurationKey", ())}
-        connectors, levels, units, periods = (settings.get(key, "") for key in _SETTINGS)
-        self._takes_two_periods = _whole(periods, 2) != 1
-        self._connectors = max(min(_whole(connectors, 1), _MOST_CONNECTORS), *self._sessions)
-        if self._form is None:
-            self._form = ProfileForm(Anchor.CLOCK, "W" if units.strip() in ("Power", "W") else "A")
+    async def _start_or_stop(self, one: _Connector) -> None:
+        """A charger that starts by itself just says no."""
+        session, now, ask = one.session, time(), self._caller.ask
+        wish: Payload = {"connectorId": session.wiring.connector}
+        if session.status != "Unavailable":
+            one.enablings.reset()
+        elif one.enablings.take(now):
+            await ask("ChangeAvailability", wish | {"type": "Operative"})
 
-        # The defaults of an earlier central system would overrule ours.
-        highest = _whole(levels, 0)
-        for level in {*range(min(highest, _MOST_LEVELS)), highest} - {0}:
-            others = {"chargingProfilePurpose": "TxDefaultProfile", "stackLevel": level}
-            if not await _ask(rpc, "ClearChargingProfile", others):
-                break
-        await self._set_defaults(rpc)
+        transaction = session.transactions.open
+        if not (transaction and transaction.id is not None and session.needs_remote_stop(now)):
+            one.stops.reset()
+        elif one.stops.take(now):
+            session.note_remote_stop(now)
+            await ask("RemoteStopTransaction", {"transactionId": transaction.id})
 
-        interval = str(max(math.floor(self._heartbeat), 1))
-        await _configure(rpc, "MeterValueSampleInterval", interval)
-        for measurand in _MEASURANDS:
-            if await _configure(
-                rpc, "MeterValuesSampledData", f"{meter_values.ENERGY},{measurand}"
-            ):
-                break
-        for connector in self._sessions:
-            for message in ("StatusNotification", "MeterValues"):
-                wish = {"requestedMessage": message, "connectorId": connector}
-                await _ask(rpc, "TriggerMessage", wish)
+        if not session.needs_remote_start(now):
+            one.starts.reset()
+        elif one.starts.take(now):
+            card = session.state.card or ""
+            wish["idTag"] = card if 0 < len(card) <= _LONGEST_CARD else _NO_CARD
+            if session.state.stops_at_zero and session.offer(now).power and not transaction:
+                profile = {"chargingProfile": one.limiter.first_profile(now)}
+                if is_accepted(await ask("RemoteStartTransaction", wish | profile)):
+                    return
+            await ask("RemoteStartTransaction", wish)
 
-    async def _set_defaults(self, rpc: RpcEndpoint) -> None:
-        """On each connector, also on those that no car names."""
-        assert self._form is not None
-        forms = profiles.forms_from(self._form._replace(anchor=Anchor.RECEIPT))
-        self._defaults_asked_at, is_refused = time(), False
-        for connector in range(1, self._connectors + 1):
-            requests = [profiles.default_profile(connector, form) for form in forms]
-            is_refused |= await _first_accepted(rpc, requests) is None
-        self.refuses_default = is_refused
-
-    async def _keep_profile(self, rpc: RpcEndpoint, session: ChargingSession) -> None:
-        state, now, connector = session.state, time(), session.wiring.connector
-        offer = session.target if session.target.power_at(now) else Offer()
-        if not state.is_in_transaction or self._sent.get(connector) == (state.transaction, offer):
-            return
-        assert self._form is not None
-        forms = profiles.forms_from(self._form)
-        if session.is_withheld(now):  # it may take profiles that it does not understand
-            forms = profiles.forms_from(forms[1])
-        forms.insert(0, forms[0])  # a transaction's first profile may overtake its id
-        error = self._clock_error
-        times = ChargerTimes(now + error, state.began or now + error, offer.until + error)
-        requests = [
-            profiles.transaction_profile(
-                session.wiring,
-                state.transaction,
-                offer.power,
-                times,
-                form,
-                has_default=not self.refuses_default,
-                takes_two_periods=self._takes_two_periods,
-            )
-            for form in forms
-        ]
-        self._sent[connector] = state.transaction, offer
-        place = await _first_accepted(rpc, requests)
-        self.refuses_profiles = place is None and state.is_in_transaction
-        if place is not None:
-            session.accepted = offer
-            if (form := forms[place]) != self._form:
-                self._form = form
-                self._say(
-                    f"the charger {self._name} gets profiles in {form.unit}, {form.anchor.value}"
-                )
-
-    async def _start_if_needed(self, rpc: RpcEndpoint, session: ChargingSession) -> None:
-        """One that starts by itself just says no."""
-        connector, now = session.wiring.connector, time()
-        if not session.needs_remote_start:
-            self._start_asked_at.pop(connector, None)
-        elif now >= self._start_asked_at.get(connector, -math.inf) + self._retry_seconds:
-            self._start_asked_at[connector] = now
-            wish = {"connectorId": connector, "idTag": "nashmesh"}
-            await _ask(rpc, "RemoteStartTransaction", wish)
+    async def _ask_for_news(self, one: _Connector) -> bool:
+        """For a status or a reading that is overdue. Returns whether it has asked."""
+        session, plug, now = one.session, one.session.plug, time()
+        if not self._caller.may_ask("TriggerMessage"):
+            return False
+        waited = abs(now - one.status_asked_at) / self._beat
+        is_routine = waited >= _STATUS_EVERY and not plug.is_unreliable
+        silence = abs(now - max(session.draw.read_at, one.reading_asked_at)) / self._beat
+        may_draw = session.accepted.power > 0 or session.is_drawing or plug.is_in_doubt
+        if is_routine or (plug.wants_status and waited >= 1):
+            plug.wants_status, one.status_asked_at, message = False, now, "StatusNotification"
+        elif session.state.is_in_transaction and may_draw and silence >= _READING_WITHIN:
+            one.reading_asked_at, message = now, "MeterValues"
+        else:
+            return False
+        wish = {"requestedMessage": message, "connectorId": session.wiring.connector}
+        await self._caller.ask("TriggerMessage", wish)
+        return True
 
 
-async def _ask(rpc: RpcEndpoint, action: str, payload: Payload) -> Payload:
-    """Empty if it does not know the action, or does not answer."""
-    try:
-        return await rpc.call(action, payload) or {}
-    except TimeoutError:
-        return {}
-
-
-async def _configure(rpc: RpcEndpoint, key: str, value: str) -> bool:
-    answer = await _ask(rpc, "ChangeConfiguration", {"key": key, "value": value})
-    return answer.get("status") in ("Accepted", "RebootRequired")
-
-
-async def _first_accepted(rpc: RpcEndpoint, requests: Sequence[Payload]) -> int | None:
-    """Its place among the requests. Silence says nothing about the form, so it ends the search."""
-    with suppress(TimeoutError):
-        for place, request in enumerate(requests):
-            if await rpc.call("SetChargingProfile", request) == {"status": "Accepted"}:
-                return place
-    return None
-
-
-def _whole(text: str, usual: int) -> int:
-    return int(text) if text.strip().isdecimal() else usual
+def _transaction_in(message: Payload) -> int | None:
+    """Chargers write 0 or -1 for none."""
+    number = fields.whole(message.get("transactionId"))
+    return number if number is not None and 0 < number < 2**31 else None

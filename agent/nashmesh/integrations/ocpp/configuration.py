@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nashmesh.config.documents import validated
+from nashmesh.config.kinds.charger_tables import Charger
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.devices.ev import Wiring
 from nashmesh.errors import InputError, import_extra
@@ -46,7 +47,7 @@ class Configuration(NamedTuple):
     endpoint: Endpoint
     chargers: dict[str, dict[str, Wiring]]
     passwords: dict[str, str]
-    """For each charger, or on loopback for none."""
+    """For each charger that can send one, or on loopback for none."""
 
     @classmethod
     def read(
@@ -58,11 +59,14 @@ class Configuration(NamedTuple):
         endpoint, chargers = Endpoint.read(address), chargers_of(file)
         if not chargers:
             raise InputError('--ocpp: no car names its charger, as in ev = { charger = "ID", ... }')
-        passwords = _passwords_for(chargers, password_file, path)
-        if not (passwords or endpoint.is_loopback):
+        tables = file.player.chargers or {}
+        guarded = [one for one in chargers if tables.get(one, Charger()).password]
+        passwords = _passwords_for(guarded, password_file, path)
+        if guarded and not (passwords or endpoint.is_loopback):
             raise InputError(
                 f"--ocpp: chargers need passwords on {endpoint.host}, which is not loopback. "
-                "Give --ocpp-password-file, with a line ID:PASSWORD for each"
+                "Give --ocpp-password-file, with a line ID:PASSWORD for each. For one that cannot "
+                "send any, put chargers.ID.password = false in the player's table"
             )
         return cls(endpoint, chargers, passwords)
 

@@ -1,30 +1,33 @@
-"""OCPP's calls and results over a WebSocket. All that arrives is checked against the schemas.
+"""OCPP's calls and results over a WebSocket.
 
 The library's own `ChargePoint` is not used, since it keeps every result that nobody asked for, and
-tells nobody of a malformed message.
+refuses a whole message for one field that breaks the schema.
 """
 
 import asyncio
 import json
-from collections.abc import Callable, Mapping
+import math
+import re
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, datetime
-from decimal import Decimal
 from itertools import count
+from time import time
 from typing import Any
 
-from ocpp.messages import MessageType, get_validator
 from websockets.asyncio.connection import Connection
 from websockets.typing import Subprotocol
 
 SUBPROTOCOL = Subprotocol("ocpp1.6")
-LARGEST = 2**16
-"""The bytes of a message."""
-_LONGEST_ID = 36
-_ERROR_CODES = {
-    "required": "ProtocolError",
-    "type": "TypeConstraintViolation",
-    "additionalProperties": "FormationViolation",
-}
+LARGEST = 2**23
+"""The bytes of a message. A StopTransaction may bring all the samples of a night."""
+_LARGEST_KEPT = 2**20  # bytes; of a longer message the samples are not read
+_LONGEST_ID = 200
+CALL, RESULT, ERROR = 2, 3, 4
+_HEAD = re.compile(rf'\s*\[\s*([234])\s*,\s*"([^"\\]{{0,{_LONGEST_ID}}})"\s*,')
+_REPAIRS = (
+    (re.compile(r'":\s*(?=[,}])'), '":null'),  # a key without a value
+    (re.compile(r",\s*(?=[]}])"), ""),  # a comma too many
+)
 
 Payload = dict[str, Any]
 
@@ -53,18 +56,19 @@ class RpcEndpoint:
         handlers: Mapping[str, Callable[[Payload], Payload]],
         on_junk: Callable[[str], None],
         timeout: float,
+        before_answer: Callable[[str], Awaitable[None]] | None = None,
     ) -> None:
         self._socket, self._handlers, self._on_junk = socket, handlers, on_junk
-        self._timeout, self._ids = timeout, count(1)
+        self._timeout, self._before_answer, self._ids = timeout, before_answer, count(1)
         self._awaited: dict[str, asyncio.Future[Payload | None]] = {}
-        self.is_silent = False
-        """Whether a call has gone unanswered, and nothing has come since."""
+        self.heard_at = -math.inf
 
     async def listen(self) -> None:
         """Until it raises ConnectionClosed."""
         while True:
-            if reply := self._take(await self._socket.recv()):
-                await self._socket.send(json.dumps(reply))
+            frame = await self._socket.recv(decode=False)  # its text may be no valid UTF-8
+            self.heard_at = time()
+            await self._take(frame.decode(errors="replace"))
 
     async def call(self, action: str, payload: Payload) -> Payload | None:
         """None for an error, and TimeoutError for silence. Make only one call at a time."""
@@ -72,46 +76,55 @@ class RpcEndpoint:
         answer = self._awaited[number] = asyncio.get_running_loop().create_future()
         try:
             async with asyncio.timeout(self._timeout):
-                await self._socket.send(json.dumps([MessageType.Call, number, action, payload]))
+                await self._send([CALL, number, action, payload])
                 result: Payload | None = await answer
-        except TimeoutError:
-            self.is_silent = True
-            raise
+                return result
         finally:
             del self._awaited[number]
-        if result is not None and (error := _violation(MessageType.CallResult, action, result)):
-            self._on_junk(f"its answer to {action} is invalid: {error[1]}")
-            return None
-        return result
 
-    def _take(self, frame: str | bytes) -> list[Any] | None:
-        """Returns the reply, if one is due."""
-        self.is_silent = False
-        try:
-            message = json.loads(frame, parse_float=Decimal)  # for the schemas' multipleOf 0.1
-        except (ValueError, RecursionError, ArithmeticError):
-            message = None
-        match message:
-            case [MessageType.Call, str(number), str(action), payload] if (
-                len(number) <= _LONGEST_ID
-            ):
-                return self._answer(number, action, payload)
-            case [MessageType.CallResult, str(number), dict(payload)]:
-                self._resolve(number, payload)
-            case [MessageType.CallError, str(number), *_]:
-                self._resolve(number, None)
-            case _:
-                self._on_junk("it is no OCPP message")
+    async def _send(self, message: list[Any]) -> None:
+        await self._socket.send(json.dumps(message))
+
+    def _parsed(self, text: str) -> Any:
+        """None if it is no JSON, even with the usual slips repaired."""
+        is_long = len(text) > _LARGEST_KEPT
+        for repairs in ((), _REPAIRS):
+            for slip, repair in repairs:
+                text = slip.sub(repair, text)
+            try:
+                hook = _without_samples if is_long else None
+                return json.loads(text.rstrip("\0"), strict=False, object_hook=hook)
+            except (ValueError, RecursionError):
+                continue
         return None
 
-    def _answer(self, number: str, action: str, payload: Any) -> list[Any]:
-        error: tuple[str, str] | None = "NotImplemented", "the action is unknown"
-        if action in self._handlers:
-            error = _violation(MessageType.Call, action, payload)
-        if error is None:
-            return [MessageType.CallResult, number, self._handlers[action](payload)]
-        self._on_junk(f"{action[:40]}: {error[1]}")
-        return [MessageType.CallError, number, *error, {}]
+    async def _take(self, text: str) -> None:
+        match self._parsed(text):
+            case [2, str() | int() as number, str(action), *rest] if (
+                len(str(number)) <= _LONGEST_ID
+            ):
+                await self._answer(number, action, rest[0] if rest else None)
+            case [3, str() | int() as number, *rest]:
+                self._resolve(str(number), rest[0] if rest and isinstance(rest[0], dict) else {})
+            case [4, str() | int() as number, *_]:
+                self._resolve(str(number), None)
+            case _:
+                self._on_junk("it is no OCPP message")
+                # Neither side should wait for what has come already.
+                if (head := _HEAD.match(text)) and head[1] == str(CALL):
+                    await self._send([ERROR, head[2], "FormationViolation", "it is no JSON", {}])
+                elif head and head[2] in self._awaited:
+                    self._resolve(head[2], None)
+
+    async def _answer(self, number: str | int, action: str, payload: Any) -> None:
+        if action not in self._handlers:
+            self._on_junk(f"{action[:40]}: the action is unknown")
+            await self._send([ERROR, number, "NotImplemented", "the action is unknown", {}])
+            return
+        result = self._handlers[action](payload if isinstance(payload, dict) else {})
+        if self._before_answer:
+            await self._before_answer(action)
+        await self._send([RESULT, number, result])
 
     def _resolve(self, number: str, result: Payload | None) -> None:
         answer = self._awaited.get(number)
@@ -121,13 +134,6 @@ class RpcEndpoint:
             answer.set_result(result)
 
 
-def _violation(kind: int, action: str, payload: Any) -> tuple[str, str] | None:
-    """OCPP's error code and a description, if the payload does not fit its schema."""
-    try:
-        errors = get_validator(kind, action, "1.6", Decimal).iter_errors(payload)
-        error = next(errors, None)
-    except RecursionError:
-        return "FormationViolation", "it is nested too deeply"
-    if error is None:
-        return None
-    return _ERROR_CODES.get(error.validator, "PropertyConstraintViolation"), error.message[:200]
+def _without_samples(fields: Payload) -> Payload | None:
+    """So that a long message takes little memory."""
+    return None if "value" in fields or "sampledValue" in fields else fields

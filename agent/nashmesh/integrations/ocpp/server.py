@@ -3,16 +3,17 @@
 import base64
 import hmac
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from http import HTTPStatus
 from urllib.parse import unquote
 
 from websockets.asyncio.server import Server, ServerConnection, serve
-from websockets.exceptions import ConnectionClosed
+from websockets.exceptions import ConnectionClosed, NegotiationError
 from websockets.frames import CloseCode
 from websockets.http11 import Request, Response
+from websockets.typing import Subprotocol
 
 from nashmesh.errors import InputError
 from nashmesh.integrations.ocpp.charge_point import ChargePoint
@@ -21,11 +22,15 @@ from nashmesh.integrations.ocpp.rpc import LARGEST, SUBPROTOCOL
 from nashmesh.words import quoted
 
 log = logging.getLogger(__name__)
+_SUBPROTOCOLS = "Sec-WebSocket-Protocol"
 _library_log = logging.Logger("websockets", logging.CRITICAL)  # it has a traceback for all junk
 
 
 class ChargerServer:
-    """`refuse` is called with a counter's name and a sentence. `passwords` has all or none."""
+    """`refuse` is called with a counter's name and a sentence.
+
+    A charger that `passwords` leaves out needs none.
+    """
 
     def __init__(
         self,
@@ -50,11 +55,12 @@ class ChargerServer:
                 self._serve,
                 endpoint.host,
                 endpoint.port,
-                subprotocols=[SUBPROTOCOL],
+                select_subprotocol=_subprotocol,
                 process_request=self._check_login,
                 create_connection=CountingConnection,
                 compression=None,
                 max_size=LARGEST,
+                max_queue=2,
                 ping_timeout=None,  # not every charger answers pings; TCP still notices a loss
                 close_timeout=1,
                 server_header=None,
@@ -69,7 +75,10 @@ class ChargerServer:
         if charger not in self._chargers:
             self._refuse("ocpp_unknown", f"the charger {quoted(charger[:60])}: no car names it")
             return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charger\n")
-        if self._passwords and not _has_password(request, charger, self._passwords[charger]):
+        if not "".join(request.headers.get_all(_SUBPROTOCOLS)).strip():
+            request.headers.pop(_SUBPROTOCOLS, None)  # an empty one would be refused
+        password = self._passwords.get(charger)
+        if password and not _has_password(request, charger, password):
             self._refuse("ocpp_wrong_password", f"the charger {charger}: wrong or no password")
             response = socket.respond(HTTPStatus.UNAUTHORIZED, "Wrong password\n")
             response.headers["WWW-Authenticate"] = 'Basic realm="nashmesh"'
@@ -97,6 +106,15 @@ class ChargerServer:
 
     def _refuse_message(self, charger: str, counter: str, why: str) -> None:
         self._refuse(counter, f"a message from the charger {charger}: {why}")
+
+
+def _subprotocol(_: ServerConnection, offered: Sequence[Subprotocol]) -> Subprotocol | None:
+    """Some chargers offer none, or spell it in their own way."""
+    if found := [one for one in offered if one.lower().startswith(SUBPROTOCOL)]:
+        return SUBPROTOCOL if SUBPROTOCOL in found else found[0]
+    if offered:
+        raise NegotiationError(f"it offers {', '.join(offered)[:60]}, but must speak {SUBPROTOCOL}")
+    return None
 
 
 def _charger_in(request: Request) -> str:
