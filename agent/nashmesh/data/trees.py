@@ -18,7 +18,7 @@ _DEEPEST = 16
 _MOST_FACTS = 200
 _MOST_PARENTS = 10_000  # the records of a longer list are not searched for further lists
 _JSON = re.compile(r'\s*(?:(?:\[\s*)*+\{\s*["}]|\[\s*\[|\[[-+\d.,\se]*+\]\s*$)')
-_XML = re.compile(r"\s*<(?:[?!]|[\w:.-]+(?:\s|>\s*<))")
+_END = re.compile(r"</|[/?]>")
 
 Columns = dict[str, list[str]]
 Facts = tuple[dict[str, str], ...]
@@ -51,7 +51,8 @@ class Listing(NamedTuple):
 
 def read_tree(text: str) -> list[Listing] | None:
     """None if the text is neither JSON nor XML."""
-    if not (is_json := _JSON.match(text)) and not _XML.match(text):
+    is_json, is_xml = _JSON.match(text), text[:100].lstrip().startswith("<") and _END.search(text)
+    if not (is_json or is_xml):
         return None
     try:
         tree = _json(text) if is_json else _xml(text)
