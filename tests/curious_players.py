@@ -1,14 +1,15 @@
-"""Three attacks on `newton` by one player who follows the protocol, and knows all of its code.
+"""Four attacks on `newton` by one player who follows the protocol, and knows all of its code.
 
     python tests/curious_players.py
 
-Each uses only what that player hears. Without `protected`, the root rounds nothing and no path
-is secret, as in version 0.1.0.
+Each uses only what that player hears. `off` names the protections that are switched off: "paths"
+for the secret paths, and "rounding" for the root's rounding of what it tells.
 """
 
 import logging
-from contextlib import ExitStack
+import tempfile
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -17,9 +18,11 @@ from scipy.optimize import least_squares, linear_sum_assignment
 
 import nashmesh
 from nashmesh.newton import program, rules, tolerances
+from nashmesh.newton.secret_path import SecretPath
 from nashmesh.newton.sum_channel import SumChannel
 from nashmesh.newton.sums.sweeps import Addends, Answer, Sums
 from nashmesh.simulation.lockstep import Lockstep
+from nashmesh.storage.state_folder import StateFolder
 
 
 class Sweep(NamedTuple):
@@ -29,10 +32,11 @@ class Sweep(NamedTuple):
     answer: Answer
 
 
-def sweeps_of(game, name, protected, **options):
+def sweeps_of(game, name, off=(), prepare=lambda trader, settings: trader, **options):
     """What one player sees: the last sweep of the scaling, and then three for each iteration."""
     settings = game.settings.overridden(algorithm="newton", **options)
-    run, seen, sweep = Lockstep(game.members(settings), settings), [], Sums.sweep
+    traders = [prepare(one, settings) for one in game.members(settings)]
+    run, seen, sweep = Lockstep(traders, settings), [], Sums.sweep
     (solver,) = [one for one in run.solvers if one.name == name]
 
     def watched(sums, own, decide, *more):
@@ -42,11 +46,11 @@ def sweeps_of(game, name, protected, **options):
             seen.append(Sweep(own, totals[0] if totals else None, answer))
         return answer
 
-    with ExitStack() as stack:
-        stack.enter_context(patch.object(Sums, "sweep", watched))
-        if not protected:
-            plain = lambda sums, structure, *_: SumChannel(sums, structure)  # noqa: E731
-            stack.enter_context(patch.object(program, "SumChannel", plain))
+    def channel(*parts):
+        plain = {"paths": ("secret_path", SecretPath()), "rounding": ("starts", None)}
+        return SumChannel(*parts)._replace(**dict(plain[one] for one in off))
+
+    with patch.object(Sums, "sweep", watched), patch.object(program, "SumChannel", channel):
         run.run()
     first = next(k for k, one in enumerate(seen) if one.own.pairs is not None)
     return seen[first - 1], seen[first:], solver.progress.agreement.layout.tree
@@ -57,8 +61,6 @@ def sweeps_of(game, name, protected, **options):
 SLOPE, INTERCEPT, ITERATIONS = 0.5, 100.0, 5
 LOWEST, HIGHEST = np.array([5, 0, 2.0]), np.array([60, 1.0, 40])
 """What it assumes of a unit cost, a quadratic cost and a capacity."""
-SECRETS = 3 + 2 * ITERATIONS
-"""A firm's start, and the weights of its two bounds at the start and in each iteration."""
 
 
 def firms(count, seed):
@@ -111,15 +113,11 @@ def iterations_heard(scaling, sweeps):
 
 
 def replay(unknowns, cost_scale, heard):
-    """What firms with these costs, and these logarithms of secret factors, would have added."""
-    unit, square, most = unknowns[:3]
-    start, *weights = np.exp(unknowns[3:]) if len(unknowns) > 3 else np.ones(SECRETS)
-    c, H, x, price, added = unit - INTERCEPT, 2 * square + SLOPE, most * start / (1 + start), 0, []
-    low, high = (
-        tolerances.FIRST_COMPLEMENTARITY * cost_scale * weight / slack
-        for weight, slack in zip(weights, (x, most - x), strict=False)
-    )
-    for k, (mu, changes, step, _) in enumerate(heard):
+    """What firms with these costs would have added, if their paths were not secret."""
+    unit, square, most = unknowns
+    c, H, x, price, added = unit - INTERCEPT, 2 * square + SLOPE, most / 2, 0, []
+    low = high = tolerances.FIRST_COMPLEMENTARITY * cost_scale / x
+    for mu, changes, step, _ in heard:
         room, residual = most - x, H * x + c + price - low + high
         K, directions = 1 / (H + low / x + high / room), []
         added += [x * low + room * high, x, K]
@@ -130,7 +128,7 @@ def replay(unknowns, cost_scale, heard):
                 dx, dlow, dhigh = directions[0]
                 below, above = -dx * dlow, dx * dhigh
             else:
-                below, above = (mu * weights[2 * k + side] * (number == 2) for side in (2, 3))
+                below = above = mu * (number == 2)
             dx = K * (below / x - above / room - share * residual - changes[number])
             directions.append([dx, (below - low * dx) / x, (above + high * dx) / room])
             added.append(dx + share * x)
@@ -139,18 +137,13 @@ def replay(unknowns, cost_scale, heard):
     return np.array(added)
 
 
-def fit_costs(cost_scale, heard, rivals, protected, with_secrets, starts):
+def fit_costs(cost_scale, heard, rivals, starts):
     """Least squares from random starts, on more and more iterations."""
     rng, observed = np.random.default_rng(0), np.concatenate([one.rivals for one in heard])
-    spreads = np.log([tolerances.START_SPREAD] + [tolerances.WEIGHT_SPREAD] * (SECRETS - 1))
-    spreads = spreads[: SECRETS * with_secrets]
-    lowest, highest = np.append(LOWEST, -spreads), np.append(HIGHEST, spreads)
-    usable = np.arange(len(observed)) % 7 >= 3 * protected  # the first three of seven are rounded
+    usable = np.arange(len(observed)) % 7 >= 3  # the root rounds three of each seven
 
     def guess(count):
-        return np.vstack(
-            [rng.uniform(LOWEST, HIGHEST, (count, 3)).T, np.zeros((len(spreads), count))]
-        )
+        return rng.uniform(LOWEST, HIGHEST, (count, 3)).T
 
     def fit(start, rows, whitening):
         def residuals(flat):
@@ -158,11 +151,11 @@ def fit_costs(cost_scale, heard, rivals, protected, with_secrets, starts):
             return whitening @ (added[rows].sum(axis=1) - observed[rows])
 
         def jacobian(flat):
-            steps = 1e-30j * np.eye(len(lowest))[:, :, None]
+            steps = 1e-30j * np.eye(3)[:, :, None]
             moved = np.hstack([flat.reshape(-1, rivals) + step for step in steps])
             return whitening @ replay(moved, cost_scale, heard)[rows].imag * 1e30
 
-        bounds = np.repeat(lowest, rivals), np.repeat(highest, rivals)
+        bounds = np.repeat(LOWEST, rivals), np.repeat(HIGHEST, rivals)
         accuracy = {"xtol": 1e-13, "ftol": 1e-10, "gtol": 1e-14, "max_nfev": 60}
         return least_squares(
             residuals, start, jacobian, bounds, x_scale=bounds[1] - bounds[0], **accuracy
@@ -182,21 +175,63 @@ def fit_costs(cost_scale, heard, rivals, protected, with_secrets, starts):
         best = found if best is None or found.cost < best.cost else best
         if best.cost < 1e-12:
             break
-    return best.x.reshape(-1, rivals)[:3]
+    return best.x.reshape(-1, rivals)
 
 
-def firms_recovered(count, seed, protected, with_secrets=False, starts=8):
+def firms_recovered(count, seed, off=(), starts=8):
     """How many rivals' three numbers a leaf finds, all within 1%."""
     game, truth = firms(count, seed)
-    scaling, sweeps, tree = sweeps_of(game, game.names[-1], protected)
+    scaling, sweeps, tree = sweeps_of(game, game.names[-1], off)
     assert tree.parent is not None and not tree.children
     heard = iterations_heard(scaling, sweeps)
     with np.errstate(all="ignore"):
-        found = fit_costs(
-            scaling.answer.numbers[2], heard, count - 1, protected, with_secrets, starts
-        )
+        found = fit_costs(scaling.answer.numbers[2], heard, count - 1, starts)
     errors = np.abs(found[:, None, :] / truth[:, :-1, None] - 1).max(axis=0)
     return int((errors[linear_sum_assignment(errors)] < 0.01).sum())
+
+
+# A leaf replays the run with each guess of its rivals' costs, and compares what it hears.
+
+GUESSES = [(cost, 60 - cost) for cost in range(10, 30, 2)]
+"""Two rivals' unit costs. All have the same sum, so the price at the end tells none apart."""
+
+
+def three_firms(costs):
+    companies = {
+        f"c{k}": {"unit_cost": cost, "quadratic_cost": 0.5, "limits": {"town": 80}}
+        for k, cost in enumerate([*costs, 30])
+    }
+    town = {"slope": SLOPE, "intercept": INTERCEPT}
+    return nashmesh.Game(kind="cournot", markets={"town": town}, companies=companies)
+
+
+def as_an_agent(trader, settings):
+    with (
+        tempfile.TemporaryDirectory() as path,
+        StateFolder(Path(path), trader, settings, "") as own,
+    ):
+        return own.with_secret(trader)
+
+
+def guesses_recovered(are_agents, truths=GUESSES):
+    """In how many runs the nearest replay is that of the true costs, and in how many it is exact.
+
+    Rivals who are no agents derive their paths from their data, as under `simulate` and `run`.
+    """
+
+    def heard(costs, are_agents=False):
+        def prepare(trader, settings):
+            return as_an_agent(trader, settings) if are_agents and trader.name != "c2" else trader
+
+        _, sweeps, _ = sweeps_of(three_firms(costs), "c2", (), prepare, max_iterations=3)
+        return np.concatenate([one.answer.rows[0] for one in sweeps[:9:3]])
+
+    replays, nearest, exact = np.array([heard(one) for one in GUESSES]), 0, 0
+    for truth in truths:
+        errors = np.abs(replays - heard(truth, are_agents)).max(axis=1)
+        nearest += GUESSES[errors.argmin()] == truth
+        exact += errors.min() < 1e-9
+    return int(nearest), int(exact)
 
 
 # A leaf, and the root, read when the neighbours' cars come and go.
@@ -204,14 +239,14 @@ def firms_recovered(count, seed, protected, with_secrets=False, starts=8):
 PERIODS, HOURS, MIDNIGHT = 96, 0.25, 48
 
 
-def street(count, seed):
+def street(count, seed, has_loads=True):
     rng, players = np.random.default_rng(seed), {}
     for k in range(count):
         arrives, leaves = int(rng.integers(14, 42)), int(rng.integers(66, 90))
         power = float(rng.choice([3.7, 7.4, 11, 22]))
         energy = rng.uniform(5, 0.8 * min(60, power * (leaves - arrives) * HOURS))
         players[f"h{k:02}"] = {
-            "load": {"power": rng.uniform(0.1, 2, PERIODS).round(2)},
+            "load": {"power": rng.uniform(0.1, 2, PERIODS).round(2) * has_loads},
             "ev": {"power": power, "energy": energy, "arrives": arrives, "leaves": leaves},
         }
     price = 0.25 + 0.1 * np.sin(np.arange(PERIODS) / 9)
@@ -221,21 +256,21 @@ def street(count, seed):
     return nashmesh.Game(kind="market", **tables), cars
 
 
-def departures_recovered(count, seed, protected, decoy=False):
+def departures_recovered(count, seed, off=(), decoy=False, has_loads=True):
     """Of the periods in which a rival's car leaves: how many a leaf names, and how many there are.
 
     It names as many periods as there are, by the largest steps in one series. Each series that it
-    hears in the first iteration is tried, and the luckiest counts. With `decoy` it is scored against
-    another street's cars, which shows how many it names by chance.
+    hears in the scaling and the first iteration is tried, and the luckiest counts. With `decoy` it
+    is scored against another street's cars, which shows how many it names by chance.
     """
-    game, cars = street(count, seed)
+    game, cars = street(count, seed, has_loads)
     name = game.names[-1]
-    scaling, (first, second, *_), _ = sweeps_of(game, name, protected, max_iterations=1)
+    scaling, (first, second, *_), _ = sweeps_of(game, name, off, max_iterations=1)
     plugged_in = scaling.answer.rows[0] - first.answer.rows[1]  # the loads cancel
     cars = street(count, seed + 1000)[1] if decoy else cars
     own = cars.pop(name)["leaves"]
     truth, hits = {car["leaves"] for car in cars.values()} - {own}, 0
-    for series in (plugged_in, *first.answer.rows, *second.answer.rows):
+    for series in (plugged_in, *scaling.answer.rows, *first.answer.rows, *second.answer.rows):
         steps = np.abs(np.diff(series, prepend=series[0]))
         steps[:MIDNIGHT] = steps[own] = 0
         named = {int(k) for k in np.argsort(-steps)[: len(truth)] if steps[k] > 0}
@@ -243,14 +278,14 @@ def departures_recovered(count, seed, protected, decoy=False):
     return hits, len(truth)
 
 
-def stays_recovered_by_root(count, seed, protected):
+def stays_recovered_by_root(count, seed):
     """The same for arrivals and departures, from the first Schur complement.
 
     Each car adds a matrix of rank one over its stay. So the rank of the evening's rows by the
     morning's columns counts cars, and it falls by one where a car leaves.
     """
     game, cars = street(count, seed)
-    _, (first, *_), tree = sweeps_of(game, "h00", protected, max_iterations=1)
+    _, (first, *_), tree = sweeps_of(game, "h00", max_iterations=1)
     assert tree.parent is None
     schur = np.zeros((PERIODS, PERIODS))
     schur[np.triu_indices(PERIODS)] = first.totals.pairs - first.own.pairs
@@ -269,27 +304,25 @@ def stays_recovered_by_root(count, seed, protected):
     return len((arrivals | departures) & truth), len(truth)
 
 
+def departures_in_streets(count, seeds, **options):
+    return np.sum([departures_recovered(count, seed, **options) for seed in range(seeds)], axis=0)
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    for players in (3, 6, 8, 20):
-        for protection in (False, True):
-            seeds = range(3)
-            costs = [
-                sum(firms_recovered(players, seed, protection, secrets) for seed in seeds)
-                for secrets in ([False, True] if protection else [False])
-            ]
-            leaf, chance, root = (
-                np.sum([attack(players, seed, protection) for seed in range(10)], axis=0)
-                for attack in (
-                    departures_recovered,
-                    partial(departures_recovered, decoy=True),
-                    stays_recovered_by_root,
-                )
-            )
-            print(
-                f"{players} players, protection {'on' if protection else 'off'}: a leaf finds "
-                f"{max(costs)} of {len(seeds) * (players - 1)} firms' costs, and {leaf[0]} of "
-                f"{leaf[1]} departures ({chance[0]} of {chance[1]} by chance); "
-                f"the root finds {root[0]} of {root[1]} arrivals and departures",
-                flush=True,
-            )
+    for players in (3, 4):
+        off, on = (
+            sum(firms_recovered(players, seed, off, starts=3) for seed in range(5))
+            for off in (["paths"], [])
+        )
+        print(f"{players} firms, costs: {off} → {on} of {5 * (players - 1)}")
+    for are_agents in (False, True):
+        nearest, exact = guesses_recovered(are_agents, 5 * GUESSES)
+        print(f"agents {are_agents}, of 50 runs: {nearest} guessed, {exact} confirmed")
+    for protection, has_loads in (("paths", True), ("rounding", False)):
+        found = partial(departures_in_streets, 6, 10, has_loads=has_loads)
+        print(
+            f"departures, with {protection} off → on: {found(off=[protection])} → {found()}, "
+            f"and {found(decoy=True)} by chance"
+        )
+    print("the root:", np.sum([stays_recovered_by_root(6, seed) for seed in range(10)], axis=0))

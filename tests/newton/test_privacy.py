@@ -16,8 +16,9 @@ from nashmesh.protocol.frames import Kind
 from nashmesh.simulation.faults import Event, Faults
 from nashmesh.simulation.lockstep import Lockstep
 from nashmesh.simulation.virtual_network import VirtualNetwork
+from nashmesh.storage import checkpoints
 from nashmesh.storage.state_folder import StateFolder
-from support import SMALL_MARKET, listening, long, simulated, write
+from support import listening, long, simulated
 
 UNIT_COST, QUADRATIC_COST, SLOPE, INTERCEPT = 1.234567, 0.076543, 0.7, 3.0
 
@@ -123,30 +124,30 @@ def test_the_broker_reads_nothing_that_comes_down_the_tree(monkeypatch):
     assert same == solution
 
 
-@pytest.mark.parametrize(("firms", "seed"), [(6, 0), long(6, 1), long(8, 0)])
-def test_a_leaf_fits_its_rivals_costs_only_without_the_protection(firms, seed):
-    assert curious_players.firms_recovered(firms, seed, protected=False, starts=3) == firms - 1
-    assert curious_players.firms_recovered(firms, seed, protected=True, starts=3) == 0
+@pytest.mark.parametrize(("firms", "seed"), [(3, 0), long(4, 0)])
+def test_a_leaf_fits_its_rivals_costs_only_without_secret_paths(firms, seed):
+    assert curious_players.firms_recovered(firms, seed, off=["paths"], starts=3) == firms - 1
+    assert curious_players.firms_recovered(firms, seed, starts=3) == 0
 
 
-@pytest.mark.long
-def test_a_leaf_that_fits_the_secret_numbers_too_still_finds_no_costs():
-    assert curious_players.firms_recovered(6, 0, True, with_secrets=True, starts=3) == 0
+def test_a_leaf_confirms_a_guess_of_costs_only_if_its_rivals_derive_their_secrets():
+    truths = curious_players.GUESSES[:3]
+    assert curious_players.guesses_recovered(False, truths) == (3, 3)
+    assert curious_players.guesses_recovered(True, truths)[1] == 0
 
 
-@pytest.mark.parametrize("homes", [6, long(20)])
-def test_a_leaf_reads_when_cars_leave_only_without_the_protection(homes):
+@pytest.mark.parametrize(("protection", "has_loads"), [("paths", True), ("rounding", False)])
+def test_a_leaf_reads_when_cars_leave_only_without_the_protection(protection, has_loads):
     def share(**options):
-        found = [curious_players.departures_recovered(homes, seed, **options) for seed in range(8)]
-        return np.divide(*np.sum(found, axis=0))
+        found = curious_players.departures_in_streets(6, 8, has_loads=has_loads, **options)
+        return np.divide(*found)
 
-    assert share(protected=False) > 0.8
-    assert share(protected=True) < share(protected=True, decoy=True) + 0.15
+    assert share(off=[protection]) > 0.8
+    assert share() < share(decoy=True) + 0.15
 
 
-@pytest.mark.parametrize("protected", [False, True])
-def test_the_root_reads_when_cars_come_and_go_as_the_docs_warn(protected):
-    found, there_are = curious_players.stays_recovered_by_root(6, 1, protected)
+def test_the_root_reads_when_cars_come_and_go_as_the_docs_warn():
+    found, there_are = curious_players.stays_recovered_by_root(6, 1)
     assert found >= 0.75 * there_are
 
 
@@ -173,36 +174,68 @@ def test_no_stream_masks_two_values_even_across_crashes(monkeypatch):
     assert overheard(market(), "newton", events=crashes)[1].converged
 
 
-def test_keys_are_new_for_each_run_and_outlast_a_restart(tmp_path):
+def secrets_in(folder, algorithm="newton", **changes):
+    """An agent's private key, and the secret of its path."""
     game = market()
-
-    def secret(folder, **changes):
-        settings = game.settings.overridden(algorithm="newton", **changes)
-        with StateFolder(tmp_path / folder, game.traders[0], settings, "run") as state:
-            return state.secret
-
-    assert secret("one") == secret("one")
-    assert len({secret("one"), secret("other"), secret("one", seed=1)}) == 3
+    settings = game.settings.overridden(algorithm=algorithm, **changes)
+    with StateFolder(folder, game.traders[0], settings, "run") as state:
+        return state.secret, state.with_secret(game.traders[0]).secret
 
 
-async def test_over_a_broker_masks_are_on_and_no_key_gets_out(agents, broker, tmp_path):
-    game = write(tmp_path / "game.toml", SMALL_MARKET)
-    agents.split(broker.url, "--algorithm", "newton", "--share", game=game)
+def test_secrets_are_new_for_each_run_and_outlast_a_restart(tmp_path):
+    one = secrets_in(tmp_path / "one")
+    assert secrets_in(tmp_path / "one") == one
+    assert len({*one, *secrets_in(tmp_path / "other"), *secrets_in(tmp_path / "one", seed=1)}) == 6
+
+
+@pytest.mark.parametrize(("algorithm", "is_kept"), [("newton", False), ("sprg", True)])
+def test_keys_that_have_masked_a_derived_path_never_mask_a_random_one(
+    monkeypatch, tmp_path, algorithm, is_kept
+):
+    """The agent of an earlier release was killed before its first checkpoint."""
+    with monkeypatch.context() as earlier:
+        earlier.setattr(checkpoints, "FORMAT", 3)
+        before = secrets_in(tmp_path, algorithm)
+    assert (secrets_in(tmp_path, algorithm) == before) == is_kept
+    assert secrets_in(tmp_path, algorithm) == secrets_in(tmp_path, algorithm)
+
+
+async def test_agents_without_a_password_use_every_protection_and_leak_no_secret(
+    agents, broker, tmp_path
+):
+    agents.split(broker.url, "--algorithm", "newton", "--share")
     async with listening(broker.url) as (_, heard):
         await agents.start()
-        await agents.finish_like(simulated(game, "--algorithm", "newton"))
-    whole = nashmesh.load(game)
-    leaf = next(one for one in whole.traders if one.place.parent)
-    sent = [frames.decode(data) for topic, data in heard if f"/edge/{leaf.name}/" in topic]
-    bodies = [one.body for one in sent if one.kind == Kind.DATA]
-    assert looks_uniform(np.frombuffer(b"".join(bodies[-25:]), np.uint8))
+        await agents.codes()
+    whole = nashmesh.load(agents.game)
+    settings, folders = whole.settings.overridden(algorithm="newton"), {}
+    for trader in whole.traders:
+        with StateFolder(agents.state(trader.name), trader, settings, "default") as state:
+            folders[trader.name] = state
 
-    settings = whole.settings.overridden(algorithm="newton")
-    with StateFolder(agents.state(leaf.name), leaf, settings, "default") as state:
-        secrets = [state.secret, state._salt]
+    # The bits are those of the secrets in the state folders, and not those that anybody can derive.
+    traders = [folders[one.name].with_secret(one) for one in whole.traders]
+    await agents.finish_like(Lockstep(traders, settings).run().result)
+    derived = simulated(agents.game, "--algorithm", "newton")
+    assert agents.result() != derived
+    for name, own in agents.result().players.items():
+        assert own.x == pytest.approx(derived.players[name].x, rel=1e-6, abs=1e-6)
+
+    def payloads(sender, receiver):
+        sent = [frames.decode(data) for at, data in heard if at.endswith(f"/{sender}/{receiver}")]
+        return list({one.number: one.body[4:] for one in sent if one.kind == Kind.DATA}.values())
+
+    leaf = next(one for one in traders if one.neighbours == (one.place.parent,))
+    keys, parent = Keys(folders[leaf.name].secret), leaf.place.parent
+    cipher = keys.link_cipher(Keys(folders[parent].secret).public)
+    addends = [cipher.decrypt(one, [keys.public]) for one in payloads(leaf.name, parent)[-25:]]
+    assert looks_uniform(np.frombuffer(b"".join(addends), np.uint8))
+    assert looks_uniform(np.frombuffer(b"".join(payloads(parent, leaf.name)[-25:]), np.uint8))
+
+    secrets = [folders[leaf.name].secret, folders[leaf.name]._salt, leaf.secret]
     own = agents.state(leaf.name) / "checkpoint.bin"
     files = [path for path in tmp_path.rglob("*") if path.is_file() and path != own]
     seen = b"".join([*(data for _, data in heard), *(path.read_bytes() for path in files)])
-    assert Keys(secrets[0]).public in seen
+    assert keys.public in seen
     assert not any(form in seen for one in secrets for form in (one, one.hex().encode()))
     assert os.name != "posix" or own.stat().st_mode & 0o077 == 0

@@ -1,10 +1,9 @@
-"""`nashmesh agent`. What it imports stays in every agent's memory, so it imports little."""
+"""`nashmesh agent`. This module imports little, since imports stay in every agent's memory."""
 
 import gc
 import logging
 import sys
 from contextlib import redirect_stdout
-from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
@@ -24,7 +23,7 @@ from nashmesh.cli.options import (
 )
 from nashmesh.config.player_file import load_player
 from nashmesh.errors import InputError, NashmeshError
-from nashmesh.game.trader import Member, Trader
+from nashmesh.game.trader import Member
 from nashmesh.logs import printable
 from nashmesh.methods import solver_for
 from nashmesh.mqtt.broker import Broker
@@ -110,7 +109,6 @@ def command(
         if state is None:
             raise InputError("give --state DIR, a folder in which this agent can keep its state")
         target = Broker.from_settings(where)
-        player = _with_secret(player, where.key_file, target.password)
 
         def announce(solution: Solution) -> None:
             print(
@@ -121,7 +119,12 @@ def command(
 
         async def play(folder: StateFolder) -> Solution:
             service = Service(
-                player, settings, target, folder, run_id=where.run_id, timeout=timeout or _TIMEOUT
+                folder.with_secret(player),
+                settings,
+                target,
+                folder,
+                run_id=where.run_id,
+                timeout=timeout or _TIMEOUT,
             )
             loop.on_termination(service.stop)
             solution = await service.run(announce, _LINGER if container else 0.0)
@@ -144,14 +147,6 @@ def command(
             except NashmeshError as error:
                 raise error.about(player.name) from None
     sys.exit(0 if container else solution.result.exit_code)
-
-
-def _with_secret(player: Member, key_file: str | None, password: str | None) -> Member:
-    """Its login is something that no rival knows, and that is the same after a restart."""
-    if not isinstance(player, Trader) or not (key_file or password):
-        return player
-    secret = Path(key_file).read_bytes() if key_file else str(password).encode()
-    return replace(player, secret=secret)
 
 
 def _summary(player: Member, solution: Solution) -> str:

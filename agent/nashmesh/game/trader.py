@@ -60,11 +60,11 @@ class Stake:
 
     @property
     def count(self) -> int:
-        """How many players' addends it holds."""
+        """How many players' addends the stake holds."""
         return len(self.offset) // self.total.size
 
     def summed(self, values: Array) -> Array:
-        """Over those players."""
+        """Add up `values` over the players whose addends the stake holds."""
         return values if self.count == 1 else values.reshape(self.count, -1).sum(axis=0)
 
     def addend(self, x: Array) -> Array:
@@ -72,7 +72,7 @@ class Stake:
 
 
 class Place(NamedTuple):
-    """In a tree that was laid out beforehand."""
+    """A player's place in a tree that was laid out beforehand."""
 
     parent: str | None
 
@@ -95,11 +95,11 @@ class Trader:
     row_upper: Array
     stakes: Mapping[str, Stake] = field(default_factory=dict)
     strategic: bool = True
-    """Whether it counts its own effect on prices."""
+    """Whether the player counts its own effect on prices."""
     neighbours: tuple[str, ...] = ()
     """In order of name."""
     place: Place | None = None
-    """Without one, the players find a tree among their neighbours."""
+    """Without a place, the players find a tree among their neighbours."""
     demand: Demand | None = None
     share_decisions: bool = False
     code: str = ""
@@ -108,7 +108,7 @@ class Trader:
     accounts: Accounts | None = None
     """Only in a market game."""
     secret: bytes = field(default=b"", repr=False)
-    """Something that no rival knows, for `secret_seed`."""
+    """Random bytes for `secret_seed`. They are empty only under `simulate` and `run`."""
     members: tuple["Trader", ...] = ()
     """In a batch, the players whose variables these are, end to end."""
 
@@ -147,15 +147,15 @@ class Trader:
             yield player, slice(first, first := first + player.size)
 
     def secret_seed(self, seed: int) -> int:
-        """For numbers that rivals cannot compute without its `secret` and all of its data.
+        """The seed of the player's secret path, from its `secret` and all of its data.
 
-        Its place in the tree does not enter, so every tree gives the same bits.
+        The player's place in the tree does not enter, so every tree gives the same bits.
         """
         data = digest(self.facts() | {"tree": None})
         return int.from_bytes(hashlib.sha256(f"{seed}/{data}/".encode() + self.secret).digest())
 
     def facts(self) -> dict[str, object]:
-        """The data that define it. Stored runs hold a hash of these, so the keys never change."""
+        """The player's data. Stored runs hold a hash of these, so the keys never change."""
         rules = [rule for one in self.players if one.accounts for rule in one.accounts.rules]
         least_powers = [(r.variables, r.min_power) for r in rules if isinstance(r, LeastPower)]
         runs = [(r.variables, r.runs) for r in rules if isinstance(r, LeastRun)]

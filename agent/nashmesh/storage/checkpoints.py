@@ -15,7 +15,7 @@ from nashmesh.protocol.link import SavedLink, StreamPosition
 from nashmesh.protocol.rounds import Traffic
 from nashmesh.records.schema import BYTES, INTEGER, TEXT, ByName, Fields, Many, Maybe
 
-FORMAT = 4
+FORMAT = 5
 _MAGIC = b"nashmesh state\n"
 _DIGEST = hashlib.sha256().digest_size
 
@@ -23,7 +23,7 @@ _DIGEST = hashlib.sha256().digest_size
 @dataclass(frozen=True)
 class SavedState:
     salt: bytes
-    """Random, from the first start. With the fingerprint it makes the agent's epoch and keys."""
+    """Drawn at the first start. The agent's epoch, keys and secret path derive from it."""
     fingerprint: dict[str, str]
     """What the checkpoint was computed from."""
     checkpoint: Checkpoint | None = None
@@ -50,7 +50,7 @@ def encode(state: SavedState) -> bytes:
 
 
 def pieces(state: SavedState) -> Iterator[bytes]:
-    """The bytes a link at a time, since all of them at once would be an agent's peak of memory."""
+    """Encode one link at a time, since the whole file would be an agent's peak of memory."""
     digest, body = hashlib.sha256(), _packed(msgpack.Packer(), _STATE.write(state), depth=3)
     for piece in chain([_MAGIC, FORMAT.to_bytes(2, "little")], body):
         digest.update(piece)
@@ -87,10 +87,22 @@ def decode(data: bytes) -> SavedState:
     try:
         stored = msgpack.unpackb(content[2:], object_hook=hook, use_list=False)
         stored = _from_format_2(stored) if version == 2 else stored
-        state: SavedState = _STATE.read(_from_format_3(stored) if version <= 3 else stored)
+        stored = _from_format_3(stored) if version <= 3 else stored
+        state: SavedState = _STATE.read(_from_format_4(stored) if version <= 4 else stored)
     except (ValueError, TypeError, KeyError, msgpack.UnpackException) as error:
         raise StateError("the checkpoint is damaged: its content makes no sense") from error
     return state
+
+
+def _from_format_4(stored: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 4, the seed of a `newton` player's path did not depend on the salt.
+
+    A checkpoint holds that seed, so its run goes on. A player without a checkpoint would now send
+    other numbers under the masks that it has already used, so it gets a new salt and new keys.
+    """
+    if stored["checkpoint"] is None and stored["fingerprint"]["algorithm"] == '"newton"':
+        return stored | {"salt": hashlib.sha256(stored["salt"]).digest()}
+    return stored
 
 
 def _from_format_3(stored: dict[str, Any]) -> dict[str, Any]:
@@ -103,7 +115,7 @@ def _from_format_3(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(stored: dict[str, Any]) -> dict[str, Any]:
-    """Its `newton` had other arithmetic. A run that has not ended starts again, as a new one."""
+    """`newton` had other arithmetic then, so a run that has not ended starts again as a new one."""
     checkpoint = stored["checkpoint"]
     if checkpoint is None or checkpoint["progress"]["solver"] != "newton":
         return stored
@@ -116,7 +128,7 @@ def _from_format_2(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(table: dict[str, Any]) -> object:
-    """It had the same keys, and under the empty key each table's type."""
+    """Format 1 had the same keys, and stored each table's type under the empty key."""
     match kind := table.pop("", None):
         case "int":
             return table["digits"]

@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from nashmesh.atomic import write_atomically
@@ -52,8 +53,17 @@ class StateFolder(Folder):
 
     @property
     def secret(self) -> bytes:
-        """For this run's keys. It is on the disk before use, and changes with the player's file."""
+        """The private key of this run. Its salt is on the disk before the key is used."""
         return self._derived(b"keys")
+
+    def with_secret(self, player: Member) -> Member:
+        """Give the player a random secret for its path, which is the same after a restart.
+
+        Without one, a rival who guesses the player's data can replay the run to check the guess.
+        """
+        if isinstance(player, Trader):
+            return replace(player, secret=self._derived(b"path"))
+        return player
 
     def _derived(self, purpose: bytes) -> bytes:
         facts = [value for key, value in sorted(self._fingerprint.items()) if key != "code"]
