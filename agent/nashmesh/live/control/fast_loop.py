@@ -40,7 +40,7 @@ from nashmesh.live.control.heartbeats import Heartbeat, MarketReport, Peers
 from nashmesh.live.control.home_meter import HomeMeter, Reading
 from nashmesh.live.control.metering import LastingExcess, Observations
 from nashmesh.live.control.relays import Relays
-from nashmesh.live.control.shedding import NOISE, Duty, Shedding
+from nashmesh.live.control.shedding import NOISE, Duty, Shedding, rank_of
 from nashmesh.live.control.steps import DEVICE_TIMEOUT, OWN_CUTS, SHORTEST_STEP
 from nashmesh.live.control.uptake import Uptake
 from nashmesh.live.timetable import Instant, Timetable
@@ -340,7 +340,8 @@ class FastLoop:
             }
             own = within_room(controls, wishes, room, running)
 
-        self.reports, duties, self.rank = {}, {}, self._new_rank(own)
+        self.reports, duties = {}, {}
+        self.rank = rank_of(controls, own) + self._tie_break()
         for market, claim in claims.items():
             duties[market] = self._report(
                 market, claim, own, load[market], heard[market], others, now
@@ -408,11 +409,9 @@ class FastLoop:
         all_excess = excess + claim.of_others
         return shedding.duty(all_excess, overload, offers, self.rank, others, now.steady)
 
-    def _new_rank(self, own: Powers) -> float:
-        """By the least urgent device that is on, and among equals by chance."""
-        running = [one.urgency for one in self.controls if own[one.variable] > 0]
-        chance = hash((self._slot, int(self._instance, 16))) % 1000 / 1000
-        return int(min(running, default=0)) + chance
+    def _tie_break(self) -> float:
+        """A number below 1 that is new in each slot, so that homes take turns to shed first."""
+        return hash((self._slot, int(self._instance, 16))) % 1000 / 1000
 
     def _note_result(
         self,

@@ -62,7 +62,7 @@ class Heartbeat(Record):
     supplies: dict[str, dict[str, Part]] = Field(default_factory=dict, max_length=3)
     """By group and market, its part of the supply that the group's allowances rest on."""
     rank: float = 0.0
-    """The lowest sheds first."""
+    """The lowest sheds first. It is sent only with `offers`, and comes from `shedding.rank_of`."""
     markets: dict[str, MarketReport]
 
     @cached_property

@@ -6,8 +6,11 @@ give in the order of their rank, so that few devices are touched.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+
+from nashmesh.devices.flows import Urgency
+from nashmesh.live.control.dispatch import Control, Powers
 
 from nashmesh.live.control.heartbeats import Heartbeat
 from nashmesh.live.control.metering import LastingExcess, LoadEstimator
@@ -19,6 +22,17 @@ NOISE = 1e-6
 
 Offers = tuple[float, float, float]
 """What a player has spare, can turn down, and can switch off."""
+
+
+def rank_of(controls: Sequence[Control], powers: Powers) -> int:
+    """Tell only whether the device that the home would cut first can wait.
+
+    The urgency itself would name the kind of device. The two values are urgencies all the same,
+    since nodes of version 0.2.0 send theirs, and all nodes must sort the homes alike.
+    """
+    running = [one.urgency for one in controls if powers[one.variable] > 0]
+    is_urgent = Urgency.CAR_THAT_CANNOT_WAIT <= min(running, default=0) < Urgency.UNINTERRUPTIBLE
+    return int(Urgency.CAR_THAT_CANNOT_WAIT if is_urgent else Urgency.CAR_THAT_CAN_WAIT)
 
 
 class Duty(NamedTuple):
