@@ -1,7 +1,7 @@
 """What a run leaves behind: result.json, history.json and status.json."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from time import time
@@ -41,7 +41,7 @@ class Solution(Outcome):
     """The name of the game's file."""
     private: Sequence[str] = ()
     """The players who do not share their decisions with observers. It has those all the same."""
-    saved: float | None = None
+    saved: float | None = field(default=None, compare=False)
     """When it was first saved, as a Unix time."""
 
     @property
