@@ -118,6 +118,7 @@ def test_an_error_in_standard_input_names_no_temporary_file():
     assert '--price: standard input: no column named "eur"' in done.stderr
 
 
+@pytest.mark.long
 async def test_with_secure_a_forecast_needs_that_homes_login(tmp_path):
     need(find_mosquitto(), "Mosquitto")
     site, port, homes_port = tmp_path / "site", free_port(), free_port()

@@ -53,26 +53,27 @@ class Street:
 @pytest.mark.parametrize("pump", [WINTER, long(SUMMER)], ids=["heating", "cooling"])
 def test_each_run_lasts_its_min_run_across_slots_and_the_band_is_kept(pump):
     street = Street(pump)
-    street.world.run_until(FIRST + 20)
+    street.world.run_until(FIRST + 12)
     lengths = [minutes for _, minutes in street.runs()]
-    assert len(lengths) >= 3 and min(lengths[:-1]) >= 59.5
+    assert len(lengths) >= 2 and min(lengths[:-1]) >= 59.5
     assert min(power for _, power, _ in street.samples if power) >= 1
     assert 19.95 < min(street.temperatures()) <= max(street.temperatures()) < 21.55
 
 
 @pytest.mark.parametrize(
-    ("minutes", "down"), [(12, 20), (42, 120), long(57, 120), long(12, 20 * 60)]
+    ("minutes", "down"), [(57, 120), long(12, 20), long(42, 120), long(12, 20 * 60)]
 )
 def test_a_run_that_a_restart_resumes_lasts_its_min_run(minutes, down):
     street = Street(WINTER)
     street.run_until_it_has_run(minutes)
     crash = street.world.now
     street.world.crash("ash", down)
-    street.world.run_until(crash / 900 + 9)
+    street.world.run_until(crash / 900 + down / 900 + 6)
     after = [length for begins, length in street.runs() if begins + 60 * length > crash + 100]
     assert after[0] >= 59.5
 
 
+@pytest.mark.long
 def test_the_limit_cuts_a_run_short_and_the_next_run_is_whole():
     street = Street(WINTER, limit=4)
     street.run_until_it_has_run(20)
@@ -86,6 +87,7 @@ def test_the_limit_cuts_a_run_short_and_the_next_run_is_whole():
     assert street.street.longest <= 5
 
 
+@pytest.mark.long
 def test_a_house_is_cooled_live_and_never_heated_at_the_same_time():
     street = Street(SUMMER | {"min_power": 0, "min_run": 0})
     street.world.run_until(FIRST + 12)

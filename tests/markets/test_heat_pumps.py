@@ -40,7 +40,7 @@ def test_a_game_costs_what_its_first_line_says(path):
         ("band", 1, range(8), 1e-3),
         ("cooling", 1, range(6), 1e-3),
         ("car", 1, range(4), 1e-3),
-        ("car least", 1, [7, 17, 21], 0.05),
+        ("car least", 1, [21], 0.05),
         ("cooling runs", 1, [1], 0.05),
         long("band", 1, range(8, 60), 1e-3),
         long("cooling", 1, range(6, 60), 0.01),

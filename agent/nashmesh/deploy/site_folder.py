@@ -13,6 +13,7 @@ from nashmesh.deploy.mosquitto import LOGIN_FILES, homes_port
 from nashmesh.deploy.serving import OPERATOR, OPERATOR_FOLDER, home_username
 from nashmesh.errors import InputError
 from nashmesh.live.model import inputs
+from nashmesh.live.model.intake import Intake
 from nashmesh.live.model.knowledge import Knowledge, Known
 from nashmesh.live.timetable import Term, Timetable
 from nashmesh.mqtt.broker import Broker, parse_url, spare_id
@@ -74,7 +75,7 @@ class SiteFolder:
         except InputError:
             return  # its series cannot be read here and now, so its node must judge
         knowledge = Knowledge(file, sources, table, Known())
-        knowledge.take({device: {key: inputs.single(payload)}}, now)
+        Intake(knowledge, now, {}).take({device: {key: inputs.single(payload)}})
 
     def _without_login(self) -> BrokerSettings:
         known = self._broker

@@ -4,13 +4,13 @@ Only `add_to` is required. With the other methods a device says how it is turned
 operation, what a reading means, and how it moves in time in a simulated house.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
 from nashmesh.devices.flows import DRAWN, Flow
-from nashmesh.devices.horizon import Horizon
+from nashmesh.devices.horizon import Horizon, Stay
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.arrays import Array
 from nashmesh.settings import Table
@@ -48,7 +48,33 @@ def clamped(value: float, most: float, scale: float) -> float:
     return min(max(value, 0.0), most) if -margin <= value <= most + margin else value
 
 
+class Need(NamedTuple):
+    """The energy that a device, such as a car, must get in a stay."""
+
+    energy: float
+    charged: float
+    mode: str
+    to_target: float | None
+    """The energy between its last known state of charge and its target, if it has both."""
+    goal: tuple[float, float | None]
+    """Its target and its capacity."""
+
+    @property
+    def remaining(self) -> float:
+        return max(self.energy - self.charged, 0.0)
+
+
+class HomeTerms(NamedTuple):
+    """What a device, such as a meter, says of its home's net power in the first period."""
+
+    max_import: float
+    import_fee: float
+
+
 class DeviceModel(Table):
+    stay_keys: ClassVar[tuple[str, ...]] = ()
+    """Its keys for the beginning and the end of a stay, if it is only there during stays."""
+
     type: str | None = None
     markets: Weights | None = None
 
@@ -72,6 +98,31 @@ class DeviceModel(Table):
     def flows(self, horizon: Horizon) -> Sequence[Flow]:
         """By default its power cannot be turned down, and it pauses with set-points of 0."""
         return [Flow(DRAWN)]
+
+    def stay_under_way(self, horizon: Horizon) -> Stay | None:
+        """Its stay in the horizon's first period."""
+        return None
+
+    def usual_length(self, horizon: Horizon) -> float:
+        """Of a stay, in periods."""
+        return horizon.periods
+
+    def need(self) -> Need | None:
+        return None
+
+    def home_terms(self) -> HomeTerms | None:
+        return None
+
+    def own_keys(self) -> Mapping[str, Any] | None:
+        """If no table checks its keys: those that it has. Inputs may give them only numbers."""
+        return None
+
+    def live_warning(self, usual: Mapping[str, float], shown: Collection[str]) -> str | None:
+        """The rest of a sentence that begins with its name.
+
+        `usual` are its player's markets, and `shown` its variables in a plan.
+        """
+        return None
 
     def fixed_load(self) -> float:
         """What it draws in the first period whatever it is told."""

@@ -17,13 +17,13 @@ each hour of waiting, and that cost rises faster in the last hours of a stay.
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from nashmesh.devices.base import DeviceState, clamped
+from nashmesh.devices.base import DeviceState, Need, clamped, phases
 from nashmesh.devices.flows import Flow, Urgency, first
 from nashmesh.devices.horizon import Amount, Horizon, Moment
 from nashmesh.devices.program import ProgramBuilder
@@ -77,7 +77,7 @@ class Wiring(Table):
         return self.phases * self.volts / 1000
 
 
-class _Need(NamedTuple):
+class _StayToFill(NamedTuple):
     """The part of a stay that lies in the horizon, and the energy to be charged in it."""
 
     stay: Stay
@@ -222,6 +222,20 @@ class Car(Visitor, Wiring):
         urgency = Urgency.CAR_THAT_CAN_WAIT
         return [Flow("charge", urgency, least=self.min_power, most=most, may_decline=True)]
 
+    def need(self) -> Need:
+        to_target = None
+        if self.soc is not None and self.capacity is not None:
+            to_target = energy_between(self.soc, self.target, self.capacity)
+        return Need(self.energy, self.charged, self.mode, to_target, (self.target, self.capacity))
+
+    def live_warning(self, usual: Mapping[str, float], shown: Collection[str]) -> str | None:
+        if self.phases > 1 or not phases(self.markets or usual):
+            return None
+        return (
+            "charges on one phase, but is spread over three markets: "
+            "give it `markets` with the phase that it is on"
+        )
+
     def rated_power(self) -> float:
         return float(np.max(self.power))
 
@@ -252,7 +266,7 @@ class Car(Visitor, Wiring):
     def unmanaged(self, state: DeviceState, net: float) -> dict[str, float]:
         return {"charge": first(self.power)} if state.get("energy") else {}
 
-    def _delay_costs(self, program: ProgramBuilder, need: _Need, is_now: bool) -> Array:
+    def _delay_costs(self, program: ProgramBuilder, need: _StayToFill, is_now: bool) -> Array:
         """For a unit of energy in each period of a stay."""
         rate = self.delay_cost
         if rate is None:
@@ -291,7 +305,7 @@ class Car(Visitor, Wiring):
             power[power < self.min_power] = 0.0
         return power
 
-    def _needs(self, horizon: Horizon, power: Array) -> Iterator[_Need]:
+    def _needs(self, horizon: Horizon, power: Array) -> Iterator[_StayToFill]:
         periods = horizon.periods
         for stay in self.visits(horizon):
             begins, ends = stay.begins, stay.ends
@@ -309,7 +323,7 @@ class Car(Visitor, Wiring):
                     beyond = power[: ends - periods]
                     beyond = beyond * _parts(stay, periods + np.arange(len(beyond)))
                     later = beyond.sum() * horizon.hours
-                yield _Need(stay, inside, parts, max(need - later, 0.0), need)
+                yield _StayToFill(stay, inside, parts, max(need - later, 0.0), need)
 
 
 def _parts(stay: Stay, periods: Indices) -> Numbers:

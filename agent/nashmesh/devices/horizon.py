@@ -1,5 +1,6 @@
 """The periods that a plan covers, and the types of keys whose values depend on them."""
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from nashmesh.errors import InputError
 from nashmesh.game.linear import Numbers
 from nashmesh.game.uncertainty import Uncertain
 
+_ROUNDING = 1e-9
 _YEAR_3000 = 32_503_680_000.0
 
 
@@ -45,6 +47,35 @@ class ClockTime(NamedTuple):
 class ExactPeriod(float):
     """A number of periods that a node has worked out from a time. Unlike a file's, it may have a
     fraction."""
+
+
+class Stay(NamedTuple):
+    """In periods from the horizon's first. It may reach outside the horizon."""
+
+    arrives: float
+    leaves: float
+
+    @property
+    def begins(self) -> int:
+        """The first period that it touches."""
+        return math.floor(self.arrives)
+
+    @property
+    def ends(self) -> int:
+        """The period after the last that it touches."""
+        return math.ceil(self.leaves) if self.leaves > self.arrives else math.floor(self.leaves)
+
+    def whole_periods(self) -> "Stay":
+        """Those that lie wholly inside. There are none if it is shorter than a period."""
+        first, last = math.ceil(self.arrives - _ROUNDING), math.floor(self.leaves + _ROUNDING)
+        return Stay(first, max(first, last) if self.leaves >= self.arrives else last)
+
+    def without_slivers(self, least: float) -> "Stay":
+        """Without any part of a period that is less than `least`. Whole ends become integers."""
+        up, down = math.ceil(self.arrives - _ROUNDING), math.floor(self.leaves + _ROUNDING)
+        first = self.arrives if up - self.arrives >= least else up
+        last = self.leaves if self.leaves - down >= least else down
+        return Stay(first, last) if last - first >= least else self.whole_periods()
 
 
 @dataclass(frozen=True)

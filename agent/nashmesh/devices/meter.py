@@ -12,8 +12,8 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from nashmesh.devices.base import DeviceModel
-from nashmesh.devices.flows import Flow
+from nashmesh.devices.base import DeviceModel, HomeTerms
+from nashmesh.devices.flows import Flow, first
 from nashmesh.devices.horizon import Amount, Horizon, Profile
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.errors import InputError
@@ -61,6 +61,9 @@ class Meter(DeviceModel):
 
     def flows(self, horizon: Horizon) -> Sequence[Flow]:
         return ()
+
+    def home_terms(self) -> HomeTerms:
+        return HomeTerms(first(self.max_import), first(self.import_fee))
 
     def takes_setpoint(self, variable: str) -> bool:
         return False

@@ -1,7 +1,7 @@
 """A device that the user writes in cvxpy, compiled to the same matrices as the others."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,6 +66,14 @@ class Own(DeviceModel):
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
         return {key: done[NEXT + key] for key in self.keys if NEXT + key in done}
+
+    def own_keys(self) -> Mapping[str, Any]:
+        return self.keys
+
+    def live_warning(self, usual: Mapping[str, float], shown: Collection[str]) -> str | None:
+        if any(variable.startswith(NEXT) for variable in shown):
+            return None
+        return "has no `state`, so each slot starts from its file's values"
 
     def takes_setpoint(self, variable: str) -> bool:
         return variable != DRAWN and not variable.startswith(NEXT)

@@ -12,12 +12,13 @@ A car uses the part of a period in which it is there, and an appliance only whol
 import math
 from collections.abc import Iterator
 from datetime import timedelta
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, ClassVar
 
 from pydantic import BeforeValidator
 
 from nashmesh.devices.base import DeviceModel
 from nashmesh.devices.horizon import ClockTime, Horizon
+from nashmesh.devices.horizon import Stay as Stay
 
 _ROUNDING = 1e-9
 _LEAST_PART, _LEAST_LIVE_PART = 1e-5, 0.02
@@ -35,40 +36,9 @@ def _weekdays(written: object) -> frozenset[int]:
     raise ValueError(f'must be "daily", or a list such as ["mon", "tue"], not {written!r:.40}')
 
 
-class Stay(NamedTuple):
-    """In periods from the horizon's first. It may reach outside the horizon."""
-
-    arrives: float
-    leaves: float
-
-    @property
-    def begins(self) -> int:
-        """The first period that it touches."""
-        return math.floor(self.arrives)
-
-    @property
-    def ends(self) -> int:
-        """The period after the last that it touches."""
-        return math.ceil(self.leaves) if self.leaves > self.arrives else math.floor(self.leaves)
-
-    def whole_periods(self) -> "Stay":
-        """Those that lie wholly inside. There are none if it is shorter than a period."""
-        first, last = math.ceil(self.arrives - _ROUNDING), math.floor(self.leaves + _ROUNDING)
-        return Stay(first, max(first, last) if self.leaves >= self.arrives else last)
-
-    def without_slivers(self, least: float) -> "Stay":
-        """Without any part of a period that is less than `least`. Whole ends become integers."""
-        up, down = math.ceil(self.arrives - _ROUNDING), math.floor(self.leaves + _ROUNDING)
-        first = self.arrives if up - self.arrives >= least else up
-        last = self.leaves if self.leaves - down >= least else down
-        return Stay(first, last) if last - first >= least else self.whole_periods()
-
-
 class Visitor(DeviceModel):
     """A device that is only there during its stays."""
 
-    stay_keys: ClassVar[tuple[str, str]]
-    """Its keys for the beginning and the end of a stay."""
     wrong_order: ClassVar[str]
     """The error for a stay that `ends` before it `begins`."""
 
@@ -100,8 +70,11 @@ class Visitor(DeviceModel):
         return any(one.begins <= 0 and one.ends > 1 for one in self.visits(horizon))
 
     def stay_under_way(self, horizon: Horizon) -> Stay | None:
-        """Its stay in the horizon's first period."""
         return next((one for one in self.visits(horizon) if one.begins <= 0 < one.ends), None)
+
+    def usual_length(self, horizon: Horizon) -> float:
+        arrives, leaves = self.first_stay(horizon)
+        return leaves - arrives
 
     def first_stay(self, horizon: Horizon) -> Stay:
         """As it is written, and counted from the game's period 0."""

@@ -219,7 +219,8 @@ def _buckets(temperatures: Array, outlook: Array, step: float, most: int) -> Ind
         within = np.minimum(np.maximum(place, 0.0), count)
         beyond = (place - within) * (span / count / step)  # in steps
         place = within + _WIDENING * np.arcsinh(beyond / _WIDENING)
-    return (place - place.min()).astype(np.intp)
+    buckets: Indices = (place - place.min()).astype(np.intp)
+    return buckets
 
 
 def _lowest_of_each(keys: Indices, scores: Array) -> Indices:

@@ -36,7 +36,7 @@ def expected_stays(
             times = (_times(slot, one, table) for one in car.visits(window))
             ahead = ((begins, ends) for begins, ends in times if ends > max(begins, now))
             to_the_end = _times(slot, Stay(0, max(window.periods, 2)), table)
-            stays[name] = ExpectedStay(max(car.energy - car.charged, 0.0), *next(ahead, to_the_end))
+            stays[name] = ExpectedStay(car.need().remaining, *next(ahead, to_the_end))
     return stays
 
 

@@ -14,9 +14,6 @@ from nashmesh.config.kinds.base import PlayerFile
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
 from nashmesh.config.window import data_in
-from nashmesh.devices.base import phases
-from nashmesh.devices.ev import Car
-from nashmesh.devices.own import NEXT, Own
 from nashmesh.errors import InputError, NashmeshError
 from nashmesh.game.accounts import Accounts
 from nashmesh.game.arrays import Array
@@ -33,7 +30,8 @@ from nashmesh.live.io.journal import Journal
 from nashmesh.live.ledger.registers import REGISTERS
 from nashmesh.live.model import first_period, inputs
 from nashmesh.live.model.inputs import Values
-from nashmesh.live.model.knowledge import Knowledge, Taken
+from nashmesh.live.model.intake import Intake, Taken
+from nashmesh.live.model.knowledge import Knowledge
 from nashmesh.live.model.market_data import MarketData, digests
 from nashmesh.live.model.news import MarketNews
 from nashmesh.live.model.running import Starts
@@ -152,22 +150,10 @@ class Home:
                 return []
             raise
         assert accounts is not None
-        devices = self._file.player.equipment(window)
         return [
-            *(
-                f"{name} has no `state`, so each slot starts from its file's values"
-                for name, device in devices.items()
-                if isinstance(device, Own)
-                and not any(key.startswith(NEXT) for key in accounts.schedules.get(name, ()))
-            ),
-            *(
-                f"{name} charges on one phase, but is spread over three markets: "
-                "give it `markets` with the phase that it is on"
-                for name, device in devices.items()
-                if isinstance(device, Car)
-                and device.phases == 1
-                and phases(device.markets or self._usual)
-            ),
+            f"{name} {warning}"
+            for name, device in self._file.player.equipment(window).items()
+            if (warning := device.live_warning(self._usual, accounts.schedules.get(name, {})))
         ]
 
     def reread(self, sources: Sources, slot: int) -> None:
@@ -217,7 +203,7 @@ class Home:
 
     def take(self, values: Values, now: float, plans: Mapping[int, Plan] | None = None) -> Taken:
         """All or nothing; raises InputError. `plans` are those that the devices are following."""
-        taken = self.knowledge.take(values, now, plans)
+        taken = Intake(self.knowledge, now, plans or {}).take(values)
         for name, keys in taken.values.items():
             if keys.keys() & {"energy", "charged", "stored", "temperature"}:
                 self.observations.forget(name)
@@ -293,7 +279,7 @@ class Home:
         trader = knowledge.trader(file, slot, self.observations.uptakes)
         _, devices = knowledge.devices(slot, knowledge.known.values)
         for name, device in devices.items():
-            if isinstance(device, Car) and not device.stay_under_way(window):
+            if device.need() and not device.stay_under_way(window):
                 self.observations.forget(name)  # what it missed in one stay is not owed in the next
         if trader.accounts and (last := plans.get(slot - 1)):
             trader = replace(trader, accounts=replace(trader.accounts, last_plan=last.devices))

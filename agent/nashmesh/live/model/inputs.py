@@ -45,6 +45,14 @@ class ImplausibleError(InputError):
     """A power that is far beyond anything in the player's file."""
 
 
+def merged(old: Values, new: Values) -> Values:
+    return {name: keys for name in old | new if (keys := old.get(name, {}) | new.get(name, {}))}
+
+
+def without(keys: Mapping[str, Any], unwanted: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if key not in unwanted}
+
+
 def whole(payload: bytes, retained: bool, now: float, timetable: Timetable) -> tuple[Values, bool]:
     """JSON with a table for each device, and perhaps the `time` at which it was sent.
 
@@ -133,7 +141,7 @@ def completed_stay(
 
 
 def with_dates(
-    device: str, said: Mapping[str, Any], keys: tuple[str, str], now: float, table: Timetable
+    device: str, said: Mapping[str, Any], keys: tuple[str, ...], now: float, table: Timetable
 ) -> dict[str, Any]:
     """With a date for each end of a stay that is a time of day. `keys` name the two ends.
 

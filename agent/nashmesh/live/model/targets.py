@@ -4,11 +4,9 @@ import math
 from collections.abc import Mapping
 
 from nashmesh.config.window import Window
-from nashmesh.devices.base import DeviceModel
-from nashmesh.devices.ev import Car
-from nashmesh.devices.flows import Flow, Urgency, first
-from nashmesh.devices.meter import Meter
-from nashmesh.devices.stays import Stay
+from nashmesh.devices.base import DeviceModel, Need
+from nashmesh.devices.flows import Flow, Urgency
+from nashmesh.devices.horizon import Stay
 from nashmesh.live.control.dispatch import HOME, Control, Powers, Target, Variable, drawn
 from nashmesh.live.model.knowledge import CarNews
 from nashmesh.live.timetable import Timetable
@@ -97,13 +95,14 @@ class TargetBuilder:
                 one = self._control(name, device, flow, planned.get((name, flow.variable), 0.0))
                 if plan and name in plan.stays and not self._is_between(slot, *plan.presence(name)):
                     one = one._replace(planned=0.0)
-                if isinstance(device, Car):
-                    one = self._car(one, flow.most, device, slot, plan, window)
+                if need := device.need():
+                    stay = device.stay_under_way(window)
+                    one = self._car(one, flow.most, need, stay, slot, plan)
                 controls.append(one)
         if self._starts:
             controls = self._with_runs_held(controls, slot)
         setpoints = {one.variable: 0.0 for one in controls} | planned
-        meter = next((one for one in devices.values() if isinstance(one, Meter)), None)
+        terms = next(filter(None, (one.home_terms() for one in devices.values())), None)
         target = Target(
             group=plan.group_key if plan else None,
             group_size=plan.group if plan else 1,
@@ -116,12 +115,12 @@ class TargetBuilder:
             controls=sorted(controls, key=lambda one: -one.urgency),
             load=forecast_load(devices, self._usual),
             weights={**self._usual, HOME: 1.0},
-            max_import=first(meter.max_import) if meter else math.inf,
+            max_import=terms.max_import if terms else math.inf,
             firm={name: loans[0] for name, loans in plan.loans.items()} if plan else {},
             supplied=plan.supplied if plan else {},
             until=self._until,
         )
-        if plan and meter and first(meter.import_fee) > 0:
+        if plan and terms and terms.import_fee > 0:
             return target._replace(net=_planned_net(plan, target, planned))
         return target
 
@@ -177,12 +176,18 @@ class TargetBuilder:
         ]
 
     def _car(
-        self, control: Control, most: float, car: Car, slot: int, plan: Plan | None, window: Window
+        self,
+        control: Control,
+        most: float,
+        need: Need,
+        stay: Stay | None,
+        slot: int,
+        plan: Plan | None,
     ) -> Control:
-        news, is_now = self._cars.get(control.variable[0]), car.mode == "now"
-        if car.mode == "off":
+        news, is_now = self._cars.get(control.variable[0]), need.mode == "now"
+        hours = self._table.clock.hours
+        if need.mode == "off":
             return control._replace(planned=0.0)
-        stay = car.stay_under_way(window)
         if news and stay and news.is_of_a_stay_before((slot + stay.arrives) * self._table.seconds):
             news = None
         if news and slot < news.first_plan:
@@ -196,12 +201,12 @@ class TargetBuilder:
             return control
         if is_now:
             part = plan.part(control.variable[0]) if plan else 1.0
-            extra = car.energy - car.charged - control.planned * window.hours * part
+            extra = need.energy - need.charged - control.planned * hours * part
             urgency = Urgency.CAR_THAT_CANNOT_WAIT
             return control._replace(urgency=urgency, most=most, extra_energy=extra)
         if stay.leaves < _LAST_SLOTS + 1:
             control = control._replace(most=most, extra_energy=-most * self._table.heartbeat_hours)
-        needed = max(car.energy - car.charged, 0.0) / (most * window.hours)
+        needed = need.remaining / (most * hours)
         slack = stay.leaves - max(stay.arrives, 0) - needed
         kind = Urgency.CAR_THAT_CAN_WAIT if slack > _LAST_SLOTS else Urgency.CAR_THAT_CANNOT_WAIT
         return control._replace(urgency=kind + 1 / (2 + max(slack, 0.0)))
