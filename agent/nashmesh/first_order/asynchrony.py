@@ -1,8 +1,8 @@
 """The literature's model of asynchrony: sleeping agents, old values and missing edges.
 
-It is part of the algorithm's problem, and changes the iterates. Rounds stay synchronous on the
-wire, and each receiver sets aside what the model says that it has not heard yet. All is drawn from
-the seed, so both ends of an edge draw the same.
+The model is part of the algorithm's problem, and changes the iterates. Rounds stay synchronous on
+the wire, and each receiver sets aside what the model says that it has not heard yet. All chances
+are drawn from the seed, so both ends of an edge draw the same.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _BLOCK = 64  # iterations that are drawn at once
 
 
 def shortening(settings: Settings) -> float:
-    """What the step on the gradient is divided by. It grows with the age of what is heard."""
+    """The divisor of the step on the gradient, which grows with the age of the values heard."""
     outage = settings.link_failure / (1 - settings.link_failure)
     return 1 + (settings.max_delay / 2 + outage) * settings.awake
 
@@ -30,14 +30,14 @@ class Backlog(NamedTuple):
     """What has arrived in one of an iteration's exchanges. Tuples have an entry for each link."""
 
     recent: tuple[tuple[bytes, ...], ...]
-    """In the last few iterations, the newest first."""
+    """The payloads of the last few iterations, the newest first."""
     heard: tuple[bytes, ...]
     ages: tuple[int, ...]
-    """Of `heard`, in iterations."""
+    """The age of each value in `heard`, in iterations."""
 
 
 class Asynchrony:
-    """Its memory is `backlogs`, which a checkpoint keeps."""
+    """Decides what an agent hears. Its only state is `backlogs`, which a checkpoint keeps."""
 
     def __init__(self, player: Player, settings: Settings) -> None:
         self._settings, seed = settings, settings.seed
@@ -62,7 +62,10 @@ class Asynchrony:
     def heard(
         self, exchange: str, links: Sequence[int], arrived: Sequence[bytes], *, hold: bool
     ) -> tuple[bytes, ...]:
-        """Never older than what was heard before. With `hold`, a missing edge repeats that."""
+        """The payloads that the agent hears, which are never older than those it heard before.
+
+        With `hold`, a missing edge repeats its last payload.
+        """
         now = tuple(arrived)
         last = self.backlogs.get(exchange) or Backlog((), now, (0,) * len(now))
         recent = (now, *last.recent[: self._settings.max_delay])
@@ -81,11 +84,11 @@ class Asynchrony:
 
 
 class EdgeFlows:
-    """Under asynchrony, the flows of `spprg-edge`, of which each end keeps its own idea w.
+    """The flows of `spprg-edge` under asynchrony. Each end of an edge keeps its own estimate w.
 
     With stale values the two ends would change a flow by different amounts, and the flows would no
-    longer add up to zero. So each sends λ + w / 2ν in place of λ, and both use ν times the
-    difference, which is the mean of their ideas plus ν(λᵢ − λⱼ). docs/mathematics.md has more.
+    longer add up to zero. So each end sends λ + w / 2ν in place of λ. Both use ν times the
+    difference, which is the mean of their estimates plus ν(λᵢ − λⱼ). docs/mathematics.md has more.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -97,7 +100,7 @@ class EdgeFlows:
         return self._offsets
 
     def heard(self, others: Array, differences: Array, y: Array, nu: Array) -> Heard:
-        """With the Laplacian for which the update's y + 2ν Lλ is the net flow in use."""
+        """What was heard, with a Laplacian that makes y + 2ν Lλ the net flow in use."""
         self._in_use = nu[self._slots] * (differences + self._offsets)
         return Heard(others, [(np.bincount(self._slots, self._in_use, len(y)) - y) / (2 * nu)])
 

@@ -21,7 +21,10 @@ _FAR_BETTER, _TESTS_PER_WINDOW = 0.02, 32
 
 
 def begin_if_slow(state: FirstOrderProgress) -> None:
-    """Call after each verdict. With samples the mean always looks better, so those are left."""
+    """Start averaging if an exact run is slow. Call this after each verdict.
+
+    Runs with samples are left alone, since their mean always looks better.
+    """
     iteration, measured = state.verdicts[-1]
     if state.restarts != "when slow" or state.costless or iteration < _SLOW_AFTER:
         return
@@ -39,7 +42,7 @@ def is_on(state: FirstOrderProgress) -> bool:
 
 
 def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
-    """Call before each iteration. True if it has moved the iterate."""
+    """Call before each iteration. Returns whether the iterate was moved to the mean."""
     now, k, window = state.now, state.iteration, state.window
     if window is None:
         state.window = AveragingWindow(now, Iterate(*map(np.zeros_like, now)), 0, k + _FEWEST)
@@ -74,7 +77,7 @@ def average(state: FirstOrderProgress, local: LocalSet) -> Rounds[bool]:
 
 
 def _distance(state: FirstOrderProgress, other: Iterate) -> float:
-    """From the present iterate, in the metric of the steps."""
+    """The distance from the present iterate, in the metric of the steps."""
     steps, now = state.tuning.steps, state.now
     metric: Array = steps.metric if steps.metric.ndim == 1 else steps.metric.diagonal()
     moves = (now.x - other.x) * np.sqrt(metric), (now.lam - other.lam) / np.sqrt(steps.sigma)

@@ -22,7 +22,7 @@ class BacktrackingState(NamedTuple):
     evaluated: tuple[Array, Array] | None = None
     """The x of the last gradient, and the probe's value at it and `others`."""
     reached: tuple[Array, Array] | None = None
-    """The same for the x at which the last step ended."""
+    """The x at which the last step ended, and the probe's value there."""
 
 
 class Backtracking:
@@ -52,7 +52,7 @@ class Backtracking:
         self._first_step = -1, self._scale, self._scale
 
     def unshortened_move(self) -> Array:
-        """How far the first step of the last iteration would have gone at its full length."""
+        """How far the last iteration's first step would have gone at its full length."""
         _, x, gradient = self._first_step
         return self._descent(x, gradient) - x
 
@@ -66,7 +66,7 @@ class Backtracking:
         at = self._oracle.x  # differs from x in the second step of a two-step method
         evaluated = at, here if (at == x).all() else self._oracle.probe(at, others)
         factor, steepness = self.backtracking.factor, self._steepness(*evaluated, others)
-        if factor * steepness > self._limit:  # go well below it: at it, iterates can cycle
+        if factor * steepness > self._limit:  # go well below the limit, where iterates can cycle
             factor = self._limit / steepness / 2
         problem = UserCodeError(
             f"the gradient jumps, so no step is short enough: {kinks.IN_A_COST}"

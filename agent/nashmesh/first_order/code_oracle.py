@@ -52,12 +52,12 @@ class CodeOracle(Oracle):
         return self._last_probe[1]  # backtracking asks again for an exact gradient's
 
     def jump_size_at(self, x: Array, others: Array) -> Array:
-        """As `jump_size`, which comes from the last batch, but at a point of our choice."""
+        """The `jump_size` at a given point, in place of the point of the last batch."""
         sizes = list(map(len, self._fixed_chunks()))
         return self._jump_size(_moments(self.probe_chunks(x, others), sizes)[1])
 
     def probe_chunks(self, x: Array, others: Array) -> Array:
-        """`probe` in parts, a row for each, whose scatter shows its error."""
+        """The `probe` of each chunk of the batch. The scatter of these rows shows its error."""
         if not self.sampled:
             return self.probe(x, others)[None, :]
         return np.array([self._call(x, others, xi) for xi in self._fixed_chunks()])
@@ -117,7 +117,7 @@ class CodeOracle(Oracle):
 
 
 class PoolingCodeOracle(CodeOracle):
-    """Earlier batches count too: each new one carries their estimate over to the new point."""
+    """Pools earlier batches too: each new batch carries their estimate over to the new point."""
 
     def _estimate(self, x: Array, others: Array, sizes: list[int]) -> Array:
         old, count = self.statistics, sum(sizes)
@@ -143,7 +143,7 @@ class PoolingCodeOracle(CodeOracle):
 
 
 def _moments(means: Array, sizes: Sequence[int]) -> tuple[Array, Array]:
-    """From the means of a batch's chunks: its own mean, and the variance of one sample."""
+    """The batch's mean and the variance of one sample, from the means of its chunks."""
     weights = np.array(sizes, dtype=float)[:, None]
     mean = means[0] + (weights * (means - means[0])).sum(axis=0) / sum(sizes)
     return mean, (weights * (means - mean) ** 2).sum(axis=0) / max(len(sizes) - 1, 1)

@@ -71,7 +71,7 @@ def begin(
 
 
 def model(player: Player, settings: Settings, state: FirstOrderProgress) -> tuple[Player, Settings]:
-    """The noise-free game. If it needs over twice the run's iterations, the run was too short."""
+    """The noise-free game. If that takes over twice the run's iterations, the run goes on."""
     assert state.confirmation is not None
     slopes = state.confirmation.slopes or player.cost.slopes
     assert slopes is not None

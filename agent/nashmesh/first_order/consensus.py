@@ -14,7 +14,7 @@ Operation = Literal["largest of all", "largest among holders", "random walk"]
 
 
 class Collective(Round):
-    """Stands for the rounds of one of the next three functions, which a batch does at once."""
+    """Stands for all rounds of one of the next three functions, which a batch does at once."""
 
     operation: Operation
     values: Array
@@ -66,7 +66,7 @@ def combine(layout: Layout, values: Array, join: Callable[[Array, Array], Array]
 
 
 def mean_over_holders(layout: Layout, values: Array) -> Rounds[Array]:
-    """For each constraint, by a sum up the tree of shortest paths to its first holder."""
+    """Average over each constraint's holders, along the shortest paths to its first holder."""
     edges, held = layout.edges, len(values)
     # The key is the root's rank and then the distance to it, and the least key wins.
     key, parent = np.full(held, layout.rank * (layout.widest + 1.0)), np.full(held, -1)

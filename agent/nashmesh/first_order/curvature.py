@@ -18,7 +18,7 @@ class Slopes:
     own: Array
     others: Array
     lipschitz: float = 0.0
-    """A bound that the user gave. It replaces `own` and `others`, which are then zero."""
+    """A Lipschitz bound that the user gave. It replaces `own` and `others`, which are then zero."""
 
     def linear_stiffness(self, player: Player) -> Array:
         """A stiffness for variables whose cost is nearly linear: its slope over its width."""
@@ -32,7 +32,7 @@ class Curvature:
     bound: Array
     """This player's block of R, built on its own Hessian."""
     diagonal_bound: Array
-    """A diagonal R that does the same, more loosely."""
+    """A diagonal R for which the same inequality holds, more loosely."""
     stiffness: Array
     """`diagonal_bound` plus `linear_stiffness`: the price change for a move of one unit."""
     own: Array

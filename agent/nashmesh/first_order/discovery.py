@@ -166,11 +166,11 @@ def _own_facts(
 
 
 def _flood_names(known: Mapping[str, _NamesHeard], topics: Sequence[Sequence[str]]) -> Rounds[int]:
-    """Pass on new names, each topic over its own links, until none is new. Gives the diameter.
+    """Pass on new names, each topic over its own links, until none is new. Returns the diameter.
 
-    Each message also has the last round in which anybody is known to have heard a new name. When
-    that is under half the present round, later news would have reached us, and everybody else
-    sees the same in the same round.
+    Each message also has the last round in which anybody is known to have heard a new name. Once
+    that is under half the present round, any later name would have reached us. Every other agent
+    comes to the same conclusion in the same round.
     """
     news = {topic: sorted(so_far.names) for topic, so_far in known.items()}
     rounds = last_news = diameter = 0

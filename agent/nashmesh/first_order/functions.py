@@ -18,7 +18,7 @@ _TEST_POINTS = 48
 
 
 def shown(layout: Layout, own: Array) -> Rounds[Array]:
-    """Shows rows of own numbers to those who read x. Returns the same rows for `others`."""
+    """Send rows of numbers to the players who read x, and return their rows for `others`."""
     heard = yield from swap(
         [own[:, edge.gives] for edge in layout.edges],
         [len(own) * edge.takes for edge in layout.edges],
@@ -28,7 +28,7 @@ def shown(layout: Layout, own: Array) -> Rounds[Array]:
 
 def with_all_values(player: Player, layout: Layout, x: Array) -> Rounds[Layout]:
     """Gives each value of a function its own multiplier, once the function is found convex."""
-    # Each player draws other points, or all would move alike.
+    # Each player draws different points, or all would move alike.
     points = scattered(player.local.lower, player.local.upper, x, _TEST_POINTS, layout.rank)
     own = np.vstack([x, points])
     others, places = (yield from shown(layout, own)), layout.places(player)
@@ -82,7 +82,7 @@ def _repeated(layout: Layout, counts: Indices) -> Layout:
 def linearise(
     player: Player, layout: Layout, remainder: Remainder | None, x: Array, others: Array
 ) -> Rounds[None]:
-    """Draws new tangents. Those who keep the same function of several tell each other theirs."""
+    """Draw new tangents. Players who share a function tell each other their tangents."""
     A = remainder.rows(x, others) if remainder else np.zeros((len(layout.held), len(x)))
     common = [np.zeros(len(A), dtype=bool) for _ in layout.edges]
     for term in remainder.terms if remainder else ():

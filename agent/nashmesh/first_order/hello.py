@@ -24,7 +24,7 @@ WITH_FUNCTIONS = "0.3.0"
 class FirstOrderHello(CommonHello):
     size: int = Field(ge=1, le=10**6)
     weight: float | None
-    """Of the edge, if it is in the dual graph."""
+    """The weight of the edge, if the edge is in the dual graph."""
     constraints: dict[str, tuple[Sense, float]]
     reads: list[str] | None
     """The receiver's variables that enter the sender's cost; None for all of them."""
@@ -33,7 +33,7 @@ class FirstOrderHello(CommonHello):
     offers: list[str]
     streams: dict[str, str] = Field(default_factory=dict)
     terms: dict[str, str] = Field(default_factory=dict)
-    """For each constraint that is not plain: its players, and whom it binds."""
+    """For each curved or one-sided constraint, its players and whom it binds."""
 
     @classmethod
     def to(cls, neighbour: str, player: Player, settings: Settings) -> "FirstOrderHello":

@@ -18,11 +18,11 @@ from nashmesh.solver.exchange import ABSENT
 
 _FAR = 1e6  # a missing bound is put this many times the variable's size away
 _CUTS = 1.0, 0.5, 0.1, 1e-2, 1e-4, 1e-7, 0.0
-"""Each gives a d without the multipliers that grow by less than this share of the fastest."""
+"""Each cut gives a d without the multipliers that grow by less than this share of the fastest."""
 
 
 def feasibility_test_due(state: FirstOrderProgress, tolerance: float) -> bool:
-    """Each time the iterations double, if the residual stalls while the iterates keep moving."""
+    """A test is due each time the iterations double, if the residual stalls while iterates move."""
     iteration, measured = state.verdicts[-1]
     if not state.layout.constraints or iteration < 2 * state.last_feasibility_test:
         return False
@@ -42,7 +42,7 @@ def conflict(
     share: Array | None = None,
     usable: Mask | bool = True,
 ) -> Rounds[tuple[str, ...] | None]:
-    """Those of the player's constraints that are in the shortest proof found, if there is one.
+    """The player's constraints that are in the shortest proof found, if there is a proof.
 
     With curved constraints, `A` and `share` are their tangents, of which only some are `usable`.
     """
@@ -71,7 +71,7 @@ def conflict(
 
 
 def _directions(state: FirstOrderProgress) -> Rounds[list[Array]]:
-    """The same d for everybody, from few constraints to all."""
+    """The directions d to try, from few constraints to all. Every agent gets the same ones."""
     layout, window = state.layout, later_half(state.history)
     own = window[-1].lam - window[len(window) // 2 - 1].lam
     if layout.leak is not None:  # a total limits nobody

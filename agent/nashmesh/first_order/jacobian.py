@@ -39,7 +39,7 @@ def differences(function: Function, at: Array, steps: Array) -> Array:
 
 
 def probe_point(player: Player, x: Array) -> Array:
-    """Three rows for those who differentiate by x: x itself, a tiny step and a wide one."""
+    """Three rows for the players who differentiate by x: x itself, a tiny step and a wide one."""
     return np.array([x, probe_steps(player, x), probe_steps(player, x, _WIDE)])
 
 

@@ -52,7 +52,7 @@ def measure(stepper: Stepper, state: FirstOrderProgress) -> None:
 
 
 def _residual(stepper: Stepper, state: FirstOrderProgress, scale: CommonScale) -> float:
-    """A much shortened step can vanish in rounding. Then the step at full length counts too."""
+    """The residual, also at the full step, since a much shortened step can vanish in rounding."""
     factor, trial = state.backtracking.factor, stepper.trial
     residual = float(scale.residual(state.before, trial, stepper.degree, factor))
     if factor >= _MUCH_SHORTENED or not stepper.backtracking or state.format_1_rules:

@@ -16,13 +16,13 @@ class Edge:
     """What crosses the edge to one neighbour."""
 
     gives: Indices
-    """Our variables that it reads."""
+    """Our variables that the neighbour reads."""
     takes: int
-    """How many of its variables we read."""
+    """How many of the neighbour's variables we read."""
     slots: Indices
-    """The constraints, among those we hold, that it holds too."""
+    """The constraints, among those we hold, that the neighbour holds too."""
     weight: float
-    """Zero if no multipliers cross."""
+    """The edge's weight, which is zero if no multipliers cross it."""
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,15 @@ class Layout:
     heaviest: float
     """The largest weight in the dual graph."""
     constraints: int
-    """How many the game has."""
+    """How many constraints the game has."""
     held: tuple[str, ...]
-    """The constraints whose multiplier this agent keeps a copy of; once for each of its values."""
+    """The constraints whose multiplier this agent copies, each repeated for each of its values."""
     held_at: Indices
-    """Their places among all constraints, by name."""
+    """The places of the held constraints among all constraints, in order of name."""
     share: Array
-    """Its share of each one's bound, in the form ≤."""
+    """The agent's share of each held constraint's bound, in the form ≤."""
     equality: Array
-    """1 for each that is an equality, and otherwise 0."""
+    """1 for each held constraint that is an equality, and otherwise 0."""
     spans: Array
     """The diameter of the graph over which each multiplier is agreed."""
     widest: int
@@ -53,7 +53,7 @@ class Layout:
     leak: Array | None = None
     """Under `spprg-tracking`: 1 / (players × slope) for each total, and 0 for each constraint."""
     in_batch: bool = False
-    """Whether a batch answers at once what would take agents many rounds. It is never stored."""
+    """Whether a batch answers at once what would take agents many rounds. This is never stored."""
 
     @property
     def degree(self) -> Array:
@@ -72,7 +72,7 @@ class Layout:
         return slice(first := self.held.index(name), first + self.held.count(name))
 
     def places(self, player: Player) -> dict[str, slice]:
-        """Where the decision of each player whom it reads lies in the vector `others`."""
+        """For each player whom the agent reads, where its decision lies in the vector `others`."""
         ends = accumulate(edge.takes for edge in self.edges)
         return {
             name: slice(end - edge.takes, end)
@@ -82,12 +82,12 @@ class Layout:
 
 
 class Features(NamedTuple):
-    """What any one player's game needs, and all must take part in."""
+    """Features that every agent must take part in if any one player needs them."""
 
     costless: bool
-    """A variable that only the shared constraints give a scale to."""
+    """Whether anybody has a variable that only the shared constraints give a scale to."""
     curved: bool = False
-    """A function in a constraint or a set, or a constraint that binds only some."""
+    """Whether anybody has a curved constraint or set, or a constraint that binds only some."""
     warm: bool = False
     all_current: bool = True
     """False if an agent of an older version takes part."""

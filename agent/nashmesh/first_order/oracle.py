@@ -21,11 +21,11 @@ _LARGEST_SAMPLE = 10**7  # numbers
 
 
 class SampleStatistics(NamedTuple):
-    """The samples so far. Under an affine cost, those before the present block."""
+    """Statistics of the samples so far; under an affine cost, of those before the present block."""
 
     samples: int
     pooled: Array
-    """Their mean."""
+    """The mean of the samples."""
     scatter: Array
     """Σ N (batch mean − overall mean)², which over `freedom` estimates one sample's variance."""
     freedom: float
@@ -38,7 +38,7 @@ class SampleStatistics(NamedTuple):
 
 
 class Oracle(ABC):
-    """Its memory is `statistics`, `samples`, `drawn` and `previous`, which a checkpoint keeps."""
+    """Gives gradients. A checkpoint keeps its `statistics`, `samples`, `drawn` and `previous`."""
 
     def __init__(self, player: Player, settings: Settings) -> None:
         self.statistics = SampleStatistics(0, np.zeros(player.size), np.zeros(player.size), 0.0)
@@ -50,18 +50,18 @@ class Oracle(ABC):
         self.x, self.others = np.zeros(player.size), np.zeros(0)
         """The player's own decision at the last evaluation, and the neighbours'."""
         self.evaluated = False
-        """Whether there has been one in this iteration."""
+        """Whether the gradient has been evaluated in this iteration."""
         self.evaluated_before = False
         self.jump_size = np.zeros(player.size)
         """How far `probe` may change just because a few of its samples jump."""
         self.remainder: Remainder | None = None
-        """Of the player's curved constraints. It is added to each gradient."""
+        """The remainder of the player's curved constraints, which is added to each gradient."""
         self._player, self._settings = player, settings
         self._sample_calls = 0
         self._rng: np.random.Generator | None = None
         self.iteration = 0
         self.calls = 0
-        """In this iteration."""
+        """How many calls there have been in this iteration."""
 
     def begin(self, iteration: int) -> None:
         self.iteration, self.calls, self._sample_calls, self._rng = iteration, 0, 0, None
@@ -147,7 +147,7 @@ class Oracle(ABC):
 
     @abstractmethod
     def standard_error(self) -> Array:
-        """Of the last gradient, estimated from the batches themselves."""
+        """The standard error of the last gradient, estimated from the batches themselves."""
 
 
 class _SampleBlock(NamedTuple):
@@ -159,7 +159,7 @@ class _SampleBlock(NamedTuple):
 
 
 class AffineOracle(Oracle):
-    """For a gradient Qx + C·others + noise. With `pool`, the noise is the mean of all samples."""
+    """The oracle of a gradient Qx + C·others + noise. With `pool`, it uses all samples so far."""
 
     def __init__(self, player: Player, settings: Settings, *, pool: bool, evaluations: int) -> None:
         super().__init__(player, settings)

@@ -16,15 +16,15 @@ from nashmesh.words import quoted, suggestion
 
 
 class _MistakeError(Exception):
-    """Ends the sentence "the algorithm ..."."""
+    """Its message completes the sentence "the algorithm ..."."""
 
 
 class _NotFiniteError(_MistakeError):
-    """A run that diverges fast enough comes to this, too."""
+    """An infinity or NaN, which may be a mistake or a run that diverges very fast."""
 
 
 def supervised(algorithm: Algorithm, me: Agent, now: Iterate, before: Iterate) -> Iteration:
-    """`algorithm.iterate`, on copies, with all that it yields and returns checked."""
+    """Run `algorithm.iterate` on copies, and check all that it yields and returns."""
     arrays: dict[str, Any] = {
         key: value.copy() for key, value in vars(me).items() if isinstance(value, np.ndarray)
     }

@@ -1,4 +1,4 @@
-"""Whose the entries of x and λ are. The stopping rule asks, so that it also serves a batch."""
+"""Which agent owns each entry of x and λ, so that the stopping rule also serves a batch."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,7 @@ class Owners:
     """All entries are one agent's. A batch has a subclass."""
 
     def largest_of_x(self, values: Array) -> PerAgent:
-        """The last axis goes by the entries of x."""
+        """Each agent's largest value, along a last axis that runs over the entries of x."""
         return float(values.max(initial=0.0))
 
     def largest_of_lam(self, values: Array) -> PerAgent:

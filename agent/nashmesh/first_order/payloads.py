@@ -19,7 +19,7 @@ from nashmesh.solver.exchange import WIRE_FLOAT, decode, encode
 
 
 class Sent(NamedTuple):
-    """By the algorithm itself, without the set-up and the stopping rule."""
+    """What the algorithm itself has sent, without the set-up and the stopping rule."""
 
     messages: int = 0
     bytes: int = 0
@@ -33,7 +33,10 @@ def _joined(parts: Sequence[Indices]) -> Indices:
 
 
 class PayloadLayout:
-    """For one shape of exchange. Without x it runs on dual edges only, without measurements."""
+    """The layout of one shape of exchange.
+
+    Without x, only dual edges are used, and no measurements are sent.
+    """
 
     def __init__(self, layout: Layout, say: Say, measured_size: int) -> None:
         held, full = len(layout.held), say.x is not None
@@ -90,7 +93,7 @@ class PayloadLayout:
         return Round.exchange(self.links, [data[cut] for cut in self._cuts], self._read)
 
     def stamped_round(self, say: Say, measured: Array, stamp: bytes) -> Round:
-        """For a user's algorithm. Its result is None if a neighbour is in another exchange."""
+        """A round of a user's algorithm. It gives None if a neighbour is in another exchange."""
         links, payloads, *_ = self.round(say, measured)
 
         def read(got: Sequence[bytes]) -> Array | None:

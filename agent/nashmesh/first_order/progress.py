@@ -35,11 +35,11 @@ class AveragingWindow(NamedTuple):
 
     start: Iterate
     total: Iterate
-    """The sum of their differences from `start`."""
+    """The sum of the iterates' differences from `start`."""
     length: int
     next_test: int
     mean_step: float = 1e300
-    """At the last test."""
+    """The length of the mean step at the last test."""
 
 
 @dataclass
@@ -73,7 +73,7 @@ class FirstOrderProgress:
     memory: dict[str, Array] = field(default_factory=dict)
     """What a user's algorithm keeps between iterations."""
     format_1_rules: bool = False
-    """Whether it began in checkpoint format 1, whose stopping rules it keeps for its replays."""
+    """Whether the run began in checkpoint format 1, and so keeps the old stopping rules."""
     costless: bool = False
     """Whether anybody has a variable that only the shared constraints give a scale to."""
     window: AveragingWindow | None = None
@@ -84,9 +84,9 @@ class FirstOrderProgress:
     """Whether anybody has a function in a constraint, or a constraint that binds only some."""
     tangent: Linearisation | None = None
     kinked: int = 0
-    """It grows with each tuning at which the player stands at a kink, and falls with any other."""
+    """A count that grows with each tuning at a kink, and falls with any other tuning."""
     restarts: Literal["never", "when slow", "testing", "circling"] = "never"
-    """From the mean, in a game without costless variables: see `averaging`."""
+    """The state of restarts from the mean, without costless variables: see `averaging`."""
     drawn: int = 0
     """The samples that a user's algorithm drew itself. They count in `samples` too."""
     sent: Sent = Sent()  # noqa: RUF009, since it is a tuple
@@ -96,7 +96,7 @@ class FirstOrderProgress:
     """The x and `others` of the last gradient that a user's algorithm asked for."""
     backlogs: dict[str, Backlog] = field(default_factory=dict)
     flows: Array | None = None
-    """Under asynchrony, the agent's idea of the flow on each of its edges."""
+    """Under asynchrony, the agent's estimate of the flow on each of its edges."""
 
     @property
     def residual(self) -> float | None:
@@ -219,11 +219,11 @@ FORMAT_1: dict[str, object] = {
     "rehearsal": None,
     "next_rehearsal": 0,
 }
-"""What a checkpoint of that format stands for in the keys that it lacks."""
+"""The values of the keys that a checkpoint of format 1 lacks."""
 
 
 def from_format_3(stored: dict[str, Any]) -> dict[str, Any]:
-    """With the keys that formats 1 to 3 lack. Such a run goes on without restarts from the mean."""
+    """Add the keys that formats 1 to 3 lack. Such a run goes on without restarts from the mean."""
     stored = stored | {"curved": False, "tangent": None, "kinked": 0, "restarts": "never"}
     stored |= {"drawn": 0, "sent": Sent()._asdict(), "sends_arrays": False, "evaluated_at": None}
     stored |= {"backlogs": {}, "flows": None, "layout": stored["layout"] | {"leak": None}}

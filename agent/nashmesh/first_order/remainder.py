@@ -27,7 +27,7 @@ class Linearisation(NamedTuple):
     """The rows of the others who keep the same function, over the vector `others`."""
     x: Array
     others: Array
-    """With `x`, the point of the tangents."""
+    """`x` and `others` are the point at which the tangents were drawn."""
     use: Array
     """The agent's part of each constraint at the last evaluation."""
     previous: tuple[Array, Array] | None = None
@@ -35,14 +35,14 @@ class Linearisation(NamedTuple):
 
 
 class HeldFunction(NamedTuple):
-    """One constraint that is not plain."""
+    """A constraint that is curved, or that binds only some of its players."""
 
     constraint: Constraint
     slots: slice
     """Where its values are among those that the agent holds."""
     kept: bool
     sharers: int
-    """Among how many agents its value is divided."""
+    """How many agents the function's value is divided among."""
 
     @property
     def size(self) -> int:
@@ -98,7 +98,7 @@ class Remainder:
         return one.sign * values
 
     def rows(self, x: Array, others: Array, *, kept_only: bool = True) -> Array:
-        """The slopes of all that the agent holds, in its own variables."""
+        """The slopes of all constraints that the agent holds, in the agent's own variables."""
         A, named = self._plain.copy(), self.named(others)
         for term in self.terms:
             if term.kept or not kept_only:
@@ -108,14 +108,17 @@ class Remainder:
         return A
 
     def parts(self, x: Array, others: Array) -> Array:
-        """The agent's addend to each constraint; of a function of several, an equal part."""
+        """The agent's addend to each constraint. Players who share a function take equal parts."""
         use, named = self._plain @ x, self.named(others)
         for term in self.terms:
             use[term.slots] = self._left_side(term, x, named) / term.sharers
         return use
 
     def value(self, x: Array, others: Array, parts: Array) -> Array:
-        """r. Those who keep a function of several each take their own part of its tangent whole."""
+        """The remainder r.
+
+        Each player of a shared function takes its own part of the tangent whole.
+        """
         A, theirs, around, others_around, *_ = self.tangent
         rest = np.zeros(len(A))
         for term in self.terms:
@@ -141,7 +144,7 @@ class Remainder:
         return np.asarray(curve.slopes(x, self.named(others), prices[None, :])[0])
 
     def begin(self, lam: Array) -> None:
-        """Before each iteration, so that nothing is left that a checkpoint lacks."""
+        """Call before each iteration, to clear all state that a checkpoint does not keep."""
         self.lam = lam
         self.b[:] = self._share - (self.tangent.previous[1] if self.tangent.previous else 0.0)
 

@@ -40,7 +40,7 @@ def body_of(arrays: Named) -> bytes:
 
 
 def arrays_of(body: bytes) -> dict[str, Array]:
-    """Raises ValueError if it is no body."""
+    """Decode a body. Raises ValueError if the bytes are malformed."""
     header, _, data = body.partition(b"\n")
     arrays, offset = {}, 0
     for name, kind, shape in _HEADER.validate_json(header):
@@ -59,9 +59,10 @@ def sent_in(messages: Sequence[Named]) -> Sent:
 
 
 def round_of(messages: Sequence[Named], measured: Array, stamp: bytes) -> Round:
-    """On every link, since the stopping rule's measurements must spread even in silence.
+    """A round on every link, since the stopping rule's measurements must spread even in silence.
 
-    Its result has each neighbour's measurements and body; or None, if that is in another exchange.
+    The round gives each neighbour's measurements and body, or None if a neighbour is in another
+    exchange.
     """
     head = stamp + encode(measured)
 

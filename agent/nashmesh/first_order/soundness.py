@@ -86,7 +86,7 @@ def kink_near(stepper: Stepper, state: FirstOrderProgress) -> UserCodeError | No
 
 
 def _segment_through(stepper: Stepper, state: FirstOrderProgress) -> tuple[Array, Array]:
-    """A short one, in a direction that crosses any kink nearby. It stays off the bounds."""
+    """A short segment within the bounds, in a direction that crosses any kink nearby."""
     player, x = stepper.player, state.now.x
     peak = np.abs([one.x for one in state.history]).max(axis=0)
     reach = np.maximum(

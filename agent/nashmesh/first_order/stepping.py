@@ -32,7 +32,7 @@ OVERFLOW = 1e60  # iterates beyond this have diverged, and their squares are sti
 
 
 class Stepper:
-    """All that it keeps between iterations is also in the progress, from which it can resume."""
+    """Takes an agent's steps. All its state is also in the progress, from which it can resume."""
 
     def __init__(self, player: Player, settings: Settings, layout: Layout) -> None:
         self.player, self.settings, self.layout = _reading_all(player, layout), settings, layout
@@ -51,7 +51,7 @@ class Stepper:
         ours = self.algorithm.on_edges and not self.users_algorithm
         self._flows = EdgeFlows(layout) if late and ours else None
         self.may_restart = not (self.users_algorithm or late)
-        """From the mean of the iterates."""
+        """Whether the run may restart from the mean of the iterates."""
 
     def _new_oracle(self) -> Oracle:
         player, algorithm = self.player, self.algorithm
@@ -96,7 +96,7 @@ class Stepper:
         self.rebuild(state)
 
     def forget_last_gradient(self) -> None:
-        """After a jump of the iterates, across which nothing may be reflected."""
+        """Call after the iterates jump, since no gradient may be reflected across a jump."""
         self.oracle.previous = None
         if remainder := self.oracle.remainder:
             remainder.tangent = remainder.tangent._replace(previous=None)
@@ -224,7 +224,7 @@ class Stepper:
         self._keep_oracle(state)
 
     def evaluate(self, state: FirstOrderProgress) -> None:
-        """The gradient at the present iterate, whatever the algorithm last asked for."""
+        """Evaluate the gradient at the present iterate, which the algorithm need not have."""
         self.oracle.gradient(state.now.x, state.others)
         self._keep_oracle(state)
 
@@ -245,7 +245,7 @@ class Stepper:
 
 
 def _introduced(agent: Agent, player: Player, layout: Layout) -> Agent:
-    """With the names that only a user's algorithm asks for."""
+    """Add the names and labels that only a user's algorithm asks for."""
     reads = {
         name: player.reads[name].labels or _numbered(at.stop - at.start)
         for name, at in layout.places(player).items()
@@ -265,7 +265,7 @@ def _numbered(size: int) -> tuple[str, ...]:
 
 
 def _reading_all(player: Player, layout: Layout) -> Player:
-    """Gives an affine cost columns of zeros for those whom only its constraints read."""
+    """Give an affine cost columns of zeros for the players whom only its constraints read."""
     cost, places = player.cost, layout.places(player)
     read = np.zeros(sum(edge.takes for edge in layout.edges), dtype=bool)
     if not isinstance(cost, AffineCost) or cost.C.shape[1] == len(read):

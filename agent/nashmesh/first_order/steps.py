@@ -32,7 +32,7 @@ class Steps:
 
 
 class Bends(NamedTuple):
-    """Of a player's curved constraints."""
+    """How a player's curved constraints depart from their tangents."""
 
     rows: Mask
     spare: Array

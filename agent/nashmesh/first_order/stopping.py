@@ -34,7 +34,7 @@ class Measurements(NamedTuple):
     recent: float = 0.0
     """The relative motion in the last quarter of the run."""
     earlier: float = 0.0
-    """The same for the quarter before."""
+    """The relative motion in the quarter before that."""
     sampling: float = 0.0
     size: float = 0.0
     """The largest variable, in the unit √cost that all variables share."""
@@ -55,7 +55,7 @@ class Verdict(NamedTuple):
 class CommonScale:
     """What "relative" means for one agent's x and λ, given the sizes that all last agreed on.
 
-    This one goes by the game's largest variable. It is used when the tolerance is zero, and in
+    This scale goes by the game's largest variable. It is used when the tolerance is zero, and in
     runs that began in checkpoint format 1.
     """
 
@@ -226,9 +226,9 @@ def judge(verdicts: Sequence[Verdict], tolerance: float) -> Literal["converged",
 
 
 def _scale_is_current(verdicts: Sequence[Verdict], tolerance: float) -> bool:
-    """The scale is made of the last agreed size, and of the curvature at the last tuning.
+    """Whether the scale is up to date, which it is not if the iterates have shrunk or moved far.
 
-    Both are out of date if the iterates have shrunk or moved far since then.
+    The scale is made of the last agreed size, and of the curvature at the last tuning.
     """
     measured = verdicts[-1].measured
     same_size = len(verdicts) > 1 and verdicts[-2].measured.size <= 10 * measured.size
@@ -236,7 +236,7 @@ def _scale_is_current(verdicts: Sequence[Verdict], tolerance: float) -> bool:
 
 
 def _settled(measured: Measurements, tolerance: float) -> bool:
-    """The residual is so small that even a very slow mode cannot be hiding a large error."""
+    """Whether the residual is so small that even a very slow mode cannot hide a large error."""
     left = measured.recent if measured.residual <= _ROUNDING else _distance_left(measured)
     return (
         measured.residual <= _small_residual(tolerance)

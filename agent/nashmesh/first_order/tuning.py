@@ -102,7 +102,7 @@ def _tightened(layout: Layout, slopes: Slopes, bounds: Curvature) -> Rounds[Curv
 def user_jacobian(
     player: Player, layout: Layout, oracle: CodeOracle, x: Array
 ) -> Rounds[tuple[Array, Array]]:
-    """Of a user's gradient, by its own variables and by the others'."""
+    """The Jacobian of a user's gradient, by the player's own variables and by the others'."""
     rows = jacobian.jacobian(player, oracle, (yield from probe_points(player, layout, x)))
     return rows[:, : len(x)].copy(), rows[:, len(x) :].copy()
 

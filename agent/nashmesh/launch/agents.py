@@ -50,7 +50,7 @@ _CRASHING = b"crashing"  # on Windows, the exit code does not tell a kill from a
 
 class LaunchPlan(Table):
     folder: str
-    """It holds N.toml for each player's number N, and gets the state folder N."""
+    """The folder has N.toml for each player's number N, and gets the state folder N."""
     workers: list[list[int]]
     kind: str
     by_sums: bool
@@ -60,9 +60,9 @@ class LaunchPlan(Table):
     events: list[Event]
     log_format: str
     term: Term | None = None
-    """With one, the players serve slot after slot in place of solving once."""
+    """With a term, the players serve slot after slot in place of solving once."""
     batches: dict[str, str | None] = Field(default_factory=dict)
-    """If each worker's players are one batch: by the name of its first, its parent in the tree."""
+    """If each worker is one batch, each batch's parent in the tree, by its first player."""
 
     @property
     def nodes(self) -> list[int]:

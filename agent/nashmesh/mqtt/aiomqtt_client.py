@@ -80,7 +80,7 @@ class AiomqttClient:
         self.refused = [topic for topic, code in codes if getattr(code, "is_failure", False)]
 
     async def _subscribe(self) -> Sequence[object]:
-        """Empty if the broker hangs up first. aiomqtt alone would wait out its timeout."""
+        """Subscribe, or return nothing if the broker hangs up, without aiomqtt's long timeout."""
         filters = [(topic, 0) for topic in self._session.filters]
         asked = asyncio.create_task(self._client.subscribe(filters))
         either: list[asyncio.Future[Any]] = [asked, self._client._disconnected]
@@ -129,7 +129,7 @@ class AiomqttClient:
         return type(self._paho)._handle_pingresp(self._paho)
 
     def _wants_to_write(self, *_: object) -> None:
-        """In place of aiomqtt's own, which may register a socket that has closed meanwhile."""
+        """Replaces aiomqtt's callback, which may register a socket that has closed meanwhile."""
         self._loop.call_soon(self._write)  # inside one of its callbacks, paho would deadlock
 
     def _write(self) -> None:

@@ -21,7 +21,7 @@ class Address(NamedTuple):
     port: int
     secure: bool
     path: str | None
-    """On a WebSocket. None is plain MQTT."""
+    """The path of a WebSocket, or None for plain MQTT."""
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,11 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     path: str | None = None
-    """On a WebSocket. None is plain MQTT."""
+    """The path of a WebSocket, or None for plain MQTT."""
     client_id: str | None = None
     topic_prefix: str = ""
     fallbacks: tuple["Broker", ...] = ()
-    """Its other addresses, with the same login."""
+    """The broker's other addresses, with the same login."""
     username_flag: str = "--username"
     """The flag that an error should advise."""
 
@@ -50,7 +50,7 @@ class Broker:
         return self.client_id or spare_id(None)
 
     def shared(self) -> "Broker":
-        """For one of several connections that are made from the same settings."""
+        """A copy for one of several connections that are made from the same settings."""
         return replace(self, client_id=self.client_id and spare_id(self.client_id))
 
     @classmethod

@@ -26,7 +26,7 @@ Handler = Callable[[str, bytes, bool], None]
 
 @dataclass(frozen=True)
 class Session:
-    """Who connects and what it listens to. The will is a topic and a payload."""
+    """A client's identity and subscriptions. The will is a topic and a payload."""
 
     client_id: str
     filters: Sequence[str]
@@ -56,7 +56,7 @@ class Client(Protocol):
         """Return when the connection has ended."""
 
     async def unsubscribe(self) -> None:
-        """Return once the broker has confirmed it. It has then read all that we sent before."""
+        """Return once the broker confirms, which shows that it has read all that we sent."""
 
     async def close(self) -> None:
         """Hang up, asking the broker to send no will. See `leave` for the careful way."""
@@ -80,9 +80,10 @@ def refusal(broker: Broker, session: Session, code: int) -> Exception:
 
 
 class Acknowledger:
-    """A broker without TCP_NODELAY holds each message until we acknowledge the one before.
+    """Acknowledges TCP packets at once, for a broker that lacks TCP_NODELAY.
 
-    Linux delays that by 40 ms. Asking it not to costs packets, so we ask only after such a pause.
+    Such a broker holds each message until we acknowledge the one before, and Linux delays that by
+    40 ms. Quick acknowledgements cost packets, so we ask for them only after such a pause.
     """
 
     def __init__(self, sock: socket.socket) -> None:

@@ -16,7 +16,7 @@ LEAVE_SECONDS = 5.0
 
 
 class HungUpError(UnreachableError):
-    """The broker is there, but ended the connection before it had begun."""
+    """The broker is there, but hung up before it had accepted the connection."""
 
 
 class SilenceError(UnreachableError):
@@ -76,7 +76,8 @@ async def connect(broker: Broker, session: Session, seconds: float = CONNECT_SEC
 async def leave(client: Client) -> None:
     """Close once the broker has read everything from us and has nothing more for us.
 
-    If its write finds our socket closed, Mosquitto drops what it has not read and sends our will.
+    If Mosquitto writes to a socket that we have closed, it drops our unread messages and sends our
+    will.
     """
     ends = [asyncio.create_task(client.lost()), asyncio.create_task(client.unsubscribe())]
     try:

@@ -26,7 +26,7 @@ async def spelling(
     client_id: str,
     connect: Callable[[Session], Awaitable[Client]],
 ) -> Topics:
-    """The topics as this broker needs them. Without a dot in any name, it is not asked."""
+    """The topics as this broker needs them. The broker is asked only if a name has a dot."""
     if "." in topics.status(player):
         trial = topics
     elif any("." in name for name in others):
@@ -34,7 +34,7 @@ async def spelling(
     else:
         return topics
     plain, escaped = (one.status(player) for one in trial.spellings())
-    # It is JSON, since a program that subscribes to all statuses hears it too.
+    # The probe is JSON, since a program that subscribes to all statuses hears it too.
     token, echoes = json.dumps({"dot_test": os.urandom(8).hex()}).encode(), asyncio.Queue[str]()
 
     def hear(topic: str, payload: bytes, _retained: bool) -> None:

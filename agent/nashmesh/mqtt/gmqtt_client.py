@@ -33,7 +33,7 @@ class _OneConnection(gmqtt.Client):  # type: ignore[misc]
 
 
 class _FastReceiver(asyncio.Protocol):
-    """Hands messages straight on, and every other packet to gmqtt, whose own path is long."""
+    """Hands messages straight on, since gmqtt's own path is slow. Other packets go to gmqtt."""
 
     def __init__(self, owner: "GmqttClient", wire: Any, on_message: Handler) -> None:
         self._owner, self._wire, self._on_message = owner, wire, on_message

@@ -6,7 +6,7 @@ from nashmesh.protocol import pieces
 from nashmesh.protocol.frames import BadFrameError
 
 LARGEST = 2**26
-_MARK = b"\0z"  # no text starts so
+_MARK = b"\0z"  # no text starts with these bytes
 
 
 def pack(document: bytes) -> list[bytes]:
@@ -16,7 +16,7 @@ def pack(document: bytes) -> list[bytes]:
 
 
 class Unpacker:
-    """For the documents of one sender."""
+    """Puts together the documents of one sender."""
 
     def __init__(self) -> None:
         self._reassembler = pieces.Reassembler()

@@ -33,7 +33,7 @@ threading.Thread(target=broker.run_forever, daemon=True).start()
 sys.stdin.read()
 os._exit(0)
 """
-# The same for Mosquitto, so that it cannot outlive a launcher that was killed.
+# Mosquitto also ends with our pipe, so that it cannot outlive a launcher that was killed.
 _KILL_AT_EOF = 'exec 3<&0; (read -r _ <&3; kill -9 $$) & exec "$0" "$@" 3<&-'
 
 
@@ -71,7 +71,7 @@ class LocalBroker:
         return self._process is not None and self._process.poll() is None
 
     def start(self) -> None:
-        """Start it, on the same port as before, and wait until it listens."""
+        """Start the broker, on the same port as before, and wait until it listens."""
         with tempfile.TemporaryDirectory(prefix="nashmesh-broker-") as folder:
             self._process = subprocess.Popen(
                 self._command(Path(folder)),
@@ -102,7 +102,7 @@ class LocalBroker:
         return ["/bin/sh", "-c", _KILL_AT_EOF, *command] if os.name == "posix" else command
 
     def kill(self) -> None:
-        """End it at once. It keeps nothing."""
+        """Kill the broker, which loses all that it has retained."""
         if (process := self._process) is None:
             return
         self._process = None

@@ -29,9 +29,9 @@ _SECONDS = 2.0
 
 
 async def require_write_access(broker: Broker, edge_topics: Sequence[str]) -> None:
-    """Raises RefusedError if the broker says no. A broker that does not say passes.
+    """Raise RefusedError if the broker denies the write.
 
-    So does one behind a WebSocket, which is not asked.
+    A broker that gives no reason passes. So does a broker behind a WebSocket, which is not asked.
     """
     if not broker.path and (denied := await _first_denied(broker, edge_topics)):
         who = f"user {broker.username!r}" if broker.username else "an anonymous client"

@@ -14,7 +14,7 @@ def level(text: str) -> str:
 
 
 def _topic(run: str | None, kind: str, *names: str | None) -> str:
-    """None makes a filter that matches anything there."""
+    """Join the levels of a topic. A level of None is a wildcard."""
     levels = ("+" if text is None else level(text) for text in (run, kind, *names))
     return "/".join(["nashmesh", *levels])
 
@@ -35,19 +35,19 @@ def parse_status(topic: str) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Topics:
-    """Those of one run, or with None of all, as one broker wants them."""
+    """The topics of one run, or of all if the run is None, spelt as one broker wants them."""
 
     run: str | None
     prefix: str = ""
     escape_dots: bool = False
 
     def spellings(self) -> tuple["Topics", "Topics"]:
-        """For a listener, who cannot ask the broker how it takes dots."""
+        """Each spelling of the topics, since a listener cannot ask how the broker takes dots."""
         return replace(self, escape_dots=False), replace(self, escape_dots=True)
 
     @cached_property
     def root(self) -> str:
-        """What all its topics begin with, up to the slash after the run."""
+        """What all these topics begin with, up to the slash after the run."""
         return self.of("")
 
     def of(self, kind: str, *names: str | None) -> str:

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 BEAT_SECONDS = 1.0
 """How often we look whether the broker has said anything."""
-# After so many silent beats we report it, try the next address, or reconnect to the only one.
+# After this many silent beats we report it, try the next address, or reconnect to the only one.
 _BEATS_TO_REPORT, _BEATS_TO_FAIL_OVER, _BEATS_TO_RECONNECT = 2, 4, 15
 _FIRST_TRY_SECONDS = 3.0  # for each of several addresses
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
@@ -36,14 +36,14 @@ class Connection:
         self, broker: Broker, session: Session, on_connect: Callable[[], None] = lambda: None
     ) -> None:
         self.session = session
-        """A change takes effect with the next connection."""
+        """What to connect with. A change takes effect with the next connection."""
         self.losses = 0
         """How many connections have ended so far."""
         self._addresses = deque([broker, *broker.fallbacks])
         self._on_connect = on_connect
         self._client: Client | None = None
         self._since = monotonic()
-        """When it last connected, or began to try."""
+        """When we last connected, or began to try."""
         self._failures: dict[str, UnreachableError] = {}
         self._quiet = self._drops = self._largest = 0
         self._may_retain = self._retaining = True
@@ -103,7 +103,7 @@ class Connection:
             await _sleep_with_jitter(pause)
 
     async def _keep_alive(self, client: Client, beat: float) -> None:
-        """Return once it is lost or silent. A stall of our own counts as only one check."""
+        """Return once the connection is lost or silent. Our own stall counts as one check."""
         most = _BEATS_TO_FAIL_OVER if len(self._addresses) > 1 else _BEATS_TO_RECONNECT
         lost, pinged_at = asyncio.create_task(client.lost()), monotonic()
         try:
@@ -117,7 +117,7 @@ class Connection:
             lost.cancel()
 
     def _note_loss(self) -> float:
-        """Returns how long to stay away."""
+        """Note a lost connection, and return how long to wait before the next attempt."""
         url, lasted = self.broker.url, monotonic() - self._since
         silent = self._quiet >= _BEATS_TO_REPORT
         self._drops = 0 if silent or lasted > _STEADY_SECONDS else self._drops + 1
@@ -135,7 +135,7 @@ class Connection:
         return min(_SHORTEST_PAUSE * 2.0 ** min(self._drops - 1, 10), _LONGEST_PAUSE)
 
     async def open(self, session: Session, timeout: float) -> Client:
-        """A client at the first address that takes it. Each is tried at least once."""
+        """Connect to the first address that accepts us. Each address is tried at least once."""
         started, several = monotonic(), len(self._addresses) > 1
         for attempt in count(1):
             per_address = (

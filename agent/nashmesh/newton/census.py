@@ -25,7 +25,7 @@ TOTAL = Fields(Total, slope=ARRAY, lower=ARRAY, upper=ARRAY, caution=FLOAT)
 
 
 class _Count(NamedTuple):
-    """Of a subtree."""
+    """What a subtree reports to its parent in the census."""
 
     players: int
     nodes: int
@@ -39,7 +39,7 @@ class _Count(NamedTuple):
 class Census(NamedTuple):
     players: int
     nodes: int
-    """Of the tree. A batch of players is one."""
+    """How many nodes the tree has. A batch of players is one node."""
     is_root: bool
     session: int
     overrun_price: float
@@ -49,7 +49,7 @@ class Census(NamedTuple):
     cautious: bool
     """Whether any limit is kept with a margin for its `risk`."""
     starts: Mapping[str, int]
-    """The first row of each total that we hold. The root holds all."""
+    """The first row of each total that the player holds. The root holds all totals."""
     users: Mapping[str, int]
     totals: Mapping[str, Total]
 

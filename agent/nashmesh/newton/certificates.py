@@ -1,7 +1,7 @@
 """The proofs behind every verdict, checked on the players' own data.
 
-Each is one sweep, and none trusts how its candidate was found. A player checks its own rows and
-variables, and the root checks the sums. Scales say only what counts as rounding.
+Each proof is one sweep, and none trusts how its candidate was found. A player checks its own rows
+and variables, and the root checks the sums. Scales say only what counts as rounding.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from nashmesh.protocol.rounds import Rounds
 
 
 def is_feasible(local: LocalProblem, v: Array, channel: SumChannel) -> Rounds[bool]:
-    """v is within its bounds. It must meet every row."""
+    """Whether v meets every row. The caller has kept v within its bounds."""
     residual, terms = local.residuals(np.concatenate([v, np.zeros(local.lam.stop - len(v))]))
     error = largest(row_errors(residual[local.y], terms[local.y], local.scales.local))
     own = Addends(_failures(error <= tolerances.ACCURACY), _shared_rows(local, residual, terms))
@@ -28,7 +28,7 @@ def is_feasible(local: LocalProblem, v: Array, channel: SumChannel) -> Rounds[bo
 
 
 def is_optimal(local: LocalProblem, point: EvaluatedPoint, channel: SumChannel) -> Rounds[bool]:
-    """The KKT conditions, for the very point that is reported; and a small duality gap.
+    """Whether the reported point meets the KKT conditions, with a small duality gap.
 
     The gap is measured against the costs alone, so huge multipliers cannot excuse an error.
     """
@@ -58,7 +58,7 @@ def proves_infeasible(
 ) -> Rounds[bool]:
     """Farkas' lemma: the rows' residuals, weighted by y and λ, are positive all over the box.
 
-    `near` is the point that comes nearest to meeting them.
+    `near` is the point that comes nearest to meeting the rows.
     """
     p, scales = local.structure.problem, local.scales
     slope = p.G.T @ y + p.A.T @ lam
@@ -83,7 +83,7 @@ def proves_infeasible(
 
 
 def proves_unbounded(local: LocalProblem, ray: Array, channel: SumChannel) -> Rounds[bool]:
-    """A direction that no bound, row or curvature stops, and along which the cost falls."""
+    """Whether the cost falls along a direction that no bound, row or curvature stops."""
     p = local.structure.problem
 
     def vanishes(total: Array, terms: Array) -> bool:

@@ -110,7 +110,10 @@ def _rescaled(solve: SolveState, form: StandardForm, channel: SumChannel) -> Rou
 
 
 def _started_again(solve: SolveState, local: LocalProblem, channel: SumChannel) -> SolveState:
-    """Unless it has been too often. Its path has then ended, and with it the solve."""
+    """Start a new path on new scales.
+
+    After too many starts, keep the ended path, so the solve ends.
+    """
     if solve.rescalings >= tolerances.MOST_RESCALINGS:
         return solve
     path = CentralPath.start(local, channel)

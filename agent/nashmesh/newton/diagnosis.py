@@ -1,4 +1,4 @@
-"""Why a path leads nowhere. Each question is a problem that always has a solution.
+"""Finds why a path does not converge. Each question is a problem that always has a solution.
 
 | question | problem | its solution is a candidate for |
 | --- | --- | --- |
@@ -33,7 +33,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(local: LocalProblem, channel: SumChannel) -> Rounds[Diagnosis | None]:
-    """None if neither can be proven."""
+    """Prove the game infeasible or unbounded. Returns None if neither can be proven."""
     nearest = yield from _least_violation(local, channel)
     if (conflict := (yield from _conflict(local, nearest, channel))) is not None:
         return Diagnosis("infeasible", conflict)
@@ -55,7 +55,7 @@ def local_conflict(local: LocalProblem) -> Indices | None:
 
 
 def _least_violation(local: LocalProblem, channel: SumChannel) -> Rounds[EvaluatedPoint]:
-    """Each shared row may be missed, at a cost of 1 for its size."""
+    """Minimise the violation of the shared rows. Missing a row by its own size costs 1."""
     p, scales = local.structure.problem, local.scales
     elastic, sizes = replace(p, H=Sparse.zeros(p.size, p.size), c=np.zeros(p.size)), scales.size
     if channel.root:

@@ -28,7 +28,7 @@ from nashmesh.newton.problem import QuadraticProgram
 from nashmesh.newton.tolerances import PIVOT_ROUNDING
 
 MAX_RESPONSE = 40_000_000
-"""Numbers in the dense matrices of one block's response, each of which then takes 320 MB."""
+"""The most entries in a dense matrix of one block's response. Such a matrix takes 320 MB."""
 _ALL_PAIRS = 512  # up to this many shared rows, what is sent does not show which are in use
 _BLOCK_NUMBERS = 200_000  # in a block's dense border, so that it stays in the processor's cache
 _LONGEST_COLUMN = 32  # of a variable that is substituted, which leaves the square of its length
@@ -59,20 +59,20 @@ class _MatrixTerms(NamedTuple):
 
 class _Block(NamedTuple):
     unknowns: Indices
-    """Among the variables and then the local rows."""
+    """The block's places among the variables and then the local rows."""
     shared: Indices
     inner: _MatrixTerms
-    """Unknowns by unknowns, but for the diagonal of D and δ."""
+    """The matrix of unknowns by unknowns, without the diagonal of D and δ."""
     border: _MatrixTerms
-    """Unknowns by shared rows."""
+    """The matrix of unknowns by shared rows."""
     corner: _MatrixTerms
-    """Shared rows by shared rows, on and above the diagonal."""
+    """The matrix of shared rows by shared rows, on and above the diagonal."""
     definite: bool
-    """Whether all its variables are substituted, which makes `inner` negative definite."""
+    """Whether all the block's variables are substituted, which makes `inner` negative definite."""
 
 
 class KktStructure:
-    """What stays the same in all iterations."""
+    """The parts of the KKT system that stay the same in all iterations."""
 
     def __init__(self, problem: QuadraticProgram) -> None:
         self.problem = p = problem
@@ -173,7 +173,7 @@ class KktSystem:
         return np.concatenate(parts)
 
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
-        """Δv and Δy, with a row for each row of f and g."""
+        """Return Δv and Δy, with a row for each row of f and g."""
         if self._structure.is_diagonal:
             return self._inverse * f, g
         if self._substitutes:
@@ -230,9 +230,10 @@ def _substitutable(p: QuadraticProgram, both: Sparse, hessian_diagonal: Array) -
 
 
 def _terms(p: QuadraticProgram, both: Sparse, substituted: Mask) -> tuple[Sparse, Indices]:
-    """Over variables, local rows and shared rows; and by whose 1/D each is multiplied, if any.
+    """The matrix's terms, and for each the variable whose 1/D multiplies it, if any.
 
-    In the shared rows, nothing below the diagonal is given.
+    The matrix is over variables, local rows and shared rows. In the shared rows, nothing below the
+    diagonal is given.
     """
     size, gone = p.size, substituted[both.columns]
     kept = both.entries(np.flatnonzero(~gone))

@@ -11,12 +11,12 @@ from nashmesh.solver.hello import CommonHello, require_compatible_versions
 
 _OLDEST_PARTNER = "0.2.0"
 _FOR_OLDER_AGENTS = {"the version of nashmesh's newton (None stands for 0.1.0)": _OLDEST_PARTNER}
-"""They know nothing of versions, but name any setting that they do not share."""
+"""Older agents check no version, but they do name any setting that they do not share."""
 
 
 class NewtonHello(CommonHello):
     child: bool | None
-    """Whether the receiver is the sender's parent; None if they are to find a tree."""
+    """Whether the receiver is the sender's parent; None if the players have yet to find a tree."""
     key: str = Field(default="", pattern="^([0-9a-f]{64})?$")
     """The sender's public key, unless this is a simulation or a check."""
 

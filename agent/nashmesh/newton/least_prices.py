@@ -1,4 +1,4 @@
-"""Where many prices support a schedule, the least of them.
+"""Finds the least prices that support a schedule, where many do.
 
 An interior-point method ends in the middle of that set, which may have no upper end. The least
 multipliers m minimise Σ size × |m| over it. That is the dual of a problem in the directions
@@ -26,7 +26,10 @@ from nashmesh.protocol.rounds import Rounds
 def with_least_prices(
     local: LocalProblem, solution: EvaluatedPoint, reference: Array, channel: SumChannel
 ) -> Rounds[EvaluatedPoint]:
-    """`reference` is each row's price without a multiplier, which only the root must know."""
+    """Return the solution with its least multipliers.
+
+    `reference` is each row's price without a multiplier. Only the root needs to know it.
+    """
     p, scales, v = local.structure.problem, local.scales, solution.v
     near = ACCURACY * scales.size
     at_lower, at_upper = v - p.lower <= near, p.upper - v <= near

@@ -1,6 +1,6 @@
-"""Factorising a symmetric matrix that has been scaled. A singular one gives NaN, like an overflow.
+"""Factorises a scaled symmetric matrix. A singular matrix gives NaN, as an overflow does.
 
-Only a large one needs SciPy, which would add a third to an agent's memory.
+Only a large matrix needs SciPy, which would add a third to an agent's memory.
 """
 
 from collections.abc import Callable
@@ -20,11 +20,11 @@ _NEARLY_EMPTY = 0.03  # of its entries; a sparse product is then quicker than a 
 _SMALLEST_SPLIT = 26  # unknowns; for fewer, the calls would take longer than the arithmetic
 
 Solve = Callable[[Array], Array]
-"""Takes right sides as columns."""
+"""A function that solves the system for right sides given as columns."""
 
 
 def solver(matrix: Sparse) -> Solve:
-    """By LU with pivoting, for any matrix."""
+    """Factorise any matrix, by LU with pivoting."""
     if (size := matrix.shape[0]) <= LARGEST_DENSE:
         return partial(solved, matrix.dense())
     from scipy import linalg, sparse
@@ -43,7 +43,7 @@ def solver(matrix: Sparse) -> Solve:
 
 
 def definite_solver(matrix: Sparse) -> Solve:
-    """For a positive definite matrix. NumPy's LU cannot keep its factors, and this can."""
+    """Factorise a positive definite matrix. Unlike NumPy's LU, this keeps the factors."""
     if (matrix.rows == matrix.columns).all():
         diagonal = matrix.main_diagonal()[:, None]
         return lambda right: right / diagonal
@@ -58,7 +58,10 @@ def definite_solver(matrix: Sparse) -> Solve:
 
 
 def _symmetric_sparse_solver(matrix: Sparse) -> Solve | None:
-    """Pivots on the diagonal give sparser factors. None if rounding makes one of them negative."""
+    """Pivot on the diagonal, for sparser factors.
+
+    Returns None if rounding makes a pivot negative.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
@@ -92,7 +95,7 @@ def _cholesky_solver(matrix: Array) -> Solve:
 
 
 def _inverse_cholesky_factor(matrix: Array) -> Array:
-    """L⁻¹, where matrix = LLᵀ. It goes by halves, since NumPy has no triangular solver."""
+    """L⁻¹, where matrix = LLᵀ. The matrix is split in halves, as NumPy has no triangular solver."""
     if len(matrix) < _SMALLEST_SPLIT:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(matrix)), dtype=float)
     half, inverse = len(matrix) // 2, np.zeros(matrix.shape)

@@ -34,18 +34,18 @@ class EvaluatedPoint(NamedTuple):
     gap: float
 
     def settled(self) -> Array:
-        """v, without the entries that are still on their way to zero."""
+        """Return v, with zeros for the entries that are still on their way to zero."""
         return self.v * (np.abs(self.remaining) <= tolerances.STILL_MOVING * np.abs(self.v))
 
 
 class CentralPath(NamedTuple):
     point: Array
     best: EvaluatedPoint
-    """The best point so far; or the first, until it has been evaluated."""
+    """The best point so far. Before any point is evaluated, this is the starting point."""
     activity: Array
     """Σ |terms| of each shared row, roughly."""
     diagonal: Array
-    """Of the Schur complement, roughly, which gives the next one its scale."""
+    """The Schur complement's rough diagonal, which scales the next Schur complement."""
     iterations: int = 0
     gaps_left: tuple[float, ...] = (1.0,)
     """After each of the last steps, the share of the first gap that should be left."""
@@ -70,7 +70,7 @@ class CentralPath(NamedTuple):
         )
 
     def reopened(self) -> "CentralPath":
-        """To go on from the same point, once the scales have changed."""
+        """Return the path ready to go on from the same point, once the scales have changed."""
         best = self.best._replace(quality=Quality(rules.ERRORS[0], 1.0))
         return self._replace(best=best, idle=0, verdict=None)
 
@@ -153,7 +153,7 @@ class PathFollower:
 
 
 def solve_auxiliary(local: LocalProblem, channel: SumChannel) -> Rounds[EvaluatedPoint]:
-    """The best point of a problem that has a solution. Its caller checks that point."""
+    """Return the best point of a problem that has a solution. The caller must check the point."""
     for _ in range(2):
         follower, path = PathFollower(local, channel), CentralPath.start(local, channel)
         while not path.verdict:
@@ -180,7 +180,7 @@ def _with_verdict(path: CentralPath, here: EvaluatedPoint, accuracy: float) -> C
 
 
 class _RootStep:
-    """What the root makes of the totals of one iteration."""
+    """The root's part of an iteration: it turns each sweep's totals into an answer."""
 
     def __init__(self, local: LocalProblem, channel: SumChannel, path: CentralPath) -> None:
         self._scales, self._channel, self._path = local.scales.shared, channel, path

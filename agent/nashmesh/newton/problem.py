@@ -24,13 +24,16 @@ class QuadraticProgram:
     A: Sparse
     offset: Array
     weight: Array
-    """Of each variable's bounds, in the barrier."""
+    """For each variable, the weight of its bounds in the barrier."""
     slack: Mask
     """Whether a variable only stands for the value of a row."""
 
     @classmethod
     def of(cls, trader: Trader, c: Array, places: Indices, shared: int) -> "QuadraticProgram":
-        """Its first variables are x. `places` says which of the shared rows each stake's are."""
+        """Build a trader's problem, with x as its first variables.
+
+        `places` gives the shared rows of each stake.
+        """
         size, stakes = trader.size, trader.stakes.values()
         A = Sparse.stacked(size, [stake.A for stake in stakes]).tidied()
         offset = np.concatenate([c[:0], *(stake.offset for stake in stakes)])
@@ -84,7 +87,7 @@ class QuadraticProgram:
         weight: Array | None = None,
         slack: bool = False,
     ) -> "QuadraticProgram":
-        """More variables, with their columns of G and A."""
+        """Add variables, with their columns of G and A."""
         old, zeros = self.size, np.zeros(len(lower))
         size = old + len(lower)
 
@@ -113,7 +116,7 @@ class QuadraticProgram:
         offset: Array | None = None,
         curvature: Array | None = None,
     ) -> "QuadraticProgram":
-        """A new variable for each row, which equals rows @ v + offset and has these bounds."""
+        """Add a variable for each row, which equals rows @ v + offset and has these bounds."""
         if not (count := len(lower)):
             return self
         old, at = len(self.h), np.arange(count)
@@ -128,9 +131,10 @@ class QuadraticProgram:
     def with_totals(
         self, slope: Array, lower: Array, upper: Array, users: Array
     ) -> "QuadraticProgram":
-        """The root also plays the totals: each is a variable that takes what the others add.
+        """Add a variable for each total, which takes what the players add. The root owns these.
 
-        Its barrier grows with its users, or a crowd would press it to its limit and stall the path.
+        A total's barrier weight grows with its users. Otherwise a crowd would press the total to
+        its limit and stall the path.
         """
         minus = Sparse.diagonal(-np.ones(len(slope)))
         weight = np.maximum(1.0, users / USERS_PER_BARRIER_WEIGHT)
@@ -139,7 +143,7 @@ class QuadraticProgram:
         )
 
     def with_overruns(self, price: Array, above: Mask, below: Mask) -> "QuadraticProgram":
-        """Variables that take what these shared rows have too much of, or give what they lack."""
+        """Add variables that take up these shared rows' excess, or make up their shortfall."""
         rows = np.concatenate([np.flatnonzero(above), np.flatnonzero(below)])
         signs = np.repeat([-1.0, 1.0], [above.sum(), below.sum()])
         A = Sparse((len(price), len(rows)), rows, np.arange(len(rows)), signs)
@@ -150,7 +154,7 @@ class QuadraticProgram:
         return np.flatnonzero(self.lower < self.upper)
 
     def without_fixed(self) -> "QuadraticProgram":
-        """Only the `moving` variables: the others leave no room for an interior point."""
+        """Keep only the `moving` variables, since a fixed one has no interior point."""
         at, fixed = self.moving, self.whole(np.zeros(len(self.moving)))
         return QuadraticProgram(
             self.H.part(at, at).tidied(),

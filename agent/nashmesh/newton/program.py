@@ -37,7 +37,7 @@ _CHOSEN_ROOT_RANK = -(2**62)
 
 
 class Newton(Solver[Trader, NewtonProgress]):
-    """With a `secret`, its addends are masked and its links encrypted. That changes no bit.
+    """With a `secret`, addends are masked and links are encrypted, which changes no result.
 
     A subclass can add steps to `_conclude`, and solve again there with `_solve_again`.
     """
@@ -109,7 +109,7 @@ class Newton(Solver[Trader, NewtonProgress]):
         follower = None
         while state.ending is None:
             if not self.neighbours:
-                yield Round()  # or nothing could interrupt it
+                yield Round()  # a lone player must still yield, or nothing could interrupt it
             solve = state.solve
             if follower is None or follower.local.scales is not solve.scales:
                 local = LocalProblem(self._form.structure, solve.scales)
@@ -120,21 +120,25 @@ class Newton(Solver[Trader, NewtonProgress]):
             state = self._keep(self._recorded(replace(state, sweeps=self._channel.sums.count)))
 
     def _keep(self, state: P) -> P:
-        """Make it the progress. Observers read it with its own form while the next is posed."""
+        """Store the state with its own form, for observers to read while the next is posed."""
         self._kept: tuple[NewtonProgress, StandardForm] = state, self._form
         self.progress = state
         return state
 
     def _conclude(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
-        """After each iteration. The result has an `ending`, and totals, if the solve is over."""
+        """Run after each iteration.
+
+        The result has an `ending`, and totals, if the solve is over.
+        """
         return (
             yield from conclude(state, self._form, self._channel, self.settings, self.least_prices)
         )
 
     def _pose(self, trader: Trader, census: Census, margins: Array | None = None) -> None:
-        """Make this the problem to solve. It has the player's totals, and its variables first.
+        """Set the problem to solve, which has the player's totals and begins with its variables.
 
-        A subclass that has posed another must do so again when it resumes from a checkpoint.
+        A subclass that has posed another problem must do so again when it resumes from a
+        checkpoint.
         """
         self._form = StandardForm(trader, self._cost(trader), census, margins)
 

@@ -30,9 +30,9 @@ class HistoryEntry(NamedTuple):
     iteration: int
     error: float | None
     x: Array
-    """Empty in a very large batch."""
+    """The decision. A very large batch leaves it empty."""
     multipliers: Array
-    """Of the totals that have a single limit."""
+    """The multipliers of the totals that have a single limit."""
 
 
 class Agreement(NamedTuple):
@@ -44,7 +44,7 @@ class Agreement(NamedTuple):
     link_keys: tuple[bytes, ...]
     """The neighbours' public keys."""
     seed: int
-    """Of the player's secret numbers."""
+    """The seed of the player's secret path."""
 
 
 class SolveState(NamedTuple):
@@ -54,13 +54,13 @@ class SolveState(NamedTuple):
     path: CentralPath
     first_iteration: int = 0
     trial_accuracy: float = 0.0
-    """If positive, the solve stops there, and proves nothing."""
+    """If positive, the solve stops at this accuracy and checks no certificate."""
     rescalings: int = 0
     diagnosed: bool = False
     totals: Array | None = None
-    """Of the player's shared rows. The root tells them only at the end."""
+    """The totals of the player's shared rows. The root tells them only at the end."""
     conflict: Indices | None = None
-    """Among the player's shared rows."""
+    """The player's shared rows that are in the proof of infeasibility."""
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ PathVerdict = Literal["solved", "failed"]
 
 
 class Quality(NamedTuple):
-    """Of a point, over all players."""
+    """The errors of a point, taken over all players."""
 
     error: float
     distance: float
@@ -31,13 +31,13 @@ class Quality(NamedTuple):
         return self.error <= min(accuracy, share * max(accuracy, tolerances.ACCURACY))
 
     def excess(self, accuracy: float) -> float:
-        """At most 1 if there is nothing left to gain."""
+        """The errors relative to their aims. At 1 or less, the point is accurate enough."""
         error = self.error / max(tolerances.RESIDUAL_AIM * accuracy, tolerances.LEAST_RESIDUAL)
         aim = max(tolerances.DISTANCE_AIM * accuracy, tolerances.LEAST_DISTANCE)
         return max(error, min(self.distance / aim, tolerances.DISTANCE_PENALTY_CAP))
 
     def beats(self, older: "Quality", accuracy: float) -> bool:
-        """Far from the solution, the newer point is the better."""
+        """Whether this point is better than the other. Far from the solution, the newer one is."""
         if not older.acceptable(accuracy):
             return True
         ours, theirs = ((one.excess(accuracy), one.distance) for one in (self, older))
@@ -84,7 +84,7 @@ def candidates(affine_step: float, centring_parameter: float, residuals_kept: fl
 
 
 def residuals_kept(second_order: float, gap_left: float, residuals_left: float) -> float:
-    """The share of the residuals that a step must keep, so that they do not outrun the gap."""
+    """The share of the residuals that a step must keep, so that they do not fall before the gap."""
     share = tolerances.RESIDUAL_LEAD * max(second_order, 0.0) * gap_left / residuals_left
     return min(share, 1.0)
 
@@ -102,9 +102,10 @@ def choose(
 
 
 def next_regularisation(last: float, rows_stagnate: bool, residuals_left: float) -> float:
-    """Rows that should long be met, and are not, show rounding in the Schur complement.
+    """Raise the primal regularisation if the rows stay unmet long after they should be met.
 
-    That rounding grows with K, which the primal regularisation bounds.
+    That is a sign of rounding in the Schur complement. The rounding grows with K, which the
+    regularisation bounds.
     """
     if not rows_stagnate or residuals_left > tolerances.NEAR_SOLUTION:
         return last

@@ -1,14 +1,14 @@
 """Typical sizes, in the game's own units. Nothing else in the method depends on units.
 
 A variable has a *size*, and a *force*, which is the size of its entry of the gradient. A row has a
-size, which its terms add up to, and a price. They come from bounds and costs, and spread through
-the rows to variables that have none of their own. They spread as geometric means, which neither
-grow nor fade along a chain of rows.
+size, which its terms add up to, and a price. These scales come from bounds and costs. A variable
+without either borrows its scales through its rows, as geometric means, because those neither grow
+nor fade along a chain of rows.
 
 Before a solve, sizes must above all be large enough: a start that is too far inside costs a few
-iterations, and one that is too near a bound stalls. So larger evidence overrules smaller, which
-also disposes of rounding such as a load of 0.1 + 0.2 − 0.3. A verdict needs them small enough, so
-it takes them again from the solution.
+iterations, but a start that is too near a bound stalls. So a larger estimate overrules a smaller
+one, which also disposes of rounding such as a load of 0.1 + 0.2 − 0.3. A verdict needs sizes that
+are small enough, so for a verdict they are estimated again from the solution.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ class Scales(NamedTuple):
 
 
 class RowEstimate(NamedTuple):
-    """Zero where nothing is known."""
+    """The scales of some rows as far as they are known, with zeros for the rest."""
 
     size: Array
     room: Array
@@ -45,7 +45,10 @@ class RowEstimate(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Array, at_solution: bool) -> "RowEstimate":
-        """At a solution, a borrowed size must not hide the error of terms that are not zero."""
+        """Estimate the rows' scales from their sums of evidence.
+
+        At a solution, a borrowed size must not hide the error of terms that are not zero.
+        """
         known, borrowed, borrowers, log_prices, prices = evidence
         if at_solution:
             most = np.where(known > 0, known / tolerances.VANISHING_FLOOR, np.inf)
@@ -63,7 +66,7 @@ class ScaleEstimate:
     def __init__(
         self, problem: QuadraticProgram, solution: Array | None = None, before: Array | None = None
     ) -> None:
-        """With `solution`, sizes come from that and not from bounds. `before` are the last ones."""
+        """With `solution`, take sizes from it in place of bounds. `before` has the last sizes."""
         self._problem = p = problem
         self._H = abs(p.H)
         self._rows = _without_rounding(abs(Sparse.stacked(p.size, [p.G, p.A])))
@@ -94,7 +97,7 @@ class ScaleEstimate:
         self._borrowed_force = np.zeros(p.size)
         self._spread()
         self.changed = True
-        """Whether the last evidence has changed anything, so that others should hear of it."""
+        """Whether the last sweep has changed an estimate, so that the others need another sweep."""
 
     def evidence(self) -> Array:
         """For each shared row, the sums that `RowEstimate.of` takes."""
@@ -111,12 +114,16 @@ class ScaleEstimate:
 
     @property
     def unreached(self) -> Mask:
-        """The variables that have a bound, and have heard of nothing but rounding."""
+        """The variables that have a bound, but whose rows suggest only a negligible size."""
         least = self._negligible * np.minimum(self._fallback, self._largest)
         return np.asarray(self._size < least)
 
     def hear(self, shared: RowEstimate, cost_scale: float, last_news: bool) -> None:
-        """A huge bound counts only after the `last_news`, when no row has more to tell."""
+        """Take in one sweep's estimate of the shared rows.
+
+        `last_news` says that no player's estimate has changed. Only then does a huge bound count as
+        a size, since until then a row may supply a better one.
+        """
         self._shared, self._cost_scale = shared, cost_scale
         self.changed = self._spread()
         fallback = np.minimum(self._fallback, self._largest)
@@ -138,7 +145,10 @@ class ScaleEstimate:
             self.changed = True
 
     def completed(self) -> Scales:
-        """What no row has reached is sized so that it matters as much as the rest."""
+        """The final scales.
+
+        A variable that has no size yet is sized to cost as much as the rest.
+        """
         p, force, cost_scale = self._problem, self._force, self._cost_scale or 1.0
         by_curvature = np.sqrt(ratio(cost_scale, self._H @ np.ones(p.size), 1.0))
         by_cost = np.where(force > 0, ratio(cost_scale, force), by_curvature)
@@ -215,7 +225,7 @@ class ScaleEstimate:
 
 
 def cost_scale_of(sums: Array) -> float:
-    """The mean, unless a borrowed size has taken it far above the other evidence."""
+    """The variables' mean cost, unless a borrowed size puts that far above other evidence."""
     total, own, logarithms, count = sums[:, None]
     usual = max(ratio(own, count), _mean(logarithms, count))
     return float(min(ratio(total, count), tolerances.COST_OUTLIER * usual)[0])
@@ -226,7 +236,7 @@ def _beyond_rounding(values: Array) -> Array:
 
 
 def _without_rounding(rows: Sparse) -> Sparse:
-    """Without entries that are negligible beside 1, or beside others in their row or column."""
+    """Drop the entries that are negligible beside 1, or beside others in their row or column."""
     in_row, in_column = np.ones(rows.shape[0]), np.ones(rows.shape[1])
     np.maximum.at(in_row, rows.rows, rows.values)
     np.maximum.at(in_column, rows.columns, rows.values)
@@ -235,7 +245,7 @@ def _without_rounding(rows: Sparse) -> Sparse:
 
 
 def _logarithm(values: Array) -> Array:
-    """To base 2, and to a whole number, which is the same on every machine."""
+    """The logarithm to base 2, rounded to a whole number so that every machine gets the same."""
     return np.frexp(values * 2**0.5)[1] - 1.0
 
 

@@ -19,7 +19,7 @@ def agree_on_scales(
     solution: Array | None = None,
     before: Array | None = None,
 ) -> Rounds[Scales]:
-    """Each sweep carries sizes one player further, to those who have none of their own."""
+    """Each sweep carries sizes one player further, to players who have none of their own."""
     estimate = ScaleEstimate(problem, solution, before)
     for _ in range(MOST_SCALING_SWEEPS):
         evidence = estimate.evidence()

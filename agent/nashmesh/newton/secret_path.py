@@ -1,7 +1,7 @@
-"""The random numbers that make a player's path its own secret.
+"""The random numbers that keep a player's path to the solution secret.
 
-Without them, the path would be a public function of the player's costs and limits, and those
-could be fitted to the price changes that everybody hears.
+Without them, the path would be a public function of the player's costs and limits. A rival could
+then fit those to the price changes that everybody hears.
 """
 
 import math
@@ -15,7 +15,7 @@ from nashmesh.newton.tolerances import START_SPREAD, WEIGHT_SPREAD, WIDEST_SPREA
 
 
 class SecretPath(NamedTuple):
-    """Its numbers are new for each sweep, and the same again after a restart."""
+    """Random factors that are new for each sweep, and the same again after a restart."""
 
     draws: Draws | None = None
     """None if there is nobody to hide from. All factors are then 1."""
@@ -26,11 +26,11 @@ class SecretPath(NamedTuple):
         return cls(Draws(seed, name), min(1.0, math.sqrt(WIDEST_SPREAD_PLAYERS / players)))
 
     def start_factors(self, sweep: int, count: int) -> Array:
-        """For each variable's first distance from its bounds."""
+        """A factor for each variable's first distance from its bounds."""
         return self._factors(sweep, 0, count, START_SPREAD)
 
     def weight_factors(self, sweep: int, count: int) -> Array:
-        """For each bound's weight in the barrier. Any positive weights lead to the solution."""
+        """A factor for each bound's barrier weight. Any positive weights lead to the solution."""
         return self._factors(sweep, 1, count, WEIGHT_SPREAD)
 
     def _factors(self, sweep: int, stream: int, count: int, spread: float) -> Array:

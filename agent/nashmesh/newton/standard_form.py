@@ -21,16 +21,17 @@ T = TypeVar("T")
 
 
 class _NamedEmptySetError(EmptySetError):
-    """It names its player already, who in a batch need not be the one that the node goes by."""
+    """An error that already names its player, who in a batch need not be the first one."""
 
     def about(self, player: str) -> Self:
         return self
 
 
 class StandardForm:
-    """Arrays over rows cover those of the totals that the player holds, in order of name.
+    """A trader as a quadratic program.
 
-    `margins` move the totals' limits inwards. They change numbers, and never which rows are joined.
+    Arrays over rows cover the rows of the player's totals, in order of name. `margins` move the
+    totals' limits inwards. Margins change numbers, and never which rows are joined.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class StandardForm:
         self.structure = KktStructure(whole.without_fixed())
 
     def in_rows(self, values: Sequence[Array]) -> Array:
-        """From an array over the total of each of the trader's stakes."""
+        """Join one array for each of the trader's stakes into an array over the rows."""
         rows = np.concatenate([self.rows[:0], *self._at.values()])
         return summed_by(rows, np.concatenate([np.zeros(0), *values]), len(self.rows))
 
@@ -74,14 +75,14 @@ class StandardForm:
         return {name: values[at] for name, at in self._at.items()}
 
     def variance(self) -> Array:
-        """Of what the trader adds to each row."""
+        """The variance of what the trader adds to each row."""
         return self.in_rows([one.summed(one.variance) for one in self._trader.stakes.values()])
 
     def x(self, v: Array) -> Array:
         return self._whole(v)[: self._trader.size]
 
     def totals(self, v: Array) -> Array:
-        """Only the root can tell. The others get zeros."""
+        """Each row's total. Only the root knows them, and other players get zeros."""
         return self._taken @ self._whole(v)[self._own_size :]
 
     def prices_by_slope(self, v: Array) -> Array:
@@ -103,13 +104,13 @@ class StandardForm:
     # What a point means
 
     def _totals(self, solve: SolveState) -> Array:
-        """Until the root has told them, those that the prices imply."""
+        """The totals that the root has told; before that, the totals that the prices imply."""
         if solve.totals is not None:
             return solve.totals
         return np.clip(ratio(solve.path.best.lam, self._slope), self._floor, self._ceiling)
 
     def multipliers(self, solve: SolveState, converged: bool) -> Array:
-        """What a row's price has beyond its slope. In the end, only a limit that binds has any."""
+        """Each row's price less its slope's part. In the end, this is zero unless a limit binds."""
         totals = self._totals(solve)
         at_floor, at_ceiling = np.isfinite(self._floor), np.isfinite(self._ceiling)
         if converged:
@@ -118,7 +119,7 @@ class StandardForm:
         return np.where(np.where(beyond > 0, at_ceiling, at_floor), beyond, 0.0)
 
     def single_limits(self, multipliers: Array) -> Array:
-        """In the order of `limits`, and by the convention that `at_least` has a positive one."""
+        """The multipliers in the order of `limits`. An `at_least` limit gets a positive one."""
         rows, signs = self._singles
         return signs * multipliers[rows] + 0.0
 
@@ -218,7 +219,7 @@ def limits(trader: Trader) -> dict[str, Limit]:
 
 
 def _expected_prices(trader: Trader, totals: Mapping[str, Array]) -> dict[str, float] | None:
-    """Those of a Cournot company's markets."""
+    """The expected prices in a Cournot company's markets."""
     if trader.demand is None:
         return None
     sold = np.concatenate([totals[name] for name in trader.labels])

@@ -20,7 +20,7 @@ _PREDICTOR, _CORRECTORS = np.array([[1.0]]), np.array([[0.0], [0.0], [1.0]])
 
 
 class LocalProblem:
-    """A player's problem on given scales, and all that follows from those once and for all."""
+    """A player's problem on given scales, and the arrays that stay the same in all iterations."""
 
     def __init__(self, structure: KktStructure, scales: Scales) -> None:
         self.structure, self.scales, p = structure, scales, structure.problem
@@ -39,14 +39,14 @@ class LocalProblem:
         rows = Sparse.stacked(p.size, [p.G, p.A])
         blocks = (0, 0, p.H), (p.size, 0, rows), (0, p.size, rows.T)
         self.kkt_matrix = Sparse.assembled((ends[3], ends[3]), *blocks)
-        """Times [v, y, λ], and plus `constants`: the gradient, and each row's residual."""
+        """This matrix times [v, y, λ], plus `constants`, is the gradient and the residuals."""
         self.constants = np.concatenate([p.c, -p.h, p.offset])
         self.kkt_magnitudes, self.hessian_magnitudes = abs(self.kkt_matrix), abs(p.H)
         typical = np.concatenate([scales.force, scales.local.size, scales.shared.size])
         self.floors = tolerances.VANISHING_FLOOR * typical
 
     def start(self, factor: Array, weights: Array) -> Array:
-        """About as far inside as a variable is large, and on the path of these barrier weights."""
+        """A point about one size inside the bounds, on the path of these barrier weights."""
         p, scales = self.structure.problem, self.scales
         width = p.upper - p.lower
         above = np.minimum(scales.size * factor, width / (1 + 1 / factor))
@@ -58,7 +58,7 @@ class LocalProblem:
         return np.concatenate([v, np.zeros(len(p.h) + len(p.offset)), s, z])
 
     def widened(self) -> "LocalProblem":
-        """On scales that start it further from its bounds, and with larger multipliers."""
+        """The problem on scales that start further from the bounds, with larger multipliers."""
         p, scales, factor = self.structure.problem, self.scales, tolerances.WIDER_START
         size = np.maximum(scales.size, np.minimum(factor * scales.size, p.upper - p.lower))
         wider = scales._replace(size=size, cost_scale=factor**2 * scales.cost_scale)
@@ -70,7 +70,7 @@ class LocalProblem:
         return self.kkt_matrix @ at + self.constants, terms
 
     def forces(self, v: Array, terms: Array) -> Array:
-        """What each entry of the gradient's residual is relative to."""
+        """The scale against which each entry of the gradient's residual is measured."""
         scales = self.scales
         own = self.hessian_magnitudes @ np.abs(v) + scales.force
         usual = np.minimum(own, scales.cost_scale / scales.size)
@@ -110,10 +110,10 @@ class NewtonStep:
         return self._right_sides(_PREDICTOR, -(self._s * self._z)[None, :])
 
     def correct(self, predictor: Array, targets: Array) -> Array:
-        """The same for three more directions.
+        """The right sides of three more directions.
 
-        They undo the predictor's second-order error, pull s·z to `targets`, and remove the
-        residuals alone.
+        The first undoes the predictor's second-order error, the second pulls s·z to `targets`, and
+        the third removes only the residuals.
         """
         products = np.zeros((3, len(self._s)))
         products[0] = -predictor[self._local.s] * predictor[self._local.z]
@@ -121,7 +121,7 @@ class NewtonStep:
         return self._right_sides(_CORRECTORS, products)
 
     def directions(self, price_changes: Array) -> Array:
-        """Those of the last `predict` or `correct`, now that the prices' changes are known."""
+        """Complete the directions of the last `predict` or `correct` with the prices' changes."""
         local = self._local
         f = self._f - local.structure.problem.A.T.each(price_changes)
         dv, dy = self._system.solve(f, self._g)
@@ -139,10 +139,10 @@ class NewtonStep:
         return 1 / fastest_fall
 
     def evaluate(self, predictor: Array) -> tuple[Array, list[float]]:
-        """v, with what is all but at a bound put there; its rows' error, other error and distance.
+        """Return v, moved onto nearly active bounds, and its row error, other error and distance.
 
-        An error is the largest relative change of the data that would make it a solution.
-        The distance is how far the solution still is, by Newton's own estimate.
+        An error is the largest relative change of the data that would make v a solution. The
+        distance is how far the solution still is, by Newton's own estimate.
         """
         local, p = self._local, self._local.structure.problem
         size = self._size[local.bounded]

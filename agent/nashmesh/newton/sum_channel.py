@@ -23,21 +23,24 @@ class Pairs(NamedTuple):
     first: Indices
     second: Indices
     places: Indices | None
-    """None if the two are the same. An entry that is always zero may go one past the end."""
+    """None if each entry is sent in its own place.
+
+    An entry that is always zero may have the place one past the end.
+    """
     size: int
 
 
 class SumChannel(NamedTuple):
     sums: Sums
     structure: KktStructure
-    """Of the problem that the channel was opened for."""
+    """The structure of the problem that the channel was opened for."""
     starts: Indices | None = None
     """At the root, the first row of each total. None if there is nobody to hide anything from."""
     secret_path: SecretPath = SecretPath()
 
     @classmethod
     def alone(cls, structure: KktStructure) -> "SumChannel":
-        """For a problem that a player solves by itself."""
+        """A channel for a problem that a player solves by itself."""
         rows = np.arange(len(structure.problem.offset))
         layout = at_once(lay_out_sums(Tree(), b"", b"", structure, rows, len(rows)))
         return cls(Sums(layout, Keys(None)), structure)
@@ -47,7 +50,7 @@ class SumChannel(NamedTuple):
         return self.sums.layout.tree.parent is None
 
     def pairs(self, structure: KktStructure) -> Pairs:
-        """For that problem, or another in which no more of its rows are joined."""
+        """The pairs of a problem that joins no more rows than the channel's own problem does."""
         first, second = structure.pairs()
         if structure.sends_all_pairs:
             return Pairs(first, second, None, len(first))
@@ -68,13 +71,13 @@ class SumChannel(NamedTuple):
         return (yield from self.holds(own, lambda totals: totals.numbers[0] > 0))
 
     def coarse(self, value: float, *, at_least: bool = False) -> float:
-        """What the root tells of a number that the others need only roughly."""
+        """Round a number that the others need only roughly, so that the root gives less away."""
         if self.starts is None:
             return value
         return float(nearest_power_of_four(np.array(2 * value if at_least else value)))
 
     def coarse_rows(self, values: Array) -> Array:
-        """The same for each row. All periods of a total get the largest, to hide their shape."""
+        """Round each row's value. All periods of a total get the largest, to hide their shape."""
         if self.starts is None or not len(values):
             return values
         largest = np.maximum.reduceat(values, self.starts)
@@ -82,7 +85,7 @@ class SumChannel(NamedTuple):
 
 
 def nearest_power_of_four(values: Array) -> Array:
-    """Zero stays zero. It uses no logarithm, whose rounding differs between machines."""
+    """Round without a logarithm, whose last bit differs between machines. Zero stays zero."""
     fraction, exponent = np.frexp(values)
     return np.where(np.isfinite(values), np.ldexp(np.sign(fraction), exponent // 2 * 2), values)
 

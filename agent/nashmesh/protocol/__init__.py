@@ -1,4 +1,4 @@
-"""Makes a bad network look perfect to any program. It knows bytes, and no games.
+"""Makes a bad network look perfect to any program. This package knows bytes, and no games.
 
 A program (`rounds`) yields rounds: send these payloads, then wait for those. A `Node` runs it.
 Each neighbour has a `Link`, a numbered stream in both directions, on which the receiver asks again

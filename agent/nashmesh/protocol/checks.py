@@ -12,7 +12,7 @@ def pongs(hello: bytes, sender: int, receiver: int) -> list[bytes]:
 
 
 def hello_in(pong: Frame, reassembler: pieces.Reassembler) -> bytes | None:
-    """None while pieces are missing."""
-    if not pong.number:  # it is no piece, but the whole hello
+    """Return the hello in a PONG, or None while some of its pieces are missing."""
+    if not pong.number:  # this PONG holds the whole hello
         return pong.body
     return reassembler.add(pieces.Piece.decode(pong.body, LARGEST_PAYLOAD))

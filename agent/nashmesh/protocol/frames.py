@@ -19,29 +19,29 @@ class Kind(IntEnum):
     DATA = 0
     """One round's entry."""
     ASK = 1
-    """Send what I lack. To an unknown receiver, it is also the call that opens the edge."""
+    """Asks for what the sender lacks. Sent to an unknown receiver, it also opens the edge."""
     ANSWER = 2
     REFUSE = 3
-    """I am in a run with somebody else of your name."""
+    """Says that the sender is in a run with another agent of the receiver's name."""
     ABORT = 4
-    """The run cannot go on, for the reason in the body."""
+    """Says that the run cannot go on, for the reason in the body."""
     PING = 5
-    """From `agent --check`, outside any run."""
+    """Comes from `agent --check`, outside any run."""
     PONG = 6
     """A hello; or, if `number` is 1, a piece of one."""
     PIECE = 7
     """Part of an entry that is too large for DATA."""
     PULL = 8
-    """Send these pieces of that entry."""
+    """Asks for certain pieces of a large entry."""
 
 
 ONLY_TELL = 1
-"""As the number of an ASK without entries: say what you have sent, but send nothing again."""
+"""As the number of an ASK without entries, this asks what was sent, and for no resend."""
 _LAST_KIND = int(max(Kind))
 
 
 class BadFrameError(Exception):
-    """Its argument is the counter that it adds to."""
+    """A frame that is dropped. The argument names the counter to raise."""
 
 
 class VersionError(Exception):
@@ -67,12 +67,12 @@ class Note(NamedTuple):
     have: int
     sent: int
     oldest: int
-    """The first entry that it can still resend."""
+    """The first entry that the sender can still resend."""
     stage: int
     stamp: float
     """The asker's clock, which the answer echoes."""
     silent: list[str]
-    """The players that it is ultimately waiting for."""
+    """The players that the sender is ultimately waiting for."""
     entries: list[bytes]
 
     def encode(self) -> bytes:

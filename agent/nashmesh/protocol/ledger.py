@@ -10,7 +10,7 @@ from nashmesh.protocol.link import Link, SavedLink, StreamPosition
 from nashmesh.protocol.rounds import Progress, Traffic
 
 CHECKPOINT_SECONDS = 3.0, 10.0
-"""The pause between checkpoints. The longer one holds while few iterations are unsaved."""
+"""The pauses between checkpoints. The longer one holds while few iterations are unsaved."""
 _FEW_ITERATIONS = 100
 REPLAY_BYTES = 3 * 2**18
 """Checkpoint early once neighbours hold this much for us, and pause at twice as much."""
@@ -21,9 +21,9 @@ class Stage(IntEnum):
 
     RUNNING = 0
     FINISHED = 1
-    """It has its result, and needs nothing more from anybody."""
+    """The agent has its result, and needs nothing more from anybody."""
     RELEASED = 2
-    """All its neighbours have finished too, so nobody needs anything from it."""
+    """All the agent's neighbours have finished too, so nobody needs anything from it."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Ledger:
         self._saved_at = now if loaded else -math.inf
         self.stage = Stage(loaded.stage if loaded else 0)
         self.used_bytes = 0
-        """Since the last boundary. Neighbours keep them until our checkpoint has passed them."""
+        """The bytes used since the last boundary, which neighbours keep until we have saved."""
         self._unsaved_bytes = self._offered_bytes = 0
         self.must_pause = False
         """Whether neighbours hold so much for us that we must not go on until we have saved."""
@@ -91,7 +91,7 @@ class Ledger:
         return (old or urgent) and self.unsaved
 
     def checkpoint(self) -> Checkpoint:
-        """One at a time: call `saved` before asking for the next."""
+        """Return the checkpoint to write. Call `saved` before asking for the next one."""
         assert self._boundary is not None
         progress, traffic, positions = self._boundary
         self._offered_bytes = self._unsaved_bytes
@@ -99,7 +99,7 @@ class Ledger:
         return Checkpoint(progress, Traffic(*traffic), tuple(links), int(self._stage_reached()))
 
     def saved(self, checkpoint: Checkpoint, now: float) -> None:
-        """The checkpoint is on the disk, so neighbours may be told."""
+        """Note that the checkpoint is on the disk, so that neighbours may be told."""
         self._saved, self._saved_at, self.stage = checkpoint.progress, now, Stage(checkpoint.stage)
         self._count(-self._offered_bytes)
         for link, saved in zip(self._links, checkpoint.links, strict=True):

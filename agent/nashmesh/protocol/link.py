@@ -49,9 +49,9 @@ class Link:
         self.used, self._used_sum, self.sent, self._sent_sum = saved.position
         """How many entries the program has read and written, each with its running sum."""
         self.have, self._have_sum = self.used, self._used_sum
-        """How many have arrived without a gap."""
+        """How many entries have arrived without a gap, and their running sum."""
         self.durable = self.used
-        """How many our checkpoint has passed. The neighbour may forget those."""
+        """How many entries our checkpoint has passed. The neighbour may forget those."""
         self.inbox: deque[bytes] = deque()
         """Entries `used` to `have`."""
         self._early: dict[int, bytes] = {}  # entries that arrived after a gap
@@ -92,7 +92,7 @@ class Link:
             outbox.popleft()
 
     def entries_from(self, number: int) -> list[bytes]:
-        """As many as fit one frame, which is none if the first is large."""
+        """As many entries as fit one frame, which is none if the first entry is large."""
         batch: list[bytes] = []
         size, start = -_LIST_OVERHEAD, number - self.oldest
         for entry in islice(self._outbox, start, start + _BATCH_ENTRIES) if start >= 0 else ():
@@ -103,14 +103,14 @@ class Link:
         return batch
 
     def pieces(self, number: int, places: Iterable[int]) -> list[bytes]:
-        """Those that exist of these pieces of a large entry."""
+        """Return these pieces of a large entry, as far as they exist."""
         entry = self._outbox[number - self.oldest] if self.oldest <= number < self.sent else b""
         if len(entry) <= SIZE:
             return []
         return [Piece.of(entry, place).encode() for place in places if place * SIZE < len(entry)]
 
     def accept(self, number: int, entry: bytes) -> None:
-        """Take an incoming entry, in any order. Raises BadFrameError for one of no use."""
+        """Take an incoming entry, in any order. Raises BadFrameError if it is of no use."""
         if number < self.have:
             raise BadFrameError("stale")
         crowded = self._waiting_bytes > MAX_FRAME and (self.inbox or number > self.have)

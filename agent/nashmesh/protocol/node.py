@@ -34,10 +34,11 @@ _ENTRIES, _CHECKS = {Kind.DATA, Kind.PIECE}, {Kind.PING, Kind.PONG}
 
 
 class Node:
-    """A driver feeds `receive` and `tick`, calls `advance` while `ready`, and sends `outgoing`.
+    """Runs a program over a bad network.
 
-    It saves the ledger's checkpoint when due and then calls `saved`. Once `gone`, it stops.
-    With a checkpoint, the program must already hold that checkpoint's progress.
+    A driver feeds `receive` and `tick`, calls `advance` while `ready`, and sends `outgoing`. The
+    driver saves the ledger's checkpoint when due, and then calls `saved`. It stops once the node is
+    `gone`. With a checkpoint, the program must already hold that checkpoint's progress.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class Node:
         self.outgoing: list[tuple[int, bytes]] = []
         self.counters: Counter[str] = Counter()
         self.failure: NashmeshError | None = None
-        """Why it cannot go on. While it has one and is not yet gone, it is aborting the run."""
+        """Why the node cannot go on. Until it is gone, a failed node is aborting the run."""
         self.gone = False
 
         self._rounds = program.run(epoch)
@@ -90,7 +91,7 @@ class Node:
             self.post(self.compute(*collected), now)
 
     def collect(self, now: float) -> tuple[object] | None:
-        """What the round's payloads say; or None if one is bad and must be sent again."""
+        """Decode the round's payloads. Returns None if one is bad and must be sent again."""
         assert self._round is not None
         links = [self.links[index] for index in self._round.senders]
         try:
@@ -154,7 +155,7 @@ class Node:
     # Frames
 
     def connected(self, now: float) -> None:
-        """Anything may have been lost before now, so ask every neighbour where it stands."""
+        """Ask every neighbour where it stands, since any frame may have been lost before."""
         for index in range(len(self.links)):
             self._ask(index, now)
 
@@ -196,7 +197,7 @@ class Node:
                 self._check_hello(link, now)
 
     def _follow_up(self, index: int, number: int, now: float) -> None:
-        """Entry `number` or a piece of it has come, but something up to it is still missing."""
+        """Ask for what is still missing, now that entry `number` or a piece of it has come."""
         link = self.links[index]
         link.their_sent = max([number, *link.transfers]) + 1
         if link.have not in link.transfers:
@@ -206,7 +207,7 @@ class Node:
         self._ask_once(index, now)
 
     def _hear_unknown_epoch(self, index: int, frame: Frame, now: float) -> bool:
-        """Deal with a frame from outside the run as we know it. True if it belongs after all."""
+        """Handle a frame with an unknown epoch. Returns whether it belongs to this run."""
         link = self.links[index]
         if frame.receiver not in (0, self.epoch) or not (frame.receiver or frame.kind == Kind.ASK):
             raise BadFrameError("stale")
@@ -262,7 +263,7 @@ class Node:
         self._consider_leaving(now)
 
     def _fetch_overtaken(self, index: int, asked_at: float, now: float) -> None:
-        """A note has overtaken an entry that was sent before it, so that entry is lost."""
+        """Ask again for an entry that a later note has overtaken, since that entry is lost."""
         link = self.links[index]
         if (transfer := link.transfers.get(link.have)) and asked_at > transfer.pulled_at:
             transfer.give_up_waiting()
@@ -294,7 +295,7 @@ class Node:
     def _ask(
         self, index: int, now: float, entries: list[bytes] | None = None, *, lost: bool = True
     ) -> None:
-        """Unless the next entry is taken for `lost`, this only asks whether it has been sent."""
+        """Ask for the next entry. Unless it counts as `lost`, ask only whether it was sent."""
         link = self.links[index]
         resend = lost and link.have not in link.transfers
         link.asked_for = link.have if resend else -1
@@ -315,7 +316,7 @@ class Node:
         self._send(index, Kind.ANSWER, body, number=ask.have, to=frame.sender)
 
     def _send_pieces(self, index: int, number: int, places: Iterable[int]) -> int:
-        """Send those of these pieces that exist, and return their number."""
+        """Send these pieces as far as they exist, and return how many were sent."""
         bodies = self.links[index].pieces(number, places)
         for body in bodies:
             self._send(index, Kind.PIECE, body, number)
@@ -355,7 +356,7 @@ class Node:
         return now - self._timer.since if self._awaited() else 0.0
 
     def is_held_up(self, now: float, seconds: float) -> bool:
-        """Whether it has waited this long, and longer than is usual in this run."""
+        """Whether the node has waited this long, and longer than is usual in this run."""
         return self.waited(now) >= max(seconds, self._timer.usual)
 
     def describe_wait(self, now: float) -> str:
@@ -387,7 +388,7 @@ class Node:
     # Ending
 
     def saved(self, checkpoint: Checkpoint, now: float) -> None:
-        """The ledger's checkpoint is on the disk."""
+        """Note that the ledger's checkpoint is on the disk."""
         before = self.stage
         self.ledger.saved(checkpoint, now)
         if self.stage > before:
@@ -408,7 +409,7 @@ class Node:
                     self._send(index, Kind.ANSWER, self._note(link, _UNASKED, [], now), link.sent)
 
     def _quit(self, error: NashmeshError) -> None:
-        """Leave alone. The others wait, since the run can go on once the cause is mended."""
+        """Leave without ending the run, which can go on once the cause is mended."""
         if self.stage == Stage.RUNNING:
             self.failure, self.gone = self.failure or error, True
 

@@ -14,7 +14,7 @@ _HEADER = struct.Struct("<IHH")
 
 class Piece(NamedTuple):
     tag: int
-    """The same for all pieces of one whole."""
+    """A number that is the same in all pieces of one payload."""
     place: int
     total: int
     data: bytes
@@ -28,7 +28,7 @@ class Piece(NamedTuple):
 
     @staticmethod
     def decode(body: bytes, largest: int) -> "Piece":
-        """Of a whole that has at most `largest` bytes."""
+        """Read a piece of a payload that has at most `largest` bytes."""
         if not _HEADER.size < len(body) <= _HEADER.size + SIZE:
             raise BadFrameError("malformed")
         tag, place, total = _HEADER.unpack_from(body)
@@ -49,7 +49,7 @@ def cut(whole: bytes) -> list[bytes]:
 
 
 class Reassembler:
-    """Pieces may come in any order, twice, and mixed with those of other wholes."""
+    """Joins pieces, which may come in any order, twice, or mixed with another payload's."""
 
     def __init__(self) -> None:
         self._pieces: dict[int, Piece] = {}
@@ -59,7 +59,7 @@ class Reassembler:
         return place in self._pieces
 
     def add(self, piece: Piece) -> bytes | None:
-        """The whole, if this completes it. It then starts afresh."""
+        """Return the whole payload if this piece completes it, and then start afresh."""
         if old := self._pieces.get(piece.place):
             self._found -= Counter([(old.tag, old.total)])
         self._pieces[piece.place] = piece

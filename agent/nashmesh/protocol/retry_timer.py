@@ -6,9 +6,9 @@ _LOSSY_ROUNDS = 200
 
 
 class RetryTimer:
-    """Short on a network that has lately lost something, and otherwise long enough to stay quiet.
+    """The wait is short after a recent loss, and otherwise long enough to avoid needless asking.
 
-    The deadline is fixed when the round starts: one that each arrival put off would recover slowly.
+    The deadline is fixed when the round starts. If each arrival put it off, recovery would be slow.
     """
 
     def __init__(self, timeout: float) -> None:

@@ -22,7 +22,7 @@ class Round(NamedTuple):
     senders: Sequence[int] = ()
     """The round ends once there is one payload from each."""
     read: Reader = tuple
-    """Decodes those payloads, or raises BadPayloadError. It changes nothing."""
+    """Decodes those payloads, or raises BadPayloadError. It must have no side effects."""
 
     @classmethod
     def exchange(cls, links: Sequence[int], payloads: Sequence[bytes], read: Reader) -> "Round":
@@ -30,7 +30,7 @@ class Round(NamedTuple):
 
 
 Rounds = Generator[Round, Any, T]
-"""Yields rounds, and is sent what `read` makes of each."""
+"""A generator that yields rounds, and is sent what `read` makes of each."""
 
 
 class Traffic(NamedTuple):
@@ -51,7 +51,7 @@ class Progress(Protocol):
 
 
 class Program(Protocol):
-    """It must be deterministic, and its first payload on each link is its hello."""
+    """A program must be deterministic, and its first payload on each link is its hello."""
 
     @property
     def name(self) -> str: ...
@@ -69,7 +69,7 @@ class Program(Protocol):
     def hello(self, neighbour: str) -> bytes: ...
 
     def greet(self, neighbour: str, hello: bytes) -> None:
-        """Raises MismatchError, or ValueError if it is no hello."""
+        """Check a neighbour's hello. Raises MismatchError, or ValueError if it is malformed."""
 
 
 def each(parse: Callable[[bytes], T]) -> Callable[[Sequence[bytes]], list[T]]:

@@ -20,14 +20,14 @@ class Transfer:
         self._wanted = deque(range(FLIGHT, total))
 
     def add(self, piece: Piece) -> bytes | None:
-        """The entry, once it is whole. Pieces that this one has overtaken count as lost."""
+        """Return the entry once it is whole. Pieces that this one has overtaken count as lost."""
         if piece.place in self._coming:
             while (place := self._coming.popleft()) != piece.place:
                 self._wanted.appendleft(place)
         return self._reassembler.add(piece)
 
     def give_up_waiting(self) -> None:
-        """Nothing more is under way."""
+        """Count all pieces that are under way as lost."""
         self._wanted.extendleft(reversed(self._coming))
         self._coming.clear()
 

@@ -14,7 +14,7 @@ def _is_silent(link: Link, now: float, timeout: float) -> bool:
 
 
 def silent_players(awaited: Sequence[Link], now: float, timeout: float) -> list[str]:
-    """Those at the far end of each chain of waiting."""
+    """The silent players who hold us up, directly or through players who wait for them."""
     names: set[str] = set()
     for link in awaited:
         names.update([link.name] if _is_silent(link, now, timeout) else link.their_silent)

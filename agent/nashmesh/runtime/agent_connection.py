@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class AgentConnection(Connection):
-    """It spells topics as the broker needs them, keeps the status topic, and injects faults.
+    """Spells topics as the broker needs them, keeps the status topic, and injects faults.
 
     `subscribe` is called with the topics whenever their spelling is set, and returns the filters.
     """
@@ -41,7 +41,7 @@ class AgentConnection(Connection):
         self.topics = Topics(run_id, broker.topic_prefix)
         self.instance = os.urandom(8).hex()
         self.last_status: list[bytes] = []
-        """In the pieces in which it was published."""
+        """The last status, in the pieces in which it was published."""
         self._name, self._client_id, self._started = name, broker.own_id(), monotonic()
         self._subscribe, self._on_message, self._after_connect = subscribe, on_message, on_connect
         self._faults = injection.saboteur if injection else None
@@ -89,7 +89,7 @@ class AgentConnection(Connection):
         return {"instance": self.instance, "time": time(), "uptime": self.uptime}
 
     def publish_status(self, status: Status) -> int:
-        """Returns its size in bytes."""
+        """Publish a status, and return its size in bytes."""
         document = status.model_dump_json().encode()
         *pieces, last = self.last_status = large_documents.pack(document)
         if pieces:
@@ -110,7 +110,7 @@ class AgentConnection(Connection):
             self.publish(copies, retain=True)
 
     def log_problem(self) -> bool:
-        """Say what is wrong with the broker. Returns whether anything is."""
+        """Log what is wrong with the broker. Returns whether anything is."""
         if problem := self.problem:
             self.log.warning("%s; still trying", problem)
         return problem is not None

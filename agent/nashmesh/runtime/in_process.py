@@ -33,7 +33,7 @@ async def solve_over(
 async def play_together(
     services: Sequence[Service], on_solution: Callable[[int], None] = lambda _: None
 ) -> list[Solution]:
-    """Run them all, reporting each solution by its place. If one fails, stop the rest."""
+    """Run all services, and report each solution by its index. If one fails, stop the rest."""
 
     async def play(place: int, service: Service) -> Solution:
         try:

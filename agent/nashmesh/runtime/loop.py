@@ -27,9 +27,9 @@ def run(main: Coroutine[Any, Any, T]) -> T:
 
 
 def yield_to_the_broker() -> None:
-    """On a shared machine, a message's arrival then does not interrupt whoever is running.
+    """Keep an arriving message from interrupting another process, such as the broker.
 
-    That keeps caches warm. It does not lower the process's share of the CPU.
+    That keeps caches warm on a shared machine, and does not lower this process's share of the CPU.
     """
     with suppress(AttributeError, OSError):  # Linux only
         if os.sched_getscheduler(0) == os.SCHED_OTHER:

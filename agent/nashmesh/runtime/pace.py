@@ -6,7 +6,7 @@ _STATUSES_A_SECOND, _BYTES_A_SECOND = 100, 10**6
 
 
 def status_seconds(players: int | None, size: int, uptime: float) -> float:
-    """Until the players are counted, a long set-up is taken as a sign of many."""
+    """The pause between statuses. Before players are counted, a long set-up suggests many."""
     pause = (players or 1) * max(1 / _STATUSES_A_SECOND, size / _BYTES_A_SECOND)
     if players is None:
         pause = max(pause, min(uptime / 2, _LONGEST_IN_SET_UP))

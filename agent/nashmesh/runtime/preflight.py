@@ -48,7 +48,7 @@ class Preflight:
         self._client: Client | None = None
 
     async def findings(self, seconds: float) -> AsyncIterator[Finding]:
-        """Every address is tried, and the neighbours through the first that works."""
+        """Try every address, and then the neighbours through the first address that works."""
         working = []
         for broker in (self._broker, *self._broker.fallbacks):
             findings = await self._try(broker, seconds)

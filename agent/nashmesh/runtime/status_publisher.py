@@ -33,7 +33,7 @@ class StatusPublisher:
         while True:
             rounds, pause = self._node.rounds, self._pause
             await asyncio.sleep(pause)
-            if 0 < self._node.rounds - rounds < _FEW_ROUNDS:  # slow rounds bring little news
+            if 0 < self._node.rounds - rounds < _FEW_ROUNDS:  # slow rounds change the status little
                 await asyncio.sleep(SLOW_ROUNDS_SECONDS - pause)
             self.publish()
             if monotonic() >= self._logged + _LOG_SECONDS:
@@ -73,9 +73,9 @@ class StatusPublisher:
         self._pause = status_seconds(status.players, size, status.uptime)
 
     def heard_own_topic(self, payload: bytes, retained: bool) -> None:
-        """Of two live agents with one name, the younger leaves.
+        """Watch for a twin: of two live agents with one name, the younger leaves.
 
-        It does so only once the other has named it, which an old recording cannot do.
+        The younger leaves only once the older has named it, which an old recording cannot do.
         """
         own = self._connection
         if retained or payload in own.last_status:

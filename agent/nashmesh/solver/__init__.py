@@ -1,1 +1,1 @@
-"""A player's whole programs, written as if the network were perfect."""
+"""What all solvers share. A solver is a player's program, written for a perfect network."""

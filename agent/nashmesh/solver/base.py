@@ -1,4 +1,4 @@
-"""What every solver is: a program for the link, which can also say where it stands."""
+"""The base class of solvers: a program for the link, which can also say where it stands."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,7 +43,7 @@ class SolverView(NamedTuple):
     totals: Mapping[str, Array] = MappingProxyType({})
     """Under `newton`, each total that the player adds to."""
     multipliers: Mapping[str, Array] = MappingProxyType({})
-    """For each total, that of its upper limit less that of its lower."""
+    """For each total, the multiplier of its upper limit less that of its lower."""
     margins: Mapping[str, Array] = MappingProxyType({})
     """How far caution has moved each total's limits inwards."""
     gap: float | None = None
@@ -52,7 +52,7 @@ class SolverView(NamedTuple):
     """If infeasible: the player's totals or constraints that cannot be met, and which entries."""
     on_off: OnOffSearch | None = None
     directions: Mapping[str, list[int]] = MappingProxyType({})
-    """Those to which the search for on/off patterns holds the player's batteries and meter."""
+    """The directions of flow that the on/off search has fixed for batteries and the meter."""
     auxiliary: Mapping[str, float] = MappingProxyType({})
     """The paper's z, for each constraint that the player holds."""
 
@@ -125,7 +125,7 @@ class Solver(ABC, Generic[M, P]):
 
     @abstractmethod
     def hello(self, neighbour: str) -> bytes:
-        """JSON, with `settings`."""
+        """The first message to a neighbour, as JSON that includes `settings`."""
 
     @abstractmethod
     def _greet(self, neighbour: str, hello: bytes) -> None:
@@ -138,12 +138,12 @@ class Solver(ABC, Generic[M, P]):
     def standing(self) -> SolverView: ...
 
     def views(self) -> Iterator[tuple[M, slice, SolverView]]:
-        """At the end: each player that it holds, where its variables are, and its view."""
+        """After the run, each player that the solver holds, with its variables and its view."""
         yield self.player, slice(None), self.standing()
 
     @abstractmethod
     def trail(self) -> list[HistoryPoint]:
-        """Once set-up is over."""
+        """The player's history. Call this only once the set-up is over."""
 
 
 AnySolver = Solver[Member, SolverProgress]

@@ -16,7 +16,7 @@ _SIGNS = {"at_most": 1.0, "equals": 1.0, "at_least": -1.0}
 def status_fields(
     accounts: Accounts, standing: SolverView, ending: Ending | None, decisions: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those of its Status, and those of its Schedule if it shares its decisions."""
+    """The fields of a player's Status, and of its Schedule if it shares its decisions."""
     if has_no_answer := ending in ("infeasible", "no_schedule"):  # so its multipliers mean nothing
         limits = {
             key: one.model_copy(update={"multiplier": 0.0}) for key, one in standing.limits.items()
@@ -30,7 +30,7 @@ def status_fields(
 
 
 def public(accounts: Accounts, standing: SolverView) -> dict[str, Any]:
-    """What all users of its markets know."""
+    """What all users of the player's markets know."""
     markets, conflict = {}, dict[str, list[int]]()
     for name, terms in accounts.markets.items():
         zeros = np.zeros(len(terms.price))
@@ -66,7 +66,10 @@ def public(accounts: Accounts, standing: SolverView) -> dict[str, Any]:
 def shared_with_others(
     accounts: Accounts, markets: Mapping[str, MarketState]
 ) -> dict[str, MarketState]:
-    """Without those whose total is what this player alone buys, unless a balance fixes it."""
+    """Leave out the markets whose total would show what this player alone buys.
+
+    A market stays if a balance fixes its total.
+    """
     return {
         name: markets[name]
         for name, terms in accounts.markets.items()
@@ -77,7 +80,7 @@ def shared_with_others(
 def private(
     accounts: Accounts, standing: SolverView, markets: Mapping[str, MarketState]
 ) -> dict[str, Any]:
-    """The fields of its Schedule."""
+    """The fields of the player's Schedule."""
     x, buys = standing.x, accounts.buys(standing.x)
     missing = accounts.shortfall(x)
     shortfalls = {device: energy for device, energy in missing.items() if energy > 0}
@@ -100,7 +103,7 @@ def private(
 
 
 def _constraints(market: str, periods: int, standing: SolverView) -> Iterator[tuple[int, str]]:
-    """The first-order algorithms have one for each limit in each period."""
+    """The first-order algorithms have a constraint for each limit in each period."""
     for period in range(periods if standing.limits else 0):
         names = (limit_name(market, period, sense) for sense in _SIGNS)
         yield from ((period, name) for name in names if name in standing.limits)

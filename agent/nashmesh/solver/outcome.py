@@ -24,7 +24,7 @@ def status(
 
 @contextmanager
 def without_garbage_collection() -> Iterator[None]:
-    """A batch's outcome is millions of new objects, and looking through them took half its time."""
+    """Pause the garbage collector, which would double the time to build a batch's outcome."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -36,9 +36,9 @@ def without_garbage_collection() -> Iterator[None]:
 
 @without_garbage_collection()
 def finished(solver: AnySolver, traffic: Traffic, **more: Any) -> Outcome:
-    """The outcome for a finished solver's players. `more` goes into the first's status.
+    """The outcome for a finished solver's players. `more` goes into the first player's status.
 
-    In a batch, the first also stands for the links and their traffic.
+    In a batch, the first player also stands for the links and their traffic.
     """
     trail, statuses, paths = solver.trail(), list[Status](), {}
     xs = np.array([one.x for one in trail])

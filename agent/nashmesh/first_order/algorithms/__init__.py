@@ -30,12 +30,12 @@ def named(name: str) -> Method:
 
 
 def chosen(settings: Settings) -> Algorithm:
-    """In a first-order run."""
+    """The algorithm that the settings choose for a first-order run."""
     algorithm = named(settings.algorithm)
     assert isinstance(algorithm, Algorithm)
     return algorithm
 
 
 def methods(settings: Settings) -> list[Method]:
-    """All of ours, and the user's own if the settings have one."""
+    """All built-in methods, and the user's own if the settings have one."""
     return [*(METHODS | {settings.algorithm: named(settings.algorithm)}).values()]

@@ -1,4 +1,4 @@
-"""What an algorithm states about itself. Everything else in nashmesh asks it."""
+"""What an algorithm states about itself, so that no other module needs to know it by name."""
 
 import math
 import re
@@ -21,7 +21,7 @@ class Method:
 
     name: str
     guarantee: Guarantee | None = None
-    """Where it is sure to converge, with exact gradients and the steps that agents choose."""
+    """The games on which it is sure to converge, with exact gradients and the agents' own steps."""
     colour: str | None = None
     dashes: Dashes = "-"
 
@@ -51,7 +51,7 @@ class Algorithm(Method):
     reach: float
     """Step size times Lipschitz constant, within what the method's theory allows."""
     evaluations: int = 1
-    """Of the gradient, in each iteration."""
+    """How often an iteration evaluates the gradient."""
     stackable: bool = False
     """Whether a batch may call `iterate` once for all agents, as if they were one large agent.
 

@@ -55,7 +55,7 @@ class Step(NamedTuple):
 
 
 Iteration = Generator[Say | Send, Any, Step]
-"""It is sent `Heard` for each `Say`, and an `Inbox` for each `Send`."""
+"""The generator is sent a `Heard` for each `Say`, and an `Inbox` for each `Send`."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Agent:
     """This agent's share of the right-hand side. With curved constraints, read it after the
     gradient: it then lacks what A leaves out at that point."""
     lam_floor: Array
-    """Zero, or −∞ for an equality."""
+    """The lower bound of λ: zero, or −∞ for an equality."""
     descend: Descent
     """(x, g) ↦ proj_Ω[x − αg]; with `l1` or `prox`, the proximal step."""
     nu: Array
@@ -79,9 +79,9 @@ class Agent:
     """Whatever else a user's algorithm needs in later iterations. Checkpoints keep it."""
     name: str = ""
     players: int = 1
-    """How many the game has."""
+    """How many players the game has."""
     neighbours: Mapping[str, float] = field(default_factory=dict)
-    """In the graph, with the weight of each edge."""
+    """The agent's neighbours in the graph, with the weight of each edge."""
     labels: tuple[str, ...] = ()
     """The names by which others read the entries of x."""
     reads: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -91,7 +91,7 @@ class Agent:
 
     @property
     def rng(self) -> np.random.Generator:
-        """Its numbers depend only on the seed, the agent and the iteration, also after a crash."""
+        """A generator that depends only on the seed, agent and iteration, also after a crash."""
         return self.oracle.rng
 
     @property

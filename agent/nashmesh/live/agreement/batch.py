@@ -1,8 +1,8 @@
 """`serve --batch`: the homes of one process take one place in the tree of `newton`.
 
-The first of them solves for all. The others are its children in the group's tree, and their links
-carry two words: that a home's problem is ready, and that it is solved. The problems and their
-solutions pass through memory. Plans, votes and heartbeats stay with each home.
+The first home solves for all. The others are its children in the group's tree, and their links
+carry two messages: that a home's problem is ready, and that it is solved. Problems and solutions
+pass through memory. Plans, votes and heartbeats stay with each home.
 """
 
 from collections.abc import Callable, Sequence
@@ -83,7 +83,7 @@ class BatchPooling:
         return _READY
 
     def greet(self, neighbour: str, hello: bytes) -> None:
-        """The solver checks the hellos of other batches when it reads them."""
+        """Do nothing, since the solver checks the hellos of other batches as it reads them."""
 
     def run(self, nonce: int) -> Rounds[None]:
         mates = range(len(self._others), len(self.neighbours))

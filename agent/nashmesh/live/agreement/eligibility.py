@@ -1,7 +1,7 @@
-"""Whether a player should call for a group, when it may be the one who spoils it.
+"""Keeps a player out of groups while it may be the one who makes them fail.
 
-A group fails as a whole. So a member who finds the cause in itself plans alone for a while, and
-the others agree without it. The pause doubles with each failure in a row.
+A group fails as a whole. So a member who finds the cause in itself plans alone for a while, and the
+others agree without it. The pause doubles with each failure in a row.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from collections.abc import Callable
 _FIRST_PAUSE, _FIRST_PAUSE_IF_SLOW, _LONGEST_PAUSE = 2, 8, 96  # slots
 
 Diagnosis = Callable[[], str | None]
-"""Gives a sentence, or None if all is well."""
+"""A function that names a problem in a sentence, or returns None if all is well."""
 
 
 class Eligibility:
@@ -23,14 +23,14 @@ class Eligibility:
         self._failures = 0
 
     def note_failure(self, own_cause: str | None) -> None:
-        """A slot for which we called has ended without an agreement."""
+        """Note that a slot for which we called has ended without an agreement."""
         if own_cause or self._slow_link():
             first = _FIRST_PAUSE if own_cause else _FIRST_PAUSE_IF_SLOW
             self._slots_left = min(first * 2**self._failures, _LONGEST_PAUSE)
             self._failures, self._reason = min(self._failures + 1, 10), own_cause
 
     def reason_to_stay_out(self) -> str | None:
-        """To be asked once for each slot. A link that is fast again ends the pause."""
+        """Why not to join a group, if at all. Call this once a slot. A fast link ends the pause."""
         reason = (self._reason or self._slow_link()) if self._slots_left else None
         self._slots_left = self._slots_left - 1 if reason else 0
         return self._obstacle() or reason

@@ -1,7 +1,8 @@
-"""Who pools shares for a slot: those who hear each other in time, and share a market.
+"""Finds who pools shares for a slot: players who hear each other in time, and share a market.
 
-Everybody calls, and the first by name announces the group. Views may differ on a bad network.
-Then a group fails and its members plan alone, so nothing here bears on the promise.
+Every player sends a call, and the first by name announces the group. On a bad network, players may
+disagree on who is in the group. That group then fails and its members plan alone, so the limit is
+kept whatever happens here.
 """
 
 import hashlib
@@ -17,7 +18,7 @@ from nashmesh.words import listed
 
 MAX_MEMBERS = 2_000
 CALL_FORMAT = 3
-"""Players form a group only with those whose calls have the same."""
+"""Players form a group only if their calls have the same format."""
 _WHOLE = 1e-9  # how near to 1 the portions of all a market's players add up
 
 Portions = dict[str, Annotated[float, Field(gt=0, le=1)]]
@@ -25,22 +26,22 @@ Portions = dict[str, Annotated[float, Field(gt=0, le=1)]]
 
 class Presence(Record):
     nonce: str = Field(max_length=64)
-    """New for each slot and each start, so that a restarted player joins no group of its past."""
+    """The nonce is new for each slot and start, so a restarted player joins no old group."""
     portions: Portions
-    """Its part of the limits of each market that it uses."""
+    """The caller's part of the limits of each market that it uses."""
     data: dict[str, Annotated[str, Field(max_length=64)]] = Field(default_factory=dict)
-    """For each of those markets, a digest of the prices and limits that it plans with."""
+    """For each of those markets, a digest of the prices and limits that the caller plans with."""
     batch: str | None = Field(default=None, max_length=64)
-    """The same for all players of a process that solves for them together."""
+    """An id that is the same for all players whom one process solves for together."""
 
 
 class Call(Presence):
     format: int = CALL_FORMAT
     version: str = Field(default="0.1.0", max_length=32)
-    """Of nashmesh. The first one did not say."""
+    """The caller's version of nashmesh. The first release sent none."""
     slot: int
     time: float
-    """By the caller's clock."""
+    """When the call was sent, by the caller's clock."""
     horizon: tuple[float, int, float]
     """A slot's seconds, the periods and their hours."""
     group: dict[str, Presence] | None = Field(default=None, max_length=MAX_MEMBERS)
@@ -49,7 +50,7 @@ class Call(Presence):
 
 
 class Group(NamedTuple):
-    """As one member sees it."""
+    """A group as one of its members sees it."""
 
     key: bytes
     size: int
@@ -57,9 +58,9 @@ class Group(NamedTuple):
     parent: str | None
     children: tuple[str, ...]
     portions: Mapping[str, float]
-    """Those of all members together."""
+    """The portions of all members together."""
     batch: tuple[str, ...] = ()
-    """Those who are solved together with us, if any. The first does so, as the others' parent."""
+    """The players of our batch, if any. The first solves for all, and is the others' parent."""
 
     @classmethod
     def of(cls, name: str, members: Mapping[str, Presence], root: str | None = None) -> "Group":
@@ -89,7 +90,7 @@ class Group(NamedTuple):
 
 
 class GroupFormation:
-    """For one slot. `root` is the player whom the game names as the root of the tree."""
+    """Forms the group of one slot. `root` is the player whom the game names as the tree's root."""
 
     def __init__(self, name: str, own: Presence, root: str | None = None) -> None:
         self._name, self.own, self.root = name, own, root
@@ -129,7 +130,7 @@ class GroupFormation:
             self.members, self.leads = members, True
 
     def other_data(self) -> str | None:
-        """A sentence, if our prices or limits are not those of most who called."""
+        """Return a warning if our prices or limits differ from those of most callers."""
         for market, digest in self.own.data.items():
             theirs = {name: one.data.get(market) for name, one in self._present.items()}
             differing = sorted(name for name in theirs if theirs[name] not in (None, digest))
@@ -142,7 +143,10 @@ class GroupFormation:
 
 
 def _batches(members: Mapping[str, Presence], root: str | None) -> dict[str, list[str]]:
-    """By the name of its first player, who is the root if that is in it. Most are one player."""
+    """The batches, each under its first player, or under the root if that is a member.
+
+    A player who is in no batch forms a batch of one.
+    """
     batches: dict[object, list[str]] = {}
     for name in sorted(members, key=lambda name: (name != root, name)):
         batches.setdefault(members[name].batch or (name,), []).append(name)
@@ -150,7 +154,7 @@ def _batches(members: Mapping[str, Presence], root: str | None) -> dict[str, lis
 
 
 def _connected(first: str, present: Mapping[str, Presence]) -> dict[str, Presence]:
-    """Those whom a chain of common markets joins to the first, with the same data for each."""
+    """The players whom a chain of common markets, with equal data, joins to the first player."""
     members, markets = {first: present[first]}, set(present[first].portions)
     data, size = dict(present[first].data), 0
     while size < len(members):
@@ -179,7 +183,7 @@ class ClockOffsets:
         return abs(offset) <= self._skew
 
     def complaint(self, slot: int) -> str | None:
-        """If ours is the odd one, or nobody can tell."""
+        """Return a warning if our clock is the odd one, or if nobody can tell whose is."""
         self._offsets = {k: one for k, one in self._offsets.items() if abs(slot - one[0]) <= 1}
         off = sorted(offset for _, offset in self._offsets.values() if abs(offset) > self._skew)
         if 2 * len(off) <= len(self._offsets):

@@ -25,22 +25,22 @@ class Loans:
         self._by_slot: dict[int, dict[str, float]] = {}
 
     def held(self, market: str, slot: int, portion: float) -> float:
-        """Its part of the limit. A former member has none, and a sole member has all."""
+        """The player's part of the limit. A former member has none, and a sole member has all."""
         if not 0 < portion < WHOLE:
             return portion
         return min(max(portion + self._loan(market, slot), 0.0), 1.0)
 
     def take(self, plan: Plan) -> None:
-        """The plan that the player has just made, or that its group has just agreed on."""
+        """Take the loans from a plan that the player has just made, or its group has agreed on."""
         self._by_slot = {k: one for k, one in self._by_slot.items() if k >= plan.slot - _MARGIN}
         for market, loans in plan.loans.items():
             for slot, loan in enumerate(loans, plan.slot):
                 self._by_slot[slot] = self._by_slot.get(slot, {}) | {market: loan}
 
     def doubt(self, slot: int, plans: Iterable[Plan] = ()) -> None:
-        """After a start or a jump of the clock, any of the debts that it knows of may be due.
+        """Assume that any known debt may be due, as after a start or a jump of the clock.
 
-        `slot` is the running one by the clock as it now is. The debts run out in real time.
+        `slot` is the running slot by the clock as it now is. The debts run out in real time.
         """
         lowest = dict.fromkeys(self._markets, 0.0)
         loans = [pair for one in self._by_slot.values() for pair in one.items()]
@@ -50,18 +50,18 @@ class Loans:
         self._owe(slot, lowest)
 
     def forget(self, slot: int) -> None:
-        """With an empty state folder, it may have lent all that it has."""
+        """Assume that the player has lent all that it has, since its state folder is empty."""
         self._owe(slot, dict.fromkeys(self._markets, _EVERYTHING))
 
     def recall(self, unplanned: int, retained: Plan | None) -> None:
-        """After `forget`: the broker has kept the player's last plan, or else it has had none."""
+        """Undo `forget` with the last plan that the broker has kept, or because there was none."""
         planned = {k: one for k, one in self._by_slot.items() if k < unplanned}
         self._by_slot = {}
         self.doubt(unplanned - 1, [retained] if retained else [])
         self._by_slot |= planned
 
     def first_repaid(self, portions: Mapping[str, float], slot: int) -> int:
-        """The first slot, from this one on, after which it owes no more than these portions."""
+        """The first slot from `slot` on after which the player owes at most these portions."""
         owing = [
             k
             for k, loans in self._by_slot.items()

@@ -38,18 +38,18 @@ class ShareStatement(Record):
 
 
 class MembershipState(Record):
-    """What must outlast a crash."""
+    """The part of the membership that must outlast a crash."""
 
     roster: Roster | None = None
     statements: dict[str, ShareStatement] = Field(default_factory=dict)
-    """The latest of each player, and our own."""
+    """The latest statement of each player, including our own."""
     adopted_in: int = 0
     """The slot in which we heard of the roster. Only a wrong clock comes back to earlier ones."""
     gone_from: int = 0
     """The first slot in which nobody can still have a loan from those who are gone."""
 
     def timeless(self) -> "MembershipState":
-        """For slots of another length, in which the old slots' numbers mean nothing."""
+        """Drop the slots' numbers, which mean nothing once slots have another length."""
         statements = {k: one.model_copy(update={"slot": 0}) for k, one in self.statements.items()}
         return MembershipState(roster=self.roster, statements=statements)
 
@@ -80,7 +80,7 @@ class Shares:
         )
 
     def forget_other_site(self, in_file: Roster | None) -> None:
-        """At start-up, since the state folder may have served with a file from elsewhere."""
+        """Call at start-up, since the state folder may have been used with another site's file."""
         if known := self.state.roster:
             if in_file is None:
                 is_ours = self.is_of_first_split(known)
@@ -90,9 +90,9 @@ class Shares:
                 self._set(MembershipState())
 
     def adopt(self, roster: Roster, slot: int, unplanned: int) -> bool:
-        """`slot` is running, and `unplanned` is the first after all that we have plans for.
+        """Take a roster, and return whether it is new. Raises InputError.
 
-        Returns whether it is new. Raises InputError.
+        `slot` is the running slot, and `unplanned` is the first after all that we have plans for.
         """
         known, gone_from = self.state.roster, self.state.gone_from
         if not set(roster.gone) <= set(known.gone if known else ()):
@@ -133,10 +133,10 @@ class Shares:
         return True
 
     def hear(self, sender: str, statement: ShareStatement) -> bool:
-        """Returns whether it is new.
+        """Take a statement, and return whether it is new.
 
-        A player who has lost its state folder says the same again, for a later slot. The earlier
-        slot still holds, and we may already have lent what was given up for it.
+        A player who has lost its state folder repeats its statement for a later slot. The earlier
+        slot still holds, and we may already have lent what was given up for that slot.
         """
         statements = self.state.statements
         known = statements.get(sender)
@@ -152,7 +152,7 @@ class Shares:
         return True
 
     def restate(self, slot: int, unplanned: int) -> None:
-        """Our statement names a slot far ahead, since our clock was wrong when we made it."""
+        """Make our statement again if it names a slot far ahead, as it does after a wrong clock."""
         if own := self.own_statement:
             statements = self.state.statements | {
                 self._name: own.model_copy(update={"slot": unplanned})
@@ -179,7 +179,7 @@ class Shares:
         return self._by_slot[slot]
 
     def awaited(self, slot: int) -> list[str]:
-        """Those who have yet to give up something that we are to have."""
+        """The players who have yet to give up something that we are to have."""
         if (roster := self.state.roster) is None:
             return []
         return sorted(
@@ -224,7 +224,7 @@ class Shares:
         return max(history) - history[-1]
 
     def _statement(self, roster: Roster, name: str, slot: int) -> ShareStatement | None:
-        """The player's, if it is about this roster's history and binds it in that slot."""
+        """The player's statement, if it is about this roster's history and binds in that slot."""
         one = self.state.statements.get(name)
         if one is None or one.version > roster.version or one.slot > slot:
             return None

@@ -54,7 +54,7 @@ class PublishedPlan(NamedTuple):
     draft: Draft
     root: str
     seconds: float
-    """Since the slot's planning began."""
+    """The seconds since the slot's planning began."""
 
 
 class _GroupSolve(NamedTuple):
@@ -71,9 +71,10 @@ def _out_of_time(node: Node) -> str:
 
 
 class Planner:
-    """A driver calls `advance` after every input and at `deadline`, and then empties the outboxes.
+    """Plans one home's slots.
 
-    It saves `commit.promises` whenever they are unsaved. `random` gives secret bytes.
+    A driver calls `advance` after every input and at `deadline`, and then empties the outboxes. The
+    driver also saves `commit.promises` whenever they are unsaved. `random` gives secret bytes.
     """
 
     def __init__(
@@ -89,12 +90,12 @@ class Planner:
         self.commit = TwoPhaseCommit(promises)
         self.state = PlannerState.IDLE
         self.slot: int | None = None
-        """The last whose planning has begun."""
+        """The last slot whose planning has begun."""
         self.calls: list[Call] = []
         self.posts: list[tuple[str, bytes]] = []
-        """For one member of the group each."""
+        """Messages to send, each to one member of the group."""
         self.plans: list[Plan] = []
-        """To be published, also again."""
+        """Plans to publish. A plan may be published more than once."""
         self.new_plans: list[PublishedPlan] = []
         """Each plan once, when it has become public."""
         self.counters: Counter[str] = Counter()
@@ -102,7 +103,7 @@ class Planner:
         self.problem: str | None = None
         """Why the last plan was made without some others, if that is more than their absence."""
         self.has_group_failed = False
-        """If so, the problem is that of its group, and need not be its own."""
+        """Whether `problem` is that of a failed group, and so need not be the player's own."""
 
         self._clocks = ClockOffsets(timetable.skew)
         self._formation: GroupFormation | None = None
@@ -118,7 +119,7 @@ class Planner:
 
     @property
     def other_versions(self) -> str | None:
-        """A sentence, if some who have called lately cannot be in a group with us."""
+        """Return a warning if recent callers run a version that cannot be in a group with us."""
         if not self._other_versions:
             return None
         versions = sorted({version for _, version in self._other_versions.values()})
@@ -130,7 +131,7 @@ class Planner:
     # Inputs
 
     def connected(self, now: float) -> None:
-        """Anything may have been lost before now."""
+        """Send everything again after a new connection, since any message may have been lost."""
         self._published, self._repeat_at = {}, now
         if self._solve:
             self._solve.node.connected(now)
@@ -170,13 +171,13 @@ class Planner:
                 self._sent_votes.remove((sender, COMMIT))
 
     def hear_plan(self, plan: Plan, now: float) -> None:
-        """From our own topic: an echo; or the plan of a twin, or of a self whose state is lost."""
+        """Take a plan from our own topic: an echo, a twin's, or ours from a lost state."""
         self.commit.echoed(plan)
         if self.commit.may_plan(plan.slot) and 0 <= plan.slot - self._table.slot_at(now) <= 1:
             self.commit.note_vote(plan.slot)
 
     def interrupt(self, problem: str | None) -> None:
-        """What the player brought to its group no longer holds, so it leaves that group."""
+        """Leave the group, since the data that the player brought to it no longer hold."""
         self._note_loans()
         self._plan_alone(problem)
         self._note_loans()
@@ -232,7 +233,7 @@ class Planner:
         return self.state in (PlannerState.FORMING, PlannerState.SOLVING)
 
     def _note_loans(self) -> None:
-        """Only those of a plan that was made since the node started."""
+        """Note the loans of a plan, but only if the plan was made since the node started."""
         plan = self.commit.promises.plans.get(self.slot or 0)
         if plan and plan is not self._noted:
             self._home.loans.take(plan)
@@ -301,9 +302,9 @@ class Planner:
             node.connected(now)
 
     def _run_solve(self, solve: _GroupSolve, now: float) -> None:
-        """It goes on after our own part has ended, since neighbours may still ask for frames.
+        """Drive the group's solve, also after our part, since neighbours may still ask for frames.
 
-        A crash ends a solve anyway, so its checkpoints need no disk.
+        A crash ends a solve anyway, so the solve's checkpoints need no disk.
         """
         group, program, node = solve
         node.tick(now)
@@ -334,7 +335,7 @@ class Planner:
             self._plan_alone("the group has found no equilibrium")
 
     def _fail(self, problem: str | None) -> None:
-        """Nothing has come of our call, which may be the fault of our own link."""
+        """Note that our call led to no agreement, which may be the fault of our own link."""
         self._eligibility.note_failure(None)
         self._plan_alone(problem)
 
@@ -359,7 +360,7 @@ class Planner:
             self._published.pop(slot, None)
         if not (formation and slot is not None and self._is_undecided):
             return
-        # A group is announced until all are in it, which the end of its set-up shows.
+        # The leader announces the group until the solve's set-up ends, which shows all are in.
         is_set_up = solve and solve.program.progress
         if formation.members is None or (formation.leads and not is_set_up):
             self.calls.append(

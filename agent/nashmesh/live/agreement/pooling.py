@@ -23,7 +23,7 @@ class Contribution(NamedTuple):
 
     portions: Mapping[str, float]
     loans: Mapping[str, Array]
-    """In each period, what it holds beyond its share."""
+    """In each period, what the member holds beyond its share."""
     may_start_warm: bool = False
 
 
@@ -31,9 +31,9 @@ class Allotment(NamedTuple):
     """What one member takes from its group, in each market that has an upper limit."""
 
     allowance: dict[str, float]
-    """For the first period."""
+    """What the member may draw in the first period."""
     firm: dict[str, Array]
-    """For each period. These keep the limit even if nobody supplies anything."""
+    """The firm allowance of each period. These keep the limit even if nobody supplies anything."""
     pool: dict[str, Array]
     """The group's part of the limit."""
     supplied: dict[str, float]
@@ -44,9 +44,9 @@ class Pooling(OnOffNewton):
     """The trader's limits are the members' shares together, and `pooled` are their portions."""
 
     bought: dict[str, Array]
-    """Once it has ended: the exact sum of the members' plans, in each market."""
+    """After the run, the exact sum of the members' plans in each market."""
     allotments: dict[str, Allotment]
-    """Once it has ended: for each player that the trader holds."""
+    """After the run, the allotment of each player that the trader holds."""
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class Pooling(OnOffNewton):
         return (yield from self._start_warm(state, is_willing))
 
     def _add_loans(self, state: NewtonProgress) -> Rounds[NewtonProgress]:
-        """Loans from and to absent players move the limits. Their sum is masked like any other."""
+        """Move the limits by the loans from and to absent players, which are summed under masks."""
         if all(portion >= WHOLE for portion in self._pooled.values()):
             return state
         loans = [
@@ -143,11 +143,11 @@ class Pooling(OnOffNewton):
 def firm_allowances(
     own: tuple[Array, Array], everybody: tuple[Array, Array], pool: Array, part: float
 ) -> Array:
-    """One member's, which add up to the pool with the others' and count on nobody's supply.
+    """One member's firm allowances, which add up to the pool and count on nobody's supply.
 
-    Each pair has what is drawn with idle devices, and the most of that and the plan. The first
-    comes before the second, and of what is left the member gets its `part`. Where the pool is
-    not positive, the member gets its part of it.
+    Each pair holds the power that is drawn with idle devices, and the larger of that and the plan.
+    The pool covers the first before the second, and the member gets its `part` of what is left.
+    Where the pool is not positive, the member gets its part of the pool.
     """
     (idle, worst), (all_idle, all_worst) = own, everybody
     firm = idle * np.minimum(ratio(pool, all_idle), 1.0)
@@ -157,9 +157,9 @@ def firm_allowances(
 
 
 def allowance(buys: float, portion: float, limit: float, bought: float, pooled: float) -> float:
-    """Its plan, and its part of what the group's plans leave or lack.
+    """A member's plan, plus its part of what the group's plans leave over or lack.
 
-    These add up to no more than the group's shares, however well the plans were solved.
+    The allowances add up to no more than the group's shares, however badly the plans were solved.
     """
     doubt = _ROUNDING * (abs(buys) + portion * (abs(limit) + abs(bought) / pooled))
     return float(buys + portion * (limit - bought / pooled) - doubt)

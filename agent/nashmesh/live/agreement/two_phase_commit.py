@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 VOTE, COMMIT = b"V", b"C"
-"""Up the tree: all below have voted. Down it: all have."""
+"""A vote goes up the tree once all below have voted. A commit goes down once all have."""
 
 _KEPT_PLANS, _KEPT_VOTES = 3, 16
 
@@ -24,11 +24,11 @@ P = TypeVar("P", bound=_ForASlot)
 
 
 class Promises(NamedTuple, Generic[P]):
-    """What must outlast a crash."""
+    """The part of the two-phase commit that must outlast a crash."""
 
     plans: Mapping[int, P]
     voted: tuple[int, ...] = ()
-    """The last slots for which we may have voted. They get no new plan."""
+    """The last slots for which we may have voted. Those slots get no new plan."""
 
 
 class _Proposal(NamedTuple, Generic[P]):
@@ -46,7 +46,7 @@ class _Proposal(NamedTuple, Generic[P]):
 class TwoPhaseCommit(Generic[P]):
     """A driver saves `promises` and calls `saved`. It publishes `public`, and sends `messages`.
 
-    Both may be lost, repeated or delayed at will.
+    Plans and messages may be lost, repeated or delayed at will.
     """
 
     def __init__(self, promises: Promises[P]) -> None:
@@ -76,12 +76,12 @@ class TwoPhaseCommit(Generic[P]):
         return slot not in self.promises.voted and slot not in self.promises.plans
 
     def note_vote(self, slot: int) -> None:
-        """We have voted for it, or somebody has planned it in our name."""
+        """Note that we have voted for the slot, or that somebody has planned it in our name."""
         voted = (*self.promises.voted, slot)[-_KEPT_VOTES:]
         self.promises = self.promises._replace(voted=voted)
 
     def plan_alone(self, plan: P) -> None:
-        """Its allowance is the share."""
+        """Publish a plan that was made without a group, and so stays within the player's share."""
         if self.may_plan(plan.slot):
             self._hold(plan)
 
@@ -94,7 +94,7 @@ class TwoPhaseCommit(Generic[P]):
             )
 
     def abandon(self) -> None:
-        """What is pending then stands."""
+        """Give up on the vote. The pending plan then stands."""
         self._proposal = None
 
     def echoed(self, plan: P) -> None:
@@ -102,7 +102,7 @@ class TwoPhaseCommit(Generic[P]):
             self._update(self._proposal._replace(seen=True))
 
     def hear(self, sender: str, message: bytes) -> None:
-        """From a member of the group of the last proposal."""
+        """Take a message from a member of the group of the last proposal."""
         if (proposal := self._proposal) and message == VOTE:
             self._update(proposal._replace(missing=proposal.missing - {sender}))
         elif proposal and message == COMMIT and sender == proposal.parent:

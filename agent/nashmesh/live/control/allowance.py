@@ -1,10 +1,11 @@
 """What a home may draw just now, by its plans and by whom it hears.
 
-1. Its firm allowance counts on nobody, so it keeps that whoever fails.
-2. What its plan gives it beyond that rests on members who supply power. It uses as much of that as
-   it hears them supply.
-3. It keeps to the plans of all slots that anybody is heard to be in. So it lowers its power when
-   the first clock reaches a new slot, and raises it when the last one has.
+A home's firm allowance counts on nobody, so the home keeps it whoever fails. What the plan gives
+beyond that rests on members who supply power, and the home uses only as much as it hears them
+supply.
+
+A home keeps to the plans of all slots that anybody is heard to be in. So it lowers its power when
+the first clock reaches a new slot, and raises it when the last clock has.
 """
 
 from collections.abc import Mapping
@@ -39,13 +40,13 @@ class Conditions(Protocol):
 
 class Entitlement(NamedTuple):
     target: Target
-    """That of its own slot, lowered to those of the slots that others are in."""
+    """The target of the home's own slot, lowered to the targets of the slots that others are in."""
     allowance: dict[str, float]
     firm: dict[str, float]
-    """As a part of each limit."""
+    """The firm allowance, as a part of each limit."""
     holds: tuple[str, ...]
     supplies: dict[str, dict[str, float]]
-    """Both are for its heartbeat."""
+    """`holds` and `supplies` go into the home's heartbeat."""
 
 
 def entitlement(
@@ -86,7 +87,7 @@ def entitlement(
 def is_early(timetable: Timetable, time: float) -> bool:
     """Whether a player who is not heard could stay in the last slot for too long from now.
 
-    Its clock may be behind ours by twice the skew.
+    That player's clock may be behind ours by twice the skew.
     """
     tolerated = (PROMISE - READING) * timetable.heartbeat
     return time % timetable.seconds < 2 * timetable.skew - tolerated
@@ -99,7 +100,7 @@ def is_kept_by_all(target: Target, others: Mapping[str, Heartbeat]) -> bool:
 
 
 def _supply(target: Target, market: str, others: Mapping[str, Heartbeat]) -> float:
-    """The part of its group's supply that is heard to go on."""
+    """The part of a group's supply that heartbeats show to be still flowing."""
     key = target.group or ""
     total = sum(
         one.supplies[key].get(market, 0.0) for one in others.values() if key in one.supplies

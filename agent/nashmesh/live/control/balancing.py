@@ -21,9 +21,10 @@ def balanced(
     extra_energy: Mapping[str, float],
     hours: float,
 ) -> Sequence[Control]:
-    """`load` is what the meter shows beside the devices. No store is raised beyond `room`.
+    """Adjust the stores so that the home's net power follows its plan, within `room`.
 
-    `extra_energy` is what each device has drawn beyond its plans, and `hours` a slot's length.
+    `load` is what the meter shows beside the devices. `extra_energy` is what each device has drawn
+    beyond its plans, and `hours` is a slot's length.
     """
     powers = {one.variable: one.planned for one in controls}
     stores: dict[str, list[tuple[Control, Flow]]] = {}

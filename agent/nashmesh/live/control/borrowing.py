@@ -11,14 +11,17 @@ from nashmesh.live.control.heartbeats import MarketReport
 
 
 def askers(reports: Mapping[str, MarketReport]) -> dict[str, float]:
-    """`reports` are those of the reliable players, on one market."""
+    """Who wants to borrow, and how much. `reports` are the reliable players' on one market."""
     return {name: report.wants for name, report in reports.items() if report.wants}
 
 
 def borrowed(
     name: str, wants: float, can_wait: bool, excess: float, reports: Mapping[str, MarketReport]
 ) -> float:
-    """Spare that is also meant for somebody whom we do not hear is left alone."""
+    """What this home gets of the others' spare power.
+
+    Spare that is also offered to a player whom we do not hear is left alone.
+    """
     spare = sum(
         report.spare
         for report in reports.values()

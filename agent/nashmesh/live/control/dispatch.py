@@ -7,7 +7,7 @@ from typing import NamedTuple
 from nashmesh.devices.flows import Flow, Urgency
 
 HOME = ""
-"""Stands beside the markets' names for the home's own connection, where its meter is."""
+"""The key for the home's own connection, where its meter is, in tables by market."""
 _ROUNDING = 1e-6  # plans have nine digits, and are solved to about six
 _OVERDRAFT = 0.25  # of a running device's least power, which others shed before it is switched off
 
@@ -26,11 +26,11 @@ class Control(NamedTuple):
     """How much of its power counts in each market, and at `HOME`."""
     urgency: float = Urgency.UNINTERRUPTIBLE
     least: float = 0.0
-    """It draws nothing, or at least this."""
+    """The device draws nothing, or at least this."""
     most: float = 0.0
-    """What it may take beyond its plan from what is spare, as a car that is behind does."""
+    """The most that the device may take from spare power while it is behind, as a car may be."""
     extra_energy: float = 0.0
-    """It is behind until it has had this much more than planned."""
+    """The device is behind until it has had this much more energy than planned."""
     may_decline: bool = False
     surplus: float = 0.0
     """As in its `Flow`. The surplus is 0 while the plan curtails the device."""
@@ -46,22 +46,22 @@ class Target(NamedTuple):
     group: str | None
     group_size: int
     loans: Mapping[str, float]
-    """Its allowance less its firm one. A positive loan rests on what other members supply."""
+    """The home's allowance less its firm one. A positive loan rests on other members' supply."""
     setpoints: Mapping[Variable, float]
     controls: Sequence[Control]
-    """The most urgent first."""
+    """The variables that draw or supply power, the most urgent first."""
     load: Mapping[str, float]
     """The forecast of what nobody controls, in each market and at `HOME`."""
     weights: Mapping[str, float]
-    """Where a load counts that the forecast lacks."""
+    """How much a load that the forecast lacks counts in each market."""
     max_import: float = math.inf
     firm: Mapping[str, float] = {}
     supplied: Mapping[str, float] = {}
-    """These are the plan's first `loans`, and its `supplied`."""
+    """What the group's members supply, from the plan's `supplied`."""
     net: float | None = None
     """The home's planned net power, if its imports cost a fee."""
     until: float = math.inf
-    """The Unix time at which it changes within the slot, as when a car arrives."""
+    """The Unix time at which the target changes within the slot, as when a car arrives."""
 
     def within(self, other: "Target") -> "Target":
         """While slots overlap, each device draws the lesser. An appliance's run goes on."""
@@ -85,7 +85,7 @@ class Target(NamedTuple):
 
 
 NO_TARGET = Target(None, 1, {}, {}, (), {}, {})
-"""For a home whose devices are unknown, since its data cannot be read."""
+"""The target of a home whose devices are unknown, since its data cannot be read."""
 
 
 def drawn(controls: Iterable[Control], powers: Powers, market: str) -> float:
@@ -102,7 +102,7 @@ def within_room(
     room: Mapping[str, float],
     running: Collection[Variable],
 ) -> Powers:
-    """Plans come first, and then cars that are behind.
+    """Share out the room: first what the plans ask for, and then extra for cars that are behind.
 
     A device that is running, and for whose least power there is nearly room, stays on.
     """
@@ -123,7 +123,7 @@ def within_room(
 def after_cuts(
     controls: Sequence[Control], powers: Powers, cuts: Mapping[str, float], may_interrupt: bool
 ) -> Powers:
-    """With at least this much less in each market, as far as that is possible."""
+    """Lower the powers by at least the cut in each market, as far as that is possible."""
     room = {market: drawn(controls, powers, market) - cut for market, cut in cuts.items() if cut}
     if not room:
         return powers
@@ -131,7 +131,7 @@ def after_cuts(
 
 
 def _floors(controls: Sequence[Control], powers: Powers, may_interrupt: bool) -> Powers:
-    """Whatever supplies power keeps it, and so does a run that must not be interrupted."""
+    """The powers that cannot be cut: supplies, and runs that must not be interrupted."""
     floors = dict.fromkeys(powers, 0.0)
     for one in controls:
         if one.planned < 0 or (one.urgency >= Urgency.UNINTERRUPTIBLE and not may_interrupt):
@@ -142,7 +142,7 @@ def _floors(controls: Sequence[Control], powers: Powers, may_interrupt: bool) ->
 def allocate(
     controls: Sequence[Control], wishes: Powers, floors: Powers, room: Mapping[str, float]
 ) -> Powers:
-    """Each gets its floor, and then as much of its wish as fits in the room that is left."""
+    """Give each device its floor, and then as much of its wish as fits in the room that is left."""
     left = {market: most - drawn(controls, floors, market) for market, most in room.items()}
     powers = dict(floors)
     for one in controls:

@@ -56,17 +56,19 @@ class _Claim(NamedTuple):
     """What a home asks of the others in one market, and what it gets."""
 
     excess: float
-    """By how much it is above its allowance with what it cannot cut."""
+    """By how much the home exceeds its allowance after cutting all that it can."""
     of_others: float
-    """The same of all other players, and what they may draw beyond a dimmed limit."""
+    """The other players' excess, and what they may draw beyond a dimmed limit."""
     wants: float
     can_wait: bool
     borrowed: float
 
 
 class FastLoop:
-    """A driver calls `advance` after every input and at `deadline`. It then publishes and clears
-    `new_setpoints` and `new_heartbeat`, in that order.
+    """One home's control within a slot.
+
+    A driver calls `advance` after every input and at `deadline`. The driver then publishes and
+    clears `new_setpoints` and `new_heartbeat`, in that order.
     """
 
     def __init__(
@@ -87,7 +89,7 @@ class FastLoop:
         self.new_setpoints: dict[Variable, float] | None = None
         self.new_heartbeat: Heartbeat | None = None
         self.allowance: dict[str, float] = {}
-        """What it may draw at present in each market, with what it borrows and before shedding."""
+        """What the home may draw now in each market, with what it borrows and before shedding."""
         self.reports: dict[str, MarketReport] = {}
         self.rank = 0.0
         self.powers: Powers = {}
@@ -115,7 +117,7 @@ class FastLoop:
     # Inputs
 
     def reconsider(self, now: Instant) -> None:
-        """Something that the set-points depend on has changed."""
+        """Take a new step soon, since something that the set-points depend on has changed."""
         soonest = self._stepped_at + SHORTEST_STEP * self._table.heartbeat
         self._step_at, self._calm = min(self._step_at, max(now.steady, soonest)), None
 
@@ -129,12 +131,12 @@ class FastLoop:
         return is_news
 
     def read_meter(self, reading: Reading, now: Instant, scale: float = math.inf) -> None:
-        """The home's power. `scale` is the largest limit or power in its file."""
+        """Take a reading of the home's power. `scale` is the largest limit or power in its file."""
         self._metered_at = now.steady
         self._take_reading(reading, scale, now)
 
     def read_excess(self, excess: Reading, now: Instant) -> None:
-        """What devices draw beyond their set-points. A home that has a meter sees that anyway."""
+        """Take what devices draw beyond their set-points, unless a meter shows that anyway."""
         if now.steady - self._metered_at <= DEVICE_TIMEOUT * self._table.heartbeat:
             return
 
@@ -150,7 +152,7 @@ class FastLoop:
 
     def _take_reading(self, reading: Reading, scale: float, now: Instant) -> None:
         target, meter, steady = self._entitled.target, self.meter, now.steady
-        # The others count on what it has cut for them.
+        # Other homes count on our cuts, so the home must stay below its allowance less those.
         most = {market: one - self.reports[market].cut for market, one in self.allowance.items()}
         is_over = False
         for market, above in meter.read(reading, target, most, scale, steady).items():
@@ -173,7 +175,10 @@ class FastLoop:
             self.reconsider(now)
 
     def read_total(self, market: str, total: float, now: Instant) -> bool:
-        """The power of a whole market, as at its transformer. Returns whether it is urgent."""
+        """Take a reading of a whole market, as at its transformer.
+
+        Returns whether to act at once.
+        """
         if limit := self._limits.get(market):
             self._shedding[market].read_total(total, limit.in_force, now.steady)
             if total > limit.in_force + _noise(limit) or self.reports[market].offers:
@@ -214,7 +219,7 @@ class FastLoop:
     # Time
 
     def deadline(self, now: Instant) -> float:
-        """In seconds from now."""
+        """The seconds until `advance` must next be called."""
         return min(self._step_at - now.steady, self._table.begins(self._slot + 1) - now.wall)
 
     def advance(self, now: Instant) -> None:
@@ -272,7 +277,7 @@ class FastLoop:
                 self.peers.limit_rose(market)
         self._limits = limits
         self._entitled = entitlement(self._conditions, limits, others, self._table, now.wall)
-        if self.peers.has_twin(now):  # it may be another home that was given our file
+        if self.peers.has_twin(now):  # the twin may be another home that was given our file
             for market, (in_force, _, portion) in limits.items():
                 most = min(self._entitled.allowance[market], portion * in_force)
                 self._entitled.allowance[market] = min(most, most / 2)
@@ -286,7 +291,10 @@ class FastLoop:
         reports: Mapping[str, MarketReport],
         now: Instant,
     ) -> _Claim:
-        """`own` is what its devices get of its allowance, which has `room` for them."""
+        """Work out the home's excess and what it borrows in one market.
+
+        `room` is what the allowance leaves for the devices, and `own` is what each gets of that.
+        """
         limit, controls = self._limits[market], self.controls
         power = drawn(controls, own, market)
         lasting = self._lasting[market].amount(now.steady)
@@ -359,7 +367,10 @@ class FastLoop:
         return control.planned
 
     def _standing(self, market: str, **more: object) -> MarketReport:
-        """Under a dimmed limit, the others need to know what part of it the home holds."""
+        """Build a report.
+
+        Under a dimmed limit, it also says what part of the limit the home holds.
+        """
         in_force, in_file, portion = self._limits[market]
         if in_force < in_file:
             more |= {"bare_portion": portion, "dimmed_to": in_force}
@@ -387,7 +398,7 @@ class FastLoop:
         spare = max(unused, 0.0) if is_sure else 0.0
         overload = shedding.measured_overload(limit.in_force, now.steady)
 
-        # It tells no more of what it could give than is needed, to the next power of two.
+        # To give less away, cap each offer at what is needed, rounded up to a power of two.
         offers, told = (0.0, 0.0, 0.0), None
         if needed := max(excess + claim.of_others, overload):
             if do_cuts_work:

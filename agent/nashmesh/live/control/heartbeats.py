@@ -24,29 +24,29 @@ Part = Annotated[float, Field(ge=0, le=1)]
 
 
 class MarketReport(Record):
-    """A player under one `at_most` limit. While all is well, it says only its portion."""
+    """A player's report on one `at_most` limit. While all is well, it has only the portion."""
 
     portion: Part
-    """Under a dimmed limit, with what it has lent or borrowed."""
+    """The player's part of the limit. Under a dimmed limit, this includes its loans."""
     bare_portion: Part | None = None
-    """Under a dimmed limit, without that."""
+    """Under a dimmed limit, the portion without loans."""
     dimmed_to: float | None = None
-    """The announced limit that it holds to, if that is below the file's."""
+    """The announced limit that the player keeps to, if that is below the file's."""
     excess: Power = 0.0
-    """By how much it exceeds its allowance after cutting its own devices."""
+    """By how much the player exceeds its allowance after cutting its own devices."""
     idle_excess: Power = 0.0
-    """By how much it would exceed its firm allowance if all its devices went idle."""
+    """By how much the player would exceed its firm allowance if all its devices went idle."""
     offers: tuple[Power, Power, Power] | None = None
-    """While others must shed: what it has spare, can turn down, and can switch off."""
+    """While anybody must shed: what the player has spare, can turn down, and can switch off."""
     cut: Power = 0.0
-    """What it holds back from its devices although its allowance has room for it."""
+    """What the player holds back from its devices to cover the excess of others."""
     wants: Power = 0.0
-    """What its devices lack, and it would borrow from the others' spare."""
+    """What the player's devices lack, and it would borrow from the others' spare."""
     can_wait: bool = False
     """Whether those devices come after the urgent ones of other homes."""
     spare: Power = 0.0
     asked_by: tuple[str, ...] = Field(default=(), max_length=MAX_MEMBERS)
-    """While these players want more: what it leaves unused of its allowance, for them."""
+    """The players who want more. `spare` is what the sender leaves of its allowance for them."""
 
 
 class Heartbeat(Record):
@@ -54,20 +54,20 @@ class Heartbeat(Record):
     instance: str = Field(max_length=64)
     time: float
     steady: float
-    """The sender's two clocks. The second lets it time its own heartbeat's round trip."""
+    """The sender's steady clock, by which it times the round trip of its own heartbeat."""
     round_trip: Power = 0.0
     slot: int
     holds: tuple[str, ...] = Field(default=(), max_length=3)
-    """The keys of the groups whose allowances it is keeping to."""
+    """The keys of the groups whose allowances the sender is keeping to."""
     supplies: dict[str, dict[str, Part]] = Field(default_factory=dict, max_length=3)
-    """By group and market, its part of the supply that the group's allowances rest on."""
+    """By group and market, the sender's part of the supply that the group's allowances rest on."""
     rank: float = 0.0
     """The lowest sheds first. It is sent only with `offers`, and comes from `shedding.rank_of`."""
     markets: dict[str, MarketReport]
 
     @cached_property
     def content(self) -> object:
-        """All but its times."""
+        """All fields but the times, to tell whether a heartbeat says anything new."""
         return self.slot, self.holds, self.supplies, self.rank, self.markets
 
 
@@ -75,9 +75,9 @@ class Heartbeat(Record):
 class Peer:
     beat: Heartbeat
     heard_at: float
-    """By the steady clock."""
+    """When the heartbeat came, by the steady clock."""
     is_timely: bool
-    """Whether its clock agreed with ours, and its link was fast enough to rely on."""
+    """Whether the sender's clock agreed with ours, and its link was fast enough to rely on."""
 
 
 class Peers:
@@ -90,10 +90,10 @@ class Peers:
         self._peers: dict[str, Peer] = {}
         self.echoed_at, self._twin_heard_at = now.steady, -math.inf
         self.round_trip = 0.0
-        """Of our own heartbeats through the broker, smoothed."""
+        """The smoothed time that our own heartbeats take through the broker and back."""
 
     def hear(self, sender: str, beat: Heartbeat, now: Instant) -> bool:
-        """Returns whether it says anything that the sender's last one did not."""
+        """Note a heartbeat. Returns whether it says anything that the sender's last one did not."""
         if sender == self._name:
             if beat.instance != self._instance:
                 self._twin_heard_at = now.steady
@@ -124,7 +124,7 @@ class Peers:
         return now.steady - self.echoed_at < self._timeout
 
     def reliable(self, now: Instant) -> dict[str, Heartbeat]:
-        """Those who are known to be doing what they said, and who would hear us in time."""
+        """The heartbeats of the players who are heard, are on time, and would hear us in time."""
         if not self._hears_itself(now) or self.round_trip > self._table.heartbeat:
             return {}
         since = now.steady - self._timeout
@@ -135,7 +135,7 @@ class Peers:
         }
 
     def quiet(self, now: Instant) -> dict[str, float]:
-        """Those who are no longer heard, and when they last were by our wall clock."""
+        """The players who are no longer heard, and when each last was by our wall clock."""
         ages = {name: now.steady - one.heard_at for name, one in self._peers.items()}
         return {name: round(now.wall - age) for name, age in ages.items() if age >= self._timeout}
 
@@ -157,9 +157,9 @@ class Peers:
         return total
 
     def undimmed(self, market: str, own: MarketReport, file_limit: float, now: Instant) -> float:
-        """What players may draw beyond a dimmed limit, since they have not said that they know.
+        """What players who have not confirmed a dimmed limit may be drawing beyond it.
 
-        What a quiet player holds changes from slot to slot, so the quiet ones count together.
+        A quiet player's part changes from slot to slot, so the quiet players are counted together.
         """
         assert own.dimmed_to is not None and own.bare_portion is not None
         limit, unheard, informed = own.dimmed_to, 1.0 - own.portion, own.bare_portion
@@ -175,7 +175,7 @@ class Peers:
         return total + max(unheard, 0.0) * ((highest if informed >= WHOLE else file_limit) - limit)
 
     def limit_rose(self, market: str) -> None:
-        """Players who are quiet may have heard that too, so what they said no longer binds them."""
+        """Forget the limits that players confirmed, since even quiet ones may know of the rise."""
         for peer in self._peers.values():
             if report := peer.beat.markets.get(market):
                 markets = {
@@ -185,7 +185,7 @@ class Peers:
                 peer.beat = Heartbeat.model_validate({**peer.beat.model_dump(), "markets": markets})
 
     def slow_link(self, now: Instant) -> str | None:
-        """A sentence, if our link is much slower than the others'."""
+        """Return a warning if our link is much slower than the others'."""
         since = now.steady - self._table.seconds
         others = [one.beat.round_trip for one in self._peers.values() if one.heard_at > since]
         if not others:

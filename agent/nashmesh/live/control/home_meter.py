@@ -1,7 +1,8 @@
 """From a home's readings to what it draws in each market beside its devices.
 
 A reading is one number, or a table by market. With one number, a load that the forecast lacks may
-be on any phase, so it counts fully in every market. A distrusted meter makes no room.
+be on any phase, so that load counts fully in every market. A distrusted meter never gives the
+devices more power.
 """
 
 import math
@@ -36,7 +37,7 @@ class HomeMeter:
     def tell(
         self, target: Target, told: Powers, taken: Powers, markets: Collection[str], now: float
     ) -> None:
-        """The devices' set-points, and what they are expected to take of those."""
+        """Note the devices' set-points, and what the devices are expected to take of those."""
         controls = target.controls
         self.trust.tell(drawn(controls, told, HOME), target.load.get(HOME, 0.0), now)
         self._explained = {market: drawn(controls, taken, market) for market in (HOME, *markets)}
@@ -52,7 +53,10 @@ class HomeMeter:
     def read(
         self, reading: Reading, target: Target, most: Mapping[str, float], scale: float, now: float
     ) -> dict[str, float]:
-        """Returns by how much the reading shows the home to be above `most`, in each market."""
+        """Take a reading.
+
+        Returns by how much it shows the home to be above `most`, in each market.
+        """
         forecast = target.load.get(HOME, 0.0)
         table = {} if isinstance(reading, int | float) else reading
         net = reading if isinstance(reading, int | float) else self._net_of(table, target, now)
@@ -76,7 +80,7 @@ class HomeMeter:
         return dict.fromkeys(most, 0.0) if self._is_ignored(now) else above
 
     def load(self, target: Target, markets: Collection[str], now: float) -> dict[str, float]:
-        """What nobody controls, at `HOME` and in each of the markets."""
+        """The load that nobody controls, at `HOME` and in each of the markets."""
         error = self.error(target, now)
         load = {HOME: target.load.get(HOME, 0.0) + error}
         for market in markets:
@@ -112,7 +116,7 @@ class HomeMeter:
         return usual | {name: min(max(part, 0.0), 1.0) for name, part in measured.items()}
 
     def untaken(self, target: Target, now: float) -> float:
-        """What devices must be taking less than expected, since no load explains the reading."""
+        """How much less than expected the devices draw, if no load explains the reading."""
         forecast = target.load.get(HOME, 0.0)
         if self._net.latest(now) is None or (
             self.trust.complaint(now) and not self.trust.is_frozen
@@ -133,7 +137,10 @@ class HomeMeter:
         return self._net.latest(now) if counts_fully else None
 
     def _is_ignored(self, now: float) -> bool:
-        """A meter that stopped while it showed too much is still believed, since that is safe."""
+        """Whether to disregard the meter.
+
+        One that froze at a high reading counts, as that is safe.
+        """
         return (self.trust.is_frozen and not self._was_too_high) or self.trust.is_garbled(now)
 
     def _estimator(self, market: str, now: float) -> LoadEstimator:
@@ -143,7 +150,7 @@ class HomeMeter:
         return self._by_market[market]
 
     def _net_of(self, table: Mapping[str, float], target: Target, now: float) -> float:
-        """Phases add up, and a feeder shows the same power as its transformer."""
+        """The net power from readings by market. Phases add up, but nested feeders do not."""
         latest = {name: one.latest(now) for name, one in self._by_market.items()} | dict(table)
         known = {name: power for name, power in latest.items() if power is not None}
         return sum(known.values()) / (sum(target.weights.get(name, 0.0) for name in known) or 1.0)

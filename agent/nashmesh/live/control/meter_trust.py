@@ -19,7 +19,7 @@ class _SetpointStep(NamedTuple):
 
 
 class MeterTrust:
-    """All times are by the steady clock. A home whose set-points are steady gives no evidence."""
+    """Times are by the steady clock. While set-points stay the same, the meter is not tested."""
 
     def __init__(self, timetable: Timetable) -> None:
         self._heartbeat, self._slot = timetable.heartbeat, timetable.seconds
@@ -35,11 +35,11 @@ class MeterTrust:
 
     @property
     def lag(self) -> float:
-        """In seconds. One late car must not pass for a late meter, so the lesser of two counts."""
+        """The meter's lag in seconds. The lesser of two lags counts, as one may be a late car's."""
         return min(self._lags, default=0.0)
 
     def tell(self, power: float, load: float, now: float) -> None:
-        """The set-points add up to `power`, beside a forecast `load`."""
+        """Note that the set-points add up to `power`, beside a forecast `load`."""
         if power == self._told:
             return
         if _is_step(self._told, power, load):
@@ -49,7 +49,7 @@ class MeterTrust:
         self._told = power
 
     def read(self, reading: float, lowest: float, now: float) -> bool:
-        """`lowest` is the least that the home can draw. Returns whether the reading has moved."""
+        """Take a reading, and return whether it has moved. The home cannot draw below `lowest`."""
         if reading < lowest:
             self._too_low_at = now
         if has_moved := reading != self._reading:
@@ -64,12 +64,15 @@ class MeterTrust:
         self._too_high_at.append(now)
 
     def is_garbled(self, now: float) -> bool:
-        """If so, not even a high reading means anything. One spike is not enough for that."""
+        """Whether readings are so wrong that even a high one is ignored.
+
+        One spike is not enough.
+        """
         is_in_other_units = now - self._too_high_at[0] < _MEMORY * self._heartbeat
         return is_in_other_units or now - self._reversed_at < self._slot
 
     def complaint(self, now: float) -> str | None:
-        """A sentence, while the meter is distrusted."""
+        """Return a warning while the meter is distrusted."""
         if now - self._too_high_at[1] < _MEMORY * self._heartbeat:
             return "its meter reads far more than the limits allow: is it in W for kW?"
         if now - self._reversed_at < self._slot:
@@ -83,7 +86,7 @@ class MeterTrust:
         return None
 
     def _match(self, move: float, now: float) -> None:
-        """Find the step that this move of the reading answers."""
+        """Find the change of set-points that explains this move of the reading."""
         steps = self._steps
         while steps and now - steps[0].time > (_LONGEST_LAG + 1) * self._heartbeat:
             steps.popleft()

@@ -24,7 +24,7 @@ class LoadEstimator:
         self.reading = 0.0
         self.read_at = -math.inf
         self.lag = 0.0
-        """In seconds."""
+        """By how many seconds the meter lags."""
 
     def explain(self, power: float, now: float) -> None:
         """From now on, the set-points account for this much of a reading."""
@@ -33,7 +33,10 @@ class LoadEstimator:
         self._forget(now)
 
     def read(self, reading: float, expected: float, now: float) -> float:
-        """`expected` is the estimate to start from when there is none. Returns the new one."""
+        """Take a reading, and return the new estimate.
+
+        The first estimate starts from `expected`.
+        """
         self._forget(now)
         powers = [power for _, power in self._explained]
         before = self.estimate(expected, now)
@@ -59,7 +62,7 @@ class LoadEstimator:
 class LastingExcess:
     """By how much every reading has been too high, for at least some heartbeats on end.
 
-    That shows cuts that do not work, as of a car that was not drawing what it was allowed.
+    Such an excess shows that cuts do not work, as when a cut car was not drawing anyway.
     """
 
     def __init__(self, heartbeats: float, timetable: Timetable) -> None:
@@ -86,7 +89,7 @@ class LastingExcess:
 
 
 class Observations:
-    """What the fast loop has seen, for the next plan: wrong forecasts, and energy that it moved."""
+    """What the next plan must know: how wrong the forecast was, and what energy devices missed."""
 
     def __init__(self, timetable: Timetable) -> None:
         self._table = timetable
@@ -94,16 +97,16 @@ class Observations:
         self._read_at = -math.inf
         self._age = math.inf
         self.extra_energy: dict[str, float] = {}
-        """By device, what it has drawn beyond its plans, and no later plan knows of yet."""
+        """By device, the energy drawn beyond its plans that no later plan has taken in yet."""
         self.uptakes: dict[str, float] = {}
-        """By device, the most that it takes although it is offered more."""
+        """By device, the most power that it takes although it is offered more."""
         self.error_weights: dict[str, float] = {}
         """How the forecast's error is spread over the markets, if the meter tells them apart."""
         self._noticeable: dict[str, float] = {}
-        """By device, the energy of one heartbeat at the most that it was off its plan."""
+        """By device, its largest deviation from the plan, as energy over one heartbeat."""
 
     def note_error(self, error: float, now: float) -> None:
-        """The load is this much above its forecast."""
+        """Note that the load is this much above its forecast."""
         elapsed, seconds = now - self._read_at, self._table.seconds
         kept = math.exp(-3 * elapsed / seconds) if elapsed < seconds else 0.0
         self._mean_error = kept * self._mean_error + (1 - kept) * error
@@ -123,7 +126,7 @@ class Observations:
         self._noticeable.setdefault(device, 0.0)
 
     def take_extra_energy(self) -> dict[str, float]:
-        """Less than a heartbeat's worth, as the change of slots causes, is left to add up."""
+        """Hand over the extra energy. Less than a heartbeat's worth is kept until it adds up."""
         taken = {
             device: energy
             for device, energy in self.extra_energy.items()
@@ -138,7 +141,7 @@ class Observations:
         self._noticeable.pop(device, None)
 
     def load_correction(self, periods: int) -> list[float] | None:
-        """Only an error that has lasted, and still lasts, counts. So a kettle hardly does."""
+        """What to add to the forecast. Only a lasting error counts, so a kettle hardly does."""
         if self._age >= self._table.seconds or self._error * self._mean_error <= 0:
             return None
         error = min(self._error, self._mean_error, key=abs)

@@ -1,7 +1,7 @@
 """Keeps devices that were cut from chattering.
 
 A device comes back once there has been room for it for three heartbeats on end. The wait doubles
-each time that it is cut again soon, as under an oven's thermostat.
+each time that the device is soon cut again, as under an oven's thermostat.
 """
 
 import math
@@ -15,7 +15,7 @@ _FIRST_WAIT, _LONGEST_WAIT, _CALM = 3, 24, 60  # heartbeats
 
 @dataclass
 class _Relay:
-    """Its times are in heartbeats."""
+    """The wait of one device. Times are in heartbeats."""
 
     is_on: bool = False
     is_held_off: bool = False
@@ -50,7 +50,7 @@ class Relays:
         return any(relay.is_held_off for relay in self._relays.values())
 
     def pass_on(self, wishes: Powers, powers: Powers, now: float) -> Powers:
-        """The powers that there is room for, but 0 for each device that must still wait."""
+        """Return the powers, with 0 for each device that must still wait."""
         passed = dict(powers)
         for variable, power in powers.items():
             if wishes[variable] >= 0:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from nashmesh.devices.flows import Urgency
 from nashmesh.live.control.dispatch import Control, Powers
-
 from nashmesh.live.control.heartbeats import Heartbeat
 from nashmesh.live.control.metering import LastingExcess, LoadEstimator
 from nashmesh.live.control.steps import ANSWER, OTHERS_CUTS
@@ -39,18 +38,18 @@ class Duty(NamedTuple):
     """One player's part of the shedding."""
 
     cut: float = 0.0
-    """What it must take from its devices."""
+    """What the player must take from its devices."""
     unmet: float = 0.0
     """What nobody can shed without pausing a device that should not be interrupted."""
 
 
 class Shedding:
-    """Under one limit."""
+    """One player's shedding under one limit."""
 
     def __init__(self, market: str, name: str, timetable: Timetable) -> None:
         self._market, self._name, self._heartbeat = market, name, timetable.heartbeat
         self.meter = LoadEstimator(timetable)
-        """It estimates the overload that there would be if nobody held anything back."""
+        """Estimates the market's power as it would be if nobody held anything back."""
         self._lasting = LastingExcess(OTHERS_CUTS, timetable)
         self._rising_since = math.inf
         self._duty = Duty()
@@ -82,7 +81,7 @@ class Shedding:
         others: Mapping[str, Heartbeat],
         now: float,
     ) -> Duty:
-        """`excess` is what players say they draw too much, and `overload` what is measured."""
+        """Our part of the shedding. Players report `excess`, and a meter shows `overload`."""
         duty = self._own_part(excess, overload, own, rank, others) if excess or overload else Duty()
         last = self._duty
         if duty.cut > last.cut or duty.unmet > last.unmet:

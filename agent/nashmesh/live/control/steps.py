@@ -20,10 +20,10 @@ DEVICE_TIMEOUT = 3
 QUIET = DEVICE_TIMEOUT + 0.2
 """Without a heartbeat for this long, a player counts as quiet. The third may be a little late."""
 OWN_CUTS = 1.5
-"""A home's own cuts must show at its meter within this. They are judged at the next reading."""
+"""A home's own cuts must show at its meter within this time, or by the next reading after it."""
 OTHERS_CUTS = 2.5
-"""The same for everybody's cuts, at the market's meter."""
+"""Everybody's cuts must show at the market's meter within this time."""
 ANSWER = 1 / 3
-"""For the others' offers to come in, before a home sheds its part."""
+"""A home waits this long for the others' offers before it sheds its part."""
 SHORTEST_STEP = 0.1
-"""Between two steps of the fast loop, however fast messages come."""
+"""The least time between two steps of the fast loop, however fast messages come."""

@@ -1,11 +1,11 @@
-"""A car that takes less than it is offered, as when it tapers or does not resume.
+"""Notices a car that takes less than it is offered, as when it tapers or does not resume.
 
-Its set-point is lowered to a little above what it takes, so that the rest can go to others. What it
-does not take counts as missed, and the next plans make up for that or report it. If it takes that
-little more too, it is offered all again.
+The car's set-point is lowered to a little above what it takes, so that the rest can go to others.
+The energy that it does not take counts as missed, and the next plans make up for that or report it.
+Once the car takes all of the lowered set-point, it is offered its full power again.
 
-A frozen meter looks the same, while the car may be charging. So then the car is still offered as
-much as is spare.
+A frozen meter looks like such a car, although the car may be charging. So with a frozen meter, the
+car is still offered as much as is spare.
 """
 
 import math
@@ -29,7 +29,7 @@ class _Decline(NamedTuple):
 
 
 class Uptake:
-    """With several cars charging, a home's meter cannot tell which one declines, so none does."""
+    """One meter cannot tell which of several charging cars takes less, so then none is lowered."""
 
     def __init__(self, timetable: Timetable) -> None:
         self._table = timetable

@@ -1,8 +1,8 @@
-"""Encrypting all that a program says on its links, so that the broker reads none of it.
+"""Encrypts all that a program sends on its links, so that the broker reads none of it.
 
 AES-SIV needs no nonce. So a restarted player sends the same bytes again, as the link demands, and
-no key stream can be used twice. It shows only whether two messages are the same, and each message
-of a sweep holds the sweep's number or is masked.
+no key stream can be used twice. The cipher shows only whether two messages are the same, and each
+message of a sweep holds the sweep's number or is masked.
 """
 
 from collections.abc import Sequence

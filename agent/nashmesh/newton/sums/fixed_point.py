@@ -18,7 +18,7 @@ _MARKS = np.eye(LEVELS, dtype="<u2").view(WORD)
 
 
 class Format:
-    """For numbers below 2 to the power `top`."""
+    """A layout of digits for numbers below 2 to the power `top`."""
 
     def __init__(self, digits: int, top: int) -> None:
         self.digits, self._limit = digits, 2.0**top
@@ -39,15 +39,15 @@ class Format:
 
 
 ANY = Format(16, 368)
-"""For a number of unknown size."""
+"""The format of a number of unknown size."""
 SCALED_ROW = Format(5, 100)
-"""For an entry of a vector, over its row's typical size."""
+"""The format of a vector's entry, divided by its row's typical size."""
 SCALED_PAIR = Format(3, 52)
-"""For an entry of a matrix, over its last diagonal."""
+"""The format of a matrix's entry, scaled by the last diagonal."""
 
 
 def marks(levels: Indices) -> Words:
-    """For each level, counters of 16 bits with a 1 at it. Their sum shows the least of them."""
+    """Mark each level with a 1 in a row of 16-bit counters. Summed rows show the least level."""
     return _MARKS[levels].ravel()
 
 

@@ -28,7 +28,7 @@ class Keys:
             self._agreed = cache(self._agree)
 
     def stream(self, partner: bytes, adds: bool, run: bytes, number: int, count: int) -> Words:
-        """`run` changes with any player's key. No `number` may be used twice in it."""
+        """Return a mask. `run` changes with any player's key, and may use no `number` twice."""
         cipher = self._agreed(partner, adds, run)
         cipher.reset_nonce(bytes(8) + number.to_bytes(8, "little"))
         return np.frombuffer(cipher.update(bytes(WORD.itemsize * count)), WORD)

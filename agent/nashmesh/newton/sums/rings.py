@@ -16,7 +16,7 @@ from nashmesh.protocol.rounds import Rounds, each
 from nashmesh.records.schema import ARRAY, BYTES, FLAG, INTEGER, Fields, Many, Maybe
 
 Places = Indices | None
-"""Among the sums of a subtree. None stands for all of them."""
+"""Indices into the sums of a subtree. None stands for all of those sums."""
 
 
 class Partner(NamedTuple):
@@ -33,7 +33,7 @@ class RingLayout(NamedTuple):
     children: tuple[Places, ...]
     partners: tuple[Partner, ...]
     ids: Indices | None = None
-    """Of all the sums; only the root keeps them."""
+    """The ids of all the sums. Only the root keeps them."""
 
 
 CHANNEL = Fields(

@@ -20,7 +20,7 @@ _FLAGS = np.zeros(1, np.uint64), np.ones(1, np.uint64)
 
 
 class Addends(NamedTuple):
-    """One player's; or, at the root, the totals."""
+    """What one player adds in a sweep. The root gets the totals in the same form."""
 
     numbers: Array = np.zeros(0)
     rows: Array = np.zeros((0, 0))
@@ -28,7 +28,7 @@ class Addends(NamedTuple):
     pairs: Array | None = None
     """Entries of a matrix over the shared rows, none far above 1."""
     levels: Indices = np.zeros(0, np.intp)
-    """From 0 to 255. In place of their sum, the root gets the least."""
+    """Whole numbers from 0 to 255. In place of their sum, the root gets the least."""
 
 
 class Answer(NamedTuple):
@@ -40,7 +40,7 @@ class Answer(NamedTuple):
 class SumLayout(NamedTuple):
     tree: Tree
     channels: Sequence[RingLayout]
-    """For numbers and levels, for rows, and for pairs."""
+    """Three channels: one for numbers and levels, one for rows, and one for pairs."""
     run: bytes
     """A hash of all players' public keys."""
 
@@ -62,7 +62,7 @@ class Sums:
 
     @property
     def pair_ids(self) -> Indices:
-        """What the root's total `pairs` stand for."""
+        """The pair of rows that each entry of the root's total `pairs` stands for."""
         ids = self._channels[_PAIRS].ids
         assert ids is not None
         return ids
@@ -74,11 +74,11 @@ class Sums:
         unit: Array | None = None,
         scaled: Format = SCALED_ROW,
     ) -> Rounds[Answer]:
-        """Only the root calls `decide`. `unit` is each row's rough size, if all know it.
+        """Sum everybody's addends, and return the answer that the root gets from `decide`.
 
-        `scaled` is the format of rows that are divided by their unit.
-
-        If any addend is out of range, the totals are NaN. An answer's NaNs arrive as zeros.
+        `unit` is each row's rough size, if all players know it. `scaled` is the format of rows that
+        are divided by their unit. If any addend is out of range, the totals are NaN. An answer's
+        NaNs arrive as zeros.
         """
         sums = self._masked(_as_words(addends, unit, scaled))
         self.count += 1
@@ -86,7 +86,7 @@ class Sums:
             yield from self._add_children(sums)
             answer = Answer(*map(np.nan_to_num, decide(_as_totals(sums, addends, unit, scaled))))
         else:
-            del addends  # while we wait, since many players may share a process
+            del addends  # free them while we wait, since many players may share a process
             yield from self._add_children(sums)
             yield from self._tree.report(b"".join([_little(sums.pop(k)) for k in list(sums)]))
             answer = yield from self._tree.hear(self._parse_answer)
@@ -95,7 +95,7 @@ class Sums:
         if channel.children:
             head = encode(np.array([self.count, len(answer.numbers), len(rows), *answer.numbers]))
             yield from self._tree.tell([head + encode(rows[:, pick(k)]) for k in channel.children])
-        # In one layout wherever they came from, since NumPy's rounding can depend on it.
+        # Copy into one memory layout, since NumPy's rounding can depend on the layout.
         return Answer(answer.numbers, np.ascontiguousarray(rows[:, pick(channel.own)]))
 
     def _masked(self, own: dict[int, Words]) -> dict[int, Words]:

@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class Tree(NamedTuple):
-    """Indices into the player's neighbours."""
+    """A player's parent and children, as indices into its neighbours."""
 
     parent: int | None = None
     children: tuple[int, ...] = ()
@@ -54,9 +54,9 @@ class _Candidacy(NamedTuple):
     root: str
     """The best candidate that the sender has heard of."""
     child: bool = False
-    """Whether it heard of it from the receiver."""
+    """Whether the sender heard of that candidate from the receiver."""
     settled: bool = False
-    """Whether all below the sender, and their neighbours, have the same."""
+    """Whether all players below the sender, and their neighbours, have the same candidate."""
     last: bool = False
 
 
@@ -64,9 +64,10 @@ _BALLOT = Fields(_Candidacy, rank=INTEGER, root=TEXT, child=FLAG, settled=FLAG, 
 
 
 def elect(name: str, rank: int, links: int) -> Rounds[Tree]:
-    """The breadth-first tree from the player of lowest rank and name, in any connected graph.
+    """Find the breadth-first tree from the player of lowest rank and name, in a connected graph.
 
-    Candidates spread, and better ones wipe out worse. So only the best hears that all are settled.
+    Each player passes on the best candidate that it has heard of. So only the best of all ever
+    hears that every player has settled on it.
     """
     best, parent, settled, everybody = (rank, name), None, False, range(links)
     read = each(parser(_BALLOT))
