@@ -30,7 +30,7 @@ from nashmesh.mqtt.topics import BIRTH_TOPIC, Topics
 from nashmesh.mqtt.transport import Connection
 
 _POWER_UNITS = ("W", "kW", "MW", "GW")
-_POWERS = ("charge", "discharge", "power", "output")
+_POWERS = ("charge", "discharge", "power", "cooling", "output")
 _CONTROLLED = {"energy", "leaves", "mode", "days"}
 _LONGEST_STATE = 255  # characters
 _MOST_ENERGY = 1000  # kWh
