@@ -123,6 +123,9 @@ class Garage:
             for key in order
         ]
 
+    def has_warned(self, name, *phrases):
+        return any(phrase in one for one in self.warnings[name] for phrase in phrases)
+
     def present_warnings(self):
         return [one for source in self.service.warning_sources for one in source()]
 
@@ -172,16 +175,27 @@ def in_garage(story, habits, limit=RATING, **keys):
 
 
 def cannot_stop(habits):
-    """Whether no profile that these habits allow both ends and holds the charger at 0 A."""
+    """Whether these habits leave no profile that surely ends and holds the charger at 0 A."""
     no_tx = habits & {"rejects-tx-profiles", "ignores-tx-profiles"}
     one_period = habits & {"only-one-period", "rejects-two-periods"}
-    no_id = habits & {"readings-without-id", "no-readings", "sloppy-json"}
-    has_unknown_start = "running-already" in habits and no_id
+    has_unknown_start = "running-already" in habits and has_unknown_id(habits)
+    may_be_misread = habits & {"misreads-absolute", "local-times-as-utc"}
     return bool(
         "ignores-zero" in habits
         or ((no_tx or has_unknown_start) and one_period and "only-level-zero" in habits)
+        or ("only-maximum" in habits and (one_period or may_be_misread))
         or (has_unknown_start and habits & {"only-relative", "misreads-absolute"})
     )
+
+
+def has_unknown_id(habits):
+    """Whether no message names a running transaction, so that no node can stop it."""
+    is_unnamed = habits & {"readings-without-id", "no-readings", "sloppy-json"}
+    return bool(is_unnamed and habits & {"running-already", "own-transaction-ids"})
+
+
+def cannot_deliver(habits):
+    return has_unknown_id(habits) and bool(habits & {"car-sleeps", "ignores-zero"})
 
 
 def night(habits, seed=0):
@@ -206,7 +220,7 @@ def night(habits, seed=0):
         for name, box in boxes.items():
             if box.power:
                 assert cannot_stop(habits[name]), f"{name} goes on without its node"
-                assert any("may not stop" in one for one in garage.warnings[name]), name
+                assert garage.has_warned(name, "may not stop", "ignores its limit"), name
                 counts["cannot stop, and says so"] += 1
             else:
                 counts["stopped without the node"] += name in charging
@@ -219,7 +233,10 @@ def night(habits, seed=0):
         for name, box in boxes.items():
             had, sessions = garage.had(name), garage.sessions(name)
             about = f"{name} with {sorted(habits[name])}, {garage.warnings[name]}"
-            assert abs(had / ENERGY - 1) <= 0.05, f"{had:.3f} kWh for {about}"
+            if abs(had / ENERGY - 1) > 0.05:
+                assert cannot_deliver(habits[name]), f"{had:.3f} kWh for {about}"
+                assert garage.has_warned(name, "asleep", "may not stop", "ignores"), about
+                counts["cannot get its energy, and says so"] += 1
             assert box.violations == [], about
             told = sum(one.energy for one in sessions)
             is_exact = not (habits[name] & INEXACT or any(one.is_estimated for one in sessions))
@@ -229,8 +246,12 @@ def night(habits, seed=0):
             assert all(one.has_ended for one in sessions), about
             counts["cars"] += 1
             counts["told to the watt-hour"] += is_exact
-        if not any(cannot_stop(own) for own in habits.values()):
-            assert garage.longest_overload <= 5 * HEARTBEAT, f"{garage.longest_overload} s over"
+        if garage.longest_overload > 5 * HEARTBEAT:
+            assert any(
+                cannot_stop(own) and garage.has_warned(name, "may not stop", "ignores its limit")
+                for name, own in habits.items()
+            ), f"{garage.longest_overload} s over the limit"
+            counts["cannot keep the limit, and says so"] += 1
         return counts
 
     return in_garage(story, habits, limit=max(RATING, 6.0 * len(habits)))

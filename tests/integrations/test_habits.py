@@ -126,6 +126,19 @@ def test_with_cards_the_node_starts_only_a_stay_that_a_card_has_begun():
     with_one_car(story, "needs-remote-start", player=CARDS)
 
 
+def test_a_listed_card_admits_a_transaction_that_was_running_already():
+    async def story(garage, box):
+        box.plug_in(50)
+        await garage.until(SLOT + 50)
+        assert garage.had("ev") == 0
+        box.show_card("guest")
+        await until_it_charges(box)
+        await asyncio.sleep(50)
+        assert [one.card for one in garage.sessions("ev")] == ["guest"]
+
+    with_one_car(story, "running-already", player=CARDS)
+
+
 # The state of charge
 
 
@@ -173,6 +186,26 @@ def test_a_long_profile_ends_with_its_slot():
         assert not box.power
 
     with_one_car(story, player={"chargers": {"ev": {"profile_seconds": 3600}}}, car={"energy": 11})
+
+
+def test_others_give_way_to_a_long_profile_that_cannot_be_cut():
+    async def story(garage):
+        away, other = garage.boxes.values()
+        away.plug_in(50)
+        await garage.until(SLOT + 20)
+        assert away.power
+        cut_off = asyncio.create_task(garage.cut_off("ev", 200))
+        await asyncio.sleep(1)
+        garage.service.give({"ev": {"mode": "off"}})
+        other.plug_in(50)
+        await asyncio.sleep(1)
+        garage.service.give({"van": {"mode": "now"}})
+        await cut_off
+        await until_it_charges(other)
+        assert garage.longest_overload <= 5 * HEARTBEAT
+
+    player = {"chargers": {"ev": {"profile_seconds": 300}}}
+    in_garage(story, {"ev": (), "van": ()}, player=player, car={"energy": 11})
 
 
 # What is told of sessions
@@ -246,6 +279,22 @@ def test_a_start_and_a_stop_are_on_the_disk_before_the_charger_may_forget_them()
         assert saved["told"] == pytest.approx(garage.had("ev"), abs=0.001)
 
     with_one_car(story)
+
+
+@pytest.mark.parametrize(("habits", "is_told"), [((), True), (("readings-without-id",), False)])
+def test_on_a_full_disk_only_a_session_that_a_restart_would_recognise_is_told(habits, is_told):
+    async def story(garage, box):
+        error = OSError(28, "No space left on device")
+        with mock.patch("nashmesh.integrations.ocpp.saved.write_atomically", side_effect=error):
+            box.plug_in(50)
+            await until_it_charges(box)
+            await asyncio.sleep(100)
+            assert (garage.sessions("ev")[0].energy > 0) == is_told
+            box.unplug()
+        await asyncio.sleep(SLOT)
+        assert garage.sessions("ev")[0].energy == pytest.approx(garage.had("ev"), abs=0.001)
+
+    with_one_car(story, *habits)
 
 
 def test_a_charger_is_silent_while_it_is_away_or_answers_nothing():

@@ -55,7 +55,7 @@ class ChargePoint:
         saved: Callable[[], Awaitable[None]] | None = None,
         wants_soc: bool = False,
     ) -> None:
-        self._name, self._saved, pace = name, saved, sessions[0].pace
+        self.name, self._saved, pace = name, saved, sessions[0].pace
         self._beat, self._cards = pace.beat, sessions[0].cards
         self._timeout = min(max(heartbeat, _ANSWER_SECONDS[0]), _ANSWER_SECONDS[1])
         self._sessions = {one.wiring.connector: one for one in sessions}
@@ -120,7 +120,7 @@ class ChargePoint:
         self._has_spoken.clear()
         for session in self._sessions.values():
             session.connect(True, time())
-        tasks = [asyncio.create_task(job) for job in (rpc.listen(), self._steer(rpc))]
+        tasks = [asyncio.create_task(job) for job in (rpc.listen(), self._steer())]
         try:
             await asyncio.gather(*tasks)
         finally:
@@ -148,7 +148,18 @@ class ChargePoint:
         return {"status": "Accepted", "currentTime": timestamp(time()), "interval": _CLOCK_SECONDS}
 
     def _on_authorize(self, message: Payload) -> Payload:
-        return self._verdict_on(fields.text(message.get("idTag")))
+        """A card also admits a car whose transaction is running without one."""
+        card = self._cards.name_of(fields.text(message.get("idTag")))
+        waiting = [
+            (session, one)
+            for session in self._sessions.values()
+            if (one := session.transactions.open) and not session.is_admitted
+        ]
+        if len(waiting) == 1 and self._cards.admit(card):
+            session, one = waiting[0]
+            one.card = card
+            session.hear_card(card)
+        return self._verdict_on(card)
 
     def _on_status(self, message: Payload) -> Payload:
         written = fields.text(message.get("status")).replace("Occupied", "Preparing")
@@ -174,7 +185,8 @@ class ChargePoint:
         records = [one for each in self._sessions.values() for one in each.transactions.records]
         number = new_number(stamp, [one.number for one in records])
         if session:
-            session.start(number, register, stamp, self._cards.name_of(card) * (card != _NO_CARD))
+            shown = "" if card == _NO_CARD else self._cards.name_of(card)
+            session.start(number, register, stamp, shown)
             card = session.state.card or card
         return self._verdict_on(card) | {"transactionId": number}
 
@@ -220,7 +232,7 @@ class ChargePoint:
 
     # Our calls
 
-    async def _steer(self, rpc: RpcEndpoint) -> NoReturn:
+    async def _steer(self) -> NoReturn:
         caller, set_up = self._caller, self._set_up
         with suppress(TimeoutError):
             await asyncio.wait_for(self._has_spoken.wait(), _BOOT_SECONDS)

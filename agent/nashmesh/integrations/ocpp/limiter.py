@@ -46,6 +46,7 @@ class Limiter:
         self._rounds, self._has_ignored = 0, False
         self._installed: Purpose | None = None
         self._sent: tuple[object, Offer] | None = None
+        self._retry_at = math.inf
         self._transaction: str | None = None
         self._verdict: tuple[bool | None, float] = None, math.inf
         """Whether the form is followed, and since when that is so."""
@@ -84,9 +85,8 @@ class Limiter:
         if (name := one.name if one else None) != self._transaction:
             self._transaction = name
             await self._begin_or_end()
-        if one is None and (self._set_up.has_default or self._installed is Purpose.TRANSACTION):
-            return
-        if one is None and self._installed is None:
+        is_floor = not self._set_up.has_default and self._installed is Purpose.MAXIMUM
+        if not (one or is_floor):
             return
         self._judge(now)
         offer = session.offer(now) if one else Offer()
@@ -113,6 +113,7 @@ class Limiter:
             theirs = {"connectorId": self._connector, "chargingProfilePurpose": "TxProfile"}
             if self._set_up.has_default:
                 await self._caller.ask("ClearChargingProfile", theirs)
+                await self._set_up.set_defaults(self._caller)  # in case it has cleared them all
             if one.id is None and self.form.purpose is Purpose.TRANSACTION:
                 levels = self._set_up.has_levels
                 purpose = Purpose.ABOVE_DEFAULT if levels else Purpose.DEFAULT
@@ -131,7 +132,7 @@ class Limiter:
 
     def _is_due(self, offer: Offer, now: float) -> bool:
         """Each profile wears the charger's flash memory, so one is kept until it nearly ends."""
-        if self._sent is None or self._sent[0] != self._content(offer):
+        if now >= self._retry_at or self._sent is None or self._sent[0] != self._content(offer):
             return True
         until = self._sent[1].until
         ends_soon = until - now < _RENEWED_BEFORE * self._session.pace.heartbeat + 1
@@ -140,8 +141,10 @@ class Limiter:
     async def _send(self, offer: Offer) -> None:
         session, first, is_on = self._session, self.form, bool(offer.power)
         self._sent = self._content(offer), offer
+        is_needed = is_on or session.is_drawing or not self.has_floor
+        self._retry_at = time() + self._beat / 2 if is_needed else math.inf
         tried: list[object] = []
-        for count, form in enumerate(self._forms_to_try(is_on)):
+        for count, form in enumerate(self._forms_to_try(is_on, is_needed)):
             if count == 1:  # a transaction's first profile may overtake its id
                 await asyncio.sleep(_SECOND_TRY * self._beat)
             now = time()
@@ -154,7 +157,6 @@ class Limiter:
             is_accepted = await self._caller.set_profile(request)
             if is_accepted is None:  # it may well have taken it, and only be slow
                 session.accept(offer, time())
-                self._sent = None if not is_on else self._sent
                 return
             if is_accepted:
                 session.accept(offer, time())
@@ -162,18 +164,15 @@ class Limiter:
                     self._leave(form)
                 self.is_refused &= not is_on
                 self._searches[is_on].reset()
-                self._sent = self._content(offer), offer
+                self._sent, self._retry_at = (self._content(offer), offer), math.inf
                 before, self._installed = self._installed, form.purpose
                 if before is not form.purpose:
                     await self._remove(before)
                 return
         self.is_refused |= is_on and len(tried) > 2 and session.transactions.open is not None
-        if not is_on and (session.is_drawing or not self.has_floor):
-            self._sent = None
 
-    def _forms_to_try(self, is_on: bool) -> Iterator[ProfileForm]:
+    def _forms_to_try(self, is_on: bool, is_needed: bool) -> Iterator[ProfileForm]:
         yield from (self.form, self.form)
-        is_needed = is_on or self._session.is_drawing or not self.has_floor
         if is_needed and self._searches[is_on].take(time()):
             yield from [self._fallback] if self._fallback else ()
             yield from self._others()

@@ -33,8 +33,12 @@ class Purpose(Enum):
     MAXIMUM = "ChargePointMaxProfile", 0
 
     def profile_id(self, connector: int) -> int:
-        ids = {"TRANSACTION": 2 * connector, "DEFAULT": 2 * connector - 1}
-        return ids.get(self.name, 40 + connector if self is Purpose.ABOVE_DEFAULT else 40)
+        return {
+            Purpose.DEFAULT: 2 * connector - 1,
+            Purpose.TRANSACTION: 2 * connector,
+            Purpose.MAXIMUM: 40,
+            Purpose.ABOVE_DEFAULT: 40 + connector,
+        }[self]
 
 
 class ProfileForm(NamedTuple):

@@ -70,7 +70,9 @@ class EnergyRegister(Record):
         elif step > 0 and is_own == self.is_own and self._is_jump(stray, value, zero, likely):
             pass
         elif value - stray <= most and (step > 0 or stamp.is_after(self.written) or not is_repeat):
-            zero = self._add_zero(-self.energy if stray <= credible else stray - self.energy)
+            is_in_kwh = stray and abs(1000 * stray - self.zeros[0] - self.energy) <= most
+            has_restarted = stray <= credible and not is_in_kwh
+            zero = self._add_zero(-self.energy if has_restarted else stray - self.energy)
         else:
             self.stray = value
             return

@@ -23,6 +23,7 @@ _TRICKLE = 0.5  # kWh, which a car may take before it waits for a timer of its o
 _NEARLY = 0.02  # of the energy, for which a car is not switched on again
 _MUCH = 0.05  # of the energy, for which the status warns
 _SOON = 3  # beats
+_FEW_SECONDS = 5.0  # which a charger may take to follow, however fast a trial runs
 _RESTS = (90, 360)  # beats after which a car that counts as full far too early is tried again
 
 
@@ -43,6 +44,7 @@ class ChargingSession:
     ) -> None:
         self.car, self.wiring, self.state, self.cards = car, wiring, state, cards or Cards()
         self.pace, self._on_change = Pace(heartbeat, speed), on_change
+        self._soon = max(_SOON * self.pace.beat, _FEW_SECONDS)
         self.transactions = Transactions(
             car, wiring, state.transactions, self.pace, rating, self._add_energy
         )
@@ -57,7 +59,7 @@ class ChargingSession:
         self.new_soc: float | None = None
         """A state of charge that the planner has yet to be told."""
         self.ignores_zero = False
-        """Whether the charger has been seen to go on charging at 0 A."""
+        """Whether the charger has been seen to go on charging at 0 A, in this stay."""
         self.ended_without_power = False
         """Whether it has ended the last transaction at 0 A, although it had accepted an offer."""
         self._ignores_any_limit = self._was_stopped_by_hand = False
@@ -138,9 +140,9 @@ class ChargingSession:
         if self.offer(now).power or now < self.waking.pauses_until:
             return self.waking.wants_restart
         since = self.draw.ignores_since
-        is_lasting = since is not None and now - since >= _SOON * self.pace.beat
-        if self.draw.read_at < self._paused_at and self.status == "Charging":  # it has no meter
-            is_lasting = now - self._paused_at >= 3 * _SOON * self.pace.beat
+        is_lasting = since is not None and now - since >= self._soon
+        if self.draw.read_at == -math.inf < self._paused_at:  # only its status tells
+            is_lasting = now - self._paused_at >= 3 * self._soon
         is_needed = not (self._ignores_any_limit and self.remaining and self.is_admitted)
         return self.is_drawing and is_needed and (is_lasting or self.ignores_zero)
 
@@ -214,7 +216,7 @@ class ChargingSession:
 
     def _note_stop(self, reason: str | None, stamp: Stamp) -> None:
         """Chargers give the reason `Local` for a person's stop, and also for their own at 0 A."""
-        now, soon = stamp.now, max(_SOON * self.pace.beat, 5.0)
+        now, soon = stamp.now, self._soon
         is_local = reason in _BY_HAND and now - self._stop_asked_at > 10 * soon
         is_seen = stamp.time >= self.transactions.connected_at - 1 and not stamp.is_old
         was_offered = is_local and self.accepted.power_at(stamp.time) > 0
@@ -296,6 +298,7 @@ class ChargingSession:
         self._watch_car(seconds, now)
         is_full = state.wanted is not None and not self.remaining
         self.target = Offer(0.0, target.until) if is_full else target
+        self.waking.was_paused |= self.is_drawing and not self.target.power
         if state.is_plugged and state.leaves is not None and state.leaves <= now:
             self.is_news = True  # it stays on, until its next time of leaving
 
@@ -335,7 +338,7 @@ class ChargingSession:
         if state.is_plugged and not self.is_admitted:
             return f"{car} waits for a card that is in `cards`"
         if self._declined and self._declined[0] > _MUCH * (self._declined[0] + self.had):
-            return f"{car} has stopped before it had its energy, and counts as full"
+            return f"{car} has stopped before it had its energy: it may be full, or asleep"
         if self.waking.idle < GIVE_UP_AFTER / 2 or not self._lacks_much:
             return None
         if self.status == "SuspendedEVSE":
@@ -353,7 +356,7 @@ class ChargingSession:
         state, waking = self.state, self.waking
         if self.is_drawing or not state.is_plugged:
             waking.reset()
-            waking.was_paused = not self.target.power
+            waking.was_paused = not state.is_plugged
         elif self.target.power and self.is_connected:
             is_early = self.had < (state.wanted or 0.0) / 2
             is_declined = self.status in ("SuspendedEV", "Finishing")
@@ -361,8 +364,7 @@ class ChargingSession:
             is_done = self._was_stopped_by_hand or not (waking.was_paused and self._lacks_much)
             if is_done and self.had > _TRICKLE and waking.declined >= GIVE_UP_AFTER:
                 self._count_as_full(is_early and not self._was_stopped_by_hand, now)
-        elif not (self.target.power or waking.declined):
-            waking.was_paused |= self.status == "SuspendedEVSE"
+        waking.was_paused |= self.status == "SuspendedEVSE" and not waking.declined
         if self._declined and now >= self._declined[1]:
             self.hear_input(self._declined[0], None, now)
 
@@ -409,7 +411,10 @@ class ChargingSession:
 
     def _follow_plug(self, changes: tuple[bool, ...]) -> None:
         for is_plugged in changes:
-            self._plug_in() if is_plugged else self._unplug()
+            if is_plugged:
+                self._plug_in()
+            else:
+                self._unplug()
 
     def _plug_in(self) -> None:
         if not self.state.is_plugged:
@@ -425,6 +430,6 @@ class ChargingSession:
             state.is_plugged, state.delivered = False, 0.0
             state.wanted = state.leaves = state.card = self._declined = self.new_soc = None
             self.is_news, self.accepted, self._rests, self._had_need = True, Offer(), 0, False
-            self._ignores_any_limit = self._was_stopped_by_hand = False
+            self.ignores_zero = self._ignores_any_limit = self._was_stopped_by_hand = False
             self.draw, self.waking = CarDraw(self.pace), Waking(self.pace)
             self._on_change(event)

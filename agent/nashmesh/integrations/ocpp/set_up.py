@@ -8,7 +8,7 @@ from nashmesh.integrations.ocpp import fields, profiles
 from nashmesh.integrations.ocpp.calls import Backoff, Caller
 from nashmesh.integrations.ocpp.clock import Pace
 from nashmesh.integrations.ocpp.meter_values import CURRENT, ENERGY, POWER, SOC
-from nashmesh.integrations.ocpp.profiles import Anchor, ProfileForm
+from nashmesh.integrations.ocpp.profiles import Anchor, ProfileForm, Purpose
 from nashmesh.integrations.ocpp.rpc import Payload
 
 _MOST_CONNECTORS, _MOST_LEVELS = 16, 20
@@ -65,6 +65,8 @@ class SetUp:
             others = {"chargingProfilePurpose": "TxDefaultProfile", "stackLevel": level}
             if not await caller.ask("ClearChargingProfile", others):
                 break
+        # So would a maximum of our own, from a time when the charger took nothing else.
+        await caller.ask("ClearChargingProfile", {"id": Purpose.MAXIMUM.profile_id(0)})
         await self.set_defaults(caller)
         self._changes = [
             (key, value)
@@ -79,7 +81,10 @@ class SetUp:
         self.has_default = all([await self._set_default(caller, one) for one in for_each])
         self.is_default_for_all = not self.has_default and await self._set_default(caller, 0)
         self.has_default |= self.is_default_for_all
-        self.default_retries.reset() if self.has_default else self.default_retries.note(time())
+        if self.has_default:
+            self.default_retries.reset()
+        else:
+            self.default_retries.note(time())
 
     async def configure(self, caller: Caller) -> bool:
         """Change one setting, so that offers need not wait for all. Returns whether more remain."""

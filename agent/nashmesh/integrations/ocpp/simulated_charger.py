@@ -92,9 +92,10 @@ class SimulatedCharger:
             self._start()
 
     def show_card(self, card: str) -> None:
-        """It ends a transaction, or starts one."""
+        """It starts a transaction, unless one is running."""
         if self._transaction:
-            self._stop("Local")
+            self._outbox.append(("Authorize", {"idTag": card}, None))
+            self._has_mail.set()
         elif self._room is not None:
             self._card = card
             self._start()

@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field
 
 from nashmesh.devices.ev import Wiring
 from nashmesh.integrations.ocpp.clock import Pace, Stamp
-from nashmesh.integrations.ocpp.register import LARGEST_STEP, Expectation, EnergyRegister
+from nashmesh.integrations.ocpp.register import LARGEST_STEP, EnergyRegister, Expectation
 from nashmesh.records.base import Record
 from nashmesh.records.charging import SessionReading
 

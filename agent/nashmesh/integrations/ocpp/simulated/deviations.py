@@ -34,6 +34,8 @@ class Deviations:
     """Although it claims more."""
     rejects_tx_profiles: bool = False
     ignores_tx_profiles: bool = False
+    only_maximum: bool = False
+    """It takes no other profile than a ChargePointMaxProfile."""
     only_whole_amps: bool = False
     only_connector_zero: bool = False
     """For a default."""

@@ -29,7 +29,7 @@ def is_unsupported(connector: int, profile: Payload, deviations: Deviations) -> 
     periods = schedule["chargingSchedulePeriod"]
     has_one_period = deviations.only_one_period or deviations.rejects_two_periods
     return bool(
-        purpose == "ChargePointMaxProfile"
+        (purpose == "ChargePointMaxProfile") != deviations.only_maximum
         or (purpose == "TxProfile" and deviations.rejects_tx_profiles)
         or (purpose != "TxProfile" and connector and deviations.only_connector_zero)
         or schedule["chargingRateUnit"] != ("W" if deviations.only_watts else "A")
