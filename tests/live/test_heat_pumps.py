@@ -6,9 +6,10 @@ import pytest
 
 import nashmesh
 from harness.street import JudgedStreet
+from nashmesh.simulation.site.backtest import BacktestOptions, backtest
 from nashmesh.simulation.site.house import House
 from nashmesh.simulation.site.world import World
-from support import long
+from support import long, write
 
 FIRST, HEARTBEAT = 6000, 30
 PUMP = {"power": 2.5, "cop": 3, "inertia": 3, "loss": 0.15, "low": 20, "high": 21.5}
@@ -108,3 +109,22 @@ def test_left_to_its_thermostat_a_pump_keeps_its_least_power_and_run(pump):
         assert 20 <= state["temperature"] <= 21.5
     lengths = [len(list(some)) for on, some in groupby(powers, bool) if on]
     assert len(lengths) >= 2 and min(lengths[:-1]) >= 60 and min(filter(None, powers)) >= 1
+
+
+def test_a_backtest_knows_stays_between_periods_and_pumps_that_cool_in_runs(tmp_path):
+    """The car needs all of its 35 minutes at 6 kW, in periods of which it has only one whole."""
+    pump = ", ".join(f"{key} = {value}" for key, value in SUMMER.items())
+    text = f"""\
+kind = "market"
+periods = 4
+hours = 0.25
+start = 2027-07-01T12:00:00
+markets.grid = {{ price = 0.2, at_most = 9 }}
+players.ash.ev = {{ power = 6, energy = 3.5, arrives = "12:05", leaves = "12:40" }}
+players.elm.heat_pump = {{ {pump} }}
+"""
+    result = backtest(write(tmp_path / "site.toml", text), BacktestOptions(days=1 / 24))
+    for name in ("nashmesh", "uncontrolled"):
+        assert result.controllers[name].missing == pytest.approx(0, abs=0.05), name
+        assert result.controllers[name].bills["ash"] == pytest.approx(0.7, abs=0.01), name
+        assert result.controllers[name].peak >= 7, name  # the pump cools while the car charges
