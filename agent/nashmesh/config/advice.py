@@ -6,11 +6,12 @@ import numpy as np
 
 from nashmesh.config.kinds.base import GameFile
 from nashmesh.config.kinds.general import QuadraticGame
+from nashmesh.config.sizes import memory
 from nashmesh.errors import InputError
 from nashmesh.settings import Settings
 
 _MANY_RIVALS, _MANY_PLAYERS = 16, 100
-_MOST_NAMES = 1.5e8  # that set-up passes around; they then take about 4 GB
+_MOST_NAMES, _BYTES_OF_A_NAME = 1.5e8, 32  # the names that the players pass around in set-up
 _MOST_TRACKERS = 3_000  # agent by agent, where each learns the names of all
 _MOST_RIVALRIES = 3_000_000  # pairs of rivals in a batch, counted from both ends
 
@@ -43,7 +44,7 @@ def require_room(file: GameFile, settings: Settings) -> None:
     if (
         not (chosen or settings.is_asynchronous)
         and (said := advice(file, settings))
-        and sum(_rivals(file)) * len(file.names) > _MOST_NAMES
+        and sum(_rivals(file)) * len(file.names) > min(_MOST_NAMES, memory() / _BYTES_OF_A_NAME)
     ):
         raise InputError(f"{said}, and need gigabytes. To insist, name the algorithm in [solver]")
 
