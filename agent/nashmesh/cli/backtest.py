@@ -10,6 +10,8 @@ from nashmesh.cli import display, market_display
 from nashmesh.cli.options import Overrides, bundle, json_option, log_option, overridden
 from nashmesh.cli.solving import prepare_folder
 from nashmesh.errors import InputError
+from nashmesh.report.backtest import page
+from nashmesh.report.exports import renew_report
 from nashmesh.simulation.site.backtest import MAX_DAYS, BacktestOptions, backtest
 from nashmesh.simulation.site.sessions import COLUMNS
 from nashmesh.words import listed, quoted
@@ -104,6 +106,7 @@ def command(
         result = backtest(path, chosen, sessions, show)
     if out:
         write_atomically(out / "backtest.json", result.model_dump_json(indent=1).encode())
+        renew_report(out, lambda: page(result))
     if as_json:
         print(result.model_dump_json())
     else:

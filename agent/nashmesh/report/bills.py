@@ -171,7 +171,7 @@ class Bills:
             for one in self.homes
             if (t := one.totals)
         ]
-        header = ["home", *self._amounts, titled("of that in cars", self.units.energy)]
+        header = ["home", *self._amounts, titled("charged in cars", self.units.energy)]
         note = "Energy is imports less exports. The cost is at each slot's tariff, with fees."
         return TextTable(
             header=[*header, "time estimated"], rows=rows, count=len(rows), notes=[note]

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from nashmesh.atomic import write_atomically
@@ -16,11 +16,15 @@ Cell = str | float | None
 
 
 def keep(solution: Solution, overview: Overview, folder: Path) -> None:
-    """Save a run. If the folder has the report of an earlier run, that is written anew."""
     solution.save(folder)
     write_csv(overview, folder)
+    renew_report(folder, lambda: page(overview_in(folder)))
+
+
+def renew_report(folder: Path, html: Callable[[], str]) -> None:
+    """The report of an earlier run in the folder must not pass for that of the new one."""
     if (report := folder / "report.html").is_file() and b"<h1>nashmesh" in report.read_bytes():
-        write_atomically(report, page(overview_in(folder)).encode())
+        write_atomically(report, html().encode())
 
 
 def overview_in(folder: Path) -> Overview:

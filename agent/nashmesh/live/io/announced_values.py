@@ -110,8 +110,6 @@ def _as_file(data: bytes) -> Iterator[Path]:
 
 def _from_file(keys: dict[str, Any], options: SeriesOptions, zone: tzinfo | None) -> Announcement:
     """All that is still to come of a series, at the step of its shortest rows."""
-    if "series" in keys and not keys.keys() & {"column", "layout"}:
-        raise InputError(f"give --column, to say where the values are in {keys['series']}")
     series, now = validated(Series, keys), time()
     if series.timezone:
         zone = ZoneInfo(series.timezone)
