@@ -289,9 +289,11 @@ class LiveService:
 
     async def _save(self) -> None:
         """It runs beside the loop, so that a slow disk delays no heartbeat."""
-        await self._write_ledger()
-        if self._node.save_is_due or self._stopping:
+        is_urgent = self._node.save_is_due  # a vote may be waiting for it
+        if is_urgent or self._stopping:
             await self._write_journal()
+        if not is_urgent or self._stopping:
+            await self._write_ledger()
 
     async def _write_ledger(self) -> None:
         """Entries that cannot be written wait in memory, and are tried again in each slot."""
