@@ -114,7 +114,7 @@ def test_a_new_node_has_its_share_though_a_neighbour_has_never_started():
 
 def test_a_car_that_is_told_now_borrows_what_is_spare_and_off_pauses_it():
     dear_at_first = [0.9] * 6 + [0.1] * 6
-    world, site = street(dear_at_first, birch=car(12))
+    world, site = street(dear_at_first, birch=car(12, delay_cost=0))
     world.run_until(FIRST, 0.1)
     assert world.setpoints["birch"][CAR] == 0
     world.give("birch", {"ev": {"mode": "now"}})

@@ -178,7 +178,7 @@ class Car(Visitor, Wiring):
             mode = "plan" if number else self.mode
             if mode == "off":
                 power[need.periods] = 0.0
-            if np.ndim(need.parts):
+            if isinstance(need.parts, np.ndarray):
                 power[need.periods] *= need.parts
                 beyond_mean[need.periods] = (1 / need.parts - 1) * program.horizon.lenient
             delay[need.periods] = self._delay_costs(program, need, is_now=mode == "now")
@@ -207,7 +207,7 @@ class Car(Visitor, Wiring):
                     rule = rule._replace(parts=parts[is_usable], reserved=1 + beyond_mean[usable])
                 program.rules.append(rule)
         program.draw(charge)
-        if beyond_mean.any():
+        if program.horizon.lenient and beyond_mean.any():
             program.reserve(charge * beyond_mean)
 
     def following(self, horizon: Horizon, done: Mapping[str, float]) -> dict[str, float]:
@@ -327,8 +327,8 @@ class Car(Visitor, Wiring):
 
 
 def _parts(stay: Stay, periods: Indices) -> Numbers:
-    """How much of each period lies in the stay: one number, if all of each does."""
-    if not len(periods) or (stay.arrives <= periods[0] and stay.leaves >= periods[-1] + 1):
+    """How much of each period lies in the stay: one number, if the stay is of whole periods."""
+    if not (len(periods) and (stay.arrives % 1 or stay.leaves % 1)):
         return 1.0
     parts: Array = np.minimum(periods + 1.0, stay.leaves) - np.maximum(periods, stay.arrives)
     return parts

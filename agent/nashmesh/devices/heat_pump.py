@@ -24,7 +24,7 @@ from nashmesh.devices.horizon import Amount, Horizon, Profile, in_period
 from nashmesh.devices.program import ProgramBuilder
 from nashmesh.game.accounts import Comfort
 from nashmesh.game.arrays import Array, Mask
-from nashmesh.game.linear import Linear
+from nashmesh.game.linear import Linear, Numbers
 from nashmesh.game.on_off_rules import LeastRun, OneDirection
 from nashmesh.game.thermal import Band, Runs, ThermalModel, cheapest_schedule
 from nashmesh.settings.table import NonNegative, Number
@@ -106,6 +106,8 @@ class HeatPump(DeviceModel):
         is_behind = bool(reach.too_cold.any()) or is_traded
         if is_traded or (self._cools and (is_live or reach.at_high.any())):
             lifted = too_warm = np.ones(program.periods, bool)
+        elif not reach.at_high.any():
+            lifted = too_warm = reach.at_high
         else:
             # The pump is off while the house is too warm, and also before that if it can be.
             lifted, is_off, too_warm = reach.at_high, reach.at_high.copy(), reach.too_warm
@@ -164,7 +166,8 @@ class HeatPump(DeviceModel):
             cops.append(zeros - self.cooling_cop)
             powers.append(zeros + self.cooling_power)
         gains, most = horizon.hours * np.array(cops) / self.inertia, np.array(powers)
-        most[most < self.min_power] = 0.0
+        if self.min_power:
+            most[most < self.min_power] = 0.0
         return ThermalModel(self.temperature, 1 - leak, zeros + leak * self.outside, gains, most)
 
     def _length_of_a_run(self, hours: float) -> int:
@@ -187,6 +190,8 @@ class HeatPump(DeviceModel):
 
     def _swing(self, house: ThermalModel, hours: float) -> float:
         """By how many degrees its shortest run can move the temperature."""
+        if not self.min_power:
+            return 0.0
         periods = min(self._length_of_a_run(hours), len(house.drift))
         return self.min_power * periods * float(np.abs(house.gains).max())
 
@@ -216,9 +221,15 @@ class HeatPump(DeviceModel):
             program.variable(name, 0.0 if least is None else least[mode], house.most[mode])
             for mode, name in zip(range(len(house.most)), _CLOCKS, strict=False)
         ]
-        floor, ceiling = self._outer_bounds(house, band, program.hours)
-        lower = floor if low_is_lifted else band.low
-        room = program.variable("temperature", lower, np.where(high_is_lifted, ceiling, band.high))
+        lower: Numbers = band.low
+        upper = band.high
+        if low_is_lifted or high_is_lifted.any():
+            floor, ceiling = self._outer_bounds(house, band, program.hours)
+            lower, upper = (
+                floor if low_is_lifted else lower,
+                np.where(high_is_lifted, ceiling, upper),
+            )
+        room = program.variable("temperature", lower, upper)
         heat = Linear.total([power * gain for power, gain in zip(powers, house.gains, strict=True)])
         before = room.previous(self.temperature)
         program.require(room - before * house.kept - heat - house.drift, 0.0, 0.0)
