@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+import sys
 import time
 from datetime import UTC, datetime
 
@@ -174,6 +175,7 @@ async def test_a_charger_that_ignores_its_profiles_is_a_load_for_which_the_other
 ):
     node = Node(agents, broker, game(["good", "bad"], limit=13, energy=260, periods=96))
     good, bad = charger("good", SPEED), charger("bad", SPEED, Deviations(ignores_profiles=True))
+    bad._on_remote_stop = lambda _: {"status": "Rejected"}  # so that nothing holds it back
     passwords = write(tmp_path / "passwords.txt", "\ufeffgood:one\r\nbad: t:wo \r\n")
     await node.start("--ocpp-password-file", passwords)
     async with (
@@ -210,3 +212,20 @@ def test_an_agent_that_cannot_serve_chargers_says_why(agents, broker, text, flag
     agents.split(broker.url, game=text)
     state = "--state", agents.state("home")
     assert message in cli("agent", agents.file("home"), "--serve", *state, *flags, code=2).stderr
+
+
+async def test_the_command_chargers_shows_a_listed_card_and_has_the_habits_that_it_is_given(
+    agents, broker
+):
+    keys = '\ncards = ["04A2"]'
+    node = Node(agents, broker, game(["ev"], limit=11, energy=60) + keys)
+    await node.start()
+    flags = ["--ocpp", node.address, "--slot-seconds", str(SECONDS), "--habit", "only-relative"]
+    command = [sys.executable, "-m", "nashmesh", "chargers", agents.file("home"), *flags]
+    process = await asyncio.create_subprocess_exec(*command)
+    try:
+        await until(lambda: "gets each offer as a TxProfile at level 0 in A, relative" in node.log)
+    finally:
+        process.terminate()
+        await process.wait()
+    assert saved(agents)["card"] == "04A2"
