@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.config.sources import Sources
-from nashmesh.errors import InputError, RefusedError, StateError
+from nashmesh.errors import InputError, RefusedError
 from nashmesh.live.agreement.batch import HomeBatch
 from nashmesh.live.control.dispatch import Variable
 from nashmesh.live.control.steps import DEVICE_TIMEOUT
@@ -18,6 +18,7 @@ from nashmesh.live.io.folder import LiveFolder
 from nashmesh.live.io.journal import Journal
 from nashmesh.live.io.reports import StatusReport
 from nashmesh.live.io.routing import TopicRouter
+from nashmesh.live.io.saving import Saver
 from nashmesh.live.ledger.terms import header_of
 from nashmesh.live.ledger.totals import Charged, beginning_of_month
 from nashmesh.live.model.home import Home
@@ -104,7 +105,6 @@ class LiveService:
         self._node = LiveNode(home, table, journal, os.urandom, _now())
         past = folder.recent_entries(beginning_of_month(time(), file.zone))
         self._ledger = self._node.keep_ledger(past, with_chargers)
-        self._ledger_header, self._ledger_failed_in = header_of(file.name, file), -1
         self.usual_markets = file.player.usual_markets(file.markets) if file.markets else {}
         self.alert_sources = self._node.alerts.sources
         self.knowledge, self.input_listeners = home.knowledge, self._node.input_listeners
@@ -132,7 +132,8 @@ class LiveService:
         self._connections = list(dict.fromkeys([self.connection, self.home_connection]))
         self._log = self.connection.log
         self._wake = asyncio.Event()
-        self._saving: asyncio.Task[None] | None = None
+        header = header_of(file.name, file)
+        self._saver = Saver(self._node, self._ledger, header, folder, self._wake.set, self.complain)
         self._stopping = self._reread_is_asked = False
         self._connected_at = self._echoed_at_home = self._sleeps_until = monotonic()
         self._data_stamp, self._data_problem = self._stamp_of_data(), ""
@@ -165,11 +166,8 @@ class LiveService:
                 if task.done():
                     task.result()
         finally:
-            if self._saving:
-                await self._saving
             self._ledger.close(_now())
-            self._stopping = True
-            await self._save()
+            await self._saver.write_all()
             self._publish_status("stopped")
             for task in helpers:
                 task.cancel()
@@ -194,7 +192,7 @@ class LiveService:
         self._node.save_soon()
         self._wake.set()
         deadline = monotonic() + _SAVE_SECONDS
-        while (self._node.save_is_due or self._saving) and monotonic() < deadline:
+        while (self._node.save_is_due or self._saver.is_busy) and monotonic() < deadline:
             await asyncio.sleep(0.02)
 
     def report_session(self, reading: SessionReading) -> None:
@@ -255,14 +253,8 @@ class LiveService:
             self._send()
             self._send_alerts()
             self._note_new_plans()
-            if self._saving and self._saving.done():
-                self._saving.result()
-                self._saving = None
-            is_ledger_due = self._ledger.unwritten and self._ledger_failed_in != slot
-            if (node.save_is_due or is_ledger_due) and not self._saving:
-                self._saving = asyncio.create_task(self._save())
-                self._saving.add_done_callback(lambda _: self._wake.set())
-            if self._last is not None and slot >= self._last and not self._saving:
+            self._saver.advance(slot)
+            if self._last is not None and slot >= self._last and not self._saver.is_busy:
                 return
             pause = min(node.deadline(now := _now()), _LONGEST_SLEEP)
             self._sleeps_until = now.steady + pause
@@ -285,41 +277,7 @@ class LiveService:
             for event in self._injection.saboteur.reached(planner.rounds, monotonic()):
                 self._injection.on_event(event)
 
-    # The disk
-
-    async def _save(self) -> None:
-        """It runs beside the loop, so that a slow disk delays no heartbeat."""
-        is_urgent = self._node.save_is_due  # a vote may be waiting for it
-        if is_urgent or self._stopping:
-            await self._write_journal()
-        if not is_urgent or self._stopping:
-            await self._write_ledger()
-
-    async def _write_ledger(self) -> None:
-        """Entries that cannot be written wait in memory, and are tried again in each slot."""
-        if not (entries := list(self._ledger.unwritten)):
-            return
-        try:
-            await asyncio.to_thread(self._folder.append, self._ledger_header, entries)
-        except StateError as error:
-            self._ledger_failed_in = self._slot
-            self._node.ledger_problem = str(error).partition(". What was saved")[0]
-            self.complain(f"its ledger waits in memory: {self._node.ledger_problem}")
-        else:
-            del self._ledger.unwritten[: len(entries)]
-            self._node.ledger_problem = None
-
-    async def _write_journal(self) -> None:
-        journal = self._node.journal()
-        try:
-            if journal != self._folder.journal:
-                await asyncio.to_thread(self._folder.save, journal)
-        except StateError as error:
-            self._node.save_failed(str(error).partition(". What was saved")[0])
-            self.complain(str(self._node.disk_problem))
-        else:
-            self._folder.journal = journal
-            self._node.saved(journal)
+    # Its series
 
     def _stamp_of_data(self) -> list[tuple[int, int]]:
         home, stamp = self._node.home, []
