@@ -114,7 +114,7 @@ def test_a_new_node_has_its_share_though_a_neighbour_has_never_started():
 
 def test_a_car_that_is_told_now_borrows_what_is_spare_and_off_pauses_it():
     dear_at_first = [0.9] * 6 + [0.1] * 6
-    world, site = street(dear_at_first, birch=car(12, delay_cost=0))
+    world, site = street(dear_at_first, birch=car(12))
     world.run_until(FIRST, 0.1)
     assert world.setpoints["birch"][CAR] == 0
     world.give("birch", {"ev": {"mode": "now"}})
@@ -189,3 +189,12 @@ def test_a_heartbeat_of_the_last_release_is_understood():
         "markets": {"grid": {"portion": 0.25, "excess": 1.0, "offers": [0, 2, 0]}}}"""
     report = Heartbeat.model_validate_json(written).markets["grid"]
     assert (report.excess, report.offers, report.spare, report.wants) == (1, (0, 2, 0), 0, 0)
+
+
+def test_a_car_leaves_the_end_of_its_stay_free_and_so_outlasts_a_late_cut():
+    """The last three quarter-hours are 15% cheaper, and an oven then takes all the room."""
+    world, site = street([0.2] * 9 + [0.17] * 3, birch=car(6))
+    world.run_until(FIRST + 9)
+    site.switch_oven("ash", 9.0)
+    world.run_until(FIRST + PERIODS)
+    assert site.energy["birch", "ev"] == pytest.approx(6, abs=0.15)

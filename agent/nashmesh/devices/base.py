@@ -69,6 +69,7 @@ class HomeTerms(NamedTuple):
 
     max_import: float
     import_fee: float
+    peak_fee: float = 0.0
 
 
 class DeviceModel(Table):

@@ -43,7 +43,7 @@ _ROUNDED_DOWN = 0.95  # as 4.1 stands for 4.14
 _USUAL_DELAY, _DELAY_NOW = 2e-6, 2e-3
 """The cost of an hour's delay, in penalties. A penalty is about 1,000 times the highest price."""
 _LAST_HOURS, _STEEPER = 4.0, 20.0
-_RESERVE_HOURS, _RESERVE_COST = 1.0, 2e-3
+_RESERVE_HOURS, _RESERVE_COST = 1.0, 1e-3
 """A live plan leaves the end of a stay free if it can, for what failures and forecasts take away.
 The cost is in penalties for each hour into that time."""
 _LEAST_OFFER = 0.05  # of its power, which a car that takes nothing is still offered

@@ -63,7 +63,7 @@ class Meter(DeviceModel):
         return ()
 
     def home_terms(self) -> HomeTerms:
-        return HomeTerms(first(self.max_import), first(self.import_fee))
+        return HomeTerms(first(self.max_import), first(self.import_fee), self.peak_fee)
 
     def takes_setpoint(self, variable: str) -> bool:
         return False

@@ -6,9 +6,7 @@ from time import time
 from typing import NamedTuple
 
 from nashmesh.devices.ev import Car
-from nashmesh.devices.flows import first
 from nashmesh.devices.horizon import ClockTime
-from nashmesh.devices.meter import Meter
 from nashmesh.errors import InputError
 from nashmesh.integrations.cars import ExpectedStay, expected_stays, time_of_leaving
 from nashmesh.live.io.service import HomeState, LiveService
@@ -87,7 +85,7 @@ class CarWatch:
         for car, stay in stays.items():
             leaves = self._leaves[car] if self._leaves.get(car, 0.0) > now else stay.leaves
             stays[car] = ExpectedStay(self._needed_now(car, stay, now), stay.arrives, leaves)
-        fee = sum(first(one.import_fee) for one in devices.values() if isinstance(one, Meter))
+        fee = sum(terms.import_fee for one in devices.values() if (terms := one.home_terms()))
         return {
             name: self._outlook(name, car, (stays | at_chargers)[name], fee, now)
             for name, car in devices.items()

@@ -4,8 +4,6 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from nashmesh.config.kinds.market_tables import Clock
-from nashmesh.devices.flows import first
-from nashmesh.devices.meter import Meter
 from nashmesh.errors import InputError
 from nashmesh.live.control.dispatch import HOME, Target, drawn
 from nashmesh.live.control.fast_loop import FastLoop
@@ -40,8 +38,8 @@ def slot_terms(home: Home, slot: int, plan: Plan | None, chargers: Collection[st
         terms = SlotTerms(
             idle=target.load.get(HOME, 0.0) + idle, planned=planned - idle if plan else 0.0
         )
-        for meter in (one for one in devices.values() if isinstance(one, Meter)):
-            terms = terms._replace(import_fee=first(meter.import_fee), peak_fee=meter.peak_fee)
+        for fees in filter(None, (one.home_terms() for one in devices.values())):
+            terms = terms._replace(import_fee=fees.import_fee, peak_fee=fees.peak_fee)
     price = sum(target.weights.get(name, 0.0) * one for name, one in prices.items())
     return terms._replace(price=price)
 
