@@ -46,6 +46,7 @@ async def until_it_charges(box):
             await asyncio.sleep(1)
 
 
+@pytest.mark.long
 def test_a_charger_that_ignores_its_profiles_is_named_and_stopped_when_its_car_has_had_enough():
     async def story(garage, box):
         box.plug_in(50)
@@ -56,6 +57,7 @@ def test_a_charger_that_ignores_its_profiles_is_named_and_stopped_when_its_car_h
     with_one_car(story, "ignores-profiles")
 
 
+@pytest.mark.long
 def test_a_car_that_cannot_be_woken_is_named_and_does_not_count_as_full():
     async def story(garage, box):
         box.plug_in(50)
@@ -109,6 +111,7 @@ def test_only_a_listed_card_charges_and_with_its_own_energy_and_time():
     with_one_car(story, player=CARDS)
 
 
+@pytest.mark.long
 def test_with_cards_the_node_starts_only_a_stay_that_a_card_has_begun():
     async def story(garage, box):
         box.plug_in(50)
@@ -126,6 +129,7 @@ def test_with_cards_the_node_starts_only_a_stay_that_a_card_has_begun():
     with_one_car(story, "needs-remote-start", player=CARDS)
 
 
+@pytest.mark.long
 def test_a_listed_card_admits_a_transaction_that_was_running_already():
     async def story(garage, box):
         box.plug_in(50)
@@ -142,7 +146,10 @@ def test_a_listed_card_admits_a_transaction_that_was_running_already():
 # The state of charge
 
 
-@pytest.mark.parametrize(("car", "energy"), [({"capacity": 10, "target": 90}, 4.0), ({}, ENERGY)])
+@pytest.mark.parametrize(
+    ("car", "energy"),
+    [({"capacity": 10, "target": 90}, 4.0), pytest.param({}, ENERGY, marks=pytest.mark.long)],
+)
 def test_the_chargers_state_of_charge_sets_the_need_of_a_car_with_a_capacity(car, energy):
     async def story(garage, box):
         box.plug_in(5.0, capacity=10.0)
@@ -232,7 +239,10 @@ def test_stays_that_began_and_ended_while_the_node_was_down_are_told_with_their_
     with_one_car(story, "repeats-messages")
 
 
-@pytest.mark.parametrize("age", ["of this session", "of the session before", "lost"])
+@pytest.mark.parametrize(
+    "age",
+    ["of this session", "of the session before", pytest.param("lost", marks=pytest.mark.long)],
+)
 def test_with_an_old_file_a_session_keeps_its_name_and_nothing_counts_twice(age):
     async def story(garage, box):
         path, old = garage.folder / "state" / "chargers.json", garage.folder / "old.json"
