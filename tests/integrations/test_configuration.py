@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import nashmesh
-from nashmesh.config.player_file import open_player
+from nashmesh.config.player_file import load_player, open_player
 from nashmesh.integrations.ocpp.configuration import Configuration
 from servers import split
 from support import cli, write
@@ -167,3 +167,11 @@ def test_a_live_agent_imports_no_integration_unasked():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "nashmesh.live.io.service" in loaded
     assert not re.search("integrations|ocpp|websockets|jsonschema", loaded)
+
+
+@pytest.mark.parametrize("name", ["chargers", "cards"])
+def test_a_device_may_still_have_the_name_of_a_key_for_chargers(tmp_path, name):
+    text = f'kind = "market"\nmarkets.grid.price = 1\nplayers.a.{name} = {{ type = "load", power = 5 }}'
+    cli("split", write(tmp_path / "game.toml", text), "--out", tmp_path / "site")
+    player = load_player(tmp_path / "site" / "a.toml")[0]
+    assert player.stakes["grid"].offset.tolist() == [5]

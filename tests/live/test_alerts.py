@@ -156,3 +156,13 @@ def test_a_healthy_site_raises_none(hours):
         wait(world, 1)
     assert street.energy["birch", "ev"] > 14 * (hours // 6 - 1)
     assert world.alerts == []
+
+
+def test_a_car_that_turns_out_to_be_away_is_not_short():
+    world, street = site()
+    next(short(world, street))
+    while not world.sites["birch"].node.latest_plan.shortfall:
+        wait(world, 0.02)
+    world.give("birch", {"ev": {"leaves": 0.0}})
+    wait(world, 3)
+    assert world.alerts == []

@@ -16,6 +16,7 @@ from nashmesh.records.alerts import Alert, AlertKind
 from nashmesh.records.live import Plan
 
 PATIENCE = 12  # heartbeats for which a cause must last
+_CHARGERS_ANSWER = 4  # heartbeats in which a charger may say that its car is not there
 _CALM = 30  # heartbeats, and at least a slot, for which it must be gone
 _LEAST_SHORTFALL = 0.05  # hours at the device's full power
 _TOO_COLD, _STILL_COLD = 1.0, 0.3  # degrees below the band
@@ -47,7 +48,8 @@ class AlertWatch:
         """`plan` is the latest. Returns whether an alert has begun or ended."""
         if plan is not self._of_plan[0]:
             self._of_plan = plan, list(self._in_plan(plan)) if plan else []
-        found = [*self._of_plan[1], *self._at_present(now)]
+        found = [one for one in self._of_plan[1] if plan and not self._is_outdated(one, plan)]
+        found += self._at_present(now)
         found += [one for source in self.sources for one in source()]
         causes, table, count = {one[:2]: one for one in found}, self._table, len(self.new)
         self._changed_at = {
@@ -64,6 +66,11 @@ class AlertWatch:
             del self._changed_at[key]
         return len(self.new) > count
 
+    def _is_outdated(self, cause: Cause, plan: Plan) -> bool:
+        """Since the plan was made, its car may have turned out to be away or full."""
+        news = self._home.knowledge.cars.get(cause.subject) if cause.kind == "short" else None
+        return news is not None and plan.slot < news.first_plan and not news.energy
+
     def _begin(self, cause: Cause, now: float) -> None:
         kind, subject, message, _ = cause
         alert = Alert(
@@ -76,7 +83,7 @@ class AlertWatch:
         """A plan that was made without the others is often followed by a better one."""
         knowledge, table, units = self._home.knowledge, self._table, self._table.clock.units
         is_whole = plan.state == "agreed" or all(one >= 1 for one in self._home.portions.values())
-        wait = 0.0 if is_whole else table.seconds / table.heartbeat + PATIENCE
+        wait = _CHARGERS_ANSWER if is_whole else table.seconds / table.heartbeat + PATIENCE
         unit = f" {units.power}h" if units and units.power else ""
         with suppress(InputError):
             for name, device in knowledge.devices(plan.slot, knowledge.known.values)[1].items():

@@ -7,7 +7,7 @@ from itertools import dropwhile
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AliasChoices, ConfigDict, Field, model_validator
+from pydantic import AliasChoices, ConfigDict, Field, ModelWrapValidatorHandler, model_validator
 
 from nashmesh.config.documents import Document, DocumentError, Place, require_known, validated
 from nashmesh.config.kinds.charger_tables import CardTable, Charger
@@ -187,6 +187,26 @@ class MarketPlayer(Table):
         if self.cards is not None and not named:
             raise ValueError('cards need a car that names its charger, as in charger = "ID"')
         return self
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keeps_devices_named_like_keys(
+        cls, written: Any, validate: ModelWrapValidatorHandler[Self]
+    ) -> Self:
+        """A table named `chargers` or `cards` is a device if it has a `type` or a `model`."""
+        devices = {
+            name: table
+            for name in ("chargers", "cards")
+            if isinstance(written, dict)
+            and isinstance(table := written.get(name), dict)
+            and isinstance(table.get("type", table.get("model")), str)
+        }
+        player = validate(
+            {k: written[k] for k in written if k not in devices} if devices else written
+        )
+        if player.model_extra is not None:
+            player.model_extra.update(devices)
+        return player
 
     @property
     def devices(self) -> Mapping[str, Document]:
