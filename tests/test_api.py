@@ -22,6 +22,7 @@ def test_a_solution_has_arrays_and_a_history_and_can_be_saved(game, tmp_path):
     assert nashmesh.Solution.load(tmp_path) == solution
 
 
+@pytest.mark.slow
 async def test_solve_works_inside_a_running_event_loop(client, game, broker):
     right = nashmesh.solve(game).result
     assert right.status == "converged"

@@ -81,6 +81,7 @@ def git_url(folder):
 
 
 @pytest.mark.parametrize("source", [built_wheel, git_url, write_wheel])
+@pytest.mark.slow
 def test_installed_elsewhere_it_solves_the_market(tmp_path, source):
     """The new environment borrows our libraries, but not our nashmesh."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
@@ -123,6 +124,7 @@ def test_a_random_market_has_the_size_that_was_asked_for(tmp_path, companies, ma
     assert all(file.sellers.values())
 
 
+@pytest.mark.slow
 def test_the_python_in_the_docs_runs(tmp_path):
     script = "\n".join(blocks("docs/python.md", "python"))
     done = subprocess.run(
@@ -132,6 +134,7 @@ def test_the_python_in_the_docs_runs(tmp_path):
     assert "converged" in done.stdout
 
 
+@pytest.mark.slow
 def test_the_page_of_experiments_runs(tmp_path):
     write(tmp_path / "market.toml", examples.game_text("market"))
     figure, own, *rest = blocks("docs/experiments.md", "python")

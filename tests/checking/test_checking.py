@@ -92,6 +92,7 @@ def test_verify_accepts_any_of_many_equilibria():
         )
 
 
+@pytest.mark.slow
 def test_the_verify_command_exits_by_its_verdict(tmp_path):
     game = GAMES["river_basin"]
     cli("simulate", game, "--out", tmp_path)

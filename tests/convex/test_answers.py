@@ -200,6 +200,7 @@ def test_curved_constraints_that_cannot_be_met_are_proved_infeasible():
 
 
 @pytest.mark.parametrize("name", ["A.3", "A.8", "A.9", long("A.10")])
+@pytest.mark.slow
 def test_a_published_game_that_says_converged_leaves_nobody_a_better_reply(name):
     tables = published_games.GAMES[name]()
     most = 500 if name == "A.8" else 10_000

@@ -39,6 +39,7 @@ def test_a_crash_among_restarts_from_the_mean_changes_no_bit():
 
 
 @pytest.mark.parametrize("name", ["sparse", long("power_control"), long("emissions")])
+@pytest.mark.slow
 def test_run_with_loss_and_a_killed_agent_gives_the_bits_of_simulate(tmp_path, name):
     flags = "--exact", "--tolerance", 1e-6
     faults = "--loss", 0.03, "--crashes", 1, "--outage", 0.2, "--fault-window", 150

@@ -73,6 +73,7 @@ def test_a_result_of_newton_or_one_without_its_other_files_will_do(tmp_path):
         assert warm.converged and warm.iterations < nashmesh.solve(game, exact=True).iterations / 2
 
 
+@pytest.mark.slow
 async def test_simulate_run_split_and_agent_all_begin_alike(agents, broker, tmp_path):
     game = write(tmp_path / "small.toml", SMALL_MARKET)
     flags = "--algorithm", "spprg", "--exact"

@@ -150,6 +150,7 @@ async def test_a_player_can_neither_read_nor_write_the_edges_of_others(secured):
     assert at_c == [("nashmesh/r/edge/b/c", b"last")]
 
 
+@pytest.mark.slow
 async def test_check_reports_on_each_step_and_starts_no_run(client, secured):
     await secured.start("b")
     await until(lambda: "connected" in secured.log("b"))

@@ -93,6 +93,7 @@ def test_a_players_copy_of_the_data_may_be_edited(tmp_path, text, mean):
     assert Sources(tmp_path).uncertain([law]).mean == pytest.approx([mean])
 
 
+@pytest.mark.slow
 def test_any_name_stays_text_in_files_services_and_topics(tmp_path):
     game, out = named_game(tmp_path), tmp_path / "deep" / "out"
     cli("split", game, "--out", out, "--compose", "--secure")

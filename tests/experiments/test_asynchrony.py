@@ -40,6 +40,7 @@ def test_crashes_and_loss_change_no_bit(seed):
     assert network.run().result == Lockstep(game.players, settings).run().result
 
 
+@pytest.mark.slow
 def test_run_with_a_killed_agent_gives_the_bits_of_simulate(tmp_path):
     faults = "--crashes", 1, "--outage", 0.2, "--fault-window", 300
     cli("run", GAMES["river_basin"], *FLAGS, *faults, "--out", tmp_path)

@@ -55,6 +55,7 @@ def test_a_large_games_laplacian_gives_the_same(monkeypatch):
     assert_same(nashmesh.solve(game, batch=True, **options), nashmesh.solve(game, **options))
 
 
+@pytest.mark.slow
 def test_the_verdicts_are_those_of_the_agents():
     given, false = false_verdicts.count(range(30), only="batch")
     assert false == []

@@ -78,6 +78,7 @@ def test_the_error_is_that_from_the_published_answer():
     assert row.error == pytest.approx(np.linalg.norm(x - best) / np.linalg.norm(best), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_games_with_curved_constraints_and_kinks_are_measured_too():
     row = nashmesh.compare(nashmesh.load(EXAMPLES / "robots.toml"), exact=True, every=500).iloc[-1]
     assert row.status == "converged"

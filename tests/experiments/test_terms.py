@@ -174,6 +174,7 @@ def test_a_message_that_is_not_arrays_is_named(message, said):
 
 
 @pytest.mark.parametrize("name", ["event_triggered", "zeroth_order"])
+@pytest.mark.slow
 def test_the_examples_are_short_and_run_over_a_broker(tmp_path, name):
     text = cli("example", name).stdout
     assert text == (EXAMPLES / f"{name}.py").read_text(encoding="utf-8")

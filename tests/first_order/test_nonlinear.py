@@ -164,6 +164,7 @@ def test_a_penalty_for_a_shortfall_of_all_together():
     assert nashmesh.check(game).monotone
 
 
+@pytest.mark.slow
 def test_pooled_samples_leave_far_less_error_and_say_how_much():
     def gradient(x, others, xi, own):
         return xi[:, 0].mean() * x - own * xi[:, 1].mean()

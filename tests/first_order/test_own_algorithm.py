@@ -52,6 +52,7 @@ def test_its_memory_survives_crashes(mine, tmp_path):
     assert network.run().result == nashmesh.solve(game).result
 
 
+@pytest.mark.slow
 def test_run_and_compare_take_it(mine, tmp_path):
     flags = "--algorithm", "mine.py:algorithm", "--max-iterations", 60, "--json"
     result = nashmesh.solve(nashmesh.load(RIVER), algorithm=flags[1], max_iterations=60).result

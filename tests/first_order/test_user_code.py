@@ -186,6 +186,7 @@ def test_a_fault_in_user_code_ends_the_run_with_its_place(tmp_path, command, bod
     assert message in cli(command, write(tmp_path / "game.toml", GAME), code=2).stderr
 
 
+@pytest.mark.slow
 def test_code_runs_alike_in_every_command_and_may_print(tmp_path):
     write(tmp_path / "helper.py", "def slope(x, wish):\n    return x - wish\n")
     code = "from helper import slope\nprint('loading')\ndef gradient(x, others, xi, wish):\n    print(x)\n    return slope(x, wish)\n"

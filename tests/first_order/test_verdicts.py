@@ -17,6 +17,7 @@ def solved(name, **options):
     return nashmesh.solve(nashmesh.load(FAULTS / f"{name}.toml"), **options)
 
 
+@pytest.mark.slow
 def test_no_verdict_on_random_games_is_false():
     given, false = false_verdicts.count(range(200))
     assert not false
@@ -139,6 +140,7 @@ def test_costless_angles_converge():
     )
 
 
+@pytest.mark.slow
 def test_a_player_for_each_angle_of_a_meshed_grid_finds_its_power_flow():
     rng, buses = np.random.default_rng(0), 14
     B, loads = np.zeros((buses, buses)), rng.uniform(0, 40, buses)

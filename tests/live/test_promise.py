@@ -12,6 +12,7 @@ from nashmesh.live.agreement.two_phase_commit import TwoPhaseCommit
 from support import long
 
 
+@pytest.mark.slow
 def test_no_interleaving_of_loss_crash_and_restart_breaks_it():
     states, total, highest = interleavings.explore()
     assert total == 12

@@ -65,6 +65,7 @@ def test_a_member_with_no_point_of_its_own_is_named():
         batched(game)
 
 
+@pytest.mark.slow
 def test_batches_in_real_processes_give_the_same_bits_through_kills_and_loss(tmp_path):
     run = "run", GAMES["electricity_market"], "--algorithm", "newton", "--batch", "--workers", 3
     faults = "--crashes", 2, "--loss", 0.05, "--outage", 0.2, "--fault-window", 30
@@ -81,6 +82,7 @@ def test_only_newton_takes_a_batch_over_a_network(tmp_path, command):
     assert "--batch goes with --algorithm newton" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_crowd_without_it_is_told_of_it(tmp_path):
     sellers = "".join(f"s{k} = {{ unit_cost = 1, limits = {{ town = 1 }} }}\n" for k in range(500))
     text = 'kind = "cournot"\n[markets]\ntown = { slope = 1, intercept = 9 }\n[companies]\n'

@@ -39,6 +39,7 @@ async def serve(agents):
     return re.search(r"http://127\.0\.0\.1:\d+/", agents.log("web"))[0]
 
 
+@pytest.mark.slow
 async def test_the_page_joins_a_live_run_and_shows_an_agent_die_and_come_back(agents, broker, page):
     agents.split(broker.url, "--share", "--tolerance", 0, "--max-iterations", 10**7, game=HOSTILE)
     await agents.start()
@@ -112,6 +113,7 @@ async def test_a_report_of_a_failed_run_does_not_say_converged(tmp_path, page):
     await expect(page.locator("#verdict")).to_have_text("not converged: reached max_iterations")
 
 
+@pytest.mark.slow
 async def test_killing_the_observer_changes_nothing_and_a_later_one_gets_the_result(
     agents, broker, tmp_path
 ):

@@ -116,6 +116,7 @@ async def test_sigterm_saves_the_latest_iteration(under_way):
 
 
 @faster_client
+@pytest.mark.slow
 async def test_past_the_timeout_all_say_who_is_missing_and_can_resume(client, under_way):
     await under_way.kill(*"abcd")
     await under_way.start(*"bcd", flags=["--timeout", 6])
@@ -184,6 +185,7 @@ async def test_state_from_another_game_is_refused_and_kept(under_way):
 
 
 @pytest.mark.parametrize("state", ["its own", long("a copy"), "the same"])
+@pytest.mark.slow
 async def test_a_second_agent_with_the_same_name_is_turned_away(under_way, tmp_path, state):
     await under_way.kill("d")  # so that the run lasts
     await asyncio.sleep(1)
@@ -199,6 +201,7 @@ async def test_a_second_agent_with_the_same_name_is_turned_away(under_way, tmp_p
     await under_way.finish_like(reference(*LONG))
 
 
+@pytest.mark.slow
 async def test_mismatched_settings_are_named_on_both_sides_and_can_be_mended(
     client, agents, mosquitto
 ):
@@ -213,6 +216,7 @@ async def test_mismatched_settings_are_named_on_both_sides_and_can_be_mended(
 
 
 @faster_client
+@pytest.mark.slow
 async def test_junk_on_the_topics_is_dropped_and_counted(client, under_way, mosquitto):
     rng = random.Random(0)
     async with listening(mosquitto.url, ["none"]) as (connection, _):

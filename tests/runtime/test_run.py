@@ -34,7 +34,7 @@ ENDLESS = ("--tolerance", 0, "--max-iterations", 10**8)
 @pytest.mark.parametrize(
     ("client", "broker_kind"),
     [
-        ("aiomqtt", "mosquitto"),
+        pytest.param("aiomqtt", "mosquitto", marks=pytest.mark.slow),
         ("gmqtt", "embedded"),
         long("aiomqtt", "embedded"),
         long("gmqtt", "mosquitto"),
@@ -57,6 +57,7 @@ def test_run_and_simulate_agree_bit_for_bit_on_the_market(
 
 
 @pytest.mark.parametrize("algorithm", ["sprg", "spprg", long("spfb"), long("sfbf"), "seg"])
+@pytest.mark.slow
 def test_every_algorithm_runs_over_a_broker(algorithm):
     flags = GAMES["ev_charging"], "--algorithm", algorithm, "--json", "--tolerance", 0.01
     assert cli("run", *flags, "--workers", 2).stdout == cli("simulate", *flags).stdout
@@ -69,6 +70,7 @@ def test_a_run_without_an_equilibrium_exits_with_1_and_keeps_its_result(tmp_path
 
 
 @pytest.mark.parametrize("command", ["run", "simulate"])
+@pytest.mark.slow
 def test_injected_faults_are_reported_and_change_nothing(tmp_path, client, command):
     game = write(tmp_path / "game.toml", SMALL_MARKET)
     faults = "--loss 0.05 --duplicate 0.1 --delay 0.002 --crashes 3 --partitions 1 --broker-restarts 1 --outage 0.3"
@@ -163,6 +165,7 @@ async def test_a_run_in_the_background_under_nohup_survives_a_hangup_and_obeys_s
 
 
 @linux_only
+@pytest.mark.slow
 async def test_an_agent_killed_from_outside_is_started_again(agents, tmp_path):
     flags = GAMES["dispatch"], "--tolerance", 0, "--max-iterations", 2500
     launcher = await agents.spawn("run", *flags, "--out", tmp_path / "out", log="run")
@@ -183,6 +186,7 @@ def test_the_private_broker_listens_on_loopback_only(broker_kind):
     assert addresses == [f"{loopback:08X}:{broker.port:04X}"]
 
 
+@pytest.mark.slow
 async def test_two_runs_on_one_broker_keep_apart(agents, broker, tmp_path):
     runs = [
         await agents.spawn(
