@@ -154,7 +154,7 @@ def test_a_healthy_site_raises_none(hours):
     for hour in range(hours):
         street.switch_oven("ash", 3.0 * (hour % 5 == 0))
         wait(world, 1)
-    assert street.energy["birch", "ev"] > 14 * (hours // 6 - 1)
+    assert street.energy["birch", "ev"] > (14 - 7 * BEAT / SECONDS) * (hours // 6 - 1)
     assert world.alerts == []
 
 

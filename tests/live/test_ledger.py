@@ -103,7 +103,9 @@ def test_the_ledger_equals_the_meters_whatever_fails(tmp_path, days, seed, fault
     assert found.exported == pytest.approx(meter.exported, abs=last_beat)
     charged = {name: part.energy for name, (_, part) in found.sessions.items()}
     assert charged == pytest.approx({one.session: one.energy for one in home.sessions}, abs=1e-5)
-    assert found.cost == pytest.approx(home.total("cost"), rel=0.02)
+    # A wrong clock books 0.8 h at other prices, which are up to 0.3 away from the true ones.
+    misbooked = 0.8 / 24 * 0.3 * meter.imported * (BilledHome.set_clock in faults)
+    assert abs(found.cost - home.total("cost")) <= 0.02 * home.total("cost") + misbooked
     assert found.estimated_hours > 0
 
 
@@ -159,8 +161,10 @@ def test_a_write_that_failed_half_way_counts_once_when_it_is_tried_again(tmp_pat
 def test_a_guess_that_a_wrong_clock_made_gives_way_to_the_slot_itself(tmp_path):
     stop = [entry("a", 0, imported=1, is_guess=True, until=300), entry("b", 0, imported=2)]
     wrong = [entry("c", 1, imported=4, is_guess=True), entry("d", 1, imported=8)]
-    LedgerFiles(tmp_path).append(HEADER, stop + wrong)
-    assert totals(tmp_path).imported == 11
+    counted = {"imported": RegisterState(reading=50, time=0, booked=16)}
+    made_up_for = [entry("e", 2, imported=16, is_guess=True, registers=counted), entry("f", 2)]
+    LedgerFiles(tmp_path).append(HEADER, stop + wrong + made_up_for)
+    assert totals(tmp_path).imported == 11 + 16
 
 
 def test_a_peak_fee_is_due_once_in_a_month_on_its_highest_slot(tmp_path):

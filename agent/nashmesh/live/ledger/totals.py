@@ -80,13 +80,16 @@ def added_up(
 
 
 def _once_each(entries: Iterable[LedgerEntry]) -> list[tuple[LedgerEntry, float]]:
-    """Each with its weight. A wrong clock makes guesses for slots that later come again."""
+    """Each with its weight. A wrong clock makes guesses for slots that later come again.
+
+    Where the meter has registers, a later entry has already made up for such a guess.
+    """
     unique = list({one.id: one for one in entries}.values())
     latest: dict[float, float] = {}
     """By slot, the earliest time from which a later entry covers it."""
     weighted = []
     for one in reversed(unique):
         is_covered = one.is_guess and latest.get(one.begins, math.inf) <= one.until
-        weighted.append((one, 0.0 if is_covered else 1.0))
+        weighted.append((one, 0.0 if is_covered and not one.registers else 1.0))
         latest[one.begins] = min(latest.get(one.begins, math.inf), one.until)
     return weighted[::-1]
