@@ -59,6 +59,7 @@ LIVE_DRIVERS = {
     "nashmesh.live.io.announcing",
     "nashmesh.live.io.announced_values",
     "nashmesh.live.io.folder",
+    "nashmesh.live.io.saving",
 }
 """The only modules of live operation that have sockets, a clock or a disk."""
 

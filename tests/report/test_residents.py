@@ -97,6 +97,9 @@ async def test_each_control_changes_what_the_car_does_and_survives_a_kill(agents
         await expect(page.locator(".outlook")).to_have_text("Paused")
         await until(lambda: documents(heard, "plan") and power() is not None)
         assert power() == 0
+        await until(lambda: planned() == 0)  # or a plan that was made for "now" would resume
+        begins = documents(heard, "plan")[-1]["from"]
+        await until(lambda: time.time() > begins)
 
         await save("By plan")
         stay, weekly = (page.get_by_role("form", name=one) for one in ("This stay", "Every week"))
