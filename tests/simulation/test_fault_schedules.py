@@ -11,7 +11,9 @@ from nashmesh.storage import checkpoints
 from support import long
 
 
-@pytest.mark.parametrize("first", [0, 50, *map(long, range(100, 400, 50))])
+@pytest.mark.parametrize(
+    "first", [pytest.param(0, marks=pytest.mark.slow), 50, *map(long, range(100, 400, 50))]
+)
 def test_every_schedule_ends_with_the_fault_free_bits(first):
     assert list(filter(None, map(fault_schedules.failure, range(first, first + 50)))) == []
 

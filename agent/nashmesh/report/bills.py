@@ -90,7 +90,7 @@ class Bills:
         folder.mkdir(parents=True, exist_ok=True)
         page = folder / "bills.html"
         page.write_text(self.page(), encoding="utf-8", newline="\n")
-        homes = [
+        homes: list[Sequence[Cell]] = [
             (
                 one.name,
                 *_rounded(t.imported - t.exported, t.cost, t.imported, t.exported),
@@ -99,11 +99,11 @@ class Bills:
             for one in self.homes
             if (t := one.totals)
         ]
-        cards = [
+        cards: list[Sequence[Cell]] = [
             (card, *_rounded(one.energy, one.cost), count, _yes(one.is_estimated))
             for card, count, one in self.cards()
         ]
-        sessions = [
+        sessions: list[Sequence[Cell]] = [
             (
                 *(home.name, one.car, one.card, one.charger),
                 home.local(one.began).isoformat(),
@@ -113,7 +113,7 @@ class Bills:
             )
             for home, one, charged in self.sessions()
         ]
-        tables: dict[str, tuple[str, Sequence[Sequence[Cell]]]] = {
+        tables = {
             "homes": ("name energy cost imported exported charging hours estimated_hours", homes),
             "cards": ("card energy cost sessions estimated", cards),
             "sessions": (
