@@ -295,6 +295,8 @@ class CentralSystem:
                 yield f"the charger of {car} {problem}"
             if session.is_connected and (own := session.problem()):
                 yield own
+            elif session.is_only_estimated:
+                yield f"the charger of {car} sends no readings, so the car may get a little less"
 
     def _note(self, event: str | None) -> None:
         self._changed.set()

@@ -349,6 +349,12 @@ class ChargingSession:
         return f"{car} takes no power: it may be asleep, or wait for a timer" if is_late else None
 
     @property
+    def is_only_estimated(self) -> bool:
+        """Whether most of what the car wants has been counted without any reading."""
+        one, wanted = self.transactions.open, self.state.wanted
+        return bool(one and wanted and one.is_unmetered and one.unmetered > wanted / 2)
+
+    @property
     def _lacks_much(self) -> bool:
         return self.remaining > _MUCH * (self.state.wanted or 0.0)
 
