@@ -212,9 +212,14 @@ class FastLoop:
             if (total := self.total(market, now)) is not None:
                 if total > limit.in_force + _METER_ERROR * abs(limit.in_force):
                     found[market] = True
-            elif self._shedding[market].unmet:
+            elif self._shedding[market].unmet and self._knows_all_allowances(market, now):
                 found[market] = False
         return found
+
+    def _knows_all_allowances(self, market: str, now: Instant) -> bool:
+        """A home that is new or quiet leaves a part of the limit that nobody can offer."""
+        is_only_home = self._limits[market].portion >= 1 and self.allowance.get(market, 0.0) > 0
+        return is_only_home or bool(self._entitled.target.group and not self.peers.quiet(now))
 
     # Time
 
