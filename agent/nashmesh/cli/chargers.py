@@ -77,7 +77,7 @@ async def _simulate(
     from nashmesh.integrations.ocpp.simulated_charger import SimulatedCharger
 
     _, devices = knowledge.devices(table.slot_at(time()), {})
-    speed = 3600 * table.clock.hours / table.seconds
+    speed = table.speed
     chargers, jobs = {}, []
     for name, car in devices.items():
         if isinstance(car, Car) and car.charger:

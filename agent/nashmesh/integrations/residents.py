@@ -111,6 +111,6 @@ class ResidentsPage:
     def _when(self, unix_time: float) -> str:
         """As in "Tue 07:00", by the game's clock."""
         table, now = self._service.timetable, time()
-        speed = 3600 * table.clock.hours / table.seconds if table.clock.start else 1.0
+        speed = table.speed if table.clock.start else 1.0
         shown = round(table.game_time(now / table.seconds) + speed * (unix_time - now))
         return f"{datetime.fromtimestamp(shown, table.clock.zone or UTC):%a %H:%M}"

@@ -65,6 +65,11 @@ class Timetable:
         return slot * self.seconds
 
     @cached_property
+    def speed(self) -> float:
+        """The game's seconds in one real second. It is above 1 in a trial."""
+        return 3600 * self.clock.hours / self.seconds
+
+    @cached_property
     def heartbeat_hours(self) -> float:
         """A heartbeat in the game's time, which a trial speeds up."""
         return self.clock.hours * self.heartbeat / self.seconds

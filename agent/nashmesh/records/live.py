@@ -9,6 +9,13 @@ from nashmesh.records.base import Record
 
 Agreement = Literal["agreed", "pending", "alone"]
 
+_METER_ERROR = 0.01
+"""A measured load counts as over its limit only beyond this part of it."""
+
+
+def is_overload(power: float | None, limit: float | None) -> bool:
+    return power is not None and limit is not None and power > limit + _METER_ERROR * abs(limit)
+
 
 class InForce(Record):
     slot: int

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from pydantic import Field
 
-from nashmesh.records.live import Agreement, Live, MarketNow, MarketReading, SlotRecord
+from nashmesh.records.live import Agreement, Live, MarketNow, MarketReading, SlotRecord, is_overload
 from nashmesh.records.result import natural
 from nashmesh.records.status import Record, Status
 from nashmesh.report.wording import time_of_day
@@ -22,8 +22,6 @@ _WHY = {
     "offline": "has crashed or lost its connection",
 }
 _REFUSED = "inputs_refused", "inputs_stale", "news_refused", "news_stale"
-_METER_ERROR = 0.01
-"""A measured load counts as over its limit only beyond this part of it."""
 
 
 class GroupSummary(Record):
@@ -66,10 +64,6 @@ class MarketLoad(Record):
 
     def is_exceeded_by(self, power: float | None) -> bool:
         return is_overload(power, self.limit)
-
-
-def is_overload(power: float | None, limit: float | None) -> bool:
-    return power is not None and limit is not None and power > limit + _METER_ERROR * abs(limit)
 
 
 class Absence(Record):

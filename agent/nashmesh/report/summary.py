@@ -13,10 +13,11 @@ import numpy as np
 from pydantic import Field
 
 from nashmesh.records.base import Record
+from nashmesh.records.live import is_overload
 from nashmesh.records.result import cost_of, natural
 from nashmesh.records.status import Ending, MarketClock, MarketState, Status, StayRecord
 from nashmesh.report import markets
-from nashmesh.report.community import Community, MarketLoad, is_overload
+from nashmesh.report.community import Community, MarketLoad
 from nashmesh.report.wording import Units, amount, counted, during, figure, titled, when
 from nashmesh.words import listed
 

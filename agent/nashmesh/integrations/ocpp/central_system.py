@@ -61,7 +61,7 @@ class CentralSystem:
                 power = devices[car].get("power")
                 self._sessions[car] = ChargingSession(
                     *(car, wiring, self._file.state_of(car), table.heartbeat, self._note),
-                    speed=3600 * table.clock.hours / table.seconds,
+                    speed=table.speed,
                     rating=power if isinstance(power, int | float) else _USUAL_RATING,
                     cards=cards,
                 )

@@ -44,12 +44,12 @@ from nashmesh.live.control.shedding import NOISE, Duty, Shedding, rank_of
 from nashmesh.live.control.steps import DEVICE_TIMEOUT, OWN_CUTS, SHORTEST_STEP
 from nashmesh.live.control.uptake import Uptake
 from nashmesh.live.timetable import Instant, Timetable
+from nashmesh.records.live import is_overload
 
 _EXTRA_BEATS = 3  # between two regular ones, for powers that have changed
 _MOST_REPEATS = 8  # heartbeats for which a calm step is repeated without working it out again
 _RESOLUTION = 0.02  # of a share; powers are told to others no more exactly
 _SILENT_METER = 30  # heartbeats without a reading
-_METER_ERROR = 0.01  # of a limit
 
 
 class _Claim(NamedTuple):
@@ -210,7 +210,7 @@ class FastLoop:
         found = {}
         for market, limit in self._limits.items():
             if (total := self.total(market, now)) is not None:
-                if total > limit.in_force + _METER_ERROR * abs(limit.in_force):
+                if is_overload(total, limit.in_force):
                     found[market] = True
             elif self._shedding[market].unmet and self._knows_all_allowances(market, now):
                 found[market] = False

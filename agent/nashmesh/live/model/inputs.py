@@ -162,7 +162,7 @@ def next_time(clock: ClockTime, after: float, table: Timetable, grace: float = 0
     """The Unix time at which the game's clock next shows this, or did up to `grace` seconds ago."""
     shown = table.game_time(after / table.seconds)
     wait = clock.after(shown - grace, table.clock.zone) - shown
-    speed = 3600 * table.clock.hours / table.seconds if table.clock.start else 1.0
+    speed = table.speed if table.clock.start else 1.0
     return after + wait / speed
 
 
