@@ -20,6 +20,9 @@ MAX_MEMBERS = 2_000
 CALL_FORMAT = 3
 """Players form a group only if their calls have the same format."""
 _WHOLE = 1e-9  # how near to 1 the portions of all a market's players add up
+_MISSING = (
+    2 * _WHOLE
+)  # the least portion that shows, despite rounding, that a player has not called
 
 Portions = dict[str, Annotated[float, Field(gt=0, le=1)]]
 
@@ -96,14 +99,20 @@ class GroupFormation:
         self._name, self.own, self.root = name, own, root
         self._present = {name: own}
         self._placed: set[str] = set()
+        self._unheard = {market: 1 - portion for market, portion in own.portions.items()}
+        """In each of our markets, the portions of the players who have not called."""
         self.members: Mapping[str, Presence] | None = None
         self.leads = False
 
     def hear(self, sender: str, call: Call) -> None:
-        if len(self._present) < MAX_MEMBERS:
+        before = self._present.get(sender)
+        if len(self._present) < MAX_MEMBERS and not (before and before.nonce == call.nonce):
             self._present[sender] = Presence(
                 nonce=call.nonce, portions=call.portions, data=call.data, batch=call.batch
             )
+            for market in self._unheard:
+                counted = before.portions.get(market, 0.0) if before else 0.0
+                self._unheard[market] += counted - call.portions.get(market, 0.0)
         if self.members is not None or not call.group:
             return
         if call.group.get(self._name) == self.own:
@@ -111,9 +120,13 @@ class GroupFormation:
         else:
             self._placed |= call.group.keys() - {self._name}
 
+    @property
+    def lacks_callers(self) -> bool:
+        return self.members is None and max(self._unheard.values(), default=0.0) > _MISSING
+
     def close(self, *, wait: bool) -> None:
         """Announce the group if we lead it. With `wait`, only if nobody is missing."""
-        if self.members is not None:
+        if self.members is not None or (wait and self.lacks_callers):
             return
         free = {name: one for name, one in self._present.items() if name not in self._placed}
         if self.root in free and not free[self.root].portions:

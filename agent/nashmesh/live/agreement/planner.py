@@ -136,13 +136,14 @@ class Planner:
         if self._solve:
             self._solve.node.connected(now)
 
-    def hear_call(self, sender: str, call: Call, now: float) -> None:
+    def hear_call(self, sender: str, call: Call, now: float) -> bool:
+        """Returns False if `advance` can wait. While a member is down, all keep calling."""
         formation = self._formation if call.slot == self.slot else None
-        upcoming = self._table.being_planned(now)
+        upcoming, is_forming = self._table.being_planned(now), self.state is PlannerState.FORMING
         if sender == self._home.name:
-            is_forming = self.state is PlannerState.FORMING
             if formation and is_forming and call.nonce != formation.own.nonce:
                 self._plan_alone(f"another agent named {sender} is calling")
+                return True
         elif call.format != CALL_FORMAT:
             if sender in self._other_versions or len(self._other_versions) < MAX_MEMBERS:
                 self._other_versions[sender] = upcoming, call.version
@@ -154,6 +155,7 @@ class Planner:
                 formation.hear(sender, call)
             elif call.slot > (self.slot or 0) and len(self._early_calls) < _MOST_EARLY_CALLS:
                 self._early_calls.append((sender, call))
+        return is_forming and formation is not None and not formation.lacks_callers
 
     def hear_post(self, sender: str, post: bytes, now: float) -> None:
         solve = self._solve

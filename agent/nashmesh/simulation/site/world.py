@@ -289,9 +289,11 @@ class World:
                 ("share", name), lambda one, now: one.hear_statement(name, said, now), name
             )
         for call in planner.calls:
-            self._send(name, self.sites.values(), partial(_hear_call, name, call))
+            for lag, some in self._by_lag(name, self.sites.values()).items():
+                self.at(lag, partial(self._deliver_call, some, partial(_hear_call, name, call)))
         for to, post in planner.posts:
-            self._send(name, [self.sites[to]], partial(_hear_post, name, post))
+            for lag in self._by_lag(name, [self.sites[to]]):
+                self.at(lag, partial(self._tell, self.sites[to], partial(_hear_post, name, post)))
         for plan in planner.plans:
             if self._reaches_home(site):
                 self.at(self._lag(site), partial(self._retain, site, plan))
@@ -337,10 +339,12 @@ class World:
                 found.setdefault(own + self._lag(site), []).append(site)
         return found
 
-    def _send(self, sender: str, sites: Iterable[Machine], message: Delivery) -> None:
-        for lag, some in self._by_lag(sender, sites).items():
-            for site in some:
-                self.at(lag, partial(self._tell, site, message))
+    def _deliver_call(self, sites: list[Machine], message: Delivery) -> None:
+        for site in sites:
+            if site.frozen_until > self.now:
+                self._tell(site, message)
+            elif site.node and message(site.node, self.clock(site)):
+                self._tell(site)
 
     def _broadcast(self, sender: str, message: Delivery) -> None:
         """For a fast loop, which such a message wakes only if it says something new."""
@@ -365,8 +369,8 @@ def _hear_heartbeat(sender: str, beat: Heartbeat, node: LiveNode, now: Instant) 
     return node.hear_heartbeat(sender, beat, now)
 
 
-def _hear_call(sender: str, call: Call, node: LiveNode, now: Instant) -> None:
-    node.planner.hear_call(sender, call, now.wall)
+def _hear_call(sender: str, call: Call, node: LiveNode, now: Instant) -> bool:
+    return node.planner.hear_call(sender, call, now.wall)
 
 
 def _hear_post(sender: str, post: bytes, node: LiveNode, now: Instant) -> None:
