@@ -50,7 +50,7 @@ MAY_IMPORT = {
     "simulation": PURE | {"results", "storage"},
     "runtime": PURE | SERVICES,
     "live": PURE | SERVICES,
-    "integrations": PURE | SERVICES | {"live", "pages", "web"},
+    "integrations": PURE | SERVICES | {"live", "endpoint", "pages", "web"},
     "simulation.site": PURE | SERVICES | {"live"},
     "launch": PURE | SERVICES | {"live"},
 }

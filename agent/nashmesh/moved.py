@@ -115,6 +115,7 @@ MOVED = {
     "devices.base:Equipment": "devices.base:DeviceModel",
     "devices.program:Program": "devices.program:ProgramBuilder",
     "game.player:Reading": "game.player:Dependency",
+    "integrations.ocpp.configuration:Endpoint": "endpoint:Endpoint",
     "integrations.ocpp.session:SavedSessions": "integrations.ocpp.saved:SavedSessions",
     "live.announcing": "live.io.announcing",
     "live.batch": "live.agreement.batch",

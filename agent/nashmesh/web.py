@@ -10,6 +10,7 @@ from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 
+from nashmesh.endpoint import Endpoint
 from nashmesh.errors import InputError
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -37,7 +38,7 @@ async def listening(
     point its name at us, and read the page in a visitor's browser.
     """
     machine = socket.gethostname()
-    own = [] if is_loopback(host) else [host, machine, f"{machine}.local"]
+    own = [] if Endpoint(host, port).is_loopback else [host, machine, f"{machine}.local"]
     known = {name.lower() for name in ("localhost", *own, *names)}
     login = _Login(password) if password else None
 
@@ -66,7 +67,7 @@ async def listening(
             raise InputError(
                 f"cannot serve on {host}:{port}: {error.strerror}; try {flag}"
             ) from error
-        yield f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/"
+        yield f"http://{Endpoint(host, runner.addresses[0][1])}/"
     finally:
         await runner.cleanup()
 
@@ -112,7 +113,3 @@ def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
         return ipaddress.ip_address(host)
     except ValueError:
         return None
-
-
-def is_loopback(host: str) -> bool:
-    return address.is_loopback if (address := _address(host)) else host == "localhost"

@@ -18,8 +18,8 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from harness.charging import DEVIATIONS, charger, has_default, running
 from nashmesh.devices.ev import Wiring
+from nashmesh.endpoint import Endpoint
 from nashmesh.integrations.ocpp.charge_point import ChargePoint
-from nashmesh.integrations.ocpp.configuration import Endpoint
 from nashmesh.integrations.ocpp.profiles import Offer
 from nashmesh.integrations.ocpp.rpc import LARGEST
 from nashmesh.integrations.ocpp.server import ChargerServer

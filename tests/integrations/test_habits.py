@@ -36,6 +36,15 @@ def test_mixtures_of_habits_keep_the_promises(seed):
     assert harness.check(seed)["cars"] == 3
 
 
+def test_a_charger_without_readings_is_counted_at_the_whole_amperes_that_it_is_offered():
+    async def story(garage, box):
+        box.plug_in(50)
+        await garage.until(harness.PERIODS * SLOT - 60)
+        assert garage.had("ev") == pytest.approx(harness.ENERGY, rel=0.02)
+
+    with_one_car(story, "no-readings", "only-whole-amps", limit=6.0)  # which is 8.7 A
+
+
 def with_one_car(story, *habits, **keys):
     return in_garage(lambda garage: story(garage, garage.boxes["ev"]), {"ev": habits}, **keys)
 

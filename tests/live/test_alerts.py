@@ -158,6 +158,15 @@ def test_a_healthy_site_raises_none(hours):
     assert world.alerts == []
 
 
+def test_a_load_above_its_share_is_no_overload_while_the_other_home_is_down():
+    world, street = site()
+    world.crash("ash")
+    wait(world, 7)
+    street.switch_oven("birch", 6.0)  # its share is 5, and the street draws under 10
+    wait(world, 4)
+    assert events(world, "overload") == []
+
+
 def test_a_car_that_turns_out_to_be_away_is_not_short():
     world, street = site()
     next(short(world, street))

@@ -8,7 +8,7 @@ import pytest
 
 import nashmesh
 from nashmesh.config.player_file import open_player
-from nashmesh.live.agreement.group_formation import Call
+from nashmesh.live.agreement.group_formation import Call, GroupFormation, Presence
 from nashmesh.live.io.folder import LiveFolder
 from nashmesh.live.model.home import Home
 from nashmesh.live.model.inputs import StaleError
@@ -208,3 +208,17 @@ def test_a_node_waits_for_a_series_to_begin_and_says_when_it_has_run_out(tmp_pat
     assert (home.trouble, home.warnings) == (None, [])
     world.run_until(start + 24)
     assert home.warnings == ["the prices of grid have run out; their last day is repeated"]
+
+
+def test_a_group_waits_for_the_last_caller_and_counts_a_restarted_one_once():
+    def call(nonce):
+        return Call(nonce=nonce, portions={"grid": 1 / 3}, slot=FIRST, time=0, horizon=(10, 4, 1))
+
+    formation = GroupFormation("ash", Presence(nonce="a", portions={"grid": 1 / 3}))
+    for nonce in ("before", "before", "after"):
+        formation.hear("birch", call(nonce))
+        formation.close(wait=True)
+        assert (formation.lacks_callers, formation.members) == (True, None)
+    formation.hear("cedar", call("c"))
+    formation.close(wait=True)
+    assert [one.nonce for one in formation.members.values()] == ["a", "after", "c"]

@@ -10,15 +10,15 @@ from typing import Any
 
 from aiohttp import web
 
+from nashmesh.endpoint import Endpoint
 from nashmesh.errors import InputError
 from nashmesh.integrations.car_watch import CarOutlook, CarWatch
-from nashmesh.integrations.ocpp.configuration import Endpoint
 from nashmesh.live.io.service import LiveService
 from nashmesh.live.model import inputs
 from nashmesh.mqtt.broker import read_password
 from nashmesh.pages import assembled
 from nashmesh.web import listening
-from nashmesh.words import listed, quoted
+from nashmesh.words import listed
 
 _KEYS = "mode", "energy", "leaves", "arrives", "days"
 _PASSWORD_VARIABLE = "NASHMESH_PAGE_PASSWORD"
@@ -36,12 +36,7 @@ class ResidentsPage:
         names: Sequence[str] = (),
     ) -> None:
         self._service, self._cars, self._names = service, cars, names
-        try:
-            self._endpoint = Endpoint.read(address)
-        except InputError:
-            raise InputError(
-                f"--page: give HOST:PORT, such as 127.0.0.1:8081, not {quoted(address)}"
-            ) from None
+        self._endpoint = Endpoint.read(address, "--page", "127.0.0.1:8081")
         self._password = os.environ.get(_PASSWORD_VARIABLE)
         if password_file:
             self._password = read_password(password_file)

@@ -123,7 +123,9 @@ def _password(settings: BrokerSettings, variable: str) -> str | None:
 
 def read_password(path: Path) -> str:
     try:
-        return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+        data = path.read_bytes()
+        is_utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")  # as Windows PowerShell writes
+        return data.decode("utf-16" if is_utf16 else "utf-8-sig").rstrip("\r\n")
     except OSError as error:
         raise InputError(f"password file {path}: {error.strerror}") from error
     except UnicodeDecodeError:

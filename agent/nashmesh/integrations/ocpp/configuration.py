@@ -1,6 +1,5 @@
 """Which chargers a player has, where they connect, and their passwords. It needs no extra."""
 
-import ipaddress
 from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
@@ -9,38 +8,13 @@ from nashmesh.config.documents import validated
 from nashmesh.config.kinds.charger_tables import Charger
 from nashmesh.config.kinds.market import MarketPlayerFile
 from nashmesh.devices.ev import Wiring
+from nashmesh.endpoint import Endpoint
 from nashmesh.errors import InputError, import_extra
+from nashmesh.mqtt.broker import read_password
 from nashmesh.words import quoted
 
 USUAL_PORT = 9000
 USUAL_ADDRESS = f"0.0.0.0:{USUAL_PORT}"
-
-
-class Endpoint(NamedTuple):
-    host: str
-    port: int
-
-    @classmethod
-    def read(cls, text: str) -> "Endpoint":
-        host, _, port = text.rpartition(":")
-        if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 2**16:
-            raise InputError(f"--ocpp: give HOST:PORT, such as {USUAL_ADDRESS}, not {quoted(text)}")
-        return cls(host.strip("[]"), int(port))
-
-    @property
-    def url(self) -> str:
-        return (
-            f"ws://[{self.host}]:{self.port}"
-            if ":" in self.host
-            else f"ws://{self.host}:{self.port}"
-        )
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
 
 
 class Configuration(NamedTuple):
@@ -56,7 +30,7 @@ class Configuration(NamedTuple):
         """`path` is that of the player's file. Raises InputError for all that is missing."""
         for library in ("ocpp", "websockets"):
             import_extra(library, "ocpp")
-        endpoint, chargers = Endpoint.read(address), chargers_of(file)
+        endpoint, chargers = Endpoint.read(address, "--ocpp", USUAL_ADDRESS), chargers_of(file)
         if not chargers:
             raise InputError('--ocpp: no car names its charger, as in ev = { charger = "ID", ... }')
         tables = file.player.chargers or {}
@@ -99,15 +73,8 @@ def usual_password_file(player_file: Path) -> Path:
 
 def read_passwords(path: Path) -> dict[str | None, str]:
     """The file has a line ID:PASSWORD for each charger. A line with no id is for all the rest."""
-    try:
-        data = path.read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except OSError as error:
-        raise InputError(f"password file {path}: {error.strerror}") from error
-    except UnicodeDecodeError:
-        raise InputError(f"password file {path}: save it as UTF-8") from None
     passwords: dict[str | None, str] = {}
-    for line in filter(str.strip, text.splitlines()):
+    for line in filter(str.strip, read_password(path).splitlines()):
         charger, colon, password = line.partition(":")
         if colon:
             passwords[charger.strip()] = password.strip()

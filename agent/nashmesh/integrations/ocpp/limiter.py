@@ -155,11 +155,11 @@ class Limiter:
                 continue
             tried.append(_shape(request))
             is_accepted = await self._caller.set_profile(request)
-            if is_accepted is None:  # it may well have taken it, and only be slow
-                session.accept(offer, time())
+            if is_accepted is not False:  # with no answer, it may have taken it and only be slow
+                session.accept(profiles.as_sent(offer, session.wiring, form), time())
+            if is_accepted is None:
                 return
             if is_accepted:
-                session.accept(offer, time())
                 if form != first:
                     self._leave(form)
                 self.is_refused &= not is_on

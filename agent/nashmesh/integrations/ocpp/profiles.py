@@ -160,6 +160,12 @@ def limit(power: float, wiring: Wiring, form: ProfileForm) -> float:
     return math.floor(amps) if form.is_plain else math.floor(10 * amps) / 10
 
 
+def as_sent(offer: Offer, wiring: Wiring, form: ProfileForm) -> Offer:
+    """What the charger will offer, once the power is rounded to the limit of its profile."""
+    kilowatts = 0.001 if form.unit == "W" else wiring.kilowatts_per_amp
+    return offer._replace(power=kilowatts * limit(offer.power, wiring, form))
+
+
 def _request(connector: int, form: ProfileForm, schedule: Payload) -> Payload:
     purpose, level = form.purpose.value
     profile = {

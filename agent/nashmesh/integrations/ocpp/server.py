@@ -15,9 +15,9 @@ from websockets.frames import CloseCode
 from websockets.http11 import Request, Response
 from websockets.typing import Subprotocol
 
+from nashmesh.endpoint import Endpoint
 from nashmesh.errors import InputError
 from nashmesh.integrations.ocpp.charge_point import ChargePoint
-from nashmesh.integrations.ocpp.configuration import Endpoint
 from nashmesh.integrations.ocpp.rpc import LARGEST, SUBPROTOCOL
 from nashmesh.words import quoted
 
