@@ -5,6 +5,7 @@ import pytest
 import nashmesh
 from harness.street import CAR, DISCHARGE, JudgedStreet
 from nashmesh.live.control.heartbeats import Heartbeat
+from nashmesh.live.model.news import Announcement
 from nashmesh.simulation.site.world import World
 
 FIRST, SECONDS, BEAT, PERIODS, LIMIT = 6000, 120.0, 10.0, 12, 12.0
@@ -89,6 +90,38 @@ def test_a_lender_does_not_take_back_what_a_home_that_is_cut_off_still_uses(trou
     wait(world, 1)
     lender_with_an_urgent_car(world)
     world.run_until(FIRST + 8)
+    assert world.setpoints["birch"][CAR] == pytest.approx(10)
+    assert max(drawn(site, 0)) <= LIMIT + 1e-6
+
+
+def test_a_lender_that_lost_its_folder_knows_its_debts_after_another_restart():
+    world, site = street(birch=car(), ash=car(0, 0, min_power=0))
+    world.run_until(FIRST, 0.5)
+    world.offline.add("birch")
+    world.crash("ash", 5)
+    world.lose_folder("ash")
+    wait(world, 1)
+    lender_with_an_urgent_car(world)  # which it saves, before it has any plan
+    wait(world, 1)
+    world.crash("ash", 5)
+    world.run_until(FIRST + 6)
+    assert world.setpoints["birch"][CAR] == pytest.approx(10)
+    assert max(drawn(site, 0)) <= LIMIT + 1e-6
+
+
+def test_a_loan_outlasts_a_limit_under_which_nothing_may_be_drawn():
+    def announce(limit):
+        news = Announcement(values=[limit])
+        world.announce("at_most", lambda node, now: node.take_news("grid", "at_most", news, now))
+
+    world, site = street(birch=car(), ash=car(0, 0, min_power=0))
+    world.run_until(FIRST, 0.5)
+    world.offline.add("birch")
+    announce(0.0)
+    world.run_until(FIRST + 2, 0.5)
+    announce(LIMIT)
+    lender_with_an_urgent_car(world)
+    world.run_until(FIRST + 6)
     assert world.setpoints["birch"][CAR] == pytest.approx(10)
     assert max(drawn(site, 0)) <= LIMIT + 1e-6
 

@@ -129,6 +129,8 @@ class LiveNode:
         """From our own topic."""
         if self._is_blank and self._retained_plan is None:
             self._retained_plan = plan
+            for slot in (plan.slot - 1, plan.slot):  # our clock may be wrong about which runs
+                self.planner.commit.note_vote(slot)
         self.planner.hear_plan(plan, now.wall)
 
     def has_heard_retained(self, now: Instant) -> None:
@@ -362,7 +364,7 @@ class LiveNode:
                 "members": home.shares.state,
                 "alerts": list(self.alerts.active.values()),
                 "time": self._now.wall,
-                "is_blank": False,
+                "is_blank": self._is_blank or (self._on_disk.is_blank and not promises.plans),
             }
         )
 

@@ -29,8 +29,9 @@ class Journal(Record):
     """Those that have begun and not ended."""
     time: float | None = None
     """When it was written. Devices may have been idle from then until the next start."""
-    is_blank: bool = Field(default=False, exclude=True)
-    """Whether it stands in for one that may have been lost, and with it what was lent."""
+    is_blank: bool = False
+    """Whether it stands in for one that may have been lost, and has no plan yet to say what was
+    lent."""
 
     @model_validator(mode="before")
     @classmethod

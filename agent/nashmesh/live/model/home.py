@@ -366,19 +366,19 @@ class Home:
         group: Group | None = None,
         supplied: Mapping[str, float] | None = None,
     ) -> Draft:
-        """Nothing is lent ahead under a limit that is not positive."""
-        loans, ahead = {}, {}
+        """Under a limit that is not positive the old loans stay, as that limit may rise again."""
+        loans: dict[str, list[float]] = {name: [] for name in firm}
+        ahead: dict[str, list[float]] = {name: [] for name in firm}
         for name, powers in firm.items():
             portion, limits = self.portions[name], self._own.stakes[name].total.upper
-            pairs = list(zip(powers.tolist(), limits.tolist(), strict=True))
-            loans[name] = [
-                _rounded_down(power / limit - portion) if limit > 0 else 0.0
-                for power, limit in pairs[: self._timetable.ahead + 1]
-            ]
-            ahead[name] = [
-                (portion + loan) * limit
-                for loan, limit in zip(loans[name], limits.tolist(), strict=False)
-            ]
+            for k, limit in enumerate(limits[: self._timetable.ahead + 1].tolist()):
+                if limit > 0:
+                    loan = _rounded_down(float(powers[k]) / limit - portion)
+                    ahead[name].append((portion + loan) * limit)
+                else:
+                    loan = _rounded_down(self.loans.held(name, self._slot + k, portion) - portion)
+                    ahead[name].append(portion * limit)
+                loans[name].append(loan)
         changes = {
             "loans": loans,
             "ahead": ahead,

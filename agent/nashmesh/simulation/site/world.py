@@ -95,6 +95,8 @@ class World:
         self.plans: dict[int, dict[str, Plan]] = {}
         """By slot and player, the last that reached the broker."""
         self.setpoints: dict[str, Mapping[Variable, float]] = {}
+        self._too_early: set[tuple[int, str]] = set()
+        """The slots and players of plans that were published under a clock that was ahead."""
         self.retained: dict[Hashable, tuple[str, Delivery]] = {}
         self.retained_plans: dict[str, Plan] = {}
         self._queue: list[tuple[float, int, Callable[[], object]]] = []
@@ -138,16 +140,17 @@ class World:
         self, name: str, build_home: HomeBuilder, machine: str | None = None, is_new: bool = False
     ) -> None:
         """With an empty state folder. A second `machine` of one name is a twin."""
-        self.sites[machine or name] = Machine(name, build_home, self._empty_folder(name, is_new))
+        disk = self._empty_folder(name, self.now, is_new)
+        self.sites[machine or name] = Machine(name, build_home, disk)
         self.at(0, partial(self.boot, machine or name))
 
     def lose_folder(self, name: str) -> None:
         """Its node must be down."""
-        self.sites[name].disk = self._empty_folder(name, is_new=False)
+        self.sites[name].disk = self._empty_folder(name, self.now)
 
-    def _empty_folder(self, name: str, is_new: bool) -> Journal:
-        term = Term(first=self.timetable.first_unplanned(self.now) if is_new else None)
-        return Journal.resumed(None, name, "", self.timetable, term, self.now)
+    def _empty_folder(self, name: str, wall: float, is_new: bool = False) -> Journal:
+        term = Term(first=self.timetable.first_unplanned(wall) if is_new else None)
+        return Journal.resumed(None, name, "", self.timetable, term, wall)
 
     def is_running(self, site: Machine) -> bool:
         return site.node is not None and site.frozen_until <= self.now
@@ -155,7 +158,10 @@ class World:
     def boot(self, name: str) -> None:
         site = self.sites[name]
         if site.node is None:
-            home, now = site.build_home(site.disk), self.clock(site)
+            now = self.clock(site)
+            if site.disk.is_blank and site.disk.time is None:  # it goes by its own clock
+                site.disk = self._empty_folder(site.name, now.wall)
+            home = site.build_home(site.disk)
             site.node = LiveNode(home, self.timetable, site.disk, self.rng.randbytes, now)
             if site.ledger:
                 past = site.ledger.recent(beginning_of_month(now.wall, self.timetable.clock.zone))
@@ -305,11 +311,13 @@ class World:
     # The broker
 
     def _retain(self, site: Machine, plan: Plan) -> None:
-        """After its clock is set back, a plan replaces later ones that the node has dropped."""
+        """A plan replaces later ones that its node made under a wrong clock, and has dropped."""
         held = {one.slot for one in site.disk.plans}
         for slot, plans in self.plans.items():
-            if slot > plan.slot and slot not in held:
+            if slot > plan.slot and slot not in held and (slot, site.name) in self._too_early:
                 plans.pop(site.name, None)
+        if plan.slot > self.timetable.slot_at(self.now) + 1:
+            self._too_early.add((plan.slot, site.name))
         self.plans.setdefault(plan.slot, {})[site.name] = self.retained_plans[site.name] = plan
         self.on_plan(site.name, plan)
         for one in self.sites.values():
