@@ -40,18 +40,23 @@ class Loans:
     def doubt(self, slot: int, plans: Iterable[Plan] = ()) -> None:
         """Assume that any known debt may be due, as after a start or a jump of the clock.
 
-        `slot` is the running slot by the clock as it now is. The debts run out in real time.
+        `slot` is the running slot by the clock as it now is. The debts run out in real time. If the
+        clock has gone back a little, they also last until the slots that they were agreed for.
         """
         lowest = dict.fromkeys(self._markets, 0.0)
-        loans = [pair for one in self._by_slot.values() for pair in one.items()]
-        loans += [(m, loan) for one in plans for m, some in one.loans.items() for loan in some]
-        for market, loan in loans:
+        loans = [(k, *pair) for k, one in self._by_slot.items() for pair in one.items()]
+        for plan in plans:
+            for market, some in plan.loans.items():
+                loans += [(k, market, loan) for k, loan in enumerate(some, plan.slot)]
+        for _, market, loan in loans:
             lowest[market] = min(lowest.get(market, 0.0), loan)
-        self._owe(slot, lowest)
+        span = self.ahead + _MARGIN
+        near = (k for k, _, loan in loans if loan < 0 and k <= slot + 2 * span)
+        self._owe(slot, max([slot + span, *near]), lowest)
 
     def forget(self, slot: int) -> None:
         """Assume that the player has lent all that it has, since its state folder is empty."""
-        self._owe(slot, dict.fromkeys(self._markets, _EVERYTHING))
+        self._owe(slot, slot + self.ahead + _MARGIN, dict.fromkeys(self._markets, _EVERYTHING))
 
     def recall(self, unplanned: int, retained: Plan | None) -> None:
         """Undo `forget` with the last plan that the broker has kept, or because there was none."""
@@ -72,5 +77,5 @@ class Loans:
     def _loan(self, market: str, slot: int) -> float:
         return loans.get(market, 0.0) if (loans := self._by_slot.get(slot)) else 0.0
 
-    def _owe(self, slot: int, loans: dict[str, float]) -> None:
-        self._by_slot = dict.fromkeys(range(slot - 1, slot + self.ahead + _MARGIN + 1), loans)
+    def _owe(self, slot: int, last: int, loans: dict[str, float]) -> None:
+        self._by_slot = dict.fromkeys(range(slot - 1, last + 1), loans)
