@@ -117,7 +117,7 @@ async def test_one_phase_gets_three_times_the_current_and_nothing_below_six_ampe
         periods = box.profiles["TxProfile", 0][1]["chargingSchedule"]["chargingSchedulePeriod"]
         assert periods[0] == {"startPeriod": 0, "limit": 10, "numberPhases": 1}
         node.power = 1.3
-        await until(lambda: node.session.accepted.power == 1.3)
+        await until(lambda: node.session.target.power == 1.3 and not node.session.accepted.power)
         periods = box.profiles["TxProfile", 0][1]["chargingSchedule"]["chargingSchedulePeriod"]
         assert [one["limit"] for one in periods] == [0]
 

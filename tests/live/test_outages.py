@@ -109,6 +109,18 @@ def test_a_lender_that_lost_its_folder_knows_its_debts_after_another_restart():
     assert max(drawn(site, 0)) <= LIMIT + 1e-6
 
 
+def test_a_plan_that_is_sent_again_does_not_replace_a_later_one_on_the_broker():
+    world, _ = street(birch=car())
+    world.run_until(FIRST, 0.5)
+    sent = []
+    world.on_plan = lambda name, plan: sent.append((name, plan.slot))
+    world.sites["ash"].offset = -SECONDS
+    world.reconnect("ash")
+    wait(world, 1)
+    assert sent == [("ash", FIRST)]
+    assert world.retained_plans["ash"].slot == FIRST + 1
+
+
 def test_a_loan_outlasts_a_limit_under_which_nothing_may_be_drawn():
     def announce(limit):
         news = Announcement(values=[limit])

@@ -76,7 +76,7 @@ def test_a_car_that_has_missed_its_setpoints_makes_no_room_for_itself():
     assert schedules.check(204736)["agreed"] > 0
 
 
-@pytest.mark.parametrize("seed", [900314, 900415, 901043, 901827])
+@pytest.mark.parametrize("seed", [900314, 900415, 901043, 901827, 1003142])
 def test_a_node_that_loses_its_folder_and_then_its_power_or_its_time_breaks_neither(seed):
     assert schedules.check(seed)["agreed"] > 0
 

@@ -96,6 +96,9 @@ class Planner:
         """Messages to send, each to one member of the group."""
         self.plans: list[Plan] = []
         """Plans to publish. A plan may be published more than once."""
+        self.retained_slot: int | None = None
+        """Only plans for this slot are to be retained. It was planned last, so its plan has all the
+        debts that the player must know of if it loses its state folder."""
         self.new_plans: list[PublishedPlan] = []
         """Each plan once, when it has become public."""
         self.counters: Counter[str] = Counter()
@@ -332,6 +335,7 @@ class Planner:
             (pending, agreed), self.has_group_failed = proposal, False
             self.state, self.problem = PlannerState.VOTING, self._formation.other_data()
             self._unpublished = [PublishedPlan(draft, group.root, 0.0) for draft in proposal]
+            self.retained_slot = pending.plan.slot
             self.commit.propose(pending.plan, agreed.plan, group.parent, group.children)
         else:
             self._plan_alone("the group has found no equilibrium")
@@ -350,6 +354,7 @@ class Planner:
                 *self._unpublished[-1:],
                 PublishedPlan(draft, self._home.name, 0.0),
             ]
+            self.retained_slot = draft.plan.slot
             self.commit.plan_alone(draft.plan)
 
     # Outputs
@@ -381,7 +386,7 @@ class Planner:
         public = {
             slot: plan for slot, plan in self.commit.public.items() if 0 <= slot - current <= 1
         }
-        if public != self._published:  # all of them, since the broker retains only the last
+        if public != self._published:  # later ones too, so that a listener ends with the latest
             self.plans += list(self._from_first_change(public))
             self._published = public
         for one in [one for one in self._unpublished if one.draft.plan in public.values()]:

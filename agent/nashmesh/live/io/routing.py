@@ -42,6 +42,8 @@ class Outgoing(NamedTuple):
     """Each with its receiver's name, or with ours if it is for all."""
     retained: list[Message]
     plans: list[Message]
+    earlier_plans: list[Message]
+    """They must not replace the plan that the broker has retained."""
 
 
 class TopicRouter:
@@ -166,12 +168,16 @@ class TopicRouter:
             for piece in large_documents.pack(call.model_dump_json(exclude_none=True).encode())
         ]
         to_players += [(to, shared.of("pool", name, to), post) for to, post in planner.posts]
-        plans = [(home.of("plan", name), one.model_dump_json().encode()) for one in planner.plans]
+        plans: list[Message] = []
+        earlier: list[Message] = []
+        for plan in planner.plans:
+            message = home.of("plan", name), plan.model_dump_json().encode()
+            (plans if plan.slot == planner.retained_slot else earlier).append(message)
         retained = []
         if statement := node.new_statement:
             retained.append((shared.of("share", name), statement.model_dump_json().encode()))
         planner.calls, planner.posts, planner.plans, node.new_statement = [], [], [], None
-        return Outgoing(to_players, retained, plans)
+        return Outgoing(to_players, retained, plans, earlier)
 
     def setpoints(self, topics: Topics, setpoints: Mapping[Variable, float]) -> list[Message]:
         return [

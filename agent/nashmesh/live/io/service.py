@@ -377,6 +377,8 @@ class LiveService:
         setpoints, beat = loop.new_setpoints, loop.new_heartbeat
         loop.new_setpoints = loop.new_heartbeat = None
         outgoing = self._router.outgoing(shared.topics, home.topics)
+        if outgoing.earlier_plans:
+            home.publish(outgoing.earlier_plans)
         if outgoing.plans:
             home.publish(outgoing.plans, retain=True)
         if setpoints:

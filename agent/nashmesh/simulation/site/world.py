@@ -56,6 +56,8 @@ class Machine:
     refused: int = 0
     is_writing: bool = False
     alarm: float | None = None
+    retained_at: float = 0.0
+    """When it sent the plan that the broker has retained."""
 
 
 class World:
@@ -302,7 +304,8 @@ class World:
                 self.at(lag, partial(self._tell, self.sites[to], partial(_hear_post, name, post)))
         for plan in planner.plans:
             if self._reaches_home(site):
-                self.at(self._lag(site), partial(self._retain, site, plan))
+                retained_at = self.now if plan.slot == planner.retained_slot else None
+                self.at(self._lag(site), partial(self._take_plan, site, plan, retained_at))
         for published in planner.new_plans:
             self.on_new_plan(name, published)
         node.new_statement = None
@@ -310,7 +313,7 @@ class World:
 
     # The broker
 
-    def _retain(self, site: Machine, plan: Plan) -> None:
+    def _take_plan(self, site: Machine, plan: Plan, retained_at: float | None) -> None:
         """A plan replaces later ones that its node made under a wrong clock, and has dropped."""
         held = {one.slot for one in site.disk.plans}
         for slot, plans in self.plans.items():
@@ -318,7 +321,9 @@ class World:
                 plans.pop(site.name, None)
         if plan.slot > self.timetable.slot_at(self.now) + 1:
             self._too_early.add((plan.slot, site.name))
-        self.plans.setdefault(plan.slot, {})[site.name] = self.retained_plans[site.name] = plan
+        self.plans.setdefault(plan.slot, {})[site.name] = plan
+        if retained_at is not None and retained_at >= site.retained_at:  # a connection keeps order
+            self.retained_plans[site.name], site.retained_at = plan, retained_at
         self.on_plan(site.name, plan)
         for one in self.sites.values():
             if one.name == site.name and self._reaches_home(one):
