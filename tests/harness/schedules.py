@@ -198,7 +198,7 @@ class Schedule:
     def dim(self, _some, seconds):
         market = self.rng.choice(list(self.limits))
         part = self.rng.uniform(0.3, 0.9)
-        self.announce_limit(market, self.limits[market] * part * (part > 0.4))  # or down to 0
+        self.announce_limit(market, self.limits[market] * part if part > 0.4 else 0.0)
         self.world.at(seconds + 6, partial(self.announce_limit, market, self.limits[market]))
 
     def dim_unheard(self, some, seconds):

@@ -68,6 +68,18 @@ def test_a_car_follows_its_last_agreed_plan_for_hours_without_the_others(fault):
     assert world.setpoints["birch"][CAR] == 0  # the shares apply again
 
 
+def street_with_a_borrower_cut_off():
+    world, site = street(birch=car(), ash=car(0, 0, min_power=0))
+    world.run_until(FIRST, 0.5)
+    world.offline.add("birch")
+    return world, site
+
+
+def assert_the_loan_holds(world, site):
+    assert world.setpoints["birch"][CAR] == pytest.approx(10)
+    assert max(drawn(site, 0)) <= LIMIT + 1e-6
+
+
 def lender_with_an_urgent_car(world):
     """Birch is cut off with nearly all of the limit, and ash would now like its share."""
     world.give("ash", {"ev": {"energy": 30.0, "leaves": 12.0, "mode": "now"}})
@@ -77,9 +89,7 @@ def lender_with_an_urgent_car(world):
     "trouble", ["restarts", "loses its folder", "has a wrong clock", "boots with a wrong clock"]
 )
 def test_a_lender_does_not_take_back_what_a_home_that_is_cut_off_still_uses(trouble):
-    world, site = street(birch=car(), ash=car(0, 0, min_power=0))
-    world.run_until(FIRST, 0.5)
-    world.offline.add("birch")
+    world, site = street_with_a_borrower_cut_off()
     world.run_until(FIRST + 2, 0.5)
     if trouble != "has a wrong clock":
         world.crash("ash", 5)
@@ -90,14 +100,11 @@ def test_a_lender_does_not_take_back_what_a_home_that_is_cut_off_still_uses(trou
     wait(world, 1)
     lender_with_an_urgent_car(world)
     world.run_until(FIRST + 8)
-    assert world.setpoints["birch"][CAR] == pytest.approx(10)
-    assert max(drawn(site, 0)) <= LIMIT + 1e-6
+    assert_the_loan_holds(world, site)
 
 
 def test_a_lender_that_lost_its_folder_knows_its_debts_after_another_restart():
-    world, site = street(birch=car(), ash=car(0, 0, min_power=0))
-    world.run_until(FIRST, 0.5)
-    world.offline.add("birch")
+    world, site = street_with_a_borrower_cut_off()
     world.crash("ash", 5)
     world.lose_folder("ash")
     wait(world, 1)
@@ -105,8 +112,7 @@ def test_a_lender_that_lost_its_folder_knows_its_debts_after_another_restart():
     wait(world, 1)
     world.crash("ash", 5)
     world.run_until(FIRST + 6)
-    assert world.setpoints["birch"][CAR] == pytest.approx(10)
-    assert max(drawn(site, 0)) <= LIMIT + 1e-6
+    assert_the_loan_holds(world, site)
 
 
 def test_a_plan_that_is_sent_again_does_not_replace_a_later_one_on_the_broker():
@@ -126,16 +132,13 @@ def test_a_loan_outlasts_a_limit_under_which_nothing_may_be_drawn():
         news = Announcement(values=[limit])
         world.announce("at_most", lambda node, now: node.take_news("grid", "at_most", news, now))
 
-    world, site = street(birch=car(), ash=car(0, 0, min_power=0))
-    world.run_until(FIRST, 0.5)
-    world.offline.add("birch")
+    world, site = street_with_a_borrower_cut_off()
     announce(0.0)
     world.run_until(FIRST + 2, 0.5)
     announce(LIMIT)
     lender_with_an_urgent_car(world)
     world.run_until(FIRST + 6)
-    assert world.setpoints["birch"][CAR] == pytest.approx(10)
-    assert max(drawn(site, 0)) <= LIMIT + 1e-6
+    assert_the_loan_holds(world, site)
 
 
 def test_a_node_that_has_lost_its_folder_has_all_back_once_everybody_plans_together():

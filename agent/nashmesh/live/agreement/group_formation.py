@@ -20,9 +20,8 @@ MAX_MEMBERS = 2_000
 CALL_FORMAT = 3
 """Players form a group only if their calls have the same format."""
 _WHOLE = 1e-9  # how near to 1 the portions of all a market's players add up
-_MISSING = (
-    2 * _WHOLE
-)  # the least portion that shows, despite rounding, that a player has not called
+_MISSING = 2 * _WHOLE
+"""The least portion that shows, despite rounding, that a player has not called."""
 
 Portions = dict[str, Annotated[float, Field(gt=0, le=1)]]
 

@@ -72,7 +72,9 @@ def entitlement(
             part, loan = conditions.held(market, number, portion), one.loans.get(market, 0.0)
             if is_kept and portion and market in one.firm:  # the group confirms our clock
                 part = max(part, min(portion + one.firm[market], 1.0))
-            parts.append(part := part if in_force >= 0 else portion)  # a duty to export is not lent
+            if in_force < 0:  # a duty to export is not lent
+                part = portion
+            parts.append(part)
             powers.append(part * in_force + (loan * heard if loan > 0 else loan))
         if is_early(timetable, time) and portion + _portions_of(others, market) < WHOLE:
             parts.append(conditions.held(market, slot - 1, portion))
