@@ -10,6 +10,7 @@ from harness.street import CAR, JudgedStreet
 from nashmesh.live.io.reports import StatusReport
 from nashmesh.live.io.routing import TopicRouter
 from nashmesh.mqtt.topics import Topics
+from nashmesh.simulation.site.house import SimulatedMeter
 from nashmesh.simulation.site.world import World
 
 FIRST, SECONDS, BEAT, HOURS = 6000, 240.0, 10.0, 1 / 24
@@ -127,6 +128,21 @@ def test_a_steady_home_is_not_distrusted_and_a_mended_meter_is_trusted_again():
     site.houses["birch"].meter.scale = 1.0
     world.run_until(FIRST + 3, 0.9)
     assert warnings(world, "birch") == ""
+
+
+@pytest.mark.parametrize("by_market", [False, True])
+def test_a_steady_home_with_a_battery_lends_nothing_for_a_reading_with_the_wrong_sign(by_market):
+    """It draws 2 + 2 - 3 kW. A reading of -1 kW would also fit a load of 0, so nobody warns."""
+    battery = {"capacity": 400, "power": 3, "stored": 200, "end_value": 0}
+    birch = car(16, leaves=8, power=2) | {"load": {"power": 2}, "battery": battery}
+    world, site = street(birch=birch, cedar=car(80, leaves=8, power=11))
+    world.run_until(FIRST + 1, 0.2)
+    site.houses["birch"].meter = SimulatedMeter(by_market=by_market, scale=-1.0)
+    site.switch_oven("cedar", 2.0)
+    world.run_until(FIRST + 1, 0.9)
+    assert warnings(world, "birch") == ""
+    assert over(site) <= 2
+    assert site.draws[-1][1]["grid"] == pytest.approx(9, abs=0.1)
 
 
 def test_a_meter_that_lags_by_three_heartbeats_costs_the_cars_nothing():

@@ -81,6 +81,10 @@ def test_a_node_that_loses_its_folder_and_then_its_power_or_its_time_breaks_neit
     assert schedules.check(seed)["agreed"] > 0
 
 
+def test_a_meter_with_the_wrong_sign_in_a_steady_home_with_a_battery_breaks_neither():
+    assert schedules.check(1009571)["agreed"] > 0
+
+
 def test_a_lender_whose_clock_goes_back_keeps_its_debts_until_their_slots():
     assert schedules.check(1000015)["agreed"] > 0
 

@@ -96,10 +96,17 @@ class HomeMeter:
         A load that seems to generate shows a device that takes less than it may, and no error.
         """
         forecast = target.load.get(market, 0.0)
-        load = self._by_market.get(market, self._net).estimate(forecast, now)
+        estimator = self._by_market.get(market, self._net)
+        load = estimator.estimate(forecast, now)
         if load == forecast or self._is_ignored(now) or _generates(load, forecast):
             return 0.0
-        return load - forecast if load > forecast or not self.trust.complaint(now) else 0.0
+        if load > forecast:
+            return load - forecast
+        if self.trust.complaint(now):
+            return 0.0
+        # An export may be an import with the wrong sign, so it makes no more room than that would.
+        export = max(-estimator.reading, 0.0)
+        return min(load + 2 * export - forecast, 0.0)
 
     def shown_load(self, target: Target, now: float) -> float | None:
         """What a fresh and trusted reading shows beside the set-points, unexpected sun included."""
