@@ -70,6 +70,11 @@ class _Block(NamedTuple):
     definite: bool
     """Whether all the block's variables are substituted, which makes `inner` negative definite."""
 
+    @property
+    def sign(self) -> float:
+        """The block is factorised with this sign, so that a definite one is positive."""
+        return -1.0 if self.definite else 1.0
+
 
 class KktStructure:
     """The parts of the KKT system that stay the same in all iterations."""
@@ -162,7 +167,7 @@ class KktSystem:
             size = len(block.shared)
             if len(block.unknowns):
                 border = block.border.times(self._factors).scaled(self._scale[block.unknowns])
-                response = inverse_form(border, self._solver(number))
+                response = block.sign * inverse_form(border, self._solver(number))
             else:
                 response = np.zeros((size, size))
             corner = block.corner.times(self._factors)
@@ -182,7 +187,8 @@ class KktSystem:
         found = np.zeros(right.shape)
         for number, block in enumerate(self._structure.blocks):
             if len(at := block.unknowns):
-                found[:, at] = self._solver(number)(right[:, at].T).T
+                places = _as_slice(at)
+                found[:, places] = block.sign * self._solver(number)(right[:, places].T).T
         found *= self._scale
         dv, dy = found[:, : f.shape[1]], found[:, f.shape[1] :]
         if self._substitutes:
@@ -197,15 +203,19 @@ class KktSystem:
         rows, columns = np.concatenate([inner.rows, at]), np.concatenate([inner.columns, at])
         scale = self._scale[block.unknowns]
         values = np.concatenate([inner.values, self._diagonal[block.unknowns]])
-        values *= scale[rows] * scale[columns]
-        if block.definite:
-            negated = definite_solver(Sparse(inner.shape, rows, columns, -values))
-            self._solvers[number] = lambda right: -negated(right)
-            return self._solvers[number]
-        solve = solver(Sparse(inner.shape, rows, columns, values))
-        if not SMALL < len(at) <= LARGEST_DENSE:  # that one is a dense matrix with no factors
+        values *= block.sign * scale[rows] * scale[columns]
+        matrix = Sparse(inner.shape, rows, columns, values)
+        solve = definite_solver(matrix) if block.definite else solver(matrix)
+        has_factors = block.definite or not SMALL < len(at) <= LARGEST_DENSE
+        if has_factors:  # any other solver would keep a dense matrix, and save no work
             self._solvers[number] = solve
         return solve
+
+
+def _as_slice(rising: Indices) -> Indices | slice:
+    """A slice is far quicker to index with, if the places have no gaps."""
+    has_no_gaps = rising[-1] - rising[0] == len(rising) - 1
+    return slice(rising[0], rising[-1] + 1) if has_no_gaps else rising
 
 
 @lru_cache(maxsize=16)

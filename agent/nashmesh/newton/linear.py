@@ -17,6 +17,7 @@ SMALL = 64
 """Up to so many unknowns, pivoting is more accurate than Cholesky's method, and as quick."""
 _FULL = 0.3  # of its entries; a sparse solver would then only be slower
 _NEARLY_EMPTY = 0.03  # of its entries; a sparse product is then quicker than a dense one
+_PANEL = 2  # columns that SuperLU updates together; its default is slow for so sparse a factor
 _SMALLEST_SPLIT = 26  # unknowns; for fewer, the calls would take longer than the arithmetic
 
 Solve = Callable[[Array], Array]
@@ -69,7 +70,9 @@ def _symmetric_sparse_solver(matrix: Sparse) -> Solve | None:
         return None
     whole = sparse.csc_array((matrix.values, (matrix.rows, matrix.columns)), matrix.shape)
     try:
-        factors = splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = splu(
+            whole, "MMD_AT_PLUS_A", 0.0, panel_size=_PANEL, options={"SymmetricMode": True}
+        )
     except RuntimeError:
         return None
     return factors.solve if (factors.U.diagonal() > 0).all() else None

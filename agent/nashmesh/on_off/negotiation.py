@@ -135,19 +135,18 @@ class _Root:
         if (weights := self.weights) is None:
             return np.ones(bundles.cost.shape, bool)
 
-        def shared_cost(totals: Array) -> Array:
-            return self._cost(totals, weights[:, None])
-
-        accepted, totals = np.zeros(bundles.cost.shape, bool), self._totals[:, None].copy()
-        own_costs, every = bundles.cost + bundles.meter_penalty, np.arange(len(totals))
-        for _ in range(len(accepted[0])):
-            change = own_costs + shared_cost(totals + bundles.changes) - shared_cost(totals)
-            change[accepted] = np.inf
-            best = change.argmin(axis=1)
-            if not len(gaining := every[change[every, best] <= self._rounding()]):
-                break
-            accepted[gaining, best[gaining]] = True
-            totals[gaining, 0] += bundles.changes[gaining, best[gaining]]
+        accepted, totals = np.zeros(bundles.cost.shape, bool), self._totals.copy()
+        own_costs, gaining = bundles.cost + bundles.meter_penalty, np.arange(len(totals))
+        rounding = self._rounding()
+        while len(gaining):  # a candidate that gains nothing now will not gain later
+            now, its_weights = totals[gaining, None], weights[gaining, None]
+            after = self._cost(now + bundles.changes[gaining], its_weights)
+            change = own_costs[gaining] + after - self._cost(now, its_weights)
+            change[accepted[gaining]] = np.inf
+            gains = change.min(axis=1) <= rounding
+            gaining, best = gaining[gains], change.argmin(axis=1)[gains]
+            accepted[gaining, best] = True
+            totals[gaining] += bundles.changes[gaining, best]
         return accepted
 
     def _new_best(self) -> int:

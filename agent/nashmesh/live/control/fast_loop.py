@@ -251,10 +251,9 @@ class FastLoop:
         """Whether the next step would be the same, unless something is heard or read before it."""
         return not (
             self._relays.is_waiting
-            or any(one.most for one in self.controls)
+            or any(self._wish(one) != one.planned for one in self.controls)
             or any(
-                one.excess or one.offers or one.dimmed_to is not None
-                for one in self.reports.values()
+                one.excess or one.cut or one.dimmed_to is not None for one in self.reports.values()
             )
             or any(one.deadline < math.inf for one in self._shedding.values())
             or self.peers.has_twin(now)

@@ -28,6 +28,7 @@ from nashmesh.records.live import Plan
 _PROPORTION = 1000  # times the largest number in the player's file
 _OF_ONE_STAY = ("energy", "charged", "elapsed", "mode", "soc")
 _MOST_IDLE = 16  # slots; after longer, somebody has probably stepped in
+_KEPT_DEVICES = 5  # sets of models, for a few slots with and without the inputs
 _POWERS = {"power", "min_power", "max_import"}
 
 
@@ -91,6 +92,7 @@ class Knowledge:
         self.inputs_since_jump: Values = {}
         self.counter = ChargeCounter(timetable)
         self._scales: tuple[float, float] | None = None
+        self._devices: dict[tuple[Sources, int, str], dict[str, DeviceModel]] = {}
 
     # Inputs
 
@@ -179,8 +181,13 @@ class Knowledge:
         self.known = known.model_copy(update={"news": merged(known.news, since)})
 
     def devices(self, slot: int, values: Values) -> tuple[Window, dict[str, DeviceModel]]:
+        """The last few answers are kept, since each slot asks for the same ones many times."""
         window = self.timetable.window(self.sources, slot)
-        return window, self._file.player.equipment(window, (), self._changes(window, slot, values))
+        changes = self._changes(window, slot, values)
+        if (key := (self.sources, slot, repr(changes))) not in self._devices:
+            recent = dict(list(self._devices.items())[-_KEPT_DEVICES:])
+            self._devices = recent | {key: self._file.player.equipment(window, (), changes)}
+        return window, dict(self._devices[key])
 
     def present_values(self) -> Values:
         """For the slots that are planned already: of the news, only powers and modes count."""
